@@ -1,0 +1,23 @@
+"""Draw galaxies of compact binaries and split them into resolved sources and a foreground."""
+
+from .detector import Detector
+from .draws import Draws
+from .errors import InputError
+from .grid import Grid
+from .problem import Problem
+from .sampling import Simulator
+from .thresholding import Split, threshold
+from .training_set import TrainingSet, write_training_set
+
+__all__ = [
+    "Detector",
+    "Draws",
+    "Grid",
+    "InputError",
+    "Problem",
+    "Simulator",
+    "Split",
+    "TrainingSet",
+    "threshold",
+    "write_training_set",
+]

@@ -1,0 +1,60 @@
+"""What the simulator and the emulator both return, and the request that both take."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .arrays import Binaries, Floats, Ints, Keys, Params, Points
+from .errors import InputError, check_count
+from .problem import Problem
+
+MAX_CELLS = 100_000_000
+"""Galaxies times bins in one call: 1.6 GB of results."""
+
+Seed = int | Keys | None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Galaxies split into resolved binaries and foreground.
+
+    Attributes:
+        n_resolved: Resolved binaries per bin, (..., n, bins). The leading axes are the parameters'.
+        foreground: PSD of the unresolved binaries in 1/Hz, of the same shape.
+        resolved: If asked for, one table of resolved binaries per galaxy, in row-major order.
+    """
+
+    n_resolved: Ints
+    foreground: Floats
+    resolved: list[Binaries] | None = None
+
+
+class Source(Protocol):
+    """A simulator or an emulator."""
+
+    problem: Problem
+
+    def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws: ...
+
+
+def galaxy_keys(points: Points, n: int, seed: Seed, n_bins: int) -> Keys:
+    """One generator key per galaxy, (..., n). An array of seeds is used as it is."""
+    shape = (*points["n_binaries"].shape, check_count(n, "n"))
+    if math.prod(shape) * n_bins > MAX_CELLS:
+        raise InputError(
+            f"{math.prod(shape):,} galaxies of {n_bins:,} bins pass the limit of {MAX_CELLS:,} values "
+            "in one call; ask for fewer, or stream them to disk with `gbflow simulate`"
+        )
+    if isinstance(seed, np.ndarray) and seed.ndim:
+        if seed.shape != shape or seed.dtype.kind not in "iu":
+            raise InputError(f"an array of seeds must hold one whole number per galaxy, of shape {shape}")
+        return seed.astype(np.uint64)
+    entropy = None if seed is None else check_count(seed, "seed", 0)
+    keys = np.random.SeedSequence(entropy).generate_state(math.prod(shape), np.uint64)
+    return np.asarray(keys, np.uint64).reshape(shape)
+
+
+def flatten(points: Points) -> Points:
+    return {name: values.reshape(-1) for name, values in points.items()}

@@ -1,0 +1,51 @@
+"""The frequency bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .errors import InputError, check_number
+
+MAX_BINS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Bins of equal width, in Hz. A bin holds lower edge < f ≤ upper edge."""
+
+    f_min: float = 3e-4
+    f_max: float = 5e-3
+    bin_width: float = 5e-5
+
+    def __post_init__(self) -> None:
+        for name, low in (("f_min", 1e-6), ("f_max", 1e-6), ("bin_width", 1e-10)):
+            object.__setattr__(self, name, check_number(getattr(self, name), f"grid.{name} (Hz)", low, 1.0))
+        bins = (self.f_max - self.f_min) / self.bin_width
+        if self.f_max <= self.f_min:
+            raise InputError(f"grid.f_max ({self.f_max:g}) must be above grid.f_min ({self.f_min:g})")
+        if round(bins) > MAX_BINS:
+            raise InputError(f"grid.bin_width gives {bins:,.0f} bins; the limit is {MAX_BINS:,}")
+        if round(bins) < 1 or abs(bins - round(bins)) > 1e-6:
+            raise InputError(f"grid.bin_width must divide f_max - f_min, but gives {bins:.6g} bins")
+
+    def __str__(self) -> str:
+        return f"{self.n_bins} bins of {self.bin_width:g} Hz from {self.f_min:g} to {self.f_max:g} Hz"
+
+    @property
+    def n_bins(self) -> int:
+        return round((self.f_max - self.f_min) / self.bin_width)
+
+    @property
+    def centres(self) -> Floats:
+        return self.f_min + self.bin_width * (np.arange(self.n_bins) + 0.5)
+
+    @property
+    def edges(self) -> Floats:
+        # Raised by a few roundings, so that 3.5e-4 and 3e-4 + 5e-5 both lie on the same edge.
+        return (self.f_min + self.bin_width * np.arange(self.n_bins + 1.0)) * (1 + 1e-15)
+
+    def locate(self, frequency: Floats) -> Ints:
+        """The bin of each frequency, or -1 outside the grid."""
+        index = np.searchsorted(self.edges, frequency) - 1
+        return np.where(index < self.n_bins, index, -1)

@@ -1,0 +1,148 @@
+"""The one description of a problem, stored in every training set, emulator and chain."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats, Params, Points, finite_array
+from .detector import Detector
+from .errors import InputError, build, check_mapping, check_names, check_number
+from .grid import Grid
+from .population import COMMON_PARAMETERS, Parameter, Population
+from .priors import Prior
+from .toy.model import ToyPopulation
+
+POPULATIONS: dict[str, type[Population]] = {"toy": ToyPopulation}
+
+
+class Problem:
+    """A population, its free and fixed parameters, the frequency grid and the detector.
+
+    Args:
+        population: The population's name.
+        parameters: Per name, a number (fixed), "free" (the default prior) or a prior such as
+            `{"law": "uniform", "low": 0.4, "high": 0.8}`. Names left out keep their default.
+        grid: A `Grid`, or its fields.
+        detector: A `Detector`, or its fields.
+        fixed_total: Draw exactly `n_binaries` binaries in place of a Poisson number.
+    """
+
+    def __init__(
+        self,
+        population: str = "toy",
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        grid: Grid | Mapping[str, Any] | None = None,
+        detector: Detector | Mapping[str, Any] | None = None,
+        fixed_total: bool = False,
+    ) -> None:
+        check_names([population], POPULATIONS, "population")
+        if not isinstance(fixed_total, bool):
+            raise InputError(f"fixed_total must be true or false, not {fixed_total!r}")
+        self.population_name = population
+        self.population = POPULATIONS[population]()
+        self.grid = build(Grid, grid, "grid")
+        self.detector = build(Detector, detector, "detector")
+        self.fixed_total = fixed_total
+        self.parameters = {p.name: p for p in (*self.population.parameters, *COMMON_PARAMETERS)}
+
+        given = check_mapping({} if parameters is None else parameters, self.parameters, "parameter")
+        settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
+        self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
+        self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
+
+    @classmethod
+    def from_dict(cls, description: Any) -> "Problem":
+        known = ("population", "parameters", "grid", "detector", "fixed_total")
+        return cls(**check_mapping(description, known, "problem"))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "population": self.population_name,
+            "parameters": {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed,
+            "grid": asdict(self.grid),
+            "detector": asdict(self.detector),
+            "fixed_total": self.fixed_total,
+        }
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return f"Problem({self.population_name!r}, free: {', '.join(self.priors)}; {self.grid})"
+
+    def require_same(self, other: "Problem", this_name: str, other_name: str) -> None:
+        """Raise an error that names the first field in which two problems differ."""
+        for field, ours, theirs in differences(self.to_dict(), other.to_dict()):
+            raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+
+    def complete(self, params: Params | None = None) -> Points:
+        """Check parameter values, fill in those left out, and broadcast all to one shape."""
+        given = check_mapping({} if params is None else params, self.parameters, "parameter")
+        values = {}
+        for name, parameter in self.parameters.items():
+            default = self.fixed.get(name, parameter.fiducial)
+            values[name] = finite_array(given.get(name, default), name, parameter.unit)
+            if values[name].size == 0:
+                raise InputError(f"{name} is an empty array")
+            for extreme in (values[name].min(), values[name].max()):
+                check_number(extreme, name, *parameter.domain)
+        try:
+            return dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
+        except ValueError:
+            shapes = ", ".join(f"{name} {value.shape}" for name, value in values.items() if value.ndim)
+            raise InputError(f"the parameters' shapes do not match: {shapes}") from None
+
+    def from_quantiles(self, probability: Floats) -> Points:
+        """The points whose free parameters lie at these quantiles, (..., free), of their priors."""
+        priors = enumerate(self.priors.items())
+        return self.complete({name: prior.quantile(probability[..., i]) for i, (name, prior) in priors})
+
+    def stack(self, points: Points) -> Floats:
+        """The free parameters as one array, (..., free)."""
+        return np.stack([points[name] for name in self.priors], axis=-1)
+
+    def unstack(self, free: Floats) -> Points:
+        return self.complete({name: free[..., i] for i, name in enumerate(self.priors)})
+
+    def require_free(self, purpose: str) -> None:
+        if not self.priors:
+            raise InputError(f"every parameter is fixed, but {purpose} needs at least one that is free")
+
+    def noise_psd(self, points: Points) -> Floats:
+        """S_n at the bin centres, (..., bins)."""
+        amplitudes = points["oms_noise"][..., None], points["acceleration_noise"][..., None]
+        return self.detector.noise_psd(self.grid.centres, *amplitudes)
+
+    @property
+    def psd_per_strain_squared(self) -> Floats:
+        """R / Δf per bin: a binary of strain h adds h² times this to its bin's PSD."""
+        return self.detector.response(self.grid.centres) / self.grid.bin_width
+
+    def pass_ratio(self, points: Points) -> Floats:
+        """ρ² / (T Δf): a binary passes if its PSD is at least this share of all that lies beneath it."""
+        return points["snr_threshold"] ** 2 / (self.detector.duration * self.grid.bin_width)
+
+
+def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """The dotted name and both values of every field in which two nested dicts differ."""
+    if isinstance(ours, dict) and isinstance(theirs, dict):
+        for key in ours | theirs:
+            yield from differences(ours.get(key), theirs.get(key), f"{path}.{key}" if path else key)
+    elif ours != theirs:
+        yield path, ours, theirs
+
+
+def _setting(parameter: Parameter, value: Any) -> Prior | float:
+    if value is None:
+        return parameter.prior if parameter.free else parameter.fiducial
+    if isinstance(value, str) and value.lower() == "free":
+        return parameter.prior
+    if not isinstance(value, Mapping):
+        return check_number(value, parameter.name, *parameter.domain)
+    prior = Prior.from_dict(value, parameter.name)
+    check_number(prior.low, f"{parameter.name}.low", *parameter.domain)
+    check_number(prior.high, f"{parameter.name}.high", *parameter.domain)
+    return prior

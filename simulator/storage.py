@@ -1,0 +1,96 @@
+"""The HDF5 container that training sets, emulators and chains share. It holds no pickle."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .errors import InputError
+from .outputs import PathLike, atomic
+from .problem import Problem
+
+FORMAT_VERSIONS = {"training set": 1, "emulator": 1, "chain": 1}
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file is, and how it was made."""
+
+    kind: str
+    format_version: int
+    gbflow_version: str
+    problem: Problem
+    metadata: dict[str, Any]
+
+
+@contextmanager
+def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any]) -> Iterator[h5py.File]:
+    """Write a file. The header goes in last, so that even the scratch file of a killed run is refused."""
+    with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
+        yield file
+        file.attrs.update(
+            format_version=FORMAT_VERSIONS[kind],
+            gbflow_version=version("gbflow"),
+            problem=json.dumps(problem.to_dict()),
+            metadata=json.dumps(metadata),
+            kind=kind,
+        )
+
+
+@contextmanager
+def read(path: PathLike, kind: str | None = None) -> Iterator[tuple[h5py.File, Header]]:
+    """Open a file of the given kind. Damage found inside the block also becomes an `InputError`."""
+    if not Path(path).is_file():
+        raise InputError(
+            f"{path} is a folder, not a file" if Path(path).is_dir() else f"{path} does not exist"
+        )
+    if not h5py.is_hdf5(path):
+        raise InputError(f"{path} is not a gbflow {kind or 'file'}: it is not HDF5")
+    try:
+        with h5py.File(path, "r") as file:
+            yield file, _header(file, kind)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        reason = (str(error).splitlines() or [type(error).__name__])[0]
+        raise InputError(f"{path} is truncated or damaged: {reason}") from None
+
+
+def read_header(path: PathLike, kind: str | None = None) -> Header:
+    with read(path, kind) as (_, header):
+        return header
+
+
+def write_arrays(file: h5py.File, group: str, arrays: Mapping[str, Any]) -> None:
+    """Store named arrays in their order, each with a checksum."""
+    parent = file.create_group(group, track_order=True)
+    for name, values in arrays.items():
+        array = np.asarray(values)
+        parent.create_dataset(name, data=array, fletcher32=array.ndim > 0 and array.size > 0)
+
+
+def read_arrays(file: h5py.File, group: str) -> dict[str, Any]:
+    return {name: dataset[()] for name, dataset in file[group].items()}
+
+
+def _header(file: h5py.File, wanted: str | None) -> Header:
+    kind = file.attrs.get("kind")
+    if not isinstance(kind, str) or kind not in FORMAT_VERSIONS:
+        raise InputError("gbflow did not write this file, or did not finish it")
+    if wanted and kind != wanted:
+        raise InputError(f"this file's kind is '{kind}', but '{wanted}' is needed here")
+    format_version = int(file.attrs["format_version"])
+    if format_version > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"its format version {format_version} is newer than this gbflow reads; upgrade gbflow"
+        )
+    problem = Problem.from_dict(json.loads(file.attrs["problem"]))
+    return Header(
+        kind, format_version, file.attrs["gbflow_version"], problem, json.loads(file.attrs["metadata"])
+    )

@@ -1,0 +1,1 @@
+"""The toy population of Criswell et al. (2026)."""

@@ -1,0 +1,73 @@
+"""The toy population's laws of mass, separation and distance.
+
+Each function takes values of shape (n,) and parameters of shape (points,), and returns (points, n).
+"""
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Points
+
+MASS_MIN, MASS_MAX = 0.17, 1.44
+SEPARATION_MIN, SEPARATION_MAX = 1e-4, 1e-2
+DISTANCE_MIN = 1e-3
+DISTANCE_MAX = 2e3  # beyond any draw: the widest disk allowed leaves 1e-17 out here
+CENTRE = 8.0
+
+
+def mass_tails(points: Points) -> tuple[Floats, Floats]:
+    """The shares of the uncut normal below and above the mass limits, each (points,)."""
+    mean, std = points["mass_mean"], points["mass_std"]
+    return special.ndtr((MASS_MIN - mean) / std), special.ndtr((mean - MASS_MAX) / std)
+
+
+def log_mass_norm(points: Points) -> Floats:
+    below, above = mass_tails(points)
+    return np.log(np.sqrt(2 * np.pi) * points["mass_std"] * (1 - below - above))
+
+
+def log_mass_density(mass: Floats, points: Points) -> Floats:
+    """A normal cut to the mass limits."""
+    z = (mass - points["mass_mean"][:, None]) / points["mass_std"][:, None]
+    return (
+        np.where((mass >= MASS_MIN) & (mass <= MASS_MAX), -z * z / 2, -np.inf)
+        - log_mass_norm(points)[:, None]
+    )
+
+
+def log_separation_density(separation: Floats, points: Points) -> Floats:
+    """p(a) ∝ a^α between the separation limits."""
+    power = points["separation_slope"][:, None] + 1
+    norm = np.log(power / (SEPARATION_MAX**power - SEPARATION_MIN**power))
+    inside = (separation >= SEPARATION_MIN) & (separation <= SEPARATION_MAX)
+    return np.where(inside, norm + (power - 1) * np.log(np.maximum(separation, SEPARATION_MIN)), -np.inf)
+
+
+def log_distance_density(distance: Floats, points: Points) -> Floats:
+    """d = |8 kpc + x|, with x from a normal bulge or a Laplace disk, cut at 1 pc."""
+    share, radius, scale = _galaxy(points)
+    near, far = np.abs(distance - CENTRE), distance + CENTRE
+    bulge = np.exp(-0.5 * (near / radius) ** 2) + np.exp(-0.5 * (far / radius) ** 2)
+    disk = np.exp(-near / scale) + np.exp(-far / scale)
+    density = share / (np.sqrt(2 * np.pi) * radius) * bulge + (1 - share) / (2 * scale) * disk
+    with np.errstate(divide="ignore"):
+        return np.log(density * (distance >= DISTANCE_MIN) / distance_norm(points)[:, None])
+
+
+def distance_norm(points: Points) -> Floats:
+    """The share of the uncut law that lies beyond the least distance, (points,)."""
+    return 1 - distance_cells(np.array([0.0, DISTANCE_MIN]), points)[:, 0]
+
+
+def distance_cells(edges: Floats, points: Points) -> Floats:
+    """The uncut law's probability between neighbouring edges, precise in both tails."""
+    share, radius, scale = _galaxy(points)
+    cells = np.zeros((len(share), len(edges) - 1))
+    for x in (edges - CENTRE, edges + CENTRE):
+        tail = share * special.ndtr(-np.abs(x) / radius) + (1 - share) / 2 * np.exp(-np.abs(x) / scale)
+        cells += np.diff(np.where(x < 0, tail, -tail)) + np.diff((x >= 0).astype(float))
+    return cells
+
+
+def _galaxy(points: Points) -> tuple[Floats, Floats, Floats]:
+    return points["bulge_fraction"][:, None], points["bulge_radius"][:, None], points["disk_scale"][:, None]

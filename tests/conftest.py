@@ -1,0 +1,77 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gbflow.simulator import Problem, Simulator, write_training_set
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="session")
+def small_problem():
+    """Eight bins across the end of the foreground, so that all three regimes occur."""
+    fixed = {"mass_std": 0.15, "disk_scale": 3.31, "bulge_radius": 0.75, "bulge_fraction": 0.33}
+    free = {"mass_mean": {"low": 0.5, "high": 0.7}, "separation_slope": {"low": 0.4, "high": 0.6}}
+    return Problem(parameters=fixed | free, grid={"f_min": 2.8e-3, "f_max": 3.2e-3})
+
+
+@pytest.fixture(scope="session")
+def training_set(small_problem, tmp_path_factory):
+    path = tmp_path_factory.mktemp("set") / "set.h5"
+    write_training_set(path, Simulator(small_problem), points=6000, seed=1)
+    return path
+
+
+@pytest.fixture(scope="session")
+def emulator_file(training_set, tmp_path_factory):
+    from gbflow.training import train
+
+    path = tmp_path_factory.mktemp("emulator") / "emulator.h5"
+    config = {"model": {"hidden": [32, 32]}, "data": {"batch_size": 64}, "trainer": {"max_epochs": 8}}
+    train(training_set, path, config)
+    return path
+
+
+@pytest.fixture(scope="session")
+def emulator(emulator_file):
+    from gbflow.emulator import Emulator
+
+    return Emulator.load(emulator_file)
+
+
+@pytest.fixture(scope="session")
+def observation(small_problem):
+    from gbflow.inference import observe
+
+    return observe(problem=small_problem, seed=2)
+
+
+@pytest.fixture(scope="session")
+def tables(observation, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("observation")
+    observation.write(folder)
+    return folder / "spectrum.csv", folder / "resolved.csv"
+
+
+@pytest.fixture(scope="session")
+def chain_folder(observation, emulator, tmp_path_factory):
+    from gbflow.inference import Likelihood, SamplerSettings, infer
+
+    folder = tmp_path_factory.mktemp("run")
+    settings = SamplerSettings(warmup_steps=50, target_ess=1500)
+    infer(
+        Likelihood(observation, emulator=emulator),
+        folder,
+        settings,
+        truth={"mass_mean": 0.6, "separation_slope": 0.5},
+    )
+    return folder

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import special
+
+from gbflow.simulator import Problem, Simulator, waveform
+from gbflow.simulator.arrays import select
+from gbflow.simulator.toy import laws
+
+PROBLEM = Problem()
+POPULATION = PROBLEM.population
+
+
+def plain_term(binaries, points):
+    """Σ ln [π(θ) / p(f, h)], with p(f, h) by brute-force integration over both masses."""
+    # Two different steps, so that a cut in m1 + m2 does not run along the grid's diagonals.
+    centres = [laws.MASS_MIN + (np.arange(n) + 0.5) * (laws.MASS_MAX - laws.MASS_MIN) / n for n in (500, 437)]
+    mass_1, mass_2 = (m.ravel() for m in np.meshgrid(*centres))
+    term = POPULATION.log_density(binaries, points).sum(axis=1)
+    for f, h in zip(waveform.frequency(binaries), waveform.strain(binaries), strict=True):
+        a = waveform.separation(mass_1 + mass_2, f)
+        d = waveform.STRAIN_UNIT * mass_1 * mass_2 / (a * h)
+        same_signal = {"mass_1": mass_1, "mass_2": mass_2, "separation": a, "distance": d}
+        term -= special.logsumexp(POPULATION.log_density(same_signal, points) + np.log(a * d), axis=1)
+    return term
+
+
+@pytest.mark.parametrize(
+    ("frequency", "tolerance"), [(4e-4, 0.004), (4e-3, 0.004), (6e-5, 0.01), (9e-5, 0.01), (0.07, 0.01)]
+)
+def test_the_term_equals_brute_force_also_where_the_separation_limits_cut(frequency, tolerance):
+    mass_1, mass_2 = np.array([0.3, 0.6, 0.75, 0.35]), np.array([0.45, 0.55, 0.7, 0.4])
+    binaries = {"mass_1": mass_1, "mass_2": mass_2, "distance": np.array([0.2, 7.5, 9.0, 25.0])}
+    binaries["separation"] = waveform.separation(mass_1 + mass_2, frequency)
+    binaries = select(binaries, (binaries["separation"] > 1e-4) & (binaries["separation"] < 1e-2))
+    points = PROBLEM.from_quantiles(np.random.default_rng(0).uniform(0.3, 0.7, (4, 6)))
+    difference = POPULATION.conditional_term(binaries)(points) - plain_term(binaries, points)
+    assert np.ptp(difference) < tolerance * len(binaries["mass_1"])  # they differ by a constant
+
+
+@pytest.mark.parametrize("n", [40, pytest.param(600, marks=pytest.mark.slow)])
+def test_selection_cancels_so_the_score_has_no_bias(n):
+    """At the truth, the term's gradient averages to zero over galaxies. The plain product's does not."""
+    truth, steps = PROBLEM.stack(PROBLEM.complete()), 1e-4 * np.eye(6)
+    points = PROBLEM.unstack(np.vstack([truth + steps, truth - steps]))
+    tables = Simulator().sample(n=n, seed=0, resolved=True).resolved
+
+    def pulls(values):
+        scores = np.array(values)[:, :6] - np.array(values)[:, 6:]
+        return np.abs(scores.mean(axis=0) / scores.std(axis=0, ddof=1))
+
+    conditional = pulls([POPULATION.conditional_term(table)(points) for table in tables])
+    print("mean score in units of its scatter:", conditional.round(3))
+    assert conditional.max() < 4.8 / np.sqrt(n)  # Student's t, six tests, false alarms at 1e-4
+    assert pulls([POPULATION.log_density(table, points).sum(axis=1) for table in tables[:10]]).max() > 10
+
+
+def test_the_term_is_finite_at_every_corner_of_the_prior():
+    table = Simulator().sample(seed=0, resolved=True).resolved[0]
+    corners = np.array(np.meshgrid(*[[0.0, 1.0]] * 6)).reshape(6, -1).T
+    term = POPULATION.conditional_term(table)
+    values = term(PROBLEM.from_quantiles(corners))
+    assert np.isfinite(values).all()
+    assert values.max() < term(PROBLEM.complete({"mass_mean": [0.6]}))[0]
