@@ -1,0 +1,141 @@
+"""The joint law of one bin's count N and foreground S: a mixture of conditional spline flows.
+
+    q(N, S) = Σ_k π_k · P_k(N) · [ z_k(N) δ(S) + (1 - z_k(N)) p_k(S | N) ]
+
+Each P_k and p_k is a standard normal pushed through a spline, a scale and a location.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+from zuko.transforms import MonotonicRQSTransform
+
+SPLINE_BOUND = 4.0
+_SCALARS = 9
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def n_coefficients(spline_bins: int) -> int:
+    """Numbers per component: the scalars, and two splines."""
+    return _SCALARS + 2 * (3 * spline_bins - 1)
+
+
+def _spline(coefficients: Tensor) -> MonotonicRQSTransform:
+    bins = (coefficients.shape[-1] + 1) // 3
+    return MonotonicRQSTransform(*coefficients.split([bins, bins, bins - 1], dim=-1), bound=SPLINE_BOUND)
+
+
+def _soft_clip(x: Tensor, limit: float) -> Tensor:
+    return limit * torch.tanh(x / limit)
+
+
+def log_normal_density(z: Tensor) -> Tensor:
+    return -0.5 * z * z - _HALF_LOG_TWO_PI
+
+
+def log_normal_interval(low: Tensor, high: Tensor) -> Tensor:
+    """ln [Φ(high) - Φ(low)], precise in both tails."""
+    mirror = low + high > 0
+    near = torch.special.log_ndtr(torch.where(mirror, -low, high))
+    far = torch.special.log_ndtr(torch.where(mirror, -high, low))
+    return near + torch.log(-torch.expm1((far - near).clamp(max=-1e-12)))
+
+
+@dataclass(frozen=True)
+class ForegroundLaw:
+    """The law of y = ln(S / S_n) given the count, per component. Tensors are (..., components)."""
+
+    zero_logit: Tensor
+    location: Tensor
+    log_scale: Tensor
+    spline: MonotonicRQSTransform
+
+    def to_base(self, y: Tensor) -> Tensor:
+        return self.spline((y - self.location) * torch.exp(-self.log_scale))
+
+    def from_base(self, z: Tensor) -> Tensor:
+        return self.location + torch.exp(self.log_scale) * self.spline.inv(z)
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        """The atom's log-probability where y = -∞, and the log-density in y elsewhere."""
+        is_zero = torch.isneginf(y)
+        standard = (y.masked_fill(is_zero, 0) - self.location) * torch.exp(-self.log_scale)
+        z, log_slope = self.spline.call_and_ladj(standard)
+        density = logsigmoid(-self.zero_logit) + log_normal_density(z) + log_slope - self.log_scale
+        return torch.where(is_zero, logsigmoid(self.zero_logit), density)
+
+
+class BinLaw:
+    """The law that `coefficients`, of shape (..., components, n_coefficients), describe.
+
+    The count is a flow in t = 2√x, rounded down: N = ⌊x⌋. A Poisson count has unit variance in t at
+    any mean, and the probability of N is exactly a difference of two values of the flow's CDF.
+    """
+
+    def __init__(self, coefficients: Tensor) -> None:
+        logits, log_centre, log_width, *self._foreground = coefficients[..., :_SCALARS].unbind(-1)
+        self.log_weights = logits.log_softmax(-1)
+        self._centre, self._width = torch.exp(log_centre.clamp(max=12)), torch.exp(_soft_clip(log_width, 6))
+        self._count_spline, self._foreground_spline = map(_spline, coefficients[..., _SCALARS:].chunk(2, -1))
+
+    def _standardise(self, x: Tensor) -> Tensor:
+        return (2 * x.sqrt() - self._centre) / self._width
+
+    def log_count(self, count: Tensor) -> Tensor:
+        """ln [π_k P_k(N)], (..., components), for counts of shape (..., 1)."""
+        low, high = self._count_spline(torch.stack([self._standardise(count), self._standardise(count + 1)]))
+        return self.log_weights + log_normal_interval(torch.where(count > 0, low, -1e4), high)
+
+    def foreground(self, count: Tensor) -> ForegroundLaw:
+        """The count enters each component linearly, as its surprise, so it needs no second network pass."""
+        surprise = _soft_clip(self._standardise(count + 0.5), 8)
+        zero, zero_slope, location, location_slope, log_scale, scale_slope = self._foreground
+        return ForegroundLaw(
+            zero_logit=zero + zero_slope * surprise,
+            location=location + location_slope * torch.exp(_soft_clip(log_scale, 8)) * surprise,
+            log_scale=_soft_clip(log_scale + 0.1 * scale_slope * surprise, 8),
+            spline=self._foreground_spline,
+        )
+
+    def log_prob(self, count: Tensor, y: Tensor) -> Tensor:
+        """ln q(N, y), with y = ln(S / S_n), which is -∞ where S = 0."""
+        count, y = count[..., None], y[..., None]
+        return torch.logsumexp(self.log_count(count) + self.foreground(count).log_prob(y), dim=-1)
+
+    def quantile(self, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+        """Turn four uniform numbers, (4, ...), into a draw of N and y."""
+        pick, for_count, for_zero, for_size = uniforms[..., None]
+        chosen = (self.log_weights.exp().cumsum(-1)[..., :-1] < pick).sum(-1, keepdim=True)
+
+        # Every component makes its draw, which costs less than gathering the chosen one's splines.
+        shape = torch.broadcast_shapes(pick.shape, self._centre.shape)
+        t = self._centre + self._width * self._count_spline.inv(torch.special.ndtri(for_count).expand(shape))
+        count = (t.clamp(min=0) / 2).square().floor().gather(-1, chosen)
+        law = self.foreground(count)
+        y = law.from_base(torch.special.ndtri(for_size).expand(shape))
+        y = y.masked_fill(for_zero < torch.sigmoid(law.zero_logit), -math.inf)
+        return count[..., 0], y.gather(-1, chosen)[..., 0]
+
+
+def initial_coefficients(
+    components: int, spline_bins: int, count: Tensor, y: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An offset and a gain for the network's outputs, which start it near the data's broad shape.
+
+    The components start apart, from sure of a foreground to sure of none, so that they divide the regimes.
+    """
+    log_t, y = torch.log(2 * (count + 0.5).sqrt()), y[torch.isfinite(y)]
+    y_mean, y_std = (float(y.mean()), max(float(y.std()), 0.1)) if len(y) > 1 else (0.0, 1.0)
+    spread = torch.linspace(-1, 1, components) if components > 1 else torch.zeros(1)
+    offset = torch.zeros(components, n_coefficients(spline_bins))
+    offset[:, 1] = log_t.mean() + 0.5 * log_t.std(correction=0) * spread
+    offset[:, 2] = 1.5
+    offset[:, 3] = 4 * spread
+    offset[:, 5] = y_mean - y_std * spread
+    offset[:, 7] = math.log(y_std)
+    gain = torch.ones_like(offset)
+    gain[:, [0, 3]], gain[:, 1], gain[:, 5] = 4.0, 0.3, y_std / 2
+    return offset, gain

@@ -1,0 +1,129 @@
+"""The emulator: a trained stand-in for the simulator, with a density, in one file."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from gbflow.simulator import storage
+from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select
+from gbflow.simulator.draws import Draws, Seed, flatten, galaxy_keys
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.outputs import PathLike, refuse_existing
+from gbflow.simulator.philox import Stream, uniforms
+from gbflow.simulator.problem import Problem
+
+from .law import BinLaw
+from .network import Architecture, Network, encode, log_foreground
+
+_BATCH_CELLS = 1 << 15
+
+
+class Emulator:
+    """Per frequency bin, the joint law of the resolved count and the foreground, given the parameters.
+
+    Get one from `Emulator.load`.
+
+    Attributes:
+        problem: The problem it was trained on. The priors' limits are its range.
+        metadata: How it was trained, with the loss curves.
+    """
+
+    def __init__(self, problem: Problem, network: Network, metadata: dict[str, Any] | None = None) -> None:
+        self.problem, self.metadata = problem, metadata or {}
+        self._network = network
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Emulator":
+        with storage.read(path, "emulator") as (file, header):
+            with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
+                network = Network(header.problem, Architecture(**header.metadata["architecture"]))
+            weights = storage.read_arrays(file, "weights")
+            network.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
+        return cls(header.problem, network, header.metadata)
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        refuse_existing([Path(path)], force)
+        metadata = self.metadata | {"architecture": asdict(self._network.architecture)}
+        with storage.create(Path(path), "emulator", self.problem, metadata) as file:
+            storage.write_arrays(file, "weights", weights_of(self))
+
+    def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws:
+        """Draw `n` galaxies at each parameter point, as `Simulator.sample` does."""
+        points, n_bins = self._checked(params), self.problem.grid.n_bins
+        keys = galaxy_keys(points, n, seed, n_bins)
+        shape, points, keys = (*keys.shape, n_bins), flatten(points), keys.reshape(-1, n)
+        n_resolved, foreground = np.empty((*keys.shape, n_bins), np.int64), np.empty((*keys.shape, n_bins))
+        for law, noise, block in self._blocks(points, n):
+            chance = uniforms(keys[block].ravel(), n_bins, int(Stream.EMULATOR))
+            count, y = law.quantile(torch.from_numpy(chance).unflatten(1, keys[block].shape))
+            n_resolved[block], foreground[block] = count.numpy(), noise * y.exp().numpy()
+        return Draws(n_resolved.reshape(shape), foreground.reshape(shape))
+
+    def log_prob(self, params: Params | None, n_resolved: ArrayLike, foreground: ArrayLike) -> Floats:
+        """The log-probability of whole galaxies: (..., n) for arrays of shape (..., n, bins).
+
+        Each bin contributes a probability in N, times either the probability that S = 0
+        or, where S > 0, a density in S per 1/Hz.
+        """
+        points, n_bins = self._checked(params), self.problem.grid.n_bins
+        count, psd = np.atleast_2d(
+            finite_array(n_resolved, "n_resolved"), finite_array(foreground, "foreground", "1/Hz")
+        )
+        batch = points["n_binaries"].shape
+        if count.shape != psd.shape or count.shape[-1] != n_bins or count.shape[:-2] not in ((), batch):
+            wanted = ", ".join(map(str, (*batch, "n", n_bins)))
+            raise InputError(
+                f"n_resolved and foreground must be ({wanted}), not {count.shape} and {psd.shape}"
+            )
+        if (count < 0).any() or (count % 1).any():
+            raise InputError("n_resolved must hold whole numbers that are not negative")
+        if (psd < 0).any():
+            raise InputError("foreground must not be negative")
+
+        n, points = count.shape[-2], flatten(points)
+        count, psd = (
+            np.broadcast_to(a, (*batch, n, n_bins)).reshape(len(points["n_binaries"]), n, n_bins)
+            for a in (count, psd)
+        )
+        result = np.empty(count.shape[:2])
+        for law, _, block in self._blocks(points, n):
+            y = log_foreground(self.problem, select(points, block[0]), psd[block])
+            in_y = law.log_prob(torch.tensor(count[block]), torch.from_numpy(y)).numpy()
+            result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
+        return result.reshape(*batch, n)
+
+    def _checked(self, params: Params | None) -> Points:
+        points = self.problem.complete(params)
+        for name, values in points.items():
+            prior, fixed = self.problem.priors.get(name), self.problem.fixed.get(name, np.nan)
+            low, high = (prior.low, prior.high) if prior else (fixed, fixed)
+            if len(outside := values[(values < low) | (values > high)]):
+                trained = f"on [{low:g}, {high:g}]" if prior else f"with it fixed at {fixed:g}"
+                raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")
+        return points
+
+    def _blocks(self, points: Points, n: int) -> Iterator[tuple[BinLaw, Floats, tuple[slice, slice]]]:
+        """Cover (points, n) in blocks of bounded memory, with one network pass per point."""
+        galaxies = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
+        step = max(galaxies // max(n, 1), 1)
+        for first in range(0, len(points["n_binaries"]), step):
+            rows = slice(first, first + step)
+            batch = select(points, (rows, None))
+            law, noise = bin_laws(self, batch), self.problem.noise_psd(batch)
+            for start in range(0, n, galaxies):
+                yield law, noise, (rows, slice(start, start + galaxies))
+
+
+def weights_of(emulator: Emulator) -> dict[str, Any]:
+    return {name: value.cpu().numpy() for name, value in emulator._network.state_dict().items()}
+
+
+@torch.no_grad()
+def bin_laws(emulator: Emulator, points: Points) -> BinLaw:
+    """Every bin's law, (..., bins), in double precision, at points known to lie in the emulator's range."""
+    return BinLaw(emulator._network(encode(emulator.problem, points)).double())

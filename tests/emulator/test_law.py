@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from gbflow.emulator.law import BinLaw, log_normal_interval, n_coefficients
+
+COUNTS = torch.arange(400.0, dtype=torch.float64)
+
+
+def random_law(seed):
+    """Bent splines, counts from 0 to about 50, and a foreground that depends on the count."""
+    rng = np.random.default_rng(seed)
+    coefficients = rng.normal(0, 0.8, (3, n_coefficients(4)))
+    coefficients[:, 1], coefficients[:, [2, 7]] = rng.uniform(-1, 2.5, 3), rng.uniform(-1, 0.5, (3, 2))
+    return BinLaw(torch.from_numpy(coefficients))
+
+
+def cell_probabilities(law, edges, nodes=400):
+    """P(N, S = 0) and P(N, y in each interval), from `log_prob` alone, by the midpoint rule."""
+    width = np.diff(edges)[:, None] / nodes
+    y = torch.from_numpy(edges[:-1, None] + width * (np.arange(nodes) + 0.5))
+    cells = [(law.log_prob(count, y).exp().numpy() * width).sum(axis=1) for count in COUNTS[:150]]
+    return np.column_stack([law.log_prob(COUNTS[:150], torch.tensor(-np.inf)).exp().numpy(), cells])
+
+
+@settings(max_examples=50)
+@given(st.integers(0, 10**6))
+def test_the_count_pmf_sums_to_one(seed):
+    assert random_law(seed).log_count(COUNTS[:, None]).exp().sum().item() == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_law_integrates_to_one_and_samples_follow_it(seed):
+    law, edges, n = (
+        random_law(seed),
+        np.array([-60, -25, -12, -6, -3, -2, -1, 0, 1, 2, 3, 6, 12, 25, 60.0]),
+        200_000,
+    )
+    expected = cell_probabilities(law, edges)
+    assert expected.sum() == pytest.approx(1, abs=1e-4)
+
+    count, y = law.quantile(torch.from_numpy(np.random.default_rng(seed).random((4, n))))
+    seen = np.zeros_like(expected)
+    np.add.at(seen, (count.long().numpy(), np.searchsorted(edges, y.numpy())), 1)
+    filled = n * expected > 20
+    chi_squared = ((seen - n * expected)[filled] ** 2 / (n * expected[filled])).sum()
+    assert seen[filled].sum() > 0.98 * n
+    assert stats.chi2.sf(chi_squared, filled.sum()) > 1e-4
+
+
+def test_interval_probabilities_hold_far_into_both_tails():
+    low = torch.tensor([-40.0, -0.01, 39.0], dtype=torch.float64)
+    expected = [
+        stats.norm.logcdf(-39),
+        np.log(stats.norm.cdf(0.99) - stats.norm.cdf(-0.01)),
+        stats.norm.logsf(39),
+    ]
+    np.testing.assert_allclose(log_normal_interval(low, low + 1), expected, rtol=1e-10)
+
+
+def test_gradients_are_finite_for_zeros_and_outliers():
+    coefficients = torch.randn(
+        4, 3, n_coefficients(4), generator=torch.Generator().manual_seed(0), requires_grad=True
+    )
+    loss = (
+        BinLaw(coefficients)
+        .log_prob(torch.tensor([0.0, 0, 1e5, 3]), torch.tensor([-np.inf, 40, -np.inf, -40]))
+        .sum()
+    )
+    loss.backward()
+    assert loss.isfinite() and coefficients.grad.isfinite().all()

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import torch
+
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import weights_of
+from gbflow.simulator import InputError, Simulator, write_training_set
+from gbflow.training import train, validate
+from gbflow.training.data import GalaxyData
+from gbflow.training.module import FlowModule
+from gbflow.training.soap import Soap
+
+TINY = {
+    "model": {"hidden": [8], "bins_per_band": 3},
+    "data": {"batch_size": 600},
+    "trainer": {"max_epochs": 3},
+}
+
+
+def test_training_learns_the_simulator(emulator):
+    history, summary = emulator.metadata["history"], validate(emulator, points=8, realisations=500).summary()
+    assert history[-1]["validation_loss"] < history[0]["validation_loss"]
+    assert summary["total_count_offset"]["median"] < 0.25
+    assert summary["bin_zero_fraction_difference"]["median"] < 0.05
+
+
+def test_validation_sees_a_biased_emulator(emulator_file):
+    biased = Emulator.load(emulator_file)
+    biased._network.offset[:, 1] += 0.2  # counts about 50% high
+    assert (validate(biased, points=4, realisations=200).total["count_offset"] > 0.5).all()
+
+
+def test_a_run_leaves_a_checkpoint_and_logs(emulator_file):
+    folder = emulator_file.parent / "emulator_training"
+    assert (folder / "last.ckpt").is_file()
+    assert "validation_loss" in (folder / "logs/version_0/metrics.csv").read_text()
+    assert "max_epochs: 8" in (folder / "logs/version_0/config.yaml").read_text()
+
+
+def test_validation_points_are_held_out_with_all_their_realisations(small_problem, tmp_path):
+    write_training_set(tmp_path / "set.h5", Simulator(small_problem), points=20, realisations=3)
+    data = GalaxyData(str(tmp_path / "set.h5"), validation_fraction=0.25)
+    held_out, training = (
+        {tuple(row) for row in part.encoded.tolist()} for part in (data.held_out, data.training)
+    )
+    assert (len(held_out), len(training), len(data.held_out)) == (5, 15, 15)
+    assert not held_out & training
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, monkeypatch):
+    whole, out = train(training_set, tmp_path / "whole.h5", TINY), tmp_path / "broken.h5"
+    step = FlowModule.training_step
+
+    def interrupted(self, *arguments):
+        if self.global_step == 15:
+            raise KeyboardInterrupt
+        return step(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(FlowModule, "training_step", interrupted)
+        train(training_set, out, TINY)
+    assert not out.exists()
+    with pytest.raises(InputError, match="--resume"):
+        train(training_set, out, TINY)
+    with pytest.raises(InputError, match=r"disagree on model\.hidden"):
+        train(training_set, out, TINY | {"model": {"hidden": [9]}}, resume=True)
+
+    resumed = train(training_set, out, TINY, resume=True)
+    assert [row["epoch"] for row in resumed.metadata["history"]] == [1, 2, 3]
+    for name, weights in weights_of(whole).items():
+        np.testing.assert_array_equal(weights_of(resumed)[name], weights)
+
+
+def test_a_checkpoint_cannot_run_code(training_set, tmp_path):
+    class Touches:
+        def __reduce__(self):
+            return open, (str(tmp_path / "touched"), "w")
+
+    torch.save({"state_dict": Touches()}, tmp_path / "odd.ckpt")
+    with pytest.raises(InputError, match="more than tensors"):
+        train(training_set, tmp_path / "e.h5", TINY | {"ckpt_path": str(tmp_path / "odd.ckpt")})
+    assert not (tmp_path / "touched").exists()
+
+
+def test_soap_solves_an_ill_conditioned_stack_of_regressions_better_than_adam():
+    torch.manual_seed(0)
+    x = torch.randn(2, 200, 6) * torch.logspace(0, -2, 6) @ torch.linalg.qr(torch.randn(6, 6)).Q
+    y = x @ torch.randn(2, 6, 3)
+
+    def final_loss(make):
+        weight = torch.zeros(2, 3, 6, requires_grad=True)
+        optimiser = make(weight)
+        for step in range(300):
+            optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+            optimiser.zero_grad()
+            (loss := (x @ weight.mT - y).square().mean()).backward()
+            optimiser.step()
+        return loss.item()
+
+    assert final_loss(lambda w: Soap([w], [], 0.1)) < 0.1 * final_loss(lambda w: torch.optim.Adam([w]))

@@ -1,0 +1,6 @@
+"""Train emulators with Lightning, and check them against the simulator."""
+
+from .fitting import train
+from .validation import Validation, validate
+
+__all__ = ["Validation", "train", "validate"]

@@ -1,0 +1,167 @@
+"""`gbflow train`: LightningCLI, from a training set to an emulator file."""
+
+import logging
+import pickle
+import warnings
+from argparse import ArgumentError
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+from gbflow.emulator.model import Emulator
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.outputs import PathLike, refuse_existing
+
+from .data import GalaxyData
+from .module import FlowModule
+from .progress import StderrProgress
+
+_TRAINER_DEFAULTS = {
+    "max_epochs": 6,
+    "accelerator": "auto",
+    "devices": 1,
+    # Only a guard. Clipping every step would discount the rare galaxies, and bias the mean count.
+    "gradient_clip_val": 100.0,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+
+
+class TrainingCLI(LightningCLI):
+    """Lightning's command line, which here also owns the run's folder and writes the emulator."""
+
+    written: Path | None = None
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        # Hiding `weights_only` keeps it True: a checkpoint is never unpickled freely.
+        return {"fit": LightningCLI.subcommands()["fit"] | {"weights_only"}}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--out", type=str, default="emulator.h5", help="The emulator file to write.")
+        parser.add_argument("--force", action="store_true", help="Overwrite an earlier run's outputs.")
+        parser.add_argument("--resume", action="store_true", help="Continue from the run's last checkpoint.")
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would take settings, and with them class paths, from inside the checkpoint."""
+
+    def before_instantiate_classes(self) -> None:
+        settings = self.config["fit"]
+        self._out = Path(settings.out)
+        self._folder = self._out.with_name(f"{self._out.stem}_training")
+        last = self._folder / "last.ckpt"
+        if settings.resume and not settings.ckpt_path:
+            settings.ckpt_path = str(last)
+        if settings.ckpt_path:
+            _check_checkpoint(Path(settings.ckpt_path))
+        continues = bool(settings.ckpt_path) and Path(settings.ckpt_path).resolve() == last.resolve()
+        if last.exists() and not (settings.force or continues or self._out.exists()):
+            raise InputError(
+                f"{last} holds an unfinished run; pass --resume to continue it, or --force to restart"
+            )
+        if self._out.resolve() == Path(settings.data.path).resolve():
+            raise InputError(f"{self._out} is the training set; choose another --out")
+        refuse_existing([self._out, self._out.with_suffix(".md"), last], settings.force or continues)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings, callbacks = self.config["fit"].trainer, []
+        if settings.enable_checkpointing is not False:
+            callbacks.append(ModelCheckpoint(self._folder, "last", enable_version_counter=False))
+        if settings.enable_progress_bar is not False:
+            callbacks.append(StderrProgress())  # type: ignore[arg-type]
+        if settings.logger in (None, True):
+            kwargs["logger"] = CSVLogger(self._folder, name="logs")
+        self.trainer_defaults = {"callbacks": callbacks}
+        kwargs |= {
+            "default_root_dir": settings.default_root_dir or self._folder,
+            "enable_progress_bar": False,
+        }
+        try:
+            return super().instantiate_trainer(**kwargs)
+        except ValueError as error:
+            raise InputError(f"trainer: {error}") from None
+
+    def fit(self, **kwargs: Any) -> None:
+        try:
+            self.trainer.fit(**kwargs, weights_only=True)
+        except SystemExit:
+            # Lightning turns Ctrl-C and SIGTERM into exits, the second with status 0.
+            raise KeyboardInterrupt from None
+        if self.trainer.is_global_zero and not self.config["fit"].trainer.fast_dev_run:
+            self.model.emulator(self.config["fit"].seed_everything).save(self._out, force=True)
+            self.written = self._out
+
+
+def run_cli(arguments: list[str] | dict[str, Any]) -> Path | None:
+    """Run LightningCLI and return the emulator's path, on the process that wrote one."""
+    parser = {"exit_on_error": False}
+    try:
+        with _quiet_lightning():
+            return TrainingCLI(
+                FlowModule,
+                GalaxyData,
+                args=arguments,
+                seed_everything_default=0,
+                trainer_defaults=_TRAINER_DEFAULTS,
+                save_config_kwargs={"overwrite": True},
+                parser_kwargs=parser | {"prog": "gbflow train", "fit": dict(parser)},
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            ).written
+    except (ArgumentError, MisconfigurationException) as error:
+        raise InputError(str(error)) from None
+
+
+def train(
+    training_set: PathLike,
+    out: PathLike,
+    config: Mapping[str, Any] | None = None,
+    *,
+    force: bool = False,
+    resume: bool = False,
+) -> Emulator:
+    """Train an emulator, write it to `out` and return it.
+
+    `config` holds what the YAML of `gbflow train fit` would, such as `{"trainer": {"max_epochs": 4}}`.
+    """
+    settings: dict[str, Any] = dict(config or {}) | {"out": str(out), "force": force, "resume": resume}
+    settings["data"] = settings.get("data", {}) | {"path": str(training_set)}
+    run_cli({"subcommand": "fit", "fit": settings})
+    return Emulator.load(out)
+
+
+def _check_checkpoint(path: Path) -> None:
+    if not path.is_file():
+        raise InputError(f"there is no checkpoint to resume from at {path}")
+    try:
+        torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, ValueError, IndexError, KeyError):
+        raise InputError(f"{path} is truncated or damaged, or holds more than tensors and numbers") from None
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence banners, and advice that does not apply to data held in memory."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        for message in ("LightningCLI's args parameter", "Checkpoint directory", r".*isinstance\(treespec"):
+            warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", r"(?s).*(jsonargparse|instantiate_classes|skip_none)")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
