@@ -1,0 +1,145 @@
+"""A chain: posterior samples, how converged they are, and the file that holds them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from gbflow.simulator import storage
+from gbflow.simulator.arrays import Floats
+from gbflow.simulator.draws import Draws
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.outputs import PathLike
+from gbflow.simulator.problem import Problem
+
+from .observation import Observation
+
+CHAIN_FILE, CHECKPOINT_FILE = "chain.h5", "checkpoint.h5"
+MAX_RHAT, MIN_ESS = 1.05, 400
+MISFIT_SIGMAS = 5
+_LEAST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The coldest walkers after the warm-up.
+
+    Attributes:
+        samples: (steps, walkers, free), in the order of `problem.priors`.
+        log_likelihood: (steps, walkers).
+        metadata: The likelihood, the sampler's settings, timings and, if given, the truth.
+        predicted: One new galaxy at each of some posterior samples. None until the run ends.
+        predicted_at: Those samples, (galaxies, free).
+    """
+
+    observation: Observation
+    samples: Floats
+    log_likelihood: Floats
+    metadata: dict[str, Any]
+    predicted: Draws | None = None
+    predicted_at: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    _sampler_state: dict[str, Floats] = field(default_factory=dict, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        return self.observation.problem
+
+    @property
+    def label(self) -> str:
+        name, term = (self.metadata["likelihood"][key] for key in ("name", "resolved_term"))
+        return name if term == "conditional" else f"{name} + {term}"
+
+    @property
+    def flat(self) -> Floats:
+        """All samples, (steps × walkers, free)."""
+        return self.samples.reshape(-1, self.samples.shape[-1])
+
+    @cached_property
+    def ess(self) -> Floats:
+        """Bulk effective sample size per parameter."""
+        return self._diagnose(array_stats.ess)
+
+    @cached_property
+    def rhat(self) -> Floats:
+        """Rank-normalised split R-hat per parameter, with each walker as a chain."""
+        return self._diagnose(array_stats.rhat)
+
+    def _diagnose(self, statistic: Any) -> Floats:
+        if len(self.samples) < _LEAST_STEPS:
+            return np.full(self.samples.shape[-1], np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return statistic(self.samples.T)
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.rhat.max() < MAX_RHAT and self.ess.min() > MIN_ESS)
+
+    @property
+    def warnings(self) -> list[str]:
+        found = []
+        if not self.converged:
+            found.append(
+                f"the {self.label} run has not converged: "
+                f"R-hat {self.rhat.max():.3f} (needs below {MAX_RHAT}), "
+                f"ESS {self.ess.min():.0f} (needs above {MIN_ESS}); resume it with more steps"
+            )
+        if self.predicted is not None:
+            totals, observed = self.predicted.n_resolved.sum(axis=-1), self.observation.n_resolved.sum()
+            if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
+                found.append(
+                    f"the {self.label} run does not fit the data: it predicts {totals.mean():,.0f} ± "
+                    f"{totals.std():,.0f} resolved binaries, but the catalogue has {observed:,}"
+                )
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`."""
+        q025, q975 = np.quantile(self.flat, [0.025, 0.975], axis=0)
+        columns = {"mean": self.flat.mean(axis=0), "std": self.flat.std(axis=0), "q025": q025, "q975": q975}
+        columns |= {"ess": self.ess, "rhat": self.rhat}
+        seconds = sum(self.metadata["seconds"].values())
+        return {
+            "parameters": {
+                name: {key: float(values[i]) for key, values in columns.items()}
+                for i, name in enumerate(self.problem.priors)
+            },
+            "converged": self.converged,
+            "warnings": self.warnings,
+            "steps": len(self.samples),
+            "seconds_per_effective_sample": seconds / float(self.ess.min()),
+        } | self.metadata
+
+    def _save(self, path: Path) -> None:
+        data = self.observation
+        with storage.create(path, "chain", self.problem, self.metadata) as file:
+            storage.write_arrays(
+                file, "chain", {"samples": self.samples, "log_likelihood": self.log_likelihood}
+            )
+            storage.write_arrays(file, "spectrum", {"psd": data.psd, "sigma_dex": data.sigma_dex})
+            storage.write_arrays(file, "resolved", data.resolved)
+            storage.write_arrays(file, "sampler", self._sampler_state)
+            if (draws := self.predicted) is not None:
+                arrays = {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
+                storage.write_arrays(file, "predicted", arrays | {"parameters": self.predicted_at})
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Chain":
+        """Read a chain file, or the finished chain in a run's folder."""
+        if Path(path).is_dir():
+            if not Path(path, CHAIN_FILE).exists() and Path(path, CHECKPOINT_FILE).exists():
+                raise InputError(f"the run in {path} is unfinished; continue it with `gbflow infer --resume`")
+            path = Path(path, CHAIN_FILE)
+        with storage.read(path, "chain") as (file, header):
+            groups = {name: storage.read_arrays(file, name) for name in file}
+            predicted = groups.get("predicted", {})
+            return cls(
+                Observation(header.problem, **groups["spectrum"], resolved=groups["resolved"]),
+                **groups["chain"],
+                metadata=header.metadata,
+                predicted=Draws(predicted["n_resolved"], predicted["foreground"]) if predicted else None,
+                predicted_at=predicted.get("parameters", np.empty((0, 0))),
+                _sampler_state=groups["sampler"],
+            )

@@ -1,0 +1,33 @@
+"""Set the posteriors of several runs side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gbflow.simulator.errors import InputError
+
+from .chain import Chain
+
+
+def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
+    """Each run's summary, with each parameter's `shift` and `width_ratio` against the first run.
+
+    A shift is a difference of means, in the first run's standard deviations.
+    """
+    if not runs:
+        raise InputError("there are no runs to compare")
+    first_name, first = next(iter(runs.items()))
+    mean, std = first.flat.mean(axis=0), first.flat.std(axis=0)
+    summaries = {}
+    for name, chain in runs.items():
+        first.problem.require_same(chain.problem, first_name, name)
+        summaries[name] = summary = chain.summary()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shifts, ratios = (chain.flat.mean(axis=0) - mean) / std, chain.flat.std(axis=0) / std
+        for row, shift, ratio in zip(summary["parameters"].values(), shifts, ratios, strict=True):
+            row.update(shift=float(shift), width_ratio=float(ratio))
+    warnings = [warning for chain in runs.values() for warning in chain.warnings]
+    if len({chain.metadata["likelihood"]["observation"] for chain in runs.values()}) > 1:
+        warnings.append(f"the runs are on different observations; the figures show that of {first_name}")
+    return {"baseline": first_name, "warnings": warnings, "runs": summaries}

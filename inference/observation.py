@@ -1,0 +1,136 @@
+"""An observation: a measured spectrum and a catalogue of resolved binaries."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gbflow.simulator import waveform
+from gbflow.simulator.arrays import Binaries, Floats, Ints, Params, select
+from gbflow.simulator.errors import InputError, check_count, check_number
+from gbflow.simulator.outputs import PathLike, refuse_existing
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.sampling import Simulator
+from gbflow.simulator.tables import Table, read_table, write_table
+
+EXAMPLE = Path(__file__).parent / "example"
+"""One fiducial galaxy from a separate, brute-force implementation of the model."""
+DEFAULT_SIGMA_DEX = 0.2
+SIGMA_DEX_RANGE = 1e-3, 10.0
+_GRID_TOLERANCE = 1e-3  # of a bin's width
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The data of one inference. Get one from `Observation.read` or `observe`.
+
+    Attributes:
+        psd: The total PSD per bin, noise included, in 1/Hz.
+        sigma_dex: The standard deviation of log10(psd).
+        resolved: The resolved binaries inside the grid, by column.
+    """
+
+    problem: Problem
+    psd: Floats
+    sigma_dex: Floats
+    resolved: Binaries
+
+    @property
+    def bins(self) -> Ints:
+        """The bin of each resolved binary."""
+        return self.problem.grid.locate(waveform.frequency(self.resolved))
+
+    @property
+    def n_resolved(self) -> Ints:
+        return np.bincount(self.bins, minlength=self.problem.grid.n_bins)
+
+    @classmethod
+    def read(cls, spectrum: PathLike, resolved: PathLike, problem: Problem | None = None) -> "Observation":
+        """Read the two tables, and check them against the problem."""
+        problem = problem or Problem()
+        return cls(problem, *_read_spectrum(spectrum, problem), _read_resolved(resolved, problem))
+
+    def write(self, folder: PathLike, *, force: bool = False) -> None:
+        """Write `spectrum.csv` and `resolved.csv`."""
+        spectrum, resolved = Path(folder, "spectrum.csv"), Path(folder, "resolved.csv")
+        refuse_existing([spectrum, resolved], force)
+        # An interruption must not leave an old spectrum beside a new catalogue.
+        spectrum.unlink(missing_ok=True)
+        write_table(resolved, self.resolved)
+        frequency = np.round(self.problem.grid.centres, 16)
+        write_table(spectrum, {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex})
+
+
+def observe(
+    params: Params | None = None,
+    *,
+    problem: Problem | None = None,
+    sigma_dex: float = DEFAULT_SIGMA_DEX,
+    seed: int = 0,
+) -> Observation:
+    """Simulate one galaxy, and measure its spectrum with log-normal errors."""
+    problem, seed = problem or Problem(), check_count(seed, "seed", 0)
+    point = problem.complete(params)
+    if point["n_binaries"].ndim:
+        raise InputError("an observation takes one value of each parameter, not arrays")
+    sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE))
+    galaxy = Simulator(problem).sample(point, seed=seed, resolved=True)
+    assert galaxy.resolved is not None
+    psd = (galaxy.foreground[0] + problem.noise_psd(point)) * 10 ** np.random.default_rng(seed).normal(
+        0, sigma
+    )
+    return Observation(problem, psd, sigma, galaxy.resolved[0])
+
+
+def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
+    table = read_table(path, {"frequency": "Hz", "psd": "1/Hz", "sigma_dex": "dex"}, optional=("sigma_dex",))
+    frequency, psd, grid = table.columns["frequency"], table.columns["psd"], problem.grid
+    sigma = table.columns.get("sigma_dex", np.full(len(psd), DEFAULT_SIGMA_DEX))
+    table.require(psd > 0, "psd", "must be above 0")
+    low, high = SIGMA_DEX_RANGE
+    table.require((sigma >= low) & (sigma <= high), "sigma_dex", f"must be between {low:g} and {high:g}")
+
+    if len(frequency) != grid.n_bins:
+        raise InputError(
+            f"{path} has {len(frequency)} rows, but the grid has {grid}; it is truncated or on another grid"
+        )
+    order = np.argsort(frequency, kind="stable")
+    on_grid = np.abs(frequency - grid.centres[np.argsort(order)]) <= _GRID_TOLERANCE * grid.bin_width
+    table.require(on_grid, "frequency", f"the rows must be the bin centres of the grid, {grid}")
+    return psd[order], sigma[order]
+
+
+def _read_resolved(path: PathLike, problem: Problem) -> Binaries:
+    table = read_table(path, {column.name: column.unit for column in problem.population.columns})
+    for column in problem.population.columns:
+        values, limits = table.columns[column.name], f"{column.low:g} to {column.high:g} {column.unit}"
+        table.require(
+            (values >= column.low) & (values <= column.high), column.name, f"the population has only {limits}"
+        )
+
+    bins = problem.grid.locate(waveform.frequency(table.columns))
+    if len(bins) and (bins < 0).all():
+        raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
+    _require_detectable(table, bins, problem)
+    if not len(bins):
+        warnings.warn(
+            f"{path} lists no binaries, which is taken to mean that none was resolved", stacklevel=3
+        )
+    if (bins < 0).any():
+        message = f"{path}: left out {(bins < 0).sum():,} binaries outside the grid, the first on line"
+        warnings.warn(f"{message} {table.lines[np.argmin(bins)]}", stacklevel=3)
+    return select(table.columns, bins >= 0)
+
+
+def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
+    """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
+    kindest = problem.complete({name: prior.low for name, prior in problem.priors.items()})
+    psd = waveform.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
+    threshold = float(kindest["snr_threshold"])
+    snr = threshold * np.sqrt(psd / (problem.pass_ratio(kindest) * problem.noise_psd(kindest)[bins]))
+    name = "the binary's SNR in instrument noise"
+    rule = f"none below snr_threshold = {threshold:g} can be resolved"
+    Table(table.path, {name: snr}, table.lines).require(
+        (snr >= threshold * (1 - 1e-4)) | (bins < 0), name, rule
+    )

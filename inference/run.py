@@ -1,0 +1,194 @@
+"""Run a chain: search, warm up, sample in blocks, and keep a checkpoint throughout."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from gbflow.simulator.draws import Draws
+from gbflow.simulator.errors import InputError, check_count
+from gbflow.simulator.outputs import PathLike, refuse_existing, write_json
+from gbflow.simulator.problem import differences
+from gbflow.simulator.progress import progress_bar
+
+from .chain import CHAIN_FILE, CHECKPOINT_FILE, Chain
+from .eryn_bridge import run_block, temperature_ladder
+from .likelihood import Likelihood
+from .proposal import Proposal
+from .settings import SamplerSettings
+from .target import Target
+
+BLOCK_STEPS = 25
+TARGET_RHAT = 1.02
+PREDICTED_GALAXIES = 1000
+SECONDS_BETWEEN_CHECKPOINTS = 5
+_SEARCH, _WARMUP, _SAMPLING, _PREDICTION = range(4)
+
+
+def infer(
+    likelihood: Likelihood,
+    out: PathLike,
+    settings: SamplerSettings | None = None,
+    *,
+    seed: int = 0,
+    truth: Mapping[str, float] | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: bool = False,
+) -> Chain:
+    """Sample the posterior, and write `chain.h5` and `summary.json` in the folder `out`.
+
+    Args:
+        truth: True values to mark in figures. The sampler never sees them.
+        resume: Continue an interrupted run, or extend a finished one to a higher `target_ess` or `max_steps`.
+    """
+    out, settings = Path(out), settings or SamplerSettings()
+    likelihood.problem.require_free("inference")
+    if truth is not None:
+        completed = likelihood.problem.complete(truth)
+        if completed["n_binaries"].ndim:
+            raise InputError("the truth takes one value of each parameter, not arrays")
+        truth = {name: float(completed[name]) for name in truth}
+    run = _Run(Target(likelihood), settings, check_count(seed, "seed", 0), out / CHECKPOINT_FILE)
+    if run.checkpoint.exists() and not (resume or force):
+        raise InputError(
+            f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
+        )
+    refuse_existing([out / CHAIN_FILE, out / "summary.json"], resume or force)
+    if resume and not (run.checkpoint.exists() or (out / CHAIN_FILE).exists()):
+        raise InputError(f"{out} holds no run to resume")
+
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(out / ".lock", blocking=False):
+            chain = run.reopen() if resume else run.start(progress)
+            if truth is not None:
+                chain.metadata["truth"] = truth
+            chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
+            chain._save(out / CHAIN_FILE)
+            write_json(out / "summary.json", chain.summary())
+            run.checkpoint.unlink(missing_ok=True)
+    except Timeout:
+        raise InputError(f"another run is writing to {out}") from None
+    for message in chain.warnings:
+        warnings.warn(message, stacklevel=2)
+    return chain
+
+
+class _Run:
+    """The stages of a run. Each block has its own random stream, so resuming changes no sample."""
+
+    def __init__(self, target: Target, settings: SamplerSettings, seed: int, checkpoint: Path) -> None:
+        self.target, self.settings, self.seed, self.checkpoint = target, settings, seed, checkpoint
+        self.likelihood = target.likelihood
+        self.betas = temperature_ladder(target.n_free, settings.temperatures)
+        self.identity = {"likelihood": self.likelihood.describe(), "sampler": asdict(settings), "seed": seed}
+        self._last_saved = -np.inf
+
+    def _rng(self, stage: int, step: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stage, step])
+
+    def start(self, progress: bool) -> Chain:
+        started, rng, target = time.perf_counter(), self._rng(_SEARCH), self.target
+        with progress_bar("searching", None, progress) as update:
+            members = target.search(self.settings.search_generations, rng, update)
+        shape = self.settings.temperatures, self.settings.walkers
+        free = members[np.arange(np.prod(shape)) % len(members)].reshape(*shape, -1)
+        fit = Proposal.fit(members[None])
+        position = np.concatenate([free, rng.random((*shape, target.n_seeds))], axis=-1)
+        state = {
+            "position": position,
+            "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
+            "mean": np.repeat(fit.mean, len(self.betas), axis=0),
+            "covariance": fit.covariance / self.betas[:, None, None],
+        }
+        metadata = self.identity | {
+            "warmed_up_steps": 0,
+            "evaluations": target.evaluations,
+            "acceptance": 0.0,
+            "seconds": {"search": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0},
+        }
+        empty = np.empty((0, shape[1], target.n_free))
+        return Chain(self.likelihood.observation, empty, empty[..., 0], metadata, _sampler_state=state)
+
+    def reopen(self) -> Chain:
+        chain = Chain.load(self.checkpoint if self.checkpoint.exists() else self.checkpoint.parent)
+        chain.problem.require_same(self.likelihood.problem, "the saved run", "this one")
+        for field, saved, now in differences(
+            {key: chain.metadata[key] for key in self.identity}, self.identity
+        ):
+            if field not in ("sampler.target_ess", "sampler.max_steps"):
+                raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
+        return replace(chain, metadata=chain.metadata | self.identity, predicted=None)
+
+    def warm_up(self, chain: Chain, progress: bool) -> Chain:
+        total = self.settings.warmup_steps
+        with progress_bar("warming up", total, progress) as update:
+            while (done := chain.metadata["warmed_up_steps"]) < total:
+                chain = self._advance(chain, _WARMUP, done, min(BLOCK_STEPS, total - done))
+                update(chain.metadata["warmed_up_steps"])
+        return chain
+
+    def sample(self, chain: Chain, progress: bool) -> Chain:
+        with progress_bar("sampling", None, progress) as update:
+            while (done := len(chain.samples)) < self.settings.max_steps:
+                # The diagnostics cost more as the chain grows, so they run less often.
+                if done and (done // BLOCK_STEPS) % (1 + done // (20 * BLOCK_STEPS)) == 0:
+                    update(done, f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
+                    if chain.ess.min() >= self.settings.target_ess and chain.rhat.max() < TARGET_RHAT:
+                        break
+                chain = self._advance(
+                    chain, _SAMPLING, done, min(BLOCK_STEPS, self.settings.max_steps - done)
+                )
+            update(len(chain.samples), f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
+        return chain
+
+    def predict(self, chain: Chain) -> Chain:
+        rng, problem = self._rng(_PREDICTION), chain.problem
+        size = min(PREDICTED_GALAXIES, max(10_000_000 // problem.grid.n_bins, 10))
+        free = rng.choice(chain.flat, size)
+        draws = self.likelihood.source.sample(problem.unstack(free), seed=int(rng.integers(2**63)))
+        return replace(
+            chain, predicted=Draws(draws.n_resolved[:, 0], draws.foreground[:, 0]), predicted_at=free
+        )
+
+    def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:
+        started, target, state = time.perf_counter(), self.target, chain._sampler_state
+        proposal, metadata = Proposal(state["mean"], state["covariance"]), deepcopy(chain.metadata)
+        target.evaluations = 0
+        positions, values, acceptance = run_block(
+            target.log_likelihood,
+            target.log_prior,
+            proposal,
+            position=state["position"],
+            current=state["log_likelihood"],
+            betas=self.betas,
+            steps=steps,
+            rng=self._rng(stage, done),
+        )
+        samples, log_likelihood = chain.samples, chain.log_likelihood
+        if stage == _WARMUP:
+            by_temperature = (
+                positions[..., : target.n_free].swapaxes(0, 1).reshape(len(self.betas), -1, target.n_free)
+            )
+            # Later blocks count for more, so that the fit forgets the start.
+            proposal = proposal.blend(Proposal.fit(by_temperature), 2.5 * steps / (done + 3 * BLOCK_STEPS))
+            metadata["warmed_up_steps"] += steps
+        else:
+            samples = np.concatenate([samples, chain.problem.stack(target.points(positions[:, 0]))])
+            log_likelihood = np.concatenate([log_likelihood, values[:, 0]])
+            metadata["acceptance"] += (acceptance - metadata["acceptance"]) * steps / len(samples)
+        metadata["evaluations"] += target.evaluations
+        metadata["seconds"]["warmup" if stage == _WARMUP else "sampling"] += time.perf_counter() - started
+
+        state = {"position": positions[-1], "log_likelihood": values[-1]} | asdict(proposal)
+        chain = Chain(chain.observation, samples, log_likelihood, metadata, _sampler_state=state)
+        if time.monotonic() - self._last_saved >= SECONDS_BETWEEN_CHECKPOINTS:
+            chain._save(self.checkpoint)
+            self._last_saved = time.monotonic()
+        return chain

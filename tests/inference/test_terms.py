@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special, stats
+
+from gbflow.emulator.law import BinLaw, n_coefficients
+from gbflow.inference import Likelihood, marginal_terms
+from gbflow.inference.flow_term import log_bin_likelihood
+from gbflow.simulator import InputError, Simulator, waveform
+
+
+def test_the_count_term_is_the_negative_binomial():
+    totals = np.array([[12000, 12300, 11900, 12500, 12100], [0, 0, 1, 0, 2]])
+    expected = stats.nbinom.logpmf(12130, 3 + totals.sum(axis=1), 5.001 / 6.001)
+    np.testing.assert_allclose(marginal_terms.count_term(12130, totals), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [2, 5, 200])
+@pytest.mark.parametrize(
+    ("offset", "sigma", "scatter"), [(0.1, 0.2, 0.03), (1.5, 0.2, 0.03), (0.5, 0.01, 1.0), (0.3, 0.01, 0.0)]
+)
+def test_the_spectrum_term_is_the_student_t_convolved_with_the_error(n, offset, sigma, scatter):
+    simulated = -38 + scatter * np.random.default_rng(0).normal(size=n)
+    alpha, beta = 5 + n / 2, 0.05 + ((simulated - simulated.mean()) ** 2).sum() / 2
+    student, observed = (
+        stats.t(2 * alpha, simulated.mean(), np.sqrt(beta * (n + 1) / (alpha * n))),
+        -38 + offset,
+    )
+    x = np.linspace(-42, -34, 80_001)
+    expected = special.logsumexp(student.logpdf(x) + stats.norm.logpdf(observed, x, sigma)) + np.log(1e-4)
+    term = marginal_terms.spectrum_term(np.array([observed]), np.array([sigma]), simulated[:, None])
+    assert term == pytest.approx(expected, abs=2e-3 if expected > -30 else 0.05 * abs(expected))
+
+
+@pytest.mark.parametrize("sigma_dex", [0.003, 0.03, 0.2, 1.0])
+@pytest.mark.parametrize(
+    ("location", "log_scale", "zero_logit"),
+    [(4, -3, -30), (4, -0.5, -2), (0, 0, 0), (-5, 0.7, 3)],
+    ids=["confused", "between", "near the noise", "cleared"],
+)
+def test_the_integral_over_the_foreground_equals_brute_force(sigma_dex, location, log_scale, zero_logit):
+    rng = np.random.default_rng(0)
+    coefficients = rng.normal(0, 0.3, (1, 1, 2, n_coefficients(4)))
+    coefficients[..., [1, 3, 5, 7]] += 2, zero_logit, location, log_scale
+    law, count, sigma = (
+        BinLaw(torch.from_numpy(coefficients)),
+        torch.tensor([13.0]).double(),
+        np.log(10) * sigma_dex,
+    )
+    y = np.linspace(-25, 15, 200_001)
+    density = law.log_prob(count, torch.from_numpy(y))[0].exp().numpy()
+    atom = law.log_prob(count, torch.tensor([-np.inf])).exp().item()
+
+    for flow_sigmas, data_sigmas in ((0, 0), (2, 1), (-2, -2), (3, 3), (-9, 0.5)):
+        excess = np.log1p(np.exp(location + flow_sigmas * np.exp(log_scale))) + data_sigmas * sigma
+        smeared = integrate.trapezoid(density * stats.norm.pdf(excess, np.log1p(np.exp(y)), sigma), y)
+        expected = np.log(np.log(10) * (smeared + atom * stats.norm.pdf(excess, 0, sigma)))
+        term = log_bin_likelihood(law, count, torch.tensor([[excess]]), torch.tensor([sigma_dex]).double())
+        assert term.item() == pytest.approx(expected, abs=0.02)
+
+
+def test_the_emulator_likelihood_is_the_product_of_its_bins_monte_carlo_estimates(observation, emulator):
+    draws, noise = emulator.sample(n=400_000, seed=0), emulator.problem.noise_psd(emulator.problem.complete())
+    error = stats.norm.pdf(
+        np.log10(observation.psd), np.log10(draws.foreground + noise), observation.sigma_dex
+    )
+    terms = error * (draws.n_resolved == observation.n_resolved)
+    standard_error = np.sqrt((terms.var(axis=0) / terms.mean(axis=0) ** 2).sum() / len(terms))
+    value = Likelihood(observation, emulator=emulator, resolved_term="none")()
+    assert standard_error < 0.2
+    assert abs(value - np.log(terms.mean(axis=0)).sum()) < 4 * standard_error
+
+
+def test_the_paper_s_term_is_the_log_of_a_sum(observation):
+    problem, binaries = observation.problem, observation.resolved
+    with_term, without = (
+        Likelihood(observation, "direct", resolved_term=t)(seed=1) for t in ("paper", "none")
+    )
+    f = problem.grid.centres[observation.bins]
+    confusion = Simulator(problem).sample(n=5, seed=1).foreground[:, observation.bins]
+    power = waveform.strain(binaries) ** 2 * problem.detector.response(f)
+    resolved = (
+        np.sqrt(problem.detector.duration * power / (problem.detector.noise_psd(f) + confusion)) >= 7
+    ).mean(axis=0)
+    density = np.exp(problem.population.log_density(binaries, problem.complete({"mass_mean": [0.6]}))[0])
+    assert 0 < resolved.mean() < 1
+    assert with_term - without == pytest.approx(np.log(density @ resolved))
+
+
+@pytest.mark.parametrize("term", ["conditional", "paper", "none"])
+@pytest.mark.parametrize("name", ["emulator", "direct", "surrogate"])
+def test_a_batch_equals_its_points_one_by_one(observation, emulator, name, term):
+    likelihood, masses = (
+        Likelihood(observation, name, emulator=emulator, resolved_term=term),
+        [0.55, 0.6, 0.62],
+    )
+    seeds = np.arange(3 * likelihood.n_galaxies).reshape(3, -1)
+    alone = [likelihood({"mass_mean": mass}, seed=seed) for mass, seed in zip(masses, seeds, strict=True)]
+    np.testing.assert_allclose(likelihood({"mass_mean": masses}, seed=seeds), alone, rtol=1e-5)
+    assert np.isfinite(alone).all()
+
+
+def test_a_likelihood_needs_an_emulator_of_its_own_problem(observation, emulator):
+    from gbflow.inference import observe
+
+    with pytest.raises(InputError, match="needs an emulator"):
+        Likelihood(observation, "surrogate")
+    with pytest.raises(InputError, match="disagree on parameters"):
+        Likelihood(observe(), emulator=emulator)
