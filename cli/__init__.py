@@ -1,0 +1,5 @@
+"""The `gbflow` command."""
+
+from .entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,117 @@
+"""Parse the command line, run the command, and turn failures into one line and an exit status."""
+
+import inspect
+import os
+import signal
+import sys
+import threading
+import warnings
+from argparse import ArgumentError
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from typing import Any
+
+from jsonargparse import ArgumentParser, Namespace
+
+from . import commands
+from .configuration import inline_configuration
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": commands.demo,
+    "simulate": commands.simulate,
+    "train": commands.train,
+    "validate": commands.validate,
+    "observe": commands.observe,
+    "infer": commands.infer,
+    "compare": commands.compare,
+    "info": commands.info,
+}
+_POSITIONALS = {"validate": ("emulator", None), "compare": ("runs", "+"), "info": ("file", None)}
+_SWITCHES = {
+    "quick": "A rough run of under two minutes. Its chains are too short to converge.",
+    "resume": "Continue an interrupted run, or extend a finished one.",
+    "json": "Print JSON in place of tables.",
+    "force": "Overwrite existing outputs.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one `gbflow` command and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    # A batch system stops a job with SIGTERM; treat it as Ctrl-C, so that scratch files are removed.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _dispatch(arguments)
+    except KeyboardInterrupt:
+        print("gbflow: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ArgumentError, OSError, MemoryError, ValueError) as error:
+        from gbflow.simulator import InputError
+
+        if isinstance(error, ValueError) and not isinstance(error, InputError):
+            raise
+        _say("error", str(error) or "out of memory")
+        return BAD_INPUT
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _say(level: str, message: Any) -> None:
+    print(f"gbflow: {level}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(_overview())
+        return
+    name, *rest = arguments
+    if name == "--version":
+        print(f"gbflow {version('gbflow')}")
+    elif name not in COMMANDS:
+        raise ArgumentError(None, f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
+    elif name == "train":
+        commands.train(inline_configuration(rest))
+    else:
+        parsed = _parser(name).parse_args(inline_configuration(rest))
+        parsed.pop("config", None)
+        COMMANDS[name](**{k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()})
+
+
+def _summary(command: Callable[..., None]) -> str:
+    return (inspect.getdoc(command) or "").splitlines()[0]
+
+
+def _overview() -> str:
+    listing = "\n".join(f"  {name:<10}{_summary(command)}" for name, command in COMMANDS.items())
+    return (
+        "usage: gbflow COMMAND [options]\n\n"
+        f"Simulate, emulate and infer the population of LISA's Galactic binaries.\n\n{listing}\n\n"
+        "`gbflow COMMAND --help` lists a command's options."
+    )
+
+
+def _parser(name: str) -> ArgumentParser:
+    command = COMMANDS[name]
+    accepted = inspect.signature(command).parameters
+    parser = ArgumentParser(prog=f"gbflow {name}", description=_summary(command), exit_on_error=False)
+    parser.add_argument("--config", action="config", help="A YAML file of these options. Flags override it.")
+    positional, count = _POSITIONALS.get(name, ("", None))
+    if positional:
+        parser.add_argument(positional, type=str, nargs=count)
+    switches = [switch for switch in _SWITCHES if switch in accepted]
+    handled_here: set[str | int] = {name for name in accepted if name in (positional, "problem", *switches)}
+    parser.add_function_arguments(command, as_group=False, skip=handled_here)
+    if "problem" in accepted:
+        parser.add_function_arguments(commands.problem_options, "problem")
+    for switch in switches:
+        parser.add_argument(f"--{switch}", action="store_true", help=_SWITCHES[switch])
+    return parser

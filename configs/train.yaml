@@ -1,0 +1,16 @@
+# gbflow train fit --config configs/train.yaml
+# The demo's emulator. Every value but the two paths is the default, spelled out.
+out: out/toy.h5
+seed_everything: 0
+data:
+  path: out/toy_set.h5
+  batch_size: 32
+  validation_fraction: 0.03
+model:
+  components: 3
+  spline_bins: 3
+  hidden: [64, 64, 64, 64, 64]
+  bins_per_band: null
+  learning_rate: 0.005
+trainer:
+  max_epochs: 6

@@ -1,0 +1,93 @@
+"""Data cards and model cards: a Markdown page and a picture beside the file they describe."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from gbflow.simulator import storage
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.outputs import write_text
+from gbflow.simulator.problem import Problem, differences
+from gbflow.simulator.training_set import TrainingSet
+
+from . import emulator_figures, style
+from .rendering import Verbatim, render
+from .tables import parameter_table
+
+_SUMMARY_CELLS = 1_000_000
+
+
+def card_paths(path: Path) -> tuple[Path, Path]:
+    """The card and its picture."""
+    if not path.name or path.suffix.lower() in (".md", ".png"):
+        raise InputError(f"{str(path)!r} cannot name the output; choose a file name such as 'toy.h5'")
+    return path.with_suffix(".md"), path.with_suffix(".png")
+
+
+def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> str:
+    """The command that remakes a training set, with no need of the configuration file that made it."""
+    words = ["gbflow", "simulate", "--out", file]
+    for key in ("points", "realisations", "seed", "method"):
+        words += [f"--{key}", str(metadata[key])]
+    described, changed = problem.to_dict(), differences(problem.to_dict(), Problem().to_dict())
+    for key in dict.fromkeys(field.split(".")[0] for field, _, _ in changed):
+        words += [f"--problem.{key}", json.dumps(described[key])]
+    return shlex.join(words)
+
+
+def train_command(file: str, metadata: dict[str, Any]) -> str:
+    origin, training = metadata["training_set"], metadata["training"]
+    flags = {"data.path": origin["file"], "out": file, "seed_everything": training["seed"]}
+    flags |= {f"model.{key}": json.dumps(value) for key, value in metadata["architecture"].items()}
+    flags |= {"model.learning_rate": training["learning_rate"], "data.batch_size": training["batch_size"]}
+    flags |= {"data.validation_fraction": origin["held_out_points"] / origin["points"]}
+    flags |= {"trainer.max_epochs": -1, "trainer.max_steps": training["steps"]}
+    return shlex.join(["gbflow", "train", "fit", *(f"--{key}={value}" for key, value in flags.items())])
+
+
+def write_data_card(path: Path) -> Path:
+    header = storage.read_header(path, "training set")
+    cells = header.metadata["realisations"] * header.problem.grid.n_bins
+    sample = TrainingSet.load(path, max_points=max(_SUMMARY_CELLS // cells, 1))
+    return _write_card(
+        path,
+        "data_card.md",
+        header,
+        emulator_figures.training_set_summary(sample),
+        command=simulate_command(path.name, header.problem, header.metadata),
+        summarised=len(sample.parameters),
+        totals=np.quantile(sample.n_resolved.sum(axis=-1), [0.05, 0.5, 0.95]).astype(int).tolist(),
+    )
+
+
+def write_model_card(path: Path) -> Path:
+    header = storage.read_header(path, "emulator")
+    origin = header.metadata["training_set"]
+    commands = (
+        simulate_command(origin["file"], header.problem, origin),
+        train_command(path.name, header.metadata),
+    )
+    return _write_card(
+        path,
+        "model_card.md",
+        header,
+        emulator_figures.loss_curves(header.metadata["history"]),
+        command="\n".join(commands),
+        validate=shlex.join(["gbflow", "validate", path.name]),
+    )
+
+
+def _write_card(path: Path, template: str, header: storage.Header, figure: Any, **values: Any) -> Path:
+    card, picture = card_paths(path)
+    style.save(figure, picture)
+    values |= {
+        "name": path.name,
+        "megabytes": path.stat().st_size / 1e6,
+        "picture": Verbatim(quote(picture.name)),
+    }
+    write_text(card, render(template, header=header, parameters=parameter_table(header.problem), **values))
+    return card

@@ -1,0 +1,95 @@
+"""Figures of a training set, of training, and of an emulator against the simulator."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gbflow.simulator.training_set import TrainingSet
+
+from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, parameter_labels
+
+if TYPE_CHECKING:  # a data card should not wait for torch
+    from gbflow.training.validation import Validation
+
+
+def training_set_summary(training_set: TrainingSet) -> Figure:
+    """The spread of the counts and spectra over the hyperprior, and of the parameters."""
+    problem, figure = training_set.problem, new_figure(12, 5.6)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1))[:, 0]
+    counts, spectra, zeros = top.subplots(1, 3)
+    frequency = 1e3 * problem.grid.centres
+    psd = training_set.foreground + problem.noise_psd(problem.unstack(training_set.parameters))[:, None]
+    for axes, values in ((counts, training_set.n_resolved), (spectra, psd)):
+        low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))
+        axes.fill_between(frequency, low, high, color=colour(0), alpha=0.3, label="5% to 95%")
+        axes.plot(frequency, median, color=colour(0), label="median")
+    zeros.plot(frequency, (training_set.foreground == 0).mean(axis=(0, 1)), color=colour(0))
+    counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
+    spectra.set(xlabel=FREQUENCY_LABEL, ylabel=f"foreground + noise {PSD_LABEL}", yscale="log")
+    zeros.set(xlabel=FREQUENCY_LABEL, ylabel="share with no foreground", ylim=(-0.02, 1.02))
+    counts.legend(frameon=False)
+    panels = bottom.subplots(1, len(problem.priors), squeeze=False)[0]
+    for axes, label, column in zip(panels, parameter_labels(problem), training_set.parameters.T, strict=True):
+        axes.hist(column, 25, color=GREY)
+        axes.set(xlabel=label, yticks=[])
+    return figure
+
+
+def loss_curves(history: list[dict[str, float]]) -> Figure:
+    figure = new_figure(7, 3.6)
+    axes, epochs = figure.subplots(), [row["epoch"] for row in history]
+    for i, (key, label) in enumerate(
+        {"train_loss": "training, epoch mean", "validation_loss": "held-out points"}.items()
+    ):
+        axes.plot(epochs, [row[key] for row in history], "o-", color=colour(i), label=label)
+    axes.set(xlabel="epoch", ylabel="−ln q per bin [nats]")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(frameon=False)
+    return figure
+
+
+def emulator_against_simulator(validation: "Validation") -> Figure:
+    """Above, both at one held-out point. Below, the offsets at all of them."""
+    problem, figure = validation.problem, new_figure(12, 7)
+    (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets) = figure.subplots(2, 3)
+    frequency, noise = (
+        1e3 * problem.grid.centres,
+        problem.noise_psd(problem.unstack(validation.parameters[0])),
+    )
+    simulated, emulated = validation.example
+    for axes, ours, theirs in (
+        (counts, simulated.n_resolved, emulated.n_resolved),
+        (spectra, simulated.foreground + noise, emulated.foreground + noise),
+    ):
+        band = np.quantile(ours, [0.05, 0.95], axis=0)
+        axes.fill_between(frequency, *band, color="#cccccc", label="simulator, 5% to 95%")
+        lines = axes.plot(
+            frequency, np.quantile(theirs, [0.05, 0.95], axis=0).T, color=colour(0), linewidth=1
+        )
+        lines[0].set_label("emulator, 5% and 95%")
+    edges = np.histogram_bin_edges(np.concatenate([d.n_resolved.sum(axis=1) for d in validation.example]), 30)
+    total.hist(simulated.n_resolved.sum(axis=1), edges, density=True, color="#cccccc")
+    total.hist(emulated.n_resolved.sum(axis=1), edges, density=True, histtype="step", color=colour(0))
+    counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
+    spectra.set(
+        xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log", title="the first held-out point"
+    )
+    total.set(xlabel="resolved binaries in total", ylabel="probability density")
+    total.locator_params(axis="x", nbins=5)
+    spectra.legend(frameon=False)
+
+    for axes, key, label in (
+        (count_offsets, "count_offset", "count"),
+        (spectrum_offsets, "spectrum_offset", "ln PSD"),
+    ):
+        axes.plot(frequency, validation.per_bin[key].T, color=colour(0), alpha=0.35, linewidth=0.8)
+        axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"offset of mean {label} [simulator σ]")
+    offsets = validation.total["count_offset"]
+    total_offsets.plot(np.arange(1, len(offsets) + 1), offsets, "o", color=colour(0))
+    total_offsets.set(xlabel="held-out point", ylabel="offset of total count [simulator σ]")
+    total_offsets.locator_params(axis="x", integer=True)
+    spectrum_offsets.set_title("all held-out points")
+    for axes in (count_offsets, spectrum_offsets, total_offsets):
+        axes.axhline(0, color="black", linewidth=0.8)
+    return figure

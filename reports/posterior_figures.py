@@ -1,0 +1,157 @@
+"""Figures of one or more posteriors. Each takes the runs by name, and the data from the first."""
+
+from collections.abc import Mapping
+
+import corner
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from gbflow.inference.chain import Chain
+from gbflow.simulator.arrays import Floats
+from gbflow.simulator.population import Column, HasDensity
+
+from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, literal, new_figure, parameter_labels, with_unit
+
+Runs = Mapping[str, Chain]
+INTERVAL = 0.025, 0.975
+_LAW_SAMPLES, _POPULATION_SAMPLES = 300, 300_000
+
+
+def _truth(runs: Runs) -> dict[str, float] | None:
+    return next((chain.metadata["truth"] for chain in runs.values() if "truth" in chain.metadata), None)
+
+
+def corner_plot(runs: Runs) -> Figure:
+    """Every pair of parameters, with the 68% and 95% contours of each run."""
+    problem, truth = next(iter(runs.values())).problem, _truth(runs) or {}
+    truths, n = [truth.get(name) for name in problem.priors], len(problem.priors)
+    extremes = np.concatenate([np.quantile(chain.flat, [0.0005, 0.9995], axis=0) for chain in runs.values()])
+    extremes = np.vstack([extremes, np.array(truths, float)])
+    low, high = np.nanmin(extremes, axis=0), np.nanmax(extremes, axis=0)
+    margin = 0.05 * (high - low) + 1e-9 * np.abs(high)
+
+    figure = Figure(figsize=(max(1.6 * n + 1, 5),) * 2)
+    for i, chain in enumerate(runs.values()):
+        corner.corner(
+            chain.flat,
+            fig=figure,
+            range=list(zip(low - margin, high + margin, strict=True)),
+            labels=parameter_labels(problem),
+            truths=truths if i == len(runs) - 1 else None,
+            truth_color=GREY,
+            color=colour(i),
+            bins=32,
+            smooth=1.2,
+            levels=(0.68, 0.95),
+            max_n_ticks=4,
+            plot_datapoints=False,
+            plot_density=False,
+            no_fill_contours=True,
+            hist_kwargs={"density": True, "linewidth": 1.5},
+            labelpad=0.08,
+            quiet=True,
+        )
+    for axes in figure.axes[:: n + 1]:
+        axes.set_ylim(0, 1.1 * axes.dataLim.ymax)  # corner scales each diagonal to the last run alone
+    handles = [Line2D([], [], color=colour(i), label=literal(name)) for i, name in enumerate(runs)]
+    handles += [Line2D([], [], color=GREY, marker="s", label="truth")] if truth else []
+    figure.legend(handles=handles, loc="upper right", bbox_to_anchor=(0.96, 0.96), frameon=False, fontsize=13)
+    return figure
+
+
+def population_laws(runs: Runs) -> Figure:
+    """The recovered law of each column, against the resolved binaries and, if known, the true population."""
+    first, truth = next(iter(runs.values())), _truth(runs)
+    problem, rng = first.problem, np.random.default_rng(0)
+    population, full = problem.population, None
+    if truth is not None and set(problem.priors) & {p.name for p in population.parameters} <= set(truth):
+        full = population.draw(
+            {k: float(v) for k, v in problem.complete(truth).items()}, _POPULATION_SAMPLES, rng
+        )
+
+    columns = [column for column in population.columns if column.name != "mass_2"]
+    figure = new_figure(4 * len(columns), 3.9)
+    for axes, column in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns, strict=True):
+        resolved = first.observation.resolved[column.name]
+        edges, logarithmic = _bin_edges(column, resolved)
+        if full is not None:
+            label = "full population (drawn at the truth)"
+            axes.stairs(_histogram(full[column.name], edges), edges, fill=True, color="#d9d9d9", label=label)
+        axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
+        x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
+        for i, (name, chain) in enumerate(runs.items()):
+            if isinstance(population, HasDensity):
+                points = problem.unstack(rng.choice(chain.flat, _LAW_SAMPLES))
+                band = np.quantile(np.exp(population.log_marginal(column.name, x, points)), INTERVAL, axis=0)
+                axes.fill_between(x, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
+        axes.set(
+            xlabel=with_unit(column.name, column.unit), ylabel="probability density", xlim=edges[[0, -1]]
+        )
+        if logarithmic:
+            axes.set(xscale="log", yscale="log")
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
+    return figure
+
+
+def _bin_edges(column: Column, values: Floats) -> tuple[Floats, bool]:
+    """Edges that show the column well, and whether they are logarithmic."""
+    if column.high / column.low > 1e4 and len(values):  # in effect unbounded, so the data set the range
+        return np.linspace(column.low, 1.1 * np.quantile(values, 0.995), 61), False
+    logarithmic = column.high / column.low > 50
+    return (np.geomspace if logarithmic else np.linspace)(column.low, column.high, 61), logarithmic
+
+
+def _histogram(values: Floats, edges: Floats) -> Floats:
+    return np.histogram(values, edges)[0] / np.diff(edges) / max(len(values), 1)
+
+
+def resolved_count(runs: Runs) -> Figure:
+    """The resolved count that each posterior predicts for a new galaxy, in total and per bin."""
+    figure, data = new_figure(12, 3.9), next(iter(runs.values())).observation
+    total, per_bin = figure.subplots(1, 2, width_ratios=(2, 3))
+    frequency = 1e3 * data.problem.grid.centres
+    for i, (name, chain) in enumerate(runs.items()):
+        assert chain.predicted is not None
+        counts = chain.predicted.n_resolved
+        total.hist(counts.sum(axis=1), 25, density=True, histtype="step", color=colour(i), linewidth=1.5)
+        band = np.quantile(counts, INTERVAL, axis=0)
+        per_bin.fill_between(frequency, *band, color=colour(i), alpha=0.3, label=f"{literal(name)}, 95%")
+    total.axvline(data.n_resolved.sum(), color="black")
+    total.set(xlabel="resolved binaries in total", ylabel="probability density")
+    per_bin.plot(frequency, data.n_resolved, ".", color="black", label="observed")
+    per_bin.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
+    per_bin.legend(frameon=False)
+    return figure
+
+
+def spectrum(runs: Runs) -> Figure:
+    """The posterior of the total PSD: each bin's predicted galaxies, weighted by the measured spectrum."""
+    figure, data = new_figure(12, 4.8), next(iter(runs.values())).observation
+    axes, problem = figure.subplots(), data.problem
+    frequency, error = 1e3 * problem.grid.centres, 10 ** (2 * data.sigma_dex)
+    bars = data.psd - data.psd / error, data.psd * error - data.psd
+    axes.errorbar(
+        frequency, data.psd, bars, fmt=".", color="black", ecolor="#cccccc", label="measured, ±2σ", zorder=1
+    )
+    for i, (name, chain) in enumerate(runs.items()):
+        assert chain.predicted is not None
+        noise = problem.noise_psd(problem.unstack(chain.predicted_at))
+        psd, own = chain.predicted.foreground + noise, chain.observation
+        misfit = (np.log10(psd / own.psd) / own.sigma_dex) ** 2
+        weights = np.exp((misfit.min(axis=0) - misfit) / 2)
+        band = np.quantile(psd, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
+        axes.fill_between(frequency, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
+    axes.plot(frequency, np.median(noise, axis=0), "--", color=GREY, label="instrument noise")
+    axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log")
+    axes.legend(frameon=False)
+    return figure
+
+
+FIGURES = {
+    "corner": corner_plot,
+    "population": population_laws,
+    "count": resolved_count,
+    "spectrum": spectrum,
+}

@@ -1,0 +1,60 @@
+"""What all figures share: colours, labels, and how they are saved."""
+
+import base64
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from gbflow.simulator.outputs import atomic
+from gbflow.simulator.problem import Problem
+
+COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+)  # Okabe and Ito's, for colour-blind readers
+GREY = "#666666"
+PSD_LABEL, FREQUENCY_LABEL = "PSD [1/Hz]", "frequency [mHz]"
+DPI = 110
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as mathematics or as a hidden legend entry."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def with_unit(name: str, unit: str) -> str:
+    unit = r"M$_\odot$" if unit == "Msun" else unit
+    return f"{name} [{unit}]" if unit else name
+
+
+def parameter_labels(problem: Problem) -> list[str]:
+    return [with_unit(name, problem.parameters[name].unit) for name in problem.priors]
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that pyplot does not know of, so that it needs no screen and leaks no memory."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=DPI, facecolor="white")
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(png(figure))
+
+
+def data_url(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()

@@ -1,0 +1,117 @@
+"""Tables of text, shared by the terminal, the cards and the HTML report."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+
+from gbflow.simulator.problem import Problem
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+
+    def show(self) -> None:
+        table = RichTable(*self.header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column in table.columns:
+            column.overflow = "fold"
+        for row in self.rows:
+            table.add_row(*row)
+        console = Console(markup=False, highlight=False, emoji=False)
+        console.width = console.width if console.is_terminal else 200
+        console.print(table, end="\n")
+        console.print()
+
+
+def parameter_table(problem: Problem) -> Table:
+    settings = {name: str(prior) for name, prior in problem.priors.items()}
+    settings |= {name: f"fixed at {value:g}" for name, value in problem.fixed.items()}
+    return Table(
+        ["parameter", "prior", "unit"], [[n, s, problem.parameters[n].unit] for n, s in settings.items()]
+    )
+
+
+def posterior_table(summaries: Mapping[str, Any]) -> Table:
+    """Mean ± standard deviation per run, with the truth if a run has it."""
+    truth: dict[str, float] = next(
+        (summary["truth"] for summary in summaries.values() if "truth" in summary), {}
+    )
+    rows = []
+    for name in next(iter(summaries.values()))["parameters"]:
+        known = [f"{truth[name]:g}" if name in truth else ""] if truth else []
+        rows.append([name, *known, *(_measured(s["parameters"][name]) for s in summaries.values())])
+    return Table(["parameter", *(["truth"] if truth else []), *summaries], rows)
+
+
+def convergence_table(summaries: Mapping[str, Any]) -> Table:
+    rows = []
+    for name, summary in summaries.items():
+        ess, rhat = ([row[key] for row in summary["parameters"].values()] for key in ("ess", "rhat"))
+        rows.append(
+            [
+                name,
+                "yes" if summary["converged"] else "NO",
+                f"{max(rhat):.3f}",
+                f"{min(ess):,.0f}",
+                f"{summary['evaluations']:,}",
+                f"{sum(summary['seconds'].values()):.1f}",
+                f"{1e3 * summary['seconds_per_effective_sample']:,.1f}",
+            ]
+        )
+    header = [
+        "run",
+        "converged",
+        "worst R-hat",
+        "least ESS",
+        "evaluations",
+        "seconds",
+        "ms per effective sample",
+    ]
+    return Table(header, rows)
+
+
+def shift_table(comparison: Mapping[str, Any]) -> Table:
+    runs = {name: run["parameters"] for name, run in comparison["runs"].items()}
+    baseline = runs.pop(comparison["baseline"])
+    rows = [
+        [
+            name,
+            *(f"{run[name]['shift']:+.2f} σ, width ×{run[name]['width_ratio']:.2f}" for run in runs.values()),
+        ]
+        for name in baseline
+    ]
+    return Table([f"against {comparison['baseline']}", *runs], rows)
+
+
+def show_comparison(comparison: Mapping[str, Any]) -> None:
+    posterior_table(comparison["runs"]).show()
+    if len(comparison["runs"]) > 1:
+        shift_table(comparison).show()
+    convergence_table(comparison["runs"]).show()
+
+
+_STATISTICS = {
+    "total_count_offset": "total count: offset [σ]",
+    "total_count_width_ratio": "total count: width ratio − 1",
+    "bin_count_offset": "count per bin: offset [σ]",
+    "bin_count_width_ratio": "count per bin: width ratio − 1",
+    "bin_spectrum_offset": "ln(S + S_n) per bin: offset [σ]",
+    "bin_spectrum_width_ratio": "ln(S + S_n) per bin: width ratio − 1",
+    "bin_zero_fraction_difference": "share with S = 0 per bin: difference",
+}
+
+
+def validation_table(summary: Mapping[str, Mapping[str, float]]) -> Table:
+    rows = [[_STATISTICS[key], f"{row['median']:.3f}", f"{row['q95']:.3f}"] for key, row in summary.items()]
+    return Table(["absolute value of", "median", "95th percentile"], rows)
+
+
+def _measured(row: Mapping[str, float]) -> str:
+    digits = max(1 - math.floor(math.log10(row["std"])), 0) if row["std"] > 0 else 6
+    return f"{row['mean']:.{digits}f} ± {row['std']:.{digits}f}"

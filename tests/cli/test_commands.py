@@ -1,0 +1,155 @@
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import yaml
+
+from gbflow.cli import main
+from gbflow.cli.configuration import read_mapping
+from gbflow.inference.observation import EXAMPLE
+from gbflow.simulator import Problem, TrainingSet
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+SHORT = "--sampler.max_steps=10 --sampler.warmup_steps=5 --sampler.search_generations=3"
+
+
+@pytest.fixture
+def gbflow(tmp_path, monkeypatch, capsys, training_set, emulator_file, tables, chain_folder):
+    monkeypatch.chdir(tmp_path)
+    paths = {"set": training_set, "emulator": emulator_file, "spectrum": tables[0], "resolved": tables[1]}
+    paths |= {"run": chain_folder, "example": EXAMPLE, "configs": CONFIGS}
+
+    def run(line):
+        capsys.readouterr()
+        status = main([word.format(**paths) for word in shlex.split(line)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_observe_infer_compare_and_info(gbflow, small_problem):
+    Path("problem.yaml").write_text(yaml.safe_dump({"problem": small_problem.to_dict()}))
+    assert gbflow("observe --config problem.yaml --out mock --params.mass_mean=0.65")[0] == 0
+    data = "--spectrum mock/spectrum.csv --resolved mock/resolved.csv --truth mock/truth.json"
+    status, _, errors = gbflow(f"infer {data} --likelihood direct --config problem.yaml --out a {SHORT}")
+    assert status == 0 and "gbflow: warning: the direct run has not converged" in errors
+    assert json.loads(Path("a/summary.json").read_text())["truth"]["mass_mean"] == 0.65
+    assert {path.name for path in Path("a").glob("*.png")} == {
+        "corner.png",
+        "population.png",
+        "count.png",
+        "spectrum.png",
+    }
+
+    status, printed, errors = gbflow("compare {run} a --out both")
+    assert status == 0 and "against emulator" in printed and "different observations" in errors
+    assert Path("both/report.html").exists()
+    for file, kind in (("{set}", "training set"), ("{emulator}", "emulator"), ("a", "chain")):
+        assert json.loads(gbflow(f"info {file} --json")[1])["kind"] == kind
+        assert "8 bins of 5e-05 Hz" in gbflow(f"info {file}")[1]
+
+
+def test_validate_reports_every_point_and_bin(gbflow):
+    status, printed, _ = gbflow("validate {emulator} --points 3 --realisations 50 --out check")
+    assert status == 0 and "total count: offset" in printed
+    offsets = json.loads(Path("check/validation.json").read_text())["per_bin"]["count_offset"]
+    assert (len(offsets), len(offsets[0])) == (3, 8)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_override_the_configuration_wherever_they_stand(gbflow, encoding):
+    text = "points: 9\r\nseed: 3\r\nproblem:\r\n  grid:\r\n    f_min: 4e-3\r\n  parameters: {n_binaries: 1e5}"
+    Path("c.yaml").write_bytes(text.encode(encoding))
+    assert gbflow("simulate --points 4 --config c.yaml --out s.h5 --problem.grid.bin_width=1e-4")[0] == 0
+    made = TrainingSet.load("s.h5")
+    assert (
+        made.n_resolved.shape == (4, 1, 10)
+        and made.metadata["seed"] == 3
+        and made.problem.fixed["n_binaries"] == 1e5
+    )
+
+
+def test_the_shipped_configurations_run(gbflow):
+    for name in ("simulate", "simulate_free_size"):
+        assert gbflow(f"simulate --config {{configs}}/{name}.yaml --points 4 --out {name}.h5")[0] == 0
+    assert Problem.from_dict(read_mapping(str(CONFIGS / "simulate.yaml"))["problem"]) == Problem()
+    for name in ("train", "train_per_bin"):
+        line = f"train fit --config {{configs}}/{name}.yaml --data.path {{set}} --out {name}.h5"
+        line += " --trainer.max_steps 2"
+        assert gbflow(line)[0] == 0 and Path(f"{name}.md").exists()
+    line = "infer --config {configs}/infer_paper.yaml --truth {example}/truth.json --emulator {emulator}"
+    assert gbflow(f"{line} {DATA} {SHORT}")[0] == 0
+
+
+DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
+
+
+@pytest.mark.parametrize(
+    ("line", "config", "message"),
+    [
+        ("simulat", "", "unknown command"),
+        ("simulate", "", "out"),
+        ("simulate --out x.h5 --pionts 3", "", "pionts"),
+        ("simulate --out x.h5 --config c.yaml", "pionts: 3", "pionts"),
+        ("simulate --out x.h5 --config c.yaml", "seed: 1\nseed: 2", "line 2: 'seed' is set twice"),
+        ("simulate --out x.h5 --config c.yaml", "seed: [1", "c.yaml, line"),
+        ("simulate --out x.h5 --config c.yaml", "seed: !!python/name:os.getcwd ''", "c.yaml, line 1"),
+        ("simulate --out x.h5 --config c.yaml", "a: &a [*a]", "limit"),
+        ("simulate --out x.h5 --config c.yaml", "problem: {parameters: {mass: 1}}", "unknown parameter"),
+        ("simulate --out x.h5 --config c.yaml", "problem: {parameters: {mass_mean: .nan}}", "finite"),
+        ("simulate --out x.h5 --config missing.yaml", "", "cannot read missing.yaml"),
+        ("simulate --out x.h5 --points 0", "", "points must be at least 1"),
+        ("simulate --out c.yaml", "", "--force"),
+        ("simulate --out c.yaml/x.h5", "", "not a writable folder"),
+        ("train fit --data.path cut.h5", "", "truncated or damaged"),
+        ("train fit --data.path {set} --model.width 3", "", "width"),
+        ("train fit --data.path {set} --model.components 0", "", "components must be at least 1"),
+        ("train fit --data.path {set} --resume", "", "no checkpoint"),
+        ("train fit --data.path {set} --trainer.accelerator abacus", "", "abacus"),
+        ("train fit --config c.yaml", "trainer: {callbacks: [{class_path: this.Zen}]}", "no other code"),
+        ("train fit --config c.yaml", "trainer.logger: this.Zen", "no other code"),
+        ("validate cut.h5", "", "truncated or damaged"),
+        ("info cut.h5", "", "truncated or damaged"),
+        ("info c.yaml", "", "not HDF5"),
+        ("compare nowhere", "", "does not exist"),
+        ("observe --out out --params.mass_mean=nan", "", "mass_mean must be finite"),
+        (f"infer {DATA} --emulator {{emulator}} --likelihood best", "", "unknown likelihood"),
+        (f"infer {DATA} --emulator {{emulator}} --sampler.steps=3", "", "unknown sampler key"),
+        (f"infer {DATA} --emulator {{emulator}} --problem.detector.years=2", "", "disagree on"),
+        (f"infer {DATA} --emulator {{emulator}} --spectrum {{example}}/spectrum.csv", "", "another grid"),
+        (
+            f"infer {DATA} --emulator {{emulator}} --resolved c.yaml",
+            "mass_1,mass_2,separation,distance\n2,1,1e-3,8",
+            "line 2",
+        ),
+        ("demo --out . --seed -1", "", "seed"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2_and_writes_nothing(
+    gbflow, emulator_file, line, config, message
+):
+    Path("c.yaml").write_text(config)
+    Path("cut.h5").write_bytes(emulator_file.read_bytes()[:5000])
+    status, printed, errors = gbflow(line)
+    assert (status, printed) == (2, "")
+    assert errors.startswith("gbflow: error: ") and errors.count("\n") == 1 and message in errors
+    assert sorted(path.name for path in Path().iterdir()) == ["c.yaml", "cut.h5"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_command_leaves_no_file_that_looks_complete(gbflow, stop):
+    process = subprocess.Popen([sys.executable, "-m", "gbflow.cli", "simulate", "--out", "x.h5"])
+    while not list(Path().iterdir()) and process.poll() is None:
+        time.sleep(0.05)
+    time.sleep(1)
+    process.send_signal(stop)
+    status, left = process.wait(60), [path.name for path in Path().iterdir()]
+    if stop == signal.SIGTERM:
+        assert (status, left) == (130, [])
+    else:
+        assert left == [f".x.h5.{process.pid}.partial"] and gbflow(f"info {left[0]}")[0] == 2

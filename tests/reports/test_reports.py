@@ -1,0 +1,53 @@
+import base64
+import re
+import shlex
+import shutil
+from dataclasses import replace
+
+import numpy as np
+
+from gbflow.cli import main
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import weights_of
+from gbflow.inference import Chain
+from gbflow.reports import write_report
+from gbflow.reports.cards import write_model_card
+from gbflow.simulator import TrainingSet
+from gbflow.training import validate
+
+
+def test_the_report_is_self_contained_truthful_and_keeps_text_as_text(chain_folder, emulator, tmp_path):
+    good = Chain.load(chain_folder)
+    runs = {"good": good, "<script>$\\x$": replace(good, samples=good.samples[:10])}
+    validation = validate(emulator, points=2, realisations=20)
+    write_report(tmp_path / "r.html", runs, emulator=emulator, validation=validation, timings={"train": 1.5})
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert len(sources) == 6
+    assert all(
+        base64.b64decode(s.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for s in sources
+    )
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert page.count("has not converged") == page.count(">NO<") == page.count(">yes<") == 1
+
+
+def test_a_model_card_s_commands_remake_the_set_and_the_model(
+    emulator_file, training_set, tmp_path, monkeypatch
+):
+    original = shutil.copy(emulator_file, tmp_path / "my *model* <b>.h5")
+    card = write_model_card(original).read_text(encoding="utf-8")
+    assert card.startswith(r"# Model card: my \*model\* \<b\>.h5")
+
+    (tmp_path / "again").mkdir()
+    monkeypatch.chdir(tmp_path / "again")
+    commands = re.findall(r"^    gbflow ((?:simulate|train) .*)", card, re.MULTILINE)
+    assert [main(shlex.split(command)) for command in commands] == [0, 0]
+    np.testing.assert_array_equal(
+        TrainingSet.load("set.h5").foreground, TrainingSet.load(training_set).foreground
+    )
+    for name, weights in weights_of(Emulator.load(original.name)).items():
+        np.testing.assert_array_equal(weights, weights_of(Emulator.load(original))[name])
+
+    data_card = (tmp_path / "again/set.md").read_text(encoding="utf-8")
+    assert commands[0] in data_card and "| mass_mean | uniform on \\[0.5, 0.7\\] | Msun |" in data_card
+    assert (tmp_path / "again/set.png").exists()
