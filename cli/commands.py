@@ -55,7 +55,7 @@ def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
 
 def simulate(
     out: str,
-    points: int = 100_000,
+    points: float = 100_000,
     realisations: int = 1,
     seed: int = 0,
     method: str = "binaries",
@@ -79,9 +79,10 @@ def simulate(
     from gbflow.simulator.outputs import refuse_existing
 
     simulator = Simulator(_problem(problem), method=method, threads=threads)
+    whole: Any = int(points) if float(points).is_integer() else points  # so that 1e5 is accepted
     refuse_existing([Path(out), *card_paths(Path(out))], force)
     write_training_set(
-        out, simulator, points=points, realisations=realisations, seed=seed, force=force, progress=True
+        out, simulator, points=whole, realisations=realisations, seed=seed, force=force, progress=True
     )
     print(f"wrote {out} and {write_data_card(Path(out))}")
 

@@ -61,7 +61,9 @@ def read_mapping(path: str) -> dict[str, Any]:
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         raise ArgumentError(None, f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}") from None
-    if not isinstance(content := {} if content is None else content, dict):
+    if not content:
+        raise ArgumentError(None, f"{path} is empty")
+    if not isinstance(content, dict):
         raise ArgumentError(None, f"{path} must map names to values, as in `seed: 1`")
     for count, (keys, value) in enumerate(_leaves(content, ())):
         if count > MAX_VALUES or len(keys) > MAX_DEPTH:

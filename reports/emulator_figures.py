@@ -55,7 +55,7 @@ def emulator_against_simulator(validation: "Validation") -> Figure:
     (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets) = figure.subplots(2, 3)
     frequency, noise = (
         1e3 * problem.grid.centres,
-        problem.noise_psd(problem.unstack(validation.parameters[0])),
+        problem.noise_psd(problem.unstack(validation.parameters[validation.example_index])),
     )
     simulated, emulated = validation.example
     for axes, ours, theirs in (
@@ -73,7 +73,10 @@ def emulator_against_simulator(validation: "Validation") -> Figure:
     total.hist(emulated.n_resolved.sum(axis=1), edges, density=True, histtype="step", color=colour(0))
     counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
     spectra.set(
-        xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log", title="the first held-out point"
+        xlabel=FREQUENCY_LABEL,
+        ylabel=f"total {PSD_LABEL}",
+        yscale="log",
+        title=f"held-out point {validation.example_index + 1}",
     )
     total.set(xlabel="resolved binaries in total", ylabel="probability density")
     total.locator_params(axis="x", nbins=5)

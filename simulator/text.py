@@ -1,6 +1,7 @@
 """Decode a text file, however it was saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .errors import InputError
@@ -37,7 +38,8 @@ def read_text(path: PathLike, max_bytes: int = MAX_BYTES) -> str:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text  # pasted with its Markdown fence
 
 
 def _encoding(data: bytes) -> str:

@@ -27,7 +27,8 @@ class Validation:
         parameters: The free parameters of each point, (points, free).
         total: By statistic, an array (points,) about the total resolved count.
         per_bin: By statistic, an array (points, bins). NaN where the simulator shows no scatter.
-        example: The simulator's and the emulator's draws at the first point.
+        example: The simulator's and the emulator's draws at one point.
+        example_index: That point, the one nearest to the middle of the priors.
     """
 
     problem: Problem
@@ -37,6 +38,7 @@ class Validation:
     total: dict[str, Floats]
     per_bin: dict[str, Floats]
     example: tuple[Draws, Draws]
+    example_index: int
 
     @property
     def noise_floor(self) -> float:
@@ -77,7 +79,11 @@ def validate(
     check_count(points, "points", 1, 100_000)
     check_count(realisations, "realisations", 10)
     simulator = Simulator(problem, threads=threads)
-    held_out = problem.from_quantiles(rng.random((points, len(problem.priors))))
+    quantiles = rng.random((points, len(problem.priors)))
+    held_out, central = (
+        problem.from_quantiles(quantiles),
+        int(np.square(quantiles - 0.5).sum(axis=1).argmin()),
+    )
 
     totals, per_bins = [], []
     with progress_bar("validating", points, progress) as update:
@@ -85,7 +91,7 @@ def validate(
             point = select(held_out, i)
             simulated = simulator.sample(point, realisations, seed=point_seed)
             emulated = emulator.sample(point, EMULATED_PER_SIMULATED * realisations, seed=point_seed)
-            if i == 0:
+            if i == central:
                 example = simulated, emulated
             totals.append(_compare_counts(simulated.n_resolved.sum(axis=1), emulated.n_resolved.sum(axis=1)))
             per_bins.append(_compare_bins(simulated, emulated, problem.noise_psd(point)))
@@ -93,7 +99,7 @@ def validate(
     total, per_bin = (
         {name: np.array([row[name] for row in rows]) for name in rows[0]} for rows in (totals, per_bins)
     )
-    return Validation(problem, realisations, seed, problem.stack(held_out), total, per_bin, example)
+    return Validation(problem, realisations, seed, problem.stack(held_out), total, per_bin, example, central)
 
 
 def _offset_and_width(simulated: Any, emulated: Any, least_scatter: float = 0) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ def read(tmp_path, content):
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", "\n,\n", ",\n")),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.upper(),
+        f"```csv\n{CLEAN}```\n",
         CLEAN.rstrip(),
         CLEAN.replace("e-3", "D-03"),
         "My distance table, 2026\n\n# a comment\n" + CLEAN,
