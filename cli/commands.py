@@ -57,34 +57,54 @@ def simulate(
     out: str,
     points: float = 100_000,
     realisations: int = 1,
+    bins_per_point: int | None = None,
     seed: int = 0,
-    method: str = "binaries",
+    method: str | None = None,
+    device: str = "cpu",
     threads: int | None = None,
+    scheduler: str | None = None,
     *,
     problem: Settings,
+    resume: bool,
     force: bool,
 ) -> None:
     """Write a training set and its data card.
 
     Args:
-        out: The HDF5 file to write.
+        out: The HDF5 file to write. The same command again finishes it if stopped, or repairs it.
         points: Parameter points, drawn from the priors.
         realisations: Galaxies per point.
-        seed: The same seed gives the same set, on any number of threads.
-        method: "binaries" (tuned) or "reference" (plain NumPy).
-        threads: The default is every core.
+        bins_per_point: Simulate only this many of the grid's bins at each point.
+        seed: The same seed gives the same set, on any number of threads or machines.
+        method: "aggregate", "binaries" or "reference". The default is the first that applies.
+        device: "cpu" or "cuda".
+        threads: The default is every core, or 1 per task on a cluster.
+        scheduler: The address of a Dask scheduler. The default is to work in this process.
     """
     from gbflow.reports.cards import card_paths, write_data_card
-    from gbflow.simulator import Simulator, write_training_set
+    from gbflow.simulator import write_training_set
+    from gbflow.simulator.generation import unfinished_path
     from gbflow.simulator.outputs import refuse_existing
 
-    simulator = Simulator(_problem(problem), method=method, threads=threads)
+    path, cards = Path(out), card_paths(Path(out))
+    refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
     whole: Any = int(points) if float(points).is_integer() else points  # so that 1e5 is accepted
-    refuse_existing([Path(out), *card_paths(Path(out))], force)
     write_training_set(
-        out, simulator, points=whole, realisations=realisations, seed=seed, force=force, progress=True
+        path,
+        _problem(problem),
+        points=whole,
+        realisations=realisations,
+        bins_per_point=bins_per_point,
+        seed=seed,
+        method=method,
+        device=device,
+        threads=threads,
+        scheduler=scheduler,
+        resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
+        force=force,
+        progress=True,
     )
-    print(f"wrote {out} and {write_data_card(Path(out))}")
+    print(f"wrote {out} and {write_data_card(path)}")
 
 
 def train(arguments: list[str]) -> None:
@@ -187,6 +207,8 @@ def infer(
     emulator: str | None = None,
     resolved_term: str = "conditional",
     realisations: int = 5,
+    method: str = "binaries",
+    device: str = "cpu",
     sampler: Settings | None = None,
     truth: str | None = None,
     seed: int = 0,
@@ -206,6 +228,8 @@ def infer(
         emulator: An emulator file. It also supplies the problem. "direct" needs none.
         resolved_term: "conditional", "paper" or "none".
         realisations: Galaxies per evaluation of "direct" and "surrogate".
+        method: How "direct" simulates: "binaries", "aggregate" or "reference".
+        device: Where "direct" simulates: "cpu" or "cuda".
         sampler: Any of walkers, temperatures, search_generations, warmup_steps, target_ess
             and max_steps, as in --sampler.target_ess=2000.
         truth: A truth.json to mark in the figures. The sampler never sees it.
@@ -231,6 +255,8 @@ def infer(
         emulator=model,
         resolved_term=resolved_term,
         realisations=realisations,
+        method=method,
+        device=device,
         threads=threads,
     )
     settings = build(inference.SamplerSettings, sampler, "sampler")

@@ -59,7 +59,8 @@ class Emulator:
         shape, points, keys = (*keys.shape, n_bins), flatten(points), keys.reshape(-1, n)
         n_resolved, foreground = np.empty((*keys.shape, n_bins), np.int64), np.empty((*keys.shape, n_bins))
         for law, noise, block in self._blocks(points, n):
-            chance = uniforms(keys[block].ravel(), n_bins, int(Stream.EMULATOR))
+            every_bin = np.tile(np.arange(n_bins), (keys[block].size, 1))
+            chance = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR))
             count, y = law.quantile(torch.from_numpy(chance).unflatten(1, keys[block].shape))
             n_resolved[block], foreground[block] = count.numpy(), noise * y.exp().numpy()
         return Draws(n_resolved.reshape(shape), foreground.reshape(shape))
@@ -91,8 +92,8 @@ class Emulator:
             for a in (count, psd)
         )
         result = np.empty(count.shape[:2])
-        for law, _, block in self._blocks(points, n):
-            y = log_foreground(self.problem, select(points, block[0]), psd[block])
+        for law, noise, block in self._blocks(points, n):
+            y = log_foreground(psd[block], noise)
             in_y = law.log_prob(torch.tensor(count[block]), torch.from_numpy(y)).numpy()
             result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
         return result.reshape(*batch, n)

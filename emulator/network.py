@@ -56,10 +56,10 @@ def encode(problem: Problem, points: Points) -> Tensor:
     return torch.from_numpy(np.stack(columns, axis=-1)).float()
 
 
-def log_foreground(problem: Problem, points: Points, foreground: Floats) -> Floats:
-    """y = ln(S / S_n), for foregrounds of shape (..., n, bins). It is -∞ where S = 0."""
+def log_foreground(foreground: Floats, noise: Floats) -> Floats:
+    """y = ln(S / S_n). It is -∞ where S = 0."""
     with np.errstate(divide="ignore"):
-        return np.log(foreground / problem.noise_psd(points)[..., None, :])
+        return np.log(foreground / noise)
 
 
 class Network(nn.Module):
@@ -98,16 +98,35 @@ class Network(nn.Module):
             self.mlp[-1].weight.mul_(0.1)
             self.mlp[-1].bias.zero_()
 
-    def forward(self, encoded: Tensor) -> Tensor:
+    def forward(self, encoded: Tensor, bins: Tensor | None = None) -> Tensor:
+        """For every bin, or for each point's own `bins`, (..., k)."""
         # The second copy magnifies the ends of each range, where a share such as 1 - q changes by decades.
         context = torch.cat([1.7 * encoded, 1.5 * torch.atanh(_EDGE * encoded)], dim=-1)
-        batch, layout = encoded.shape[:-1], self.bin_features.shape[:-1]
-        context = context[..., None, None, :].expand(*batch, *layout, -1)
-        inputs = torch.cat([context, self.bin_features.expand(*batch, *layout, -1)], dim=-1)
-        # Extra axes would send PyTorch down a strided path at half the speed.
-        outputs = self.mlp(inputs.flatten(0, -3).squeeze(1)).reshape(*batch, *layout, -1)
-        by_bin = outputs.transpose(-2, -3).flatten(-3, -2)[..., : self.n_bins, :]
-        return torch.addcmul(self.offset, self.gain, by_bin.unflatten(-1, self.offset.shape))
+        outputs = self._all_bins(context) if bins is None else self._some_bins(context, bins)
+        return torch.addcmul(self.offset, self.gain, outputs.unflatten(-1, self.offset.shape))
+
+    def _by_band(self, inputs: Tensor) -> Tensor:
+        """Run inputs of shape (..., bands, features) through their bands' weights."""
+        # Extra axes would send PyTorch down a slower, strided path.
+        return self.mlp(inputs.flatten(0, -3).squeeze(1)).reshape(*inputs.shape[:-1], -1)
+
+    def _all_bins(self, context: Tensor) -> Tensor:
+        shape = *context.shape[:-1], *self.bin_features.shape[:-1], -1
+        inputs = torch.cat(
+            [context[..., None, None, :].expand(shape), self.bin_features.expand(shape)], dim=-1
+        )
+        return self._by_band(inputs).transpose(-2, -3).flatten(-3, -2)[..., : self.n_bins, :]
+
+    def _some_bins(self, context: Tensor, bins: Tensor) -> Tensor:
+        width, n_bands, _ = self.bin_features.shape
+        features = self.bin_features[bins % width, bins // width]
+        rows = torch.cat([context[..., None, :].expand(*bins.shape, -1), features], dim=-1).flatten(0, -2)
+        # Queue the rows under their bands, and pad the shorter queues.
+        band = bins.flatten() // width
+        order, lengths = band.argsort(), band.bincount(minlength=n_bands)
+        place = order.argsort() - (lengths.cumsum(0) - lengths)[band]
+        queued = rows.new_zeros(int(lengths.max()), n_bands, rows.shape[-1]).index_put((place, band), rows)
+        return self._by_band(queued)[place, band].unflatten(0, bins.shape)
 
 
 def _bin_features(problem: Problem, band: int) -> Tensor:

@@ -35,7 +35,7 @@ class Likelihood:
         emulator: Needed for all but "direct".
         resolved_term: "conditional", "paper" or "none".
         realisations: Galaxies drawn per evaluation, where any are.
-        threads: Of the simulator.
+        method, device, threads: Of the simulator, for "direct".
     """
 
     def __init__(
@@ -46,6 +46,8 @@ class Likelihood:
         emulator: Emulator | None = None,
         resolved_term: str = "conditional",
         realisations: int = 5,
+        method: str = "binaries",
+        device: str = "cpu",
         threads: int | None = None,
     ) -> None:
         check_names([name], LIKELIHOODS, "likelihood")
@@ -58,7 +60,12 @@ class Likelihood:
         elif name != "direct":
             raise InputError(f"the {name} likelihood needs an emulator; give one, or choose 'direct'")
         self._emulator = None if name == "direct" else emulator
-        self.source: Source = self._emulator or Simulator(self.problem, threads=threads)
+        if self._emulator and (method, device) != ("binaries", "cpu"):
+            raise InputError(f"method and device apply to the direct likelihood, not to {name!r}")
+        self._simulation = None if self._emulator else {"method": method, "device": device}
+        self.source: Source = self._emulator or Simulator(
+            self.problem, method=method, device=device, threads=threads
+        )
 
         self.n_galaxies = 0 if name == "emulator" and resolved_term != "paper" else realisations
         """Galaxies drawn per evaluation. With none, the likelihood has no noise."""
@@ -107,6 +114,7 @@ class Likelihood:
             "name": self.name,
             "resolved_term": self.resolved_term,
             "realisations": self.n_galaxies,
+            "simulator": self._simulation,
             "emulator": self._emulator and _digest(*weights_of(self._emulator).values()),
             "observation": _digest(data.psd, data.sigma_dex, *data.resolved.values()),
         }

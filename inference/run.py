@@ -8,11 +8,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from gbflow.simulator.draws import Draws
 from gbflow.simulator.errors import InputError, check_count
-from gbflow.simulator.outputs import PathLike, refuse_existing, write_json
+from gbflow.simulator.outputs import PathLike, refuse_existing, single_writer, write_json
 from gbflow.simulator.problem import differences
 from gbflow.simulator.progress import progress_bar
 
@@ -63,18 +62,14 @@ def infer(
     if resume and not (run.checkpoint.exists() or (out / CHAIN_FILE).exists()):
         raise InputError(f"{out} holds no run to resume")
 
-    out.mkdir(parents=True, exist_ok=True)
-    try:
-        with FileLock(out / ".lock", blocking=False):
-            chain = run.reopen() if resume else run.start(progress)
-            if truth is not None:
-                chain.metadata["truth"] = truth
-            chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
-            chain._save(out / CHAIN_FILE)
-            write_json(out / "summary.json", chain.summary())
-            run.checkpoint.unlink(missing_ok=True)
-    except Timeout:
-        raise InputError(f"another run is writing to {out}") from None
+    with single_writer(out / CHAIN_FILE):
+        chain = run.reopen() if resume else run.start(progress)
+        if truth is not None:
+            chain.metadata["truth"] = truth
+        chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
+        chain._save(out / CHAIN_FILE)
+        write_json(out / "summary.json", chain.summary())
+        run.checkpoint.unlink(missing_ok=True)
     for message in chain.warnings:
         warnings.warn(message, stacklevel=2)
     return chain

@@ -31,8 +31,8 @@ def card_paths(path: Path) -> tuple[Path, Path]:
 def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> str:
     """The command that remakes a training set, with no need of the configuration file that made it."""
     words = ["gbflow", "simulate", "--out", file]
-    for key in ("points", "realisations", "seed", "method"):
-        words += [f"--{key}", str(metadata[key])]
+    for key in ("points", "realisations", "bins_per_point", "seed", "method", "device"):
+        words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
     described, changed = problem.to_dict(), differences(problem.to_dict(), Problem().to_dict())
     for key in dict.fromkeys(field.split(".")[0] for field, _, _ in changed):
         words += [f"--problem.{key}", json.dumps(described[key])]
@@ -46,12 +46,14 @@ def train_command(file: str, metadata: dict[str, Any]) -> str:
     flags |= {"model.learning_rate": training["learning_rate"], "data.batch_size": training["batch_size"]}
     flags |= {"data.validation_fraction": origin["held_out_points"] / origin["points"]}
     flags |= {"trainer.max_epochs": -1, "trainer.max_steps": training["steps"]}
+    flags |= {"trainer.devices": training["processes"]}
     return shlex.join(["gbflow", "train", "fit", *(f"--{key}={value}" for key, value in flags.items())])
 
 
 def write_data_card(path: Path) -> Path:
     header = storage.read_header(path, "training set")
-    cells = header.metadata["realisations"] * header.problem.grid.n_bins
+    columns = header.metadata["bins_per_point"] or header.problem.grid.n_bins
+    cells = header.metadata["realisations"] * columns
     sample = TrainingSet.load(path, max_points=max(_SUMMARY_CELLS // cells, 1))
     return _write_card(
         path,
@@ -59,6 +61,7 @@ def write_data_card(path: Path) -> Path:
         header,
         emulator_figures.training_set_summary(sample),
         command=simulate_command(path.name, header.problem, header.metadata),
+        columns=columns,
         summarised=len(sample.parameters),
         totals=np.quantile(sample.n_resolved.sum(axis=-1), [0.05, 0.5, 0.95]).astype(int).tolist(),
     )

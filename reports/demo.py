@@ -11,7 +11,7 @@ from typing import Any
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, compare, infer
 from gbflow.inference.observation import EXAMPLE
-from gbflow.simulator import InputError, Simulator, write_training_set
+from gbflow.simulator import InputError, write_training_set
 from gbflow.simulator.errors import check_count
 from gbflow.simulator.outputs import refuse_existing, write_json
 from gbflow.training import train, validate
@@ -63,9 +63,7 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
     timings: dict[str, float] = {}
 
     with _stage("simulate", timings):
-        write_training_set(
-            training_set, Simulator(), points=scale.points, seed=seed, force=True, progress=True
-        )
+        write_training_set(training_set, points=scale.points, seed=seed, force=True, progress=True)
         write_data_card(training_set)
     with _stage("train", timings):
         config = {"seed_everything": seed, "trainer": {"max_epochs": scale.epochs}}

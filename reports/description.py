@@ -8,10 +8,9 @@ import h5py
 
 from gbflow.simulator import storage
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.training_set import ShardReader
 
 from .tables import Table, parameter_table
-
-_BYTES_PER_READ = 1 << 26
 
 
 def describe(path: Path) -> dict[str, Any]:
@@ -23,12 +22,16 @@ def describe(path: Path) -> dict[str, Any]:
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset):
             shapes[name] = list(item.shape)
-            step = max(_BYTES_PER_READ * len(item) // max(item.nbytes, 1), 1)
-            for start in range(0, len(item), step):
-                item[start : start + step]
+            if item.fletcher32:
+                item[()]
 
     with storage.read(path) as (file, header):
         file.visititems(visit)
+        if header.kind == "training set":
+            shards = ShardReader(file, header)
+            shards.require_finished()
+            for index in range(shards.n_shards):
+                shards.read(index)
     return vars(header) | {"problem": header.problem.to_dict(), "datasets": shapes}
 
 

@@ -12,19 +12,30 @@ from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, paramet
 if TYPE_CHECKING:  # a data card should not wait for torch
     from gbflow.training.validation import Validation
 
+_POOLS = 100
+
 
 def training_set_summary(training_set: TrainingSet) -> Figure:
     """The spread of the counts and spectra over the hyperprior, and of the parameters."""
     problem, figure = training_set.problem, new_figure(12, 5.6)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1))[:, 0]
     counts, spectra, zeros = top.subplots(1, 3)
-    frequency = 1e3 * problem.grid.centres
-    psd = training_set.foreground + problem.noise_psd(problem.unstack(training_set.parameters))[:, None]
+    # Neighbouring bins are pooled on a fine grid, where each may have few rows.
+    bins = np.arange(problem.grid.n_bins) if training_set.bins is None else training_set.bins[:, None]
+    bins = np.broadcast_to(bins, training_set.foreground.shape)
+    pool = bins * min(problem.grid.n_bins, _POOLS) // problem.grid.n_bins
+    members = [pool == index for index in np.unique(pool)]
+    frequency = [1e3 * problem.grid.centres[bins[member]].mean() for member in members]
+    psd = training_set.foreground + training_set.noise_psd
     for axes, values in ((counts, training_set.n_resolved), (spectra, psd)):
-        low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))
+        low, median, high = np.transpose(
+            [np.quantile(values[member], [0.05, 0.5, 0.95]) for member in members]
+        )
         axes.fill_between(frequency, low, high, color=colour(0), alpha=0.3, label="5% to 95%")
         axes.plot(frequency, median, color=colour(0), label="median")
-    zeros.plot(frequency, (training_set.foreground == 0).mean(axis=(0, 1)), color=colour(0))
+    zeros.plot(
+        frequency, [(training_set.foreground[member] == 0).mean() for member in members], color=colour(0)
+    )
     counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
     spectra.set(xlabel=FREQUENCY_LABEL, ylabel=f"foreground + noise {PSD_LABEL}", yscale="log")
     zeros.set(xlabel=FREQUENCY_LABEL, ylabel="share with no foreground", ylim=(-0.02, 1.02))

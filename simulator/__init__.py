@@ -3,11 +3,12 @@
 from .detector import Detector
 from .draws import Draws
 from .errors import InputError
+from .generation import write_training_set
 from .grid import Grid
 from .problem import Problem
 from .sampling import Simulator
 from .thresholding import Split, threshold
-from .training_set import TrainingSet, write_training_set
+from .training_set import TrainingSet
 
 __all__ = [
     "Detector",

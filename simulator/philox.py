@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numba
 import numpy as np
-from numpy import uint32, uint64
+from numpy import float32, int32, uint32, uint64
 from scipy import special
 
 from .arrays import Floats, Ints, Keys
@@ -20,6 +20,8 @@ class Stream(IntEnum):
     BINARIES = 0
     COUNTS = 1
     EMULATOR = 2
+    LOUD = 3
+    BULK = 4
 
 
 @numba.njit(inline="always")
@@ -34,13 +36,19 @@ def philox(key: uint64, a: uint32, b: uint32, c: uint32, d: uint32) -> tuple[uin
     return a, b, c, d
 
 
+@numba.njit(inline="always")
+def unit_float(word: uint32) -> float32:
+    """A uniform number in (0, 1], by way of a signed integer, which every vector instruction set converts."""
+    return (float32(int32(word >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
+
+
 @numba.njit(cache=True, nogil=True)
-def uniforms(keys: Keys, n_bins: int, stream: int) -> Floats:
-    """Four numbers inside (0, 1) per galaxy and bin, (4, galaxies, bins)."""
-    out = np.empty((4, len(keys), n_bins))
+def uniforms(keys: Keys, bins: Ints, stream: int) -> Floats:
+    """Four numbers inside (0, 1) for each of the galaxies' `bins`, (galaxies, k), as (4, galaxies, k)."""
+    out = np.empty((4, *bins.shape))
     for galaxy in range(len(keys)):
-        for j in range(n_bins):
-            words = philox(keys[galaxy], uint32(0), uint32(0), uint32(j), uint32(stream))
+        for j in range(bins.shape[1]):
+            words = philox(keys[galaxy], uint32(0), uint32(0), uint32(bins[galaxy, j]), uint32(stream))
             for k in range(4):
                 out[k, galaxy, j] = (words[k] + 0.5) / 2.0**32
     return out

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Params, Points, finite_array
+from .arrays import Floats, Ints, Params, Points, finite_array
 from .detector import Detector
 from .errors import InputError, build, check_mapping, check_names, check_number
 from .grid import Grid
@@ -111,10 +111,10 @@ class Problem:
         if not self.priors:
             raise InputError(f"every parameter is fixed, but {purpose} needs at least one that is free")
 
-    def noise_psd(self, points: Points) -> Floats:
-        """S_n at the bin centres, (..., bins)."""
+    def noise_psd(self, points: Points, bins: Ints | slice = slice(None)) -> Floats:
+        """S_n at the centres of all bins, or of those listed, (..., bins)."""
         amplitudes = points["oms_noise"][..., None], points["acceleration_noise"][..., None]
-        return self.detector.noise_psd(self.grid.centres, *amplitudes)
+        return self.detector.noise_psd(self.grid.centres[bins], *amplitudes)
 
     @property
     def psd_per_strain_squared(self) -> Floats:

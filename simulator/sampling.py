@@ -2,23 +2,40 @@
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import reference, waveform
-from .arrays import Binaries, Floats, Ints, Keys, Params, Points, select
+from .arrays import Binaries, Floats, Ints, Params, Points, select
+from .batch import Batch
+from .cuda.jobs import sample_toy
+from .cuda.launch import require_cupy
 from .draws import Draws, Seed, flatten, galaxy_keys
 from .errors import InputError, check_count, check_names
 from .problem import Problem
 from .threads import run_ranges
 from .thresholding import RunningSplit
-from .toy import sampler as toy_sampler
+from .toy import aggregate_sampler, sampler
 
-METHODS = ("binaries", "reference")
+METHODS, DEVICES = ("binaries", "aggregate", "reference"), ("cpu", "cuda")
 MAX_REFERENCE_BINARIES = 1e8
 """The reference holds a whole galaxy in memory, at about 100 bytes a binary."""
 
-_TUNED_SAMPLERS = {"toy": toy_sampler.sample}
-_BATCH_CELLS = 1 << 18
+_BATCH_CELLS, _BATCH_GALAXIES = 1 << 18, 2048
 _STREAM_CHUNK = 1 << 16
+
+
+def draws_bins_apart(problem: Problem) -> bool:
+    """Whether the tuned samplers apply. They are the toy population's, and need a Poisson total."""
+    return problem.population_name == "toy" and not problem.fixed_total
+
+
+def check_method(problem: Problem, method: str, device: str) -> None:
+    check_names([method], METHODS, "method")
+    check_names([device], DEVICES, "device")
+    if device == "cuda" and method != "binaries":
+        raise InputError(f"method {method!r} runs on the CPU only; on device 'cuda' choose method 'binaries'")
+    if (method == "aggregate" or device == "cuda") and not draws_bins_apart(problem):
+        raise InputError("a problem with fixed_total needs method 'binaries' or 'reference', on device 'cpu'")
 
 
 class Simulator:
@@ -26,22 +43,36 @@ class Simulator:
 
     Args:
         problem: What to simulate. The default is the toy population on the default grid.
-        method: "binaries" is the tuned path. "reference" is its plain NumPy twin.
+        method: "binaries" draws every binary in the band, and "reference" is its plain NumPy twin.
+            "aggregate" draws only the loud ones, so its cost does not grow with the galaxy.
+        device: "cpu", or "cuda" for method "binaries".
         threads: The default is every core, or NUMBA_NUM_THREADS. Results do not depend on it.
     """
 
     def __init__(
-        self, problem: Problem | None = None, *, method: str = "binaries", threads: int | None = None
+        self,
+        problem: Problem | None = None,
+        *,
+        method: str = "binaries",
+        device: str = "cpu",
+        threads: int | None = None,
     ) -> None:
-        check_names([method], METHODS, "method")
-        self.problem = problem or Problem()
-        self.method = method
+        self.problem, self.method, self.device = problem or Problem(), method, device
+        check_method(self.problem, method, device)
+        if device == "cuda":
+            require_cupy()
         self.threads = check_count(
             numba.config.NUMBA_NUM_THREADS if threads is None else threads, "threads", 1, 1024
         )
 
     def sample(
-        self, params: Params | None = None, n: int = 1, *, seed: Seed = None, resolved: bool = False
+        self,
+        params: Params | None = None,
+        n: int = 1,
+        *,
+        seed: Seed = None,
+        bins: ArrayLike | None = None,
+        resolved: bool = False,
     ) -> Draws:
         """Draw `n` galaxies at each parameter point.
 
@@ -49,40 +80,72 @@ class Simulator:
             params: Values by name; those left out are fixed or fiducial. Arrays make a batch of points.
             n: Galaxies per point.
             seed: A whole number, or an array with one for each galaxy.
+            bins: Simulate only these bins: one list of indices, or one list per point. A bin comes out
+                the same whichever others are drawn with it.
             resolved: Also return the resolved binaries.
         """
-        points, n_bins = self.problem.complete(params), self.problem.grid.n_bins
+        points = self.problem.complete(params)
+        chosen = self._check_bins(bins, points["n_binaries"].shape)
+        n_bins = chosen.shape[1]
         keys = galaxy_keys(points, n, seed, n_bins)
         if self.method == "reference" and points["n_binaries"].max() > MAX_REFERENCE_BINARIES:
             raise InputError(f"method 'reference' takes n_binaries up to {MAX_REFERENCE_BINARIES:g}")
+        if resolved and (self.method == "aggregate" or self.device == "cuda"):
+            raise InputError("the resolved binaries need method 'binaries' on device 'cpu'")
 
         points, tables = flatten(points), []
         n_resolved, foreground = np.empty((keys.size, n_bins), np.int64), np.empty((keys.size, n_bins))
-        step = max(_BATCH_CELLS // n_bins, 1)
+        step = min(max(_BATCH_CELLS // n_bins, 1), _BATCH_GALAXIES)
         for start in range(0, keys.size, step):
             rows = np.arange(start, min(start + step, keys.size))
-            batch = self._sample_rows(select(points, rows // n), keys.ravel()[rows], resolved)
-            n_resolved[rows], foreground[rows] = batch.n_resolved, batch.foreground
-            tables += batch.resolved or []
+            batch = Batch(self.problem, select(points, rows // n), keys.ravel()[rows], chosen[rows // n])
+            draws = self._sample_batch(batch, resolved)
+            n_resolved[rows], foreground[rows] = draws.n_resolved, draws.foreground
+            tables += draws.resolved or []
         shape = (*keys.shape, n_bins)
         return Draws(n_resolved.reshape(shape), foreground.reshape(shape), tables if resolved else None)
 
-    def _sample_rows(self, points: Points, keys: Keys, resolved: bool) -> Draws:
-        tuned = _TUNED_SAMPLERS.get(self.problem.population_name)
-        # A tuned sampler draws each bin alone, which only a Poisson total allows.
-        if tuned and self.method == "binaries" and not self.problem.fixed_total:
-            return tuned(self.problem, points, keys, self.threads, resolved)
+    def _check_bins(self, bins: ArrayLike | None, shape: tuple[int, ...]) -> Ints:
+        """The bins of each point, (points, k)."""
+        n_bins = self.problem.grid.n_bins
+        chosen = np.arange(n_bins) if bins is None else np.asarray(bins)
+        if (
+            chosen.dtype.kind not in "iu"
+            or not (chosen.ndim and chosen.size)
+            or chosen.shape[:-1] not in ((), shape)
+        ):
+            raise InputError(
+                "bins must be a list of whole numbers, or one such list for each parameter point"
+            )
+        if chosen.min() < 0 or chosen.max() >= n_bins:
+            raise InputError(
+                f"bins must lie from 0 to {n_bins - 1}, not from {chosen.min()} to {chosen.max()}"
+            )
+        flat = chosen.reshape(-1, chosen.shape[-1]).astype(np.int64)
+        return np.broadcast_to(flat, (int(np.prod(shape)), flat.shape[1]))
 
-        galaxies = {}
+    def _sample_batch(self, batch: Batch, resolved: bool) -> Draws:
+        if self.device == "cuda":
+            return sample_toy(batch)
+        if self.method == "aggregate":
+            return aggregate_sampler.sample(batch, self.threads)
+        if self.method == "binaries" and draws_bins_apart(self.problem):
+            return sampler.sample(batch, self.threads, resolved)
+
+        n_resolved, foreground = np.empty(batch.bins.shape, np.int64), np.empty(batch.bins.shape)
+        tables: list[Binaries] = [{}] * len(batch.keys)
 
         def work(first: int, last: int) -> None:
             for row in range(first, last):
-                galaxies[row] = self._galaxy(select(points, row), int(keys[row]), resolved)
+                counts, psd, table = self._galaxy(select(batch.points, row), int(batch.keys[row]), resolved)
+                n_resolved[row], foreground[row] = counts[batch.bins[row]], psd[batch.bins[row]]
+                if resolved:
+                    found = self.problem.grid.locate(waveform.frequency(table))
+                    tables[row] = select(table, np.isin(found, batch.bins[row]))
 
         threads = 1 if self.method == "reference" else self.threads
-        run_ranges(work, points["n_binaries"].astype(np.int64) + 1, threads)
-        n_resolved, foreground, tables = zip(*(galaxies[row] for row in range(len(keys))), strict=True)
-        return Draws(np.array(n_resolved), np.array(foreground), list(tables) if resolved else None)
+        run_ranges(work, batch.points["n_binaries"].astype(np.int64) + 1, threads)
+        return Draws(n_resolved, foreground, tables if resolved else None)
 
     def _galaxy(self, point: Points, key: int, resolved: bool) -> tuple[Ints, Floats, Binaries]:
         """One galaxy from the population's own `draw`: whole for the reference, else in chunks."""

@@ -31,7 +31,7 @@ class Header:
 
 @contextmanager
 def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any]) -> Iterator[h5py.File]:
-    """Write a file. The header goes in last, so that even the scratch file of a killed run is refused."""
+    """Write a file. The header goes in last, so that the scratch file of a killed run is refused."""
     with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
         yield file
         file.attrs.update(

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import split_kernels
 from .arrays import Floats, Ints, Params, Points, finite_array
+from .cuda.jobs import threshold_arrays
+from .cuda.launch import require_cupy
 from .errors import InputError
 from .problem import Problem
 
@@ -54,6 +56,8 @@ def threshold(
 ) -> Split:
     """Split a catalogue. Binaries outside the grid enter no bin and are not resolved.
 
+    CuPy arrays are split on their GPU, and give CuPy arrays.
+
     Args:
         frequency: Gravitational-wave frequencies in Hz.
         strain: Strains h, averaged over inclination.
@@ -62,16 +66,19 @@ def threshold(
     """
     problem = problem or Problem()
     point = problem.complete(params)
-    f, h = finite_array(frequency, "frequency", "Hz"), finite_array(strain, "strain")
     if point["snr_threshold"].ndim:
         raise InputError("threshold takes one value of each parameter, not arrays")
+    on_gpu = any(hasattr(column, "__cuda_array_interface__") for column in (frequency, strain))
+    if on_gpu:
+        f, h = (require_cupy().asarray(column, dtype=np.float64) for column in (frequency, strain))
+    else:
+        f, h = finite_array(frequency, "frequency", "Hz"), finite_array(strain, "strain")
     if f.ndim != 1 or f.shape != h.shape:
         raise InputError(f"frequency and strain must be 1-D and of one length, not {f.shape} and {h.shape}")
-    if f.min(initial=0) < 0:
-        raise InputError(f"frequency must not be negative, but is {f.min():g} at index {f.argmin()}")
-    if h.min(initial=0) < 0 or h.max(initial=0) > 1:
-        index = np.argmax((h < 0) | (h > 1))
-        raise InputError(f"strain must be between 0 and 1, but is {h[index]:g} at index {index}")
+    _require_between(f, np.finfo(float).max, "frequency must not be negative or infinite")
+    _require_between(h, 1, "strain must be between 0 and 1")
+    if on_gpu:
+        return Split(*threshold_arrays(f, h, problem, point))
 
     split = RunningSplit(problem, point)
     for start in range(0, len(f), CHUNK):
@@ -79,3 +86,10 @@ def threshold(
     resolved = np.zeros(len(f), bool)
     resolved[split.rows] = True
     return Split(split.n_resolved, split.foreground, resolved)
+
+
+def _require_between(values: Floats, most: float, rule: str) -> None:
+    """Written for NumPy and CuPy alike. A NaN fails too."""
+    if len(values) and not 0 <= float(values.min()) <= float(values.max()) <= most:
+        index = int(((values >= 0) & (values <= most)).argmin())
+        raise InputError(f"{rule}, but is {float(values[index]):g} at index {index}")

@@ -1,36 +1,42 @@
-"""Training sets: galaxies at points drawn from the hyperprior, streamed to chunked HDF5."""
+"""Read training sets: galaxies drawn over the hyperprior, in checksummed shards of one HDF5 file."""
 
-import time
-from dataclasses import dataclass
-from pathlib import Path
-from shutil import disk_usage
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from typing import Any
 
+import h5py
 import numpy as np
 
 from . import storage
-from .arrays import Floats, Ints, Keys, select
-from .draws import MAX_CELLS
+from .arrays import Floats, Ints
 from .errors import InputError, check_count
-from .outputs import PathLike, refuse_existing
+from .outputs import PathLike
 from .problem import Problem
-from .progress import progress_bar
-from .sampling import Simulator
+from .recipe import Recipe, Shard
 
-SHARD = 256
-"""Points that share one seeded stream. A longer set with the same seed starts with the shorter one."""
 MAX_LOADED_CELLS = 500_000_000
-_BATCH_CELLS, _CHUNK_CELLS, _BYTES_PER_CELL = 1 << 22, 1 << 16, 12
+DIGEST_BYTES = 32
+
+
+def digest(index: int, shard: Shard) -> bytes:
+    """SHA-256 of a shard's index and arrays."""
+    checksum = hashlib.sha256(index.to_bytes(8, "little"))
+    for values in shard.values():
+        checksum.update(values.data)
+    return checksum.digest()
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """A training set in memory.
+    """A training set, or some of its points, in memory.
 
     Attributes:
         parameters: The free parameters, (points, free), in the order of `problem.priors`.
-        n_resolved: (points, realisations, bins).
-        foreground: (points, realisations, bins), in 1/Hz.
+        n_resolved: (points, realisations, k), for k bins per point.
+        foreground: (points, realisations, k), in 1/Hz.
+        bins: Which bins those are, (points, k). None where every point has the whole grid.
         metadata: The sizes, seed and method that made it.
     """
 
@@ -38,86 +44,81 @@ class TrainingSet:
     parameters: Floats
     n_resolved: Ints
     foreground: Floats
+    bins: Ints | None
     metadata: dict[str, Any]
 
     @classmethod
     def load(cls, path: PathLike, max_points: int | None = None) -> "TrainingSet":
-        """Read the whole set, or its first `max_points` points."""
-        with storage.read(path, "training set") as (file, header):
-            points, realisations, bins = file["n_resolved"].shape
-            rows = slice(min(points, max_points or points))
-            if rows.stop * realisations * bins > MAX_LOADED_CELLS:
-                raise InputError(f"galaxies times bins pass the limit of {MAX_LOADED_CELLS:,} held in memory")
-            parameters = np.stack([file["parameters"][name][rows] for name in header.problem.priors], axis=-1)
-            n_resolved, foreground = file["n_resolved"][rows], file["foreground"][rows]
-            for name, values in (("n_resolved", n_resolved), ("foreground", foreground)):
-                if not (np.isfinite(values) & (values >= 0)).all():
-                    raise InputError(f"{name} holds values that are negative or not finite")
-            header.problem.unstack(parameters)
-        return cls(header.problem, parameters, n_resolved, foreground, header.metadata)
+        """Read the whole set, or its first `max_points` points, and test the checksums."""
+        with open_shards(path) as shards:
+            points = (
+                shards.points
+                if max_points is None
+                else min(shards.points, check_count(max_points, "max_points"))
+            )
+            if points * shards.recipe.realisations * shards.recipe.n_columns > MAX_LOADED_CELLS:
+                raise InputError(
+                    f"galaxies times bins pass the limit of {MAX_LOADED_CELLS:,}; give max_points"
+                )
+            return shards.read_points(0, points)
+
+    @property
+    def noise_psd(self) -> Floats:
+        """S_n of each point and bin, (points, 1, k)."""
+        bins = slice(None) if self.bins is None else self.bins
+        return self.problem.noise_psd(self.problem.unstack(self.parameters), bins)[:, None]
 
 
-def write_training_set(
-    path: PathLike,
-    simulator: Simulator,
-    *,
-    points: int,
-    realisations: int = 1,
-    seed: int = 0,
-    force: bool = False,
-    progress: bool = False,
-) -> None:
-    """Simulate `realisations` galaxies at each of `points` draws from the hyperprior, and write them."""
-    path, problem, started = Path(path), simulator.problem, time.perf_counter()
-    problem.require_free("a training set")
-    n_bins = problem.grid.n_bins
-    points, seed = check_count(points, "points"), check_count(seed, "seed", 0)
-    realisations = check_count(realisations, "realisations", 1, min(MAX_CELLS // n_bins, 100_000))
-    refuse_existing([path], force)
-    _check_room(path, points * realisations * n_bins * _BYTES_PER_CELL)
+class ShardReader:
+    """An open training-set file, finished or not."""
 
-    metadata: dict[str, Any] = {
-        "points": points,
-        "realisations": realisations,
-        "seed": seed,
-        "method": simulator.method,
-    }
-    shape, cells = (points, realisations, n_bins), realisations * n_bins
-    chunks = (min(max(_CHUNK_CELLS // cells, 1), points), realisations, n_bins)
-    step = max(_BATCH_CELLS // cells, 1)
-    with (
-        storage.create(path, "training set", problem, metadata) as file,
-        progress_bar("simulating", points, progress) as update,
-    ):
-        n_resolved = file.create_dataset("n_resolved", shape, np.int32, chunks=chunks, fletcher32=True)
-        foreground = file.create_dataset("foreground", shape, np.float64, chunks=chunks, fletcher32=True)
-        for name in problem.priors:
-            file.create_dataset(f"parameters/{name}", (points,), np.float64, fletcher32=True)
-        for first in range(0, points, SHARD):
-            quantiles, keys = _shard(problem, seed, first // SHARD, realisations)
-            shard, size = problem.from_quantiles(quantiles), min(SHARD, points - first)
-            for name in problem.priors:
-                file["parameters"][name][first : first + size] = shard[name][:size]
-            for start in range(0, size, step):
-                part = slice(start, min(start + step, size))
-                draws = simulator.sample(select(shard, part), realisations, seed=keys[part])
-                rows = slice(first + part.start, first + part.stop)
-                n_resolved[rows], foreground[rows] = draws.n_resolved, draws.foreground
-                update(rows.stop)
-        metadata["seconds"] = round(time.perf_counter() - started, 2)
+    def __init__(self, file: h5py.File, header: storage.Header) -> None:
+        self._file, self.metadata = file, header.metadata
+        self.recipe = Recipe(header.problem, *(self.metadata[field.name] for field in fields(Recipe)[1:]))
+        self.points: int = self.metadata["points"]
+        self.shard_points: int = self.metadata["shard_points"]
+        self._checksums = file["checksums"][()]
+        self.n_shards = len(self._checksums)
 
+    def rows(self, index: int) -> range:
+        return range(index * self.shard_points, min((index + 1) * self.shard_points, self.points))
 
-def _shard(problem: Problem, seed: int, index: int, realisations: int) -> tuple[Floats, Keys]:
-    # The spawn key keeps these points apart from any that `default_rng(seed)` gives for validation.
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))
-    return rng.random((SHARD, len(problem.priors))), rng.integers(
-        2**64, size=(SHARD, realisations), dtype=np.uint64
-    )
+    def intact(self, index: int) -> Shard | None:
+        """The shard, or None if it is unwritten or fails its checksum."""
+        if index >= self.n_shards or not self._checksums[index].any():
+            return None
+        rows = self.rows(index)
+        shard = {name: self._file[name][rows.start : rows.stop] for name in self.recipe.layout()}
+        return shard if digest(index, shard) == self._checksums[index].tobytes() else None
 
+    def require_finished(self) -> None:
+        if missing := np.count_nonzero(~self._checksums.any(axis=1)):
+            raise InputError(f"the set is unfinished: {missing:,} of its shards are missing; {_REPAIR}")
 
-def _check_room(path: Path, size: int) -> None:
-    free = disk_usage(next(parent for parent in path.absolute().parents if parent.exists())).free
-    if size > free:
-        raise InputError(
-            f"{path} would take {size / 1e9:,.1f} GB, but its disk has {free / 1e9:,.1f} GB free"
+    def read(self, index: int) -> Shard:
+        if (shard := self.intact(index)) is None:
+            raise InputError(f"shard {index} is damaged: it fails its checksum; {_REPAIR}")
+        return shard
+
+    def read_points(self, start: int, stop: int) -> TrainingSet:
+        first = start // self.shard_points
+        shards = [self.read(index) for index in range(first, (stop - 1) // self.shard_points + 1)]
+        rows = slice(start - first * self.shard_points, stop - first * self.shard_points)
+        joined = {name: np.concatenate([shard[name] for shard in shards])[rows] for name in shards[0]}
+        problem = self.recipe.problem
+        parameters = np.stack([joined[f"parameters/{name}"] for name in problem.priors], axis=-1)
+        return TrainingSet(
+            problem, parameters, joined["n_resolved"], joined["foreground"], joined.get("bins"), self.metadata
         )
+
+
+_REPAIR = "run the `gbflow simulate` command that made it again"
+
+
+@contextmanager
+def open_shards(path: PathLike, finished: bool = True) -> Iterator[ShardReader]:
+    with storage.read(path, "training set") as (file, header):
+        reader = ShardReader(file, header)
+        if finished:
+            reader.require_finished()
+        yield reader

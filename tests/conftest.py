@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gbflow.simulator import Problem, Simulator, write_training_set
+from gbflow.simulator import Problem, write_training_set
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -27,7 +27,7 @@ def small_problem():
 @pytest.fixture(scope="session")
 def training_set(small_problem, tmp_path_factory):
     path = tmp_path_factory.mktemp("set") / "set.h5"
-    write_training_set(path, Simulator(small_problem), points=6000, seed=1)
+    write_training_set(path, small_problem, points=6000, seed=1)
     return path
 
 

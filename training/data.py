@@ -1,69 +1,131 @@
-"""Batches of galaxies from a training set, with whole parameter points held out for validation."""
+"""Batches of galaxies, streamed from a training set, with whole parameter points held out for validation."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, Sampler
 
 from gbflow.emulator.network import encode, log_foreground
-from gbflow.simulator.arrays import Ints
 from gbflow.simulator.errors import InputError, check_count, check_number
-from gbflow.simulator.training_set import TrainingSet
+from gbflow.simulator.training_set import open_shards
 
-Batch = tuple[Tensor, Tensor, Tensor]
-"""Encoded parameters (galaxies, free), then counts and y = ln(S / S_n), each (galaxies, bins)."""
+Batch = dict[str, Tensor]
+"""`encoded` (galaxies, free); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k)."""
+
+Block = tuple[range, ...]
+"""Runs of galaxies that are held in memory, and shuffled, together."""
+
+SHARDS_PER_BLOCK = 8
 
 
 class Galaxies(Dataset[Batch]):
-    """Every realisation of some of a training set's points."""
+    """A training set's galaxies, numbered point by point. It holds one block at a time."""
 
-    def __init__(self, training_set: TrainingSet, rows: Ints) -> None:
-        problem = training_set.problem
-        points = problem.unstack(training_set.parameters[rows])
-        y = log_foreground(problem, points, training_set.foreground[rows])
-        self.encoded = encode(problem, points).repeat_interleave(y.shape[1], dim=0)
-        self.count = torch.from_numpy(training_set.n_resolved[rows]).float().flatten(0, 1)
-        self.y = torch.from_numpy(y).float().flatten(0, 1)
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._block: Block = ()
+        self._loaded: Batch = {}
+
+    def __getitem__(self, key: tuple[Block, Tensor]) -> Batch:
+        block, rows = key
+        if block != self._block:
+            self._block, self._loaded = (), {}
+            runs = [self.read(run) for run in block]
+            self._block, self._loaded = (
+                block,
+                {name: torch.cat([run[name] for run in runs]) for name in runs[0]},
+            )
+        return {name: values[rows] for name, values in self._loaded.items()}
+
+    def read(self, galaxies: range) -> Batch:
+        with open_shards(self._path) as shards:
+            n = shards.recipe.realisations
+            part = shards.read_points(galaxies.start // n, -(-galaxies.stop // n))
+        batch = {
+            "encoded": encode(part.problem, part.problem.unstack(part.parameters)).repeat_interleave(
+                n, dim=0
+            ),
+            "count": torch.from_numpy(part.n_resolved).float().flatten(0, 1),
+            "y": torch.from_numpy(log_foreground(part.foreground, part.noise_psd)).float().flatten(0, 1),
+        }
+        if part.bins is not None:
+            batch["bins"] = torch.from_numpy(part.bins).long().repeat_interleave(n, dim=0)
+        return {name: values[galaxies.start % n :][: len(galaxies)] for name, values in batch.items()}
+
+
+class BlockSampler(Sampler[tuple[Block, Tensor]]):
+    """One process's batches: its share of the shards in a random order, shuffled within blocks of them.
+
+    The order depends on the epoch alone, so a resumed run sees the batches it would have seen.
+    Every process gets the same number of batches, or DDP would wait for ever.
+    """
+
+    def __init__(self, galaxies: range, shard_size: int, batch_size: int, rank: int, world: int) -> None:
+        starts = range(galaxies.start // shard_size * shard_size, galaxies.stop, shard_size)
+        self._runs = [range(max(s, galaxies.start), min(s + shard_size, galaxies.stop)) for s in starts]
+        self._share = max(len(galaxies) // world, 1)
+        self._skip = rank * self._share % len(galaxies)
+        self._batch_size, self._epoch = batch_size, 0
+        self._block_size = batch_size * max(SHARDS_PER_BLOCK * shard_size // batch_size, 1)
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
 
     def __len__(self) -> int:
-        return len(self.encoded)
+        return -(-self._share // self._batch_size)
 
-    def __getitems__(self, rows: list[int]) -> Batch:
-        return self.encoded[rows], self.count[rows], self.y[rows]
+    def __iter__(self) -> Iterator[tuple[Block, Tensor]]:
+        rng = np.random.default_rng(self._epoch)
+        runs = [self._runs[i] for i in rng.permutation(len(self._runs))]
+        ends = np.cumsum([len(run) for run in runs])
+        for first in range(self._skip, self._skip + self._share, self._block_size):
+            last = min(first + self._block_size, self._skip + self._share)
+            touched = range(np.searchsorted(ends, first, "right"), np.searchsorted(ends, last) + 1)
+            starts = {i: int(ends[i]) - len(runs[i]) for i in touched}
+            block = tuple(runs[i][max(first - start, 0) : last - start] for i, start in starts.items())
+            for rows in torch.from_numpy(rng.permutation(last - first)).split(self._batch_size):
+                yield block, rows
 
 
 class GalaxyData(LightningDataModule):
     """The training set.
 
     Args:
-        path: A file written by `gbflow simulate`.
-        batch_size: Galaxies per step. Each brings all its bins.
+        path: A file written by `gbflow simulate`. It may be larger than memory.
+        batch_size: Galaxies per step and process. Each brings all its bins.
         validation_fraction: The share of parameter points held out, with all their realisations.
     """
 
     def __init__(self, path: str, batch_size: int = 32, validation_fraction: float = 0.03) -> None:
         super().__init__()
-        self.batch_size = check_count(batch_size, "data.batch_size")
-        fraction = check_number(validation_fraction, "data.validation_fraction", 1e-6, 0.9)
-        training_set = TrainingSet.load(path)
-        rows = np.arange(len(training_set.parameters))
-        if len(rows) < 2:
+        self.path, self.batch_size = path, check_count(batch_size, "data.batch_size")
+        fraction = check_number(validation_fraction, "data.validation_fraction", 1e-9, 0.9)
+        with open_shards(path) as shards:
+            points, realisations = shards.points, shards.recipe.realisations
+        if points < 2:
             raise InputError(f"{path} has one parameter point, but training needs one more to hold out")
         # The points are independent draws, so the first ones are a random sample.
-        n_held_out = min(max(round(fraction * len(rows)), 1), len(rows) - 1)
-        self.held_out = Galaxies(training_set, rows[:n_held_out])
-        self.training = Galaxies(training_set, rows[n_held_out:])
-        self.problem = training_set.problem
-        self.origin = training_set.metadata | {"file": Path(path).name, "held_out_points": n_held_out}
+        n_held_out = min(max(round(fraction * points), 1), points - 1)
+        self.held_out = range(n_held_out * realisations)
+        self.training = range(self.held_out.stop, points * realisations)
+        self._shard_size = shards.shard_points * realisations
+        self.problem = shards.recipe.problem
+        self.origin = shards.metadata | {"file": Path(path).name, "held_out_points": n_held_out}
+
+    def first_galaxies(self) -> Batch:
+        return Galaxies(self.path).read(self.training[: self._shard_size])
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        # This sampler shuffles by epoch number, so a resumed run sees the batches it would have seen.
-        world, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        order = DistributedSampler[Batch](self.training, num_replicas=world, rank=rank)
-        return DataLoader(self.training, self.batch_size, sampler=order, collate_fn=tuple)
+        return self._loader(self.training, self.batch_size)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(self.held_out, 4 * self.batch_size, collate_fn=tuple)
+        return self._loader(self.held_out, 4 * self.batch_size)
+
+    def _loader(self, galaxies: range, batch_size: int) -> DataLoader[Batch]:
+        rank, world = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        sampler = BlockSampler(galaxies, self._shard_size, batch_size, rank, world)
+        return DataLoader(Galaxies(self.path), batch_size=None, sampler=sampler)

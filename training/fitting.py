@@ -27,7 +27,7 @@ from .progress import StderrProgress
 
 _TRAINER_DEFAULTS = {
     "max_epochs": 6,
-    "accelerator": "auto",
+    "accelerator": "cpu",
     "devices": 1,
     # Only a guard. Clipping every step would discount the rare galaxies, and bias the mean count.
     "gradient_clip_val": 100.0,
@@ -81,6 +81,7 @@ class TrainingCLI(LightningCLI):
         if settings.logger in (None, True):
             kwargs["logger"] = CSVLogger(self._folder, name="logs")
         self.trainer_defaults = {"callbacks": callbacks}
+        kwargs["use_distributed_sampler"] = False  # GalaxyData shares out the shards itself
         kwargs |= {
             "default_root_dir": settings.default_root_dir or self._folder,
             "enable_progress_bar": False,

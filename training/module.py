@@ -19,7 +19,6 @@ from .data import Batch, GalaxyData
 from .soap import Soap
 
 WARMUP_STEPS = 50
-_START_GALAXIES = 2000
 
 
 class FlowModule(LightningModule):
@@ -46,7 +45,7 @@ class FlowModule(LightningModule):
         self.architecture = Architecture(components, spline_bins, hidden, bins_per_band)
         self.learning_rate = check_number(learning_rate, "model.learning_rate", 1e-8, 1.0)
         self.history: list[dict[str, float]] = []
-        self._losses: list[Tensor] = []
+        self._batches = 0
 
     @property
     def data(self) -> GalaxyData:
@@ -54,9 +53,8 @@ class FlowModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.network = Network(self.data.problem, self.architecture)
-        self.network.start_near(
-            self.data.training.count[:_START_GALAXIES], self.data.training.y[:_START_GALAXIES]
-        )
+        first = self.data.first_galaxies()
+        self.network.start_near(first["count"], first["y"])
 
     def configure_optimizers(self) -> Soap:
         named = dict(self.network.named_parameters())
@@ -65,8 +63,8 @@ class FlowModule(LightningModule):
 
     def loss(self, batch: Batch) -> Tensor:
         """Negative log-probability per bin, in nats."""
-        encoded, count, y = batch
-        return -BinLaw(self.network(encoded)).log_prob(count, y).mean()
+        law = BinLaw(self.network(batch["encoded"], batch.get("bins")))
+        return -law.log_prob(batch["count"], batch["y"]).mean()
 
     def on_fit_start(self) -> None:
         self._total_steps = self.trainer.estimated_stepping_batches
@@ -76,7 +74,8 @@ class FlowModule(LightningModule):
             )
 
     def on_train_epoch_start(self) -> None:
-        self._epoch_started, self._losses = time.perf_counter(), []
+        self._epoch_started, self._batches = time.perf_counter(), 0
+        self._loss_sum = torch.zeros((), device=self.device)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         # A function of the step alone, so that it needs no state and a finished run can be extended.
@@ -87,16 +86,16 @@ class FlowModule(LightningModule):
         loss = self.loss(batch)
         if not torch.isfinite(loss):
             raise InputError(f"the loss is {loss.item()} at step {step}; lower model.learning_rate")
-        self._losses.append(loss.detach())
+        self._loss_sum, self._batches = self._loss_sum + loss.detach(), self._batches + 1
         return loss
 
     def validation_step(self, batch: Batch, _: int) -> None:
-        self.log("validation_loss", self.loss(batch), batch_size=len(batch[0]), sync_dist=True)
+        self.log("validation_loss", self.loss(batch), batch_size=len(batch["y"]), sync_dist=True)
 
     def on_train_epoch_end(self) -> None:
-        if not self._losses:
+        if not self._batches:
             return
-        train_loss = torch.stack(self._losses).mean()
+        train_loss = self.trainer.strategy.reduce(self._loss_sum / self._batches)
         self.log("train_loss", train_loss, sync_dist=True)
         self.history.append(
             {
@@ -126,6 +125,7 @@ class FlowModule(LightningModule):
             "batch_size": self.data.batch_size,
             "learning_rate": self.learning_rate,
             "seed": seed,
+            "processes": self.trainer.world_size,
             "weights": sum(weight.numel() for weight in self.network.parameters()),
         }
         metadata = {"training_set": self.data.origin, "training": training, "history": self.history}

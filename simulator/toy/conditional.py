@@ -9,18 +9,12 @@ g convolves the law of c = ln M_c^(10/3), weighted by (m1 + m2)^(p/3), with the 
 """
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Binaries, Floats, Points
 from . import laws
+from .quadrature import CELL, log_chirp, mass_nodes
 
-CELL = 0.02
-MASS_RATIO_NODES = 32
 _TINY = 1e-300
-
-
-def _chirp(mass_1: Floats | float, mass_2: Floats | float) -> Floats:
-    return 2 * np.log(mass_1 * mass_2) - 2 / 3 * np.log(mass_1 + mass_2)
 
 
 class ConditionalTerm:
@@ -29,11 +23,12 @@ class ConditionalTerm:
     def __init__(self, binaries: Binaries) -> None:
         mass_1, mass_2, self._distance = binaries["mass_1"], binaries["mass_2"], binaries["distance"]
         self._sums = _mass_statistics(mass_1, mass_2).sum(axis=1)
-        chirp, self._nodes, self._node_weights = _mass_quadrature()
+        chirp, *masses, self._node_weights = mass_nodes()
+        self._nodes = np.ascontiguousarray(np.moveaxis(_mass_statistics(*masses), 0, -1))
 
         # The cells of v end at the least distance, and those of u = c + v follow from them.
         top = -2 * np.log(laws.DISTANCE_MIN)
-        u = _chirp(mass_1, mass_2) - 2 * np.log(self._distance)
+        u = log_chirp(mass_1, mass_2) - 2 * np.log(self._distance)
         n_cells = int((top + chirp[-1] - u.min(initial=chirp[0])) / CELL) + 3
         v_edges = top - CELL * np.arange(n_cells + 1.0)
         self._distance_edges = np.exp(-v_edges / 2)
@@ -79,22 +74,3 @@ class ConditionalTerm:
 def _mass_statistics(mass_1: Floats, mass_2: Floats) -> Floats:
     total = mass_1 + mass_2
     return np.stack([np.ones_like(total), total, mass_1**2 + mass_2**2, np.log(total)])
-
-
-def _mass_quadrature() -> tuple[Floats, Floats, Floats]:
-    """Cells of c, and for each the statistics and weights of nodes along r = ln(m1/m2) ≥ 0."""
-    low, high = _chirp(laws.MASS_MIN, laws.MASS_MIN), _chirp(laws.MASS_MAX, laws.MASS_MAX)
-    chirp: Floats = np.arange(low + CELL / 2, high, CELL)
-
-    # At each c, the mass ratio grows until the heavier star or the lighter one meets its limit.
-    partner = np.geomspace(laws.MASS_MIN, laws.MASS_MAX, 4000)
-    widest = np.minimum(
-        np.interp(chirp, _chirp(laws.MASS_MAX, partner), np.log(laws.MASS_MAX / partner)),
-        np.interp(chirp, _chirp(partner, laws.MASS_MIN), np.log(partner / laws.MASS_MIN)),
-    )
-    nodes, weights = special.roots_sh_legendre(MASS_RATIO_NODES)
-    ratio = np.exp(widest[:, None] * nodes)
-    mass_2 = np.exp(0.3 * (chirp[:, None] - _chirp(ratio, 1.0)))
-    mass_1 = ratio * mass_2
-    statistics = np.ascontiguousarray(np.moveaxis(_mass_statistics(mass_1, mass_2), 0, -1))
-    return chirp, statistics, widest[:, None] * weights * mass_1 * mass_2  # dm1 dm2 ∝ m1 m2 dc dr

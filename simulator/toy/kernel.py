@@ -15,7 +15,7 @@ from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
-from ..philox import Stream, philox
+from ..philox import Stream, philox, unit_float
 from ..split_kernels import kernel, peel
 from ..vector_math import FASTMATH, exp2, inline, log2, minus_log, normal_quantile
 from . import laws
@@ -34,7 +34,14 @@ GALAXY = np.dtype(
     align=True,
 )
 BIN = np.dtype(
-    [("candidates", np.int64), ("noise", np.float64), ("start", float32), ("width", float32)], align=True
+    [
+        ("candidates", np.int64),
+        ("noise", np.float64),
+        ("start", float32),
+        ("width", float32),
+        ("number", np.int64),
+    ],
+    align=True,
 )
 """Noise is in units of power. Start and width are those of the bin, in y, at the pivot mass."""
 
@@ -44,15 +51,9 @@ _BINARIES = int(Stream.BINARIES)
 
 
 @inline
-def _uniform(word: uint32) -> float32:
-    # Through a signed integer, which every vector instruction set can convert.
-    return (float32(int32(word >> uint32(1))) + _HALF) * float32(2.0**-31)
-
-
-@inline
 def _mass(word: uint32, mean: float32, std: float32, below: float32, above: float32) -> float32:
     inside = _ONE - below - above
-    lower, upper = below + inside * _uniform(word), above + inside * _uniform(uint32(~word))
+    lower, upper = below + inside * unit_float(word), above + inside * unit_float(uint32(~word))
     mass = mean + std * normal_quantile(lower - upper, minus_log(float32(4) * lower * upper))
     return min(max(mass, float32(laws.MASS_MIN)), float32(laws.MASS_MAX))
 
@@ -73,13 +74,13 @@ def _distance(word: uint32, bulge_words: uint32, radius: float32, scale: float32
 
 
 @numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
-def _draw_chunk(galaxy: Any, bin_: Any, j: int, chunk: int, out: Singles) -> int:
-    """Fill `out` with one chunk of bin j's candidates and return its length. Rejects get no power."""
+def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
+    """Fill `out` with one chunk of a bin's candidates and return its length. Rejects get no power."""
     count = min(CHUNK, bin_.candidates - chunk * CHUNK)
     padded = (count + LANES - 1) // LANES * LANES
-    key, words = galaxy.key, out.view(uint32)
+    key, number, words = galaxy.key, uint32(bin_.number), out.view(uint32)
     for i in range(padded):
-        a, b, c, d = philox(key, uint32(i), uint32(chunk), uint32(j), uint32(_BINARIES))
+        a, b, c, d = philox(key, uint32(i), uint32(chunk), number, uint32(_BINARIES))
         words[MASS_1 + i], words[MASS_2 + i], words[CLOSENESS + i], words[DISTANCE + i] = a, b, c, d
 
     # One short loop per column: each fits the vector registers, which one long loop would not.
@@ -98,7 +99,7 @@ def _draw_chunk(galaxy: Any, bin_: Any, j: int, chunk: int, out: Singles) -> int
         mass_1, mass_2, distance = out[MASS_1 + i], out[MASS_2 + i], out[DISTANCE + i]
         mass = (mass_1 + mass_2) * per_pivot
         stretch, window = exp2(tilt * log2(mass)), bin_width * exp2(tilt * _LOG2_E * (mass - _ONE))
-        offset = window * _uniform(float32(out[CLOSENESS + i]).view(uint32))
+        offset = window * unit_float(float32(out[CLOSENESS + i]).view(uint32))
         y = stretch * bin_start + offset
         closeness = exp2(-inverse_exponent * log2(y))
         allowed = (y >= y_min) & (y <= _ONE) & (distance >= float32(laws.DISTANCE_MIN))
@@ -142,7 +143,7 @@ def split_bins(
         n_chunks = (bin_.candidates + CHUNK - 1) // CHUNK
         n_loud, faint, cut = 0, 0.0, np.inf
         for chunk in range(n_chunks):
-            power = columns[POWER : POWER + _draw_chunk(galaxy, bin_, j, chunk, columns)]
+            power = columns[POWER : POWER + _draw_chunk(galaxy, bin_, chunk, columns)]
             # Rounded down, so that no binary is called faint that the exact cut would keep.
             surely_faint = float32(galaxy.ratio * (bin_.noise + faint) * (1 - 1e-6))
             faint += _sum_faint(power, surely_faint)
@@ -164,7 +165,7 @@ def redraw_resolved(galaxy: Any, bins: Any, cuts: Floats, total: int) -> Floats:
     resolved, count = np.empty((4, total)), 0
     for j in range(len(bins)):
         for chunk in range((bins[j].candidates + CHUNK - 1) // CHUNK):
-            for i in range(_draw_chunk(galaxy, bins[j], j, chunk, columns)):
+            for i in range(_draw_chunk(galaxy, bins[j], chunk, columns)):
                 if columns[POWER + i] >= cuts[j] and count < total:
                     for column in range(4):
                         resolved[column, count] = columns[column * CHUNK + i]

@@ -1,11 +1,12 @@
-"""The toy population's tuned path: lay out a batch for the kernels and share it among threads."""
+"""The toy population's per-binary path: lay out a batch for the kernels and share it among threads."""
 
 from typing import Any
 
 import numpy as np
 
 from .. import waveform
-from ..arrays import Binaries, Floats, Ints, Keys, Points
+from ..arrays import Binaries, Floats, Ints, Points
+from ..batch import Batch
 from ..draws import Draws
 from ..philox import Stream, poisson_quantile, uniforms
 from ..problem import Problem
@@ -22,12 +23,8 @@ _REACH = (
 """The lowest and highest frequency that any binary can have."""
 
 
-def sample(problem: Problem, points: Points, keys: Keys, threads: int, resolved: bool) -> Draws:
-    """One galaxy for each of the points, which like `keys` have the shape (galaxies,)."""
-    psd_unit = (waveform.STRAIN_UNIT / laws.SEPARATION_MAX) ** 2 * problem.psd_per_strain_squared
-    galaxies, bins = _candidate_laws(problem, points, keys)
-    bins["noise"] = problem.noise_psd(points) / psd_unit
-
+def sample(batch: Batch, threads: int, resolved: bool = False) -> Draws:
+    galaxies, bins, psd_unit = lay_out(batch)
     n_resolved = np.empty(bins.shape, np.int64)
     foreground, cuts = np.empty(bins.shape), np.empty(bins.shape)
     run_ranges(
@@ -37,12 +34,15 @@ def sample(problem: Problem, points: Points, keys: Keys, threads: int, resolved:
     )
     tables = None
     if resolved:
-        tables = [_resolved(problem, *row) for row in zip(galaxies, bins, cuts, n_resolved, strict=True)]
+        tables = [
+            _resolved(batch.problem, *row) for row in zip(galaxies, bins, cuts, n_resolved, strict=True)
+        ]
     return Draws(n_resolved, foreground * psd_unit, tables)
 
 
-def _candidate_laws(problem: Problem, points: Points, keys: Keys) -> tuple[Any, Any]:
-    """The records that the kernels read: one per galaxy, and one per galaxy and bin."""
+def lay_out(batch: Batch) -> tuple[Any, Any, Floats]:
+    """The kernels' records of the galaxies and of their bins, and each bin's PSD per unit of power."""
+    problem, points, keys = batch.problem, batch.points, batch.keys
     exponent = points["separation_slope"] + 1
     pivot, shifted, mean_window = _tilted_masses(points, exponent / 3)
     y_min = (laws.SEPARATION_MIN / laws.SEPARATION_MAX) ** exponent
@@ -55,16 +55,18 @@ def _candidate_laws(problem: Problem, points: Points, keys: Keys) -> tuple[Any, 
     galaxies["pivot"], galaxies["exponent"], galaxies["y_min"] = pivot, exponent, y_min
     galaxies["bulge_words"] = np.rint(points["bulge_fraction"] * 2**31)
 
-    edges = np.clip(problem.grid.edges, *_REACH)
-    y = (waveform.separation(pivot[:, None], edges) / laws.SEPARATION_MAX) ** exponent[:, None]
+    edges = np.clip(batch.edges, *_REACH)
+    end, start = (waveform.separation(pivot[:, None], edges) / laws.SEPARATION_MAX) ** exponent[:, None]
     rate = points["n_binaries"] * mean_window / (laws.distance_norm(points) * (1 - y_min))
-    width = y[:, :-1] - y[:, 1:]
-    chance = uniforms(keys, problem.grid.n_bins, int(Stream.COUNTS))[0]
+    psd_unit = (waveform.STRAIN_UNIT / laws.SEPARATION_MAX) ** 2 * problem.psd_per_strain_squared[batch.bins]
+    width = end - start
+    chance = uniforms(keys, batch.bins, int(Stream.COUNTS))[0]
 
     bins = np.empty(width.shape, kernel.BIN)
-    bins["start"], bins["width"] = y[:, 1:], width
+    bins["start"], bins["width"] = start, width
+    bins["noise"], bins["number"] = batch.noise_psd / psd_unit, batch.bins
     bins["candidates"] = poisson_quantile(chance, rate[:, None] * width)
-    return galaxies, bins
+    return galaxies, bins, psd_unit
 
 
 def _tilted_masses(points: Points, tilt: Floats) -> tuple[Floats, Points, Floats]:
@@ -86,7 +88,7 @@ def _resolved(problem: Problem, galaxy: Any, bins: Any, cuts: Floats, n_resolved
     mass_1, mass_2 = (np.clip(mass, laws.MASS_MIN, laws.MASS_MAX) for mass in (mass_1, mass_2))
 
     # Single precision can carry a binary just across an edge; put it back in the bin that counted it.
-    edges, j = problem.grid.edges, np.repeat(np.arange(len(bins)), n_resolved)
+    edges, j = problem.grid.edges, np.repeat(bins["number"], n_resolved)
     least = waveform.separation(mass_1 + mass_2, edges[j + 1] * (1 - 1e-12))
     most = waveform.separation(mass_1 + mass_2, edges[j] * (1 + 1e-12))
     separation = np.clip(laws.SEPARATION_MAX / closeness, least, most)

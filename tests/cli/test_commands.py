@@ -75,7 +75,7 @@ def test_flags_override_the_configuration_wherever_they_stand(gbflow, encoding):
 
 
 def test_the_shipped_configurations_run(gbflow):
-    for name in ("simulate", "simulate_free_size"):
+    for name in ("simulate", "simulate_free_size", "simulate_fine_grid"):
         assert gbflow(f"simulate --config {{configs}}/{name}.yaml --points 4 --out {name}.h5")[0] == 0
     assert Problem.from_dict(read_mapping(str(CONFIGS / "simulate.yaml"))["problem"]) == Problem()
     for name in ("train", "train_per_bin"):
@@ -104,6 +104,9 @@ DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
         ("simulate --out x.h5 --config c.yaml", "problem: {parameters: {mass_mean: .nan}}", "finite"),
         ("simulate --out x.h5 --config missing.yaml", "", "cannot read missing.yaml"),
         ("simulate --out x.h5 --points 0", "", "points must be at least 1"),
+        ("simulate --out x.h5 --method aggregate --problem.fixed_total true", "", "fixed_total needs"),
+        ("simulate --out x.h5 --bins_per_point 95", "", "at most 94"),
+        ("simulate --out x.h5 --device tpu", "", "unknown device"),
         ("simulate --out c.yaml", "", "--force"),
         ("simulate --out c.yaml/x.h5", "", "not a writable folder"),
         ("train fit --data.path cut.h5", "", "truncated or damaged"),
@@ -138,18 +141,33 @@ def test_bad_input_gets_one_line_and_status_2_and_writes_nothing(
     status, printed, errors = gbflow(line)
     assert (status, printed) == (2, "")
     assert errors.startswith("gbflow: error: ") and errors.count("\n") == 1 and message in errors
-    assert sorted(path.name for path in Path().iterdir()) == ["c.yaml", "cut.h5"]
+    assert sorted(path.name for path in Path().glob("[!.]*")) == ["c.yaml", "cut.h5"]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_command_leaves_no_file_that_looks_complete(gbflow, stop):
     process = subprocess.Popen([sys.executable, "-m", "gbflow.cli", "simulate", "--out", "x.h5"])
-    while not list(Path().iterdir()) and process.poll() is None:
+    while not Path("x.h5.unfinished").exists() and process.poll() is None:
         time.sleep(0.05)
-    time.sleep(1)
     process.send_signal(stop)
-    status, left = process.wait(60), [path.name for path in Path().iterdir()]
-    if stop == signal.SIGTERM:
-        assert (status, left) == (130, [])
-    else:
-        assert left == [f".x.h5.{process.pid}.partial"] and gbflow(f"info {left[0]}")[0] == 2
+    assert process.wait(60) == (130 if stop == signal.SIGTERM else -stop)
+    assert [path.name for path in Path().glob("[!.]*")] == ["x.h5.unfinished"]
+    status, _, errors = gbflow("info x.h5.unfinished")
+    assert status == 2 and "unfinished" in errors
+
+
+def test_a_finished_set_is_kept_unless_extended_or_forced(gbflow):
+    assert gbflow("simulate --out s.h5 --points 5")[0] == 0
+    assert "method `aggregate`" in Path("s.md").read_text(encoding="utf-8")
+    for flags, message in (
+        ("5", "complete"),
+        ("9", "--resume"),
+        ("3 --resume", "more than"),
+        ("9 --resume --seed 1", "seed"),
+    ):
+        status, _, errors = gbflow(f"simulate --out s.h5 --points {flags}")
+        assert status == 2 and message in errors and "--force" in errors
+    assert gbflow("simulate --out s.h5 --points 1e1 --resume")[0] == 0
+    assert len(TrainingSet.load("s.h5").parameters) == 10 and "10 parameter points" in Path("s.md").read_text(
+        encoding="utf-8"
+    )

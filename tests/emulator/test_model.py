@@ -67,6 +67,14 @@ def test_one_setting_shares_weights_over_bands(small_problem, band, moved):
     assert changed.tolist() == [True] * moved + [False] * (8 - moved)
 
 
+@pytest.mark.parametrize("band", [None, 3, 1])
+def test_some_bins_get_the_coefficients_they_have_among_all(small_problem, band):
+    torch.manual_seed(0)
+    network, encoded = Network(small_problem, Architecture(hidden=(8,), bins_per_band=band)), torch.rand(5, 2)
+    bins = torch.randint(8, (5, 3))
+    torch.testing.assert_close(network(encoded, bins), network(encoded)[torch.arange(5)[:, None], bins])
+
+
 def test_the_file_keeps_the_model(emulator, tmp_path):
     emulator.save(tmp_path / "copy.h5")
     copy, draws = Emulator.load(tmp_path / "copy.h5"), emulator.sample(n=20, seed=0)

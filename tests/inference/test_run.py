@@ -104,7 +104,7 @@ def test_a_finished_chain_is_kept_and_can_be_extended(observation, tmp_path):
     first = infer(likelihood, tmp_path, SHORT)
     with pytest.raises(InputError, match="--force"):
         infer(likelihood, tmp_path, SHORT)
-    with FileLock(tmp_path / ".lock"), pytest.raises(InputError, match="another run"):
+    with FileLock(tmp_path / ".chain.h5.lock"), pytest.raises(InputError, match="another run"):
         infer(likelihood, tmp_path, SHORT, force=True)
     longer = infer(likelihood, tmp_path, SamplerSettings(**vars(SHORT) | {"max_steps": 100}), resume=True)
     assert len(longer.samples) == 100

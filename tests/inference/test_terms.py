@@ -100,6 +100,15 @@ def test_a_batch_equals_its_points_one_by_one(observation, emulator, name, term)
     assert np.isfinite(alone).all()
 
 
+def test_direct_takes_either_method_and_they_agree_on_average(observation):
+    params = {"mass_mean": np.full(400, 0.6)}
+    singly, aggregated = (
+        Likelihood(observation, "direct", method=m)(params, seed=0) for m in ("binaries", "aggregate")
+    )
+    assert not np.array_equal(singly, aggregated)
+    assert stats.ks_2samp(singly, aggregated).pvalue > 1e-4
+
+
 def test_a_likelihood_needs_an_emulator_of_its_own_problem(observation, emulator):
     from gbflow.inference import observe
 

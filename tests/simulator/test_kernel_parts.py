@@ -22,8 +22,8 @@ def test_philox_gives_the_published_answers(word, expected):
 
 
 def test_neighbouring_keys_and_streams_are_independent():
-    keys = np.arange(500, dtype=np.uint64)
-    first, second = uniforms(keys, 100, 1), uniforms(keys, 100, 2)
+    keys, bins = np.arange(500, dtype=np.uint64), np.tile(np.arange(100), (500, 1))
+    first, second = uniforms(keys, bins, 1), uniforms(keys, bins, 2)
     assert stats.kstest(first.ravel(), "uniform").pvalue > 1e-4
     for a, b in ((first, second), (first[:, 1:], first[:, :-1]), (first[..., 1:], first[..., :-1])):
         assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 4 / np.sqrt(a.size)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from gbflow.simulator import InputError, Problem, Simulator, reference, waveform
+from gbflow.simulator.batch import Batch
 from gbflow.simulator.toy import kernel, laws, sampler
 
 FALSE_ALARM = 1e-4
@@ -11,6 +12,10 @@ FALSE_ALARM = 1e-4
 
 def z_limit(n_tests):
     return stats.norm.isf(FALSE_ALARM / (2 * n_tests))
+
+
+def whole_galaxy(problem, point, key):
+    return Batch(problem, point, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
 
 
 def assert_same(a, b):
@@ -48,9 +53,10 @@ def worst_z_against_table(draws, table):
 
 
 @pytest.mark.parametrize("n", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
-def test_statistics_agree_with_an_independent_implementation(data, n):
+@pytest.mark.parametrize("method", ["binaries", "aggregate"])
+def test_statistics_agree_with_an_independent_implementation(data, method, n):
     table = np.genfromtxt(data / "toy_model_bins.csv", delimiter=",", names=True)
-    draws = Simulator().sample(n=n, seed=0)
+    draws = Simulator(method=method).sample(n=n, seed=0)
     worst, n_tests = worst_z_against_table(draws, table)
     totals = draws.n_resolved.sum(axis=1)
     total_z = (totals.mean() - table["n_resolved_mean"].sum()) / (totals.std() * np.sqrt(1 / n + 1 / 2000))
@@ -96,7 +102,7 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
     """Every binary in the band, resolved or not. The wide grid passes both separation limits."""
     problem, total = Problem(grid=grid), 600_000
     point = problem.complete(params | {"n_binaries": [total]})
-    galaxies, bins = sampler._candidate_laws(problem, point, np.array([1], np.uint64))
+    galaxies, bins, _ = sampler.lay_out(whole_galaxy(problem, point, 1))
     tiny = np.full(problem.grid.n_bins, 1e-30)
     mass_1, mass_2, closeness, distance = kernel.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)
     tuned = {
@@ -121,13 +127,13 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
 def test_the_kernel_thresholds_its_own_binaries_as_the_reference_does(params):
     problem, keys = Problem(grid={"f_min": 2e-3}), np.array([7], np.uint64)
     point = problem.complete({name: [value] for name, value in ({"n_binaries": 1e6} | params).items()})
-    galaxies, bins = sampler._candidate_laws(problem, point, keys)
+    galaxies, bins, _ = sampler.lay_out(whole_galaxy(problem, point, 7))
     powers = []
-    for j, record in enumerate(bins[0]):
+    for record in bins[0]:
         out = np.empty(kernel.POWER + kernel.CHUNK, np.float32)
         chunks = range(-(-record["candidates"] // kernel.CHUNK))
         drawn = [
-            out[kernel.POWER :][: kernel._draw_chunk(galaxies[0], record, j, c, out)].astype(float)
+            out[kernel.POWER :][: kernel._draw_chunk(galaxies[0], record, c, out)].astype(float)
             for c in chunks
         ]
         powers.append(np.concatenate(drawn))
@@ -154,13 +160,17 @@ def test_tuned_and_reference_galaxies_have_one_law(params):
     assert stats.ttest_ind(tuned.n_resolved.sum(1), plain.n_resolved.sum(1)).pvalue > FALSE_ALARM
 
 
-@pytest.mark.parametrize("fixed_total", [False, True])
-def test_a_seed_gives_one_result_on_any_number_of_threads(fixed_total):
+@pytest.mark.parametrize(
+    ("method", "fixed_total"), [("binaries", False), ("binaries", True), ("aggregate", False)]
+)
+def test_a_seed_gives_one_result_on_any_number_of_threads(method, fixed_total):
     problem, params = Problem(fixed_total=fixed_total), {"mass_mean": [0.4, 0.9], "n_binaries": 3e5}
-    first = Simulator(problem, threads=1).sample(params, 3, seed=5)
+    first = Simulator(problem, method=method, threads=1).sample(params, 3, seed=5)
     for threads in (2, 7):
-        assert_same(first, Simulator(problem, threads=threads).sample(params, 3, seed=5))
-    assert not np.array_equal(first.n_resolved, Simulator(problem).sample(params, 3, seed=6).n_resolved)
+        assert_same(first, Simulator(problem, method=method, threads=threads).sample(params, 3, seed=5))
+    assert not np.array_equal(
+        first.n_resolved, Simulator(problem, method=method).sample(params, 3, seed=6).n_resolved
+    )
     assert len(np.unique(first.foreground[..., 0])) == 6
 
 
@@ -191,6 +201,18 @@ def test_resolved_binaries_are_those_that_were_counted(method, fixed_total):
         assert (own > (1 - 1e-4) * problem.pass_ratio(point) * (problem.noise_psd(point) + psd)[bins]).all()
         for column in problem.population.columns:
             assert column.low <= table[column.name].min() and table[column.name].max() <= column.high
+
+
+@pytest.mark.parametrize("method", ["binaries", "aggregate", "reference"])
+def test_a_subset_of_bins_is_those_columns_of_the_whole(method):
+    simulator = Simulator(Problem(grid={"f_min": 5e-5}), method=method)  # the first two bins are cut
+    params, bins = {"mass_mean": [0.5, 0.8], "n_binaries": 2e5}, np.array([[0, 98, 40], [7, 1, 60]])
+    whole, some = simulator.sample(params, 2, seed=1), simulator.sample(params, 2, seed=1, bins=bins)
+    np.testing.assert_array_equal(some.n_resolved, np.take_along_axis(whole.n_resolved, bins[:, None], 2))
+    np.testing.assert_allclose(
+        some.foreground, np.take_along_axis(whole.foreground, bins[:, None], 2), rtol=1e-12
+    )
+    assert simulator.sample(params, 2, bins=[3, 4]).n_resolved.shape == (2, 2, 2)
 
 
 def test_the_total_is_poisson_unless_fixed():
@@ -229,6 +251,8 @@ def test_an_empty_galaxy_and_a_grid_out_of_reach():
         ({"params": {"bulge_fraction": [0.5, 1.5]}}, "bulge_fraction must be between 0 and 1, not 1.5"),
         ({"params": {"n_binaries": 1e13}}, "n_binaries must be between"),
         ({"params": {"mass_mean": [0.5, 0.6], "mass_std": [0.1] * 3}}, "shapes do not match"),
+        ({"bins": [94]}, "bins must lie from 0 to 93"),
+        ({"bins": [0.5]}, "whole numbers"),
         ({"n": 0}, "n must be at least 1"),
         ({"n": 10**9}, "limit"),
         ({"seed": -1}, "seed must be at least 0"),

@@ -1,12 +1,15 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
 
 from gbflow.emulator import Emulator
 from gbflow.emulator.model import weights_of
-from gbflow.simulator import InputError, Simulator, write_training_set
+from gbflow.simulator import InputError, write_training_set
 from gbflow.training import train, validate
-from gbflow.training.data import GalaxyData
 from gbflow.training.module import FlowModule
 from gbflow.training.soap import Soap
 
@@ -37,16 +40,6 @@ def test_a_run_leaves_a_checkpoint_and_logs(emulator_file):
     assert "max_epochs: 8" in (folder / "logs/version_0/config.yaml").read_text()
 
 
-def test_validation_points_are_held_out_with_all_their_realisations(small_problem, tmp_path):
-    write_training_set(tmp_path / "set.h5", Simulator(small_problem), points=20, realisations=3)
-    data = GalaxyData(str(tmp_path / "set.h5"), validation_fraction=0.25)
-    held_out, training = (
-        {tuple(row) for row in part.encoded.tolist()} for part in (data.held_out, data.training)
-    )
-    assert (len(held_out), len(training), len(data.held_out)) == (5, 15, 15)
-    assert not held_out & training
-
-
 def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, monkeypatch):
     whole, out = train(training_set, tmp_path / "whole.h5", TINY), tmp_path / "broken.h5"
     step = FlowModule.training_step
@@ -69,6 +62,38 @@ def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, 
     assert [row["epoch"] for row in resumed.metadata["history"]] == [1, 2, 3]
     for name, weights in weights_of(whole).items():
         np.testing.assert_array_equal(weights_of(resumed)[name], weights)
+
+
+def test_two_processes_train_one_emulator(training_set, tmp_path):
+    options = "--trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 8 --model.hidden [32,32]"
+    command = [
+        sys.executable,
+        "-m",
+        "gbflow.cli",
+        "train",
+        "fit",
+        "--data.path",
+        training_set,
+        *options.split(),
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    result = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, timeout=240, env=environment
+    )
+    assert result.returncode == 0 and result.stdout.count("wrote") == 1, result.stderr
+    trained = Emulator.load(tmp_path / "emulator.h5")
+    assert trained.metadata["training"]["processes"] == 2
+    assert trained.metadata["training"]["steps"] == 8 * -(-5820 // 64)
+    assert validate(trained, points=8, realisations=500).summary()["total_count_offset"]["median"] < 0.25
+
+
+def test_a_set_of_some_bins_per_point_trains_an_emulator_of_all(small_problem, tmp_path):
+    write_training_set(tmp_path / "set.h5", small_problem, points=16_000, bins_per_point=3)
+    config = {"model": {"hidden": [32, 32], "bins_per_band": 4}, "data": {"batch_size": 170}}
+    summary = validate(
+        train(tmp_path / "set.h5", tmp_path / "e.h5", config), points=8, realisations=500
+    ).summary()
+    assert summary["total_count_offset"]["median"] < 0.25 and summary["bin_count_offset"]["median"] < 0.25
 
 
 def test_a_checkpoint_cannot_run_code(training_set, tmp_path):

@@ -1,0 +1,161 @@
+"""Make a training set: start it, resume it, repair it or extend it. All four fill in the missing shards."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from shutil import disk_usage
+
+from . import cluster, shard_file
+from .cuda.launch import require_cupy
+from .errors import InputError, check_count
+from .outputs import PathLike, refuse_existing, single_writer
+from .problem import Problem, differences
+from .progress import progress_bar
+from .recipe import Recipe, Shard
+from .sampling import draws_bins_apart
+from .training_set import open_shards
+
+MAX_SHARDS = 10_000_000
+
+
+def unfinished_path(path: Path) -> Path:
+    """Where a set lives until its last shard is written."""
+    return path.with_name(f"{path.name}.unfinished")
+
+
+def write_training_set(
+    path: PathLike,
+    problem: Problem | None = None,
+    *,
+    points: int,
+    realisations: int = 1,
+    bins_per_point: int | None = None,
+    seed: int = 0,
+    method: str | None = None,
+    device: str = "cpu",
+    threads: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: bool = False,
+) -> None:
+    """Simulate `realisations` galaxies at each of `points` draws from the hyperprior, and write them.
+
+    The same call again finishes an interrupted set, or repairs a damaged one.
+
+    Args:
+        bins_per_point: Simulate only this many of the grid's bins at each point.
+        method: As for `Simulator`. The default is "aggregate" wherever it applies, else "binaries".
+        threads: Per shard. The default is every core, or 1 on a cluster.
+        scheduler: The address of a Dask scheduler. The default is to work in this process.
+        resume: Keep a finished set's points, and extend it to `points`.
+        force: Start afresh, and replace whatever is there.
+    """
+    path, problem = Path(path), problem or Problem()
+    method = method or ("aggregate" if device == "cpu" and draws_bins_apart(problem) else "binaries")
+    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point)
+    points = check_count(points, "points", 1, MAX_SHARDS * recipe.shard_points)
+    if threads is not None:
+        check_count(threads, "threads", 1, 1024)
+    if device == "cuda" and not scheduler:
+        require_cupy()
+    work = unfinished_path(path)
+    refuse_existing([path, work], force=True)  # only that both can be written
+
+    with single_writer(path), ExitStack() as stack:
+        donors = [] if force else _usable_files(path, recipe, points, resume)
+        _check_room(work, shard_file.size_in_bytes(recipe, points), work in donors)
+        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        missing = _prepare(work, recipe, points, donors)
+        done = points - sum(missing.values())
+        with (
+            shard_file.open_writer(work, recipe) as writer,
+            progress_bar("simulating", points, progress) as update,
+        ):
+            shards: Iterator[tuple[int, Shard]]
+            if client:
+                shards = cluster.make_shards(
+                    client, recipe, missing, threads or 1, lambda note: update(done, note)
+                )
+            else:
+                shards = ((index, recipe.simulate(index, size, threads)) for index, size in missing.items())
+            for index, shard in shards:
+                writer.write(index, shard)
+                done += missing[index]
+                update(done)
+        work.replace(path)
+
+
+def _usable_files(path: Path, recipe: Recipe, points: int, resume: bool) -> list[Path]:
+    """The files whose shards this run keeps. It refuses to replace one that holds anything else."""
+    work = unfinished_path(path)
+    usable: list[Path] = []
+    for file in filter(Path.exists, (work, path)):
+        try:
+            with open_shards(file, finished=False) as shards:
+                stored = {"problem": shards.recipe.problem.to_dict()} | shards.recipe.settings()
+                for field, had, now in differences(
+                    stored, {"problem": recipe.problem.to_dict()} | recipe.settings()
+                ):
+                    raise InputError(f"it exists and has {field} {had}, not {now}")
+                if file == path and shards.points > points:
+                    raise InputError(f"it exists and has {shards.points:,} points, more than {points:,}")
+                if file == path and not (resume or usable):
+                    if shards.points < points:
+                        raise InputError(f"it exists with {shards.points:,} points; --resume extends it")
+                    if all(shards.intact(index) for index in range(shards.n_shards)):
+                        raise InputError("it exists and is complete")
+                    warnings.warn(f"{path} has damaged shards, which are being made again", stacklevel=3)
+        except InputError as error:
+            raise InputError(f"{error}; choose another output, or pass --force to overwrite it") from None
+        usable.append(file)
+    return usable
+
+
+def _prepare(work: Path, recipe: Recipe, points: int, donors: list[Path]) -> dict[int, int]:
+    """Bring every intact shard of the donors into `work`. Returns the missing ones, {index: points}."""
+    step = recipe.shard_points
+    missing = {index: min(step, points - start) for index, start in enumerate(range(0, points, step))}
+    if work in donors:
+        with open_shards(work, finished=False) as shards:
+            fits = (shards.points, shards.shard_points) == (points, step)
+            if fits:
+                missing = {index: size for index, size in missing.items() if not shards.intact(index)}
+        if fits:
+            return _copy_shards(donors[1:], work, recipe, missing)
+        # Another length needs another layout. The old file stays until the new one has its shards.
+        resized = work.with_name(f".{work.name}.resized")
+        shard_file.lay_out(resized, recipe, points)
+        missing = _copy_shards(donors, resized, recipe, missing)
+        resized.replace(work)
+        return missing
+    shard_file.lay_out(work, recipe, points)
+    return _copy_shards(donors, work, recipe, missing)
+
+
+def _copy_shards(donors: list[Path], target: Path, recipe: Recipe, missing: dict[int, int]) -> dict[int, int]:
+    missing = dict(missing)
+    for donor in donors:
+        with shard_file.open_writer(target, recipe) as writer:
+            for index, shard in _intact_shards(donor, recipe, dict(missing)):
+                writer.write(index, shard)
+                del missing[index]
+    return missing
+
+
+def _intact_shards(donor: Path, recipe: Recipe, wanted: dict[int, int]) -> Iterator[tuple[int, Shard]]:
+    with open_shards(donor, finished=False) as shards:
+        for index, size in wanted.items():
+            rows = range(index * recipe.shard_points, index * recipe.shard_points + size)
+            if shards.rows(index) == rows and (shard := shards.intact(index)):
+                yield index, shard
+
+
+def _check_room(work: Path, size: int, resumed: bool) -> None:
+    taken = 512 * getattr(work.stat(), "st_blocks", work.stat().st_size // 512) if resumed else 0
+    free = disk_usage(work.parent).free
+    if size - taken > free:
+        raise InputError(
+            f"the set needs {(size - taken) / 1e9:,.3f} GB more, but its disk has {free / 1e9:,.3f} GB free"
+        )
