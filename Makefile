@@ -36,6 +36,8 @@ validate: install
 
 benchmark: install
 	$(BIN)/python benchmarks/simulator.py
+	$(BIN)/python benchmarks/aggregate.py
+	$(BIN)/python benchmarks/cuda.py
 	$(BIN)/python benchmarks/memory.py
 
 clean:

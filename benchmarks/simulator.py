@@ -1,15 +1,11 @@
-"""The tuned simulator against the plain reference, side by side. Exits with 1 if a target is missed."""
+"""The per-binary simulator against the plain reference, on fiducial galaxies of 1e6."""
 
 import sys
-import time
-from collections.abc import Callable
-from statistics import median
 
 import numpy as np
+from timing import Jobs, judge, race
 
 from gbflow.simulator import Problem, Simulator, reference, threshold, waveform
-
-ROUNDS = 9
 
 
 def plain_in_band(problem: Problem) -> None:
@@ -29,7 +25,7 @@ def main() -> int:
         {k: float(v) for k, v in point.items()}, 10**6, np.random.default_rng(0)
     )
     signal = waveform.frequency(binaries), waveform.strain(binaries)
-    jobs: dict[str, tuple[int, Callable[[], object]]] = {
+    jobs: Jobs = {
         "reference": (1, lambda: plain.sample(seed=0)),
         "reference, sorting the band only": (1, lambda: plain_in_band(problem)),
         "1 thread": (500, lambda: one.sample(n=500, seed=0)),
@@ -39,29 +35,15 @@ def main() -> int:
         "reference threshold": (1, lambda: reference.threshold(*signal, problem, point)),
         "threshold": (10, lambda: [threshold(*signal) for _ in range(10)]),
     }
-    # The jobs take turns, so that a busy moment of the machine falls on all alike. Round 0 compiles.
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(ROUNDS + 1):
-        for name, (galaxies, job) in jobs.items():
-            started = time.perf_counter()
-            job()
-            seconds[name].append((time.perf_counter() - started) / galaxies)
-    for name, times in seconds.items():
-        print(f"{name:<36}{1e3 * median(times[1:]):9.2f} ms per galaxy of 1e6")
-
-    missed = False
-    for slow, fast, target in (
-        ("reference", "1 thread", 40),
-        ("reference", "1 thread, one galaxy a call", 40),
-        ("reference, sorting the band only", "1 thread", 40),
-        ("1 thread", "2 threads", 1.7),
-        ("1 thread, one galaxy a call", "2 threads, one galaxy a call", 0),
-        ("reference threshold", "threshold", 0),
-    ):
-        ratio = median(a / b for a, b in zip(seconds[slow][1:], seconds[fast][1:], strict=True))
-        print(f"{slow} / {fast}: {ratio:.2f}×" + (f" (target {target}×)" if target else ""))
-        missed |= ratio < target
-    return int(missed)
+    targets = [
+        ("reference", "1 thread", ">= 40"),
+        ("reference", "1 thread, one galaxy a call", ">= 40"),
+        ("reference, sorting the band only", "1 thread", ">= 40"),
+        ("1 thread", "2 threads", ">= 1.7"),
+        ("1 thread, one galaxy a call", "2 threads, one galaxy a call", ""),
+        ("reference threshold", "threshold", ""),
+    ]
+    return judge(race(jobs, rounds=9), targets)
 
 
 if __name__ == "__main__":

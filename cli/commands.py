@@ -30,12 +30,15 @@ def problem_options(
     """
 
 
-def _problem(options: Settings, stored: Any = None) -> Any:
-    """The problem that the options describe. With none given, the one stored in a file, or the default."""
+def _problem(options: Settings | None, stored: Any = None) -> Any:
+    """The problem that the options describe. What they leave out is as in `stored`, or else the default."""
     from gbflow.simulator import Problem
 
-    given = {key: value for key, value in options.items() if value is not None}
-    return stored if stored and not given else Problem.from_dict(given)
+    description = stored.to_dict() if stored else {}
+    for key, value in (options or {}).items():
+        if value is not None:
+            description[key] = description.get(key, {}) | value if isinstance(value, dict) else value
+    return Problem.from_dict(description)
 
 
 def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
@@ -81,10 +84,10 @@ def simulate(
         threads: The default is every core, or 1 per task on a cluster.
         scheduler: The address of a Dask scheduler. The default is to work in this process.
     """
-    from gbflow.reports.cards import card_paths, write_data_card
+    from gbflow.reports.cards import write_data_card
     from gbflow.simulator import write_training_set
     from gbflow.simulator.generation import unfinished_path
-    from gbflow.simulator.outputs import refuse_existing
+    from gbflow.simulator.outputs import card_paths, refuse_existing
 
     path, cards = Path(out), card_paths(Path(out))
     refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
@@ -242,7 +245,7 @@ def infer(
     from gbflow.simulator.errors import build
     from gbflow.simulator.outputs import refuse_existing
 
-    from .configuration import read_mapping
+    from .configuration import read_truth
 
     model = Emulator.load(emulator) if emulator else None
     chosen = _problem(problem, model and model.problem)
@@ -260,7 +263,7 @@ def infer(
         threads=threads,
     )
     settings = build(inference.SamplerSettings, sampler, "sampler")
-    true_values = None if truth is None else (content := read_mapping(truth)).get("parameters", content)
+    true_values = None if truth is None else read_truth(truth, chosen)
     figures = {Path(out, f"{name}.png"): draw for name, draw in posterior_figures.FIGURES.items()}
     refuse_existing(figures, force or resume)
 

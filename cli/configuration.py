@@ -1,6 +1,7 @@
 """Read `--config` files, however they were saved, and hand their contents to the parser."""
 
 import json
+import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator
 from typing import Any
@@ -74,6 +75,21 @@ def read_mapping(path: str) -> dict[str, Any]:
             message = f"{'.'.join(keys)} is {value!r}, but a file may name no other code or configuration"
             raise ArgumentError(None, f"{path}: {message}; pass it as a flag")
     return content
+
+
+def read_truth(path: str, problem: Any) -> Any:
+    """The true parameters in a truth.json. It warns of what the analysis assumes that the truth denies."""
+    from gbflow.simulator import Problem
+    from gbflow.simulator.problem import differences
+
+    content = read_mapping(path)
+    values = content.get("parameters", content)
+    point, assumed = problem.complete(values), problem.to_dict() | {"parameters": problem.fixed}
+    true = Problem.from_dict(content["problem"]).to_dict() if "problem" in content else dict(assumed)
+    true["parameters"] = {name: point[name].tolist() for name in problem.fixed}
+    for field, theirs, ours in differences(true, assumed):
+        warnings.warn(f"{path} has {field} {theirs}, but this analysis assumes {ours}", stacklevel=2)
+    return values
 
 
 def _leaves(value: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -93,7 +93,20 @@ class Chain:
                     f"the {self.label} run does not fit the data: it predicts {totals.mean():,.0f} ± "
                     f"{totals.std():,.0f} resolved binaries, but the catalogue has {observed:,}"
                 )
+            if abs(offset := self._spectrum_offset(self.predicted)) > MISFIT_SIGMAS:
+                found.append(
+                    f"the {self.label} run does not fit the data: the spectrum lies {abs(offset):.0f} σ "
+                    f"{'above' if offset > 0 else 'below'} its prediction; check the PSD's convention"
+                )
         return found
+
+    def _spectrum_offset(self, predicted: Draws) -> float:
+        """The weighted mean of the bins' residuals in log PSD, in units of its own error."""
+        noise = self.problem.noise_psd(self.problem.unstack(self.predicted_at))
+        model, data = np.log10(predicted.foreground + noise), self.observation
+        weights = 1 / (model.var(axis=0) + data.sigma_dex**2)
+        variance = (model @ weights).var() + weights**2 @ data.sigma_dex**2
+        return float(weights @ (np.log10(data.psd) - model.mean(axis=0)) / np.sqrt(variance))
 
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""

@@ -4,6 +4,7 @@
 - Its moves and tempering use NumPy's global generator, so each block seeds that and then restores it.
 - Its HDF back end is slow and cannot reopen its own file, so nothing is stored through it.
 - It refuses to start from an infinite log-likelihood, so -∞ becomes a very low number.
+- It prints its arrays and a traceback on any exception, even Ctrl-C, so that wrapper is replaced.
 - It calls `np.in1d`, so the package requires NumPy below 2.4.
 """
 
@@ -84,12 +85,13 @@ def run_block(
         sampler = EnsembleSampler(
             walkers,
             n_coordinates,
-            lambda x: np.maximum(log_likelihood(x), IMPOSSIBLE),
+            log_likelihood,
             {_BRANCH: _Prior(log_prior)},
             moves=move,
             vectorize=True,
             tempering_kwargs={"betas": betas.copy(), "adaptive": False},
         )
+        sampler.log_like_fn = lambda call: np.maximum(log_likelihood(*call[0]), IMPOSSIBLE)
         # The sampler's own generator starts as a copy of the global one, and would repeat its numbers.
         sampler.random_state = np.random.RandomState(rng.integers(2**32, size=4)).get_state()
         start = State({_BRANCH: position[:, :, None]}, log_like=np.maximum(current, IMPOSSIBLE))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Binaries, Floats, Ints, Params, select
+from gbflow.simulator.arrays import Binaries, Floats, Ints, Params, Points, select
 from gbflow.simulator.errors import InputError, check_count, check_number
 from gbflow.simulator.outputs import PathLike, refuse_existing
 from gbflow.simulator.problem import Problem
@@ -19,6 +19,7 @@ EXAMPLE = Path(__file__).parent / "example"
 DEFAULT_SIGMA_DEX = 0.2
 SIGMA_DEX_RANGE = 1e-3, 10.0
 _GRID_TOLERANCE = 1e-3  # of a bin's width
+_SIGMAS_BELOW_NOISE, _DEX_ABOVE_NOISE = 7, 13
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,18 @@ def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     order = np.argsort(frequency, kind="stable")
     on_grid = np.abs(frequency - grid.centres[np.argsort(order)]) <= _GRID_TOLERANCE * grid.bin_width
     table.require(on_grid, "frequency", f"the rows must be the bin centres of the grid, {grid}")
+    if "sigma_dex" not in table.columns:
+        warnings.warn(
+            f"{path} has no column sigma_dex, so every error is {DEFAULT_SIGMA_DEX} dex", stacklevel=3
+        )
+
+    noise = problem.noise_psd(_kindest(problem))[np.argsort(order)]
+    rule = (
+        f"that is more than {_SIGMAS_BELOW_NOISE} σ below the instrument noise; is it the total PSD in 1/Hz?"
+    )
+    table.require(np.log10(psd / noise) > -_SIGMAS_BELOW_NOISE * sigma, "psd", rule)
+    rule = "no galaxy comes near that; is it an amplitude and not a PSD in 1/Hz?"
+    table.require(np.log10(psd / noise) < _DEX_ABOVE_NOISE + _SIGMAS_BELOW_NOISE * sigma, "psd", rule)
     return psd[order], sigma[order]
 
 
@@ -113,6 +126,10 @@ def _read_resolved(path: PathLike, problem: Problem) -> Binaries:
     if len(bins) and (bins < 0).all():
         raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
     _require_detectable(table, bins, problem)
+    _, firsts = np.unique(np.column_stack(list(table.columns.values())), axis=0, return_index=True)
+    if len(repeats := np.delete(table.lines, firsts)):
+        message = f"{path}: {len(repeats):,} rows repeat an earlier one, the first on line {repeats[0]}"
+        warnings.warn(f"{message}; each is counted as a binary", stacklevel=3)
     if not len(bins):
         warnings.warn(
             f"{path} lists no binaries, which is taken to mean that none was resolved", stacklevel=3
@@ -123,9 +140,14 @@ def _read_resolved(path: PathLike, problem: Problem) -> Binaries:
     return select(table.columns, bins >= 0)
 
 
+def _kindest(problem: Problem) -> Points:
+    """The point with the lowest noise and threshold that the priors allow."""
+    return problem.complete({name: prior.low for name, prior in problem.priors.items()})
+
+
 def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
     """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
-    kindest = problem.complete({name: prior.low for name, prior in problem.priors.items()})
+    kindest = _kindest(problem)
     psd = waveform.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
     threshold = float(kindest["snr_threshold"])
     snr = threshold * np.sqrt(psd / (problem.pass_ratio(kindest) * problem.noise_psd(kindest)[bins]))

@@ -60,9 +60,12 @@ def infer(
         )
     refuse_existing([out / CHAIN_FILE, out / "summary.json"], resume or force)
     if resume and not (run.checkpoint.exists() or (out / CHAIN_FILE).exists()):
-        raise InputError(f"{out} holds no run to resume")
+        raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
 
     with single_writer(out / CHAIN_FILE):
+        if not resume:  # an earlier run's results must not stand for this one if it stops halfway
+            for name in ("summary.json", CHAIN_FILE, CHECKPOINT_FILE):
+                (out / name).unlink(missing_ok=True)
         chain = run.reopen() if resume else run.start(progress)
         if truth is not None:
             chain.metadata["truth"] = truth

@@ -9,8 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from gbflow.simulator import storage
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.outputs import write_text
+from gbflow.simulator.outputs import card_paths, write_text
 from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.training_set import TrainingSet
 
@@ -19,13 +18,6 @@ from .rendering import Verbatim, render
 from .tables import parameter_table
 
 _SUMMARY_CELLS = 1_000_000
-
-
-def card_paths(path: Path) -> tuple[Path, Path]:
-    """The card and its picture."""
-    if not path.name or path.suffix.lower() in (".md", ".png"):
-        raise InputError(f"{str(path)!r} cannot name the output; choose a file name such as 'toy.h5'")
-    return path.with_suffix(".md"), path.with_suffix(".png")
 
 
 def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> str:

@@ -38,7 +38,7 @@ def corner_plot(runs: Runs) -> Figure:
             fig=figure,
             range=list(zip(low - margin, high + margin, strict=True)),
             labels=parameter_labels(problem),
-            truths=truths if i == len(runs) - 1 else None,
+            truths=truths if i == len(runs) - 1 and n > 1 else None,
             truth_color=GREY,
             color=colour(i),
             bins=32,
@@ -52,6 +52,8 @@ def corner_plot(runs: Runs) -> Figure:
             labelpad=0.08,
             quiet=True,
         )
+    if n == 1 and truths[0] is not None:  # corner fails to mark a lone panel
+        figure.axes[0].axvline(truths[0], color=GREY)
     for axes in figure.axes[:: n + 1]:
         axes.set_ylim(0, 1.1 * axes.dataLim.ymax)  # corner scales each diagonal to the last run alone
     handles = [Line2D([], [], color=colour(i), label=literal(name)) for i, name in enumerate(runs)]

@@ -26,6 +26,13 @@ def refuse_existing(paths: Iterable[Path], force: bool) -> None:
             raise InputError(f"cannot write {path}: {folder} is not a writable folder")
 
 
+def card_paths(path: Path) -> tuple[Path, Path]:
+    """Where the card of a training set or an emulator goes, and its picture."""
+    if not path.name or path.suffix.lower() in (".md", ".png"):
+        raise InputError(f"{str(path)!r} cannot name the output; choose a file name such as 'toy.h5'")
+    return path.with_suffix(".md"), path.with_suffix(".png")
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place only if the block succeeds."""

@@ -18,8 +18,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.outputs import PathLike, refuse_existing
+from gbflow.simulator.errors import InputError, check_count
+from gbflow.simulator.outputs import PathLike, card_paths, refuse_existing
 
 from .data import GalaxyData
 from .module import FlowModule
@@ -54,9 +54,15 @@ class TrainingCLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """Lightning would take settings, and with them class paths, from inside the checkpoint."""
 
+    def _set_seed(self) -> None:
+        if not isinstance(seed := self.config["fit"].seed_everything, bool):
+            check_count(seed, "seed_everything", 0, 2**32 - 1)
+        super()._set_seed()
+
     def before_instantiate_classes(self) -> None:
         settings = self.config["fit"]
         self._out = Path(settings.out)
+        cards = card_paths(self._out)
         self._folder = self._out.with_name(f"{self._out.stem}_training")
         last = self._folder / "last.ckpt"
         if settings.resume and not settings.ckpt_path:
@@ -70,7 +76,7 @@ class TrainingCLI(LightningCLI):
             )
         if self._out.resolve() == Path(settings.data.path).resolve():
             raise InputError(f"{self._out} is the training set; choose another --out")
-        refuse_existing([self._out, self._out.with_suffix(".md"), last], settings.force or continues)
+        refuse_existing([self._out, *cards, last], settings.force or continues)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings, callbacks = self.config["fit"].trainer, []
@@ -97,6 +103,12 @@ class TrainingCLI(LightningCLI):
         except SystemExit:
             # Lightning turns Ctrl-C and SIGTERM into exits, the second with status 0.
             raise KeyboardInterrupt from None
+        except ValueError as error:
+            if self.trainer.global_step or isinstance(error, InputError):
+                raise
+            raise InputError(f"trainer: {error}") from None  # a setting that Lightning checks only now
+        if not self.trainer.global_step:
+            raise InputError("no training step was taken; raise trainer.max_epochs or trainer.max_steps")
         if self.trainer.is_global_zero and not self.config["fit"].trainer.fast_dev_run:
             self.model.emulator(self.config["fit"].seed_everything).save(self._out, force=True)
             self.written = self._out

@@ -117,7 +117,13 @@ class FlowModule(LightningModule):
         self.history = checkpoint["gbflow"]["history"]
 
     def _identity(self) -> dict[str, Any]:
-        return {"problem": self.data.problem.to_dict(), "model": asdict(self.architecture)}
+        """All that must stay the same for the model card to describe a resumed run truly."""
+        data = {key: value for key, value in self.data.origin.items() if key != "file"}
+        return {
+            "problem": self.data.problem.to_dict(),
+            "data": data | {"batch_size": self.data.batch_size},
+            "model": asdict(self.architecture) | {"learning_rate": self.learning_rate},
+        }
 
     def emulator(self, seed: int | bool) -> Emulator:
         training = {

@@ -54,6 +54,29 @@ def test_observe_infer_compare_and_info(gbflow, small_problem):
         assert "8 bins of 5e-05 Hz" in gbflow(f"info {file}")[1]
 
 
+def test_one_free_parameter_in_one_bin_against_a_truth_that_disagrees(gbflow):
+    fixed = dict.fromkeys(list(Problem().priors)[1:], 0.5)
+    Path("c.yaml").write_text(yaml.safe_dump({"problem": {"parameters": fixed, "grid": {"f_max": 3.5e-4}}}))
+    assert (
+        gbflow("observe --config c.yaml --out o --problem.detector.years=3.9 --params.n_binaries=9e5")[0] == 0
+    )
+    data = "--spectrum o/spectrum.csv --resolved o/resolved.csv --truth o/truth.json"
+    status, _, errors = gbflow(f"infer --config c.yaml {data} --likelihood direct --out run {SHORT}")
+    assert status == 0 and "detector.years 3.9" in errors and "parameters.n_binaries 900000" in errors
+
+
+def test_problem_options_may_be_empty_or_repeat_the_emulator_s(gbflow):
+    Path("c.yaml").write_text("problem:\n")
+    assert gbflow("observe --config c.yaml --out o")[0] == 0
+    assert gbflow(f"infer {DATA} --emulator {{emulator}} --problem.detector.years=4 {SHORT}")[0] == 0
+
+
+@pytest.mark.parametrize("flag", ["max_epochs=0", "val_check_interval=9999"])
+def test_training_that_cannot_start_writes_no_emulator(gbflow, flag):
+    status, _, errors = gbflow(f"train fit --data.path {{set}} --trainer.{flag}")
+    assert status == 2 and errors.count("\n") == 1 and not Path("emulator.h5").exists()
+
+
 def test_validate_reports_every_point_and_bin(gbflow):
     status, printed, _ = gbflow("validate {emulator} --points 3 --realisations 50 --out check")
     assert status == 0 and "total count: offset" in printed
@@ -116,6 +139,9 @@ DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
         ("train fit --data.path {set} --trainer.accelerator abacus", "", "abacus"),
         ("train fit --config c.yaml", "trainer: {callbacks: [{class_path: this.Zen}]}", "no other code"),
         ("train fit --config c.yaml", "trainer.logger: this.Zen", "no other code"),
+        ("train fit --data.path {set} --seed_everything=-1", "", "seed_everything must be"),
+        ("train fit --data.path {set} --out e.md", "", "cannot name the output"),
+        ("train fit --data.path {set} --out ''", "", "cannot name the output"),
         ("validate cut.h5", "", "truncated or damaged"),
         ("info cut.h5", "", "truncated or damaged"),
         ("info c.yaml", "", "not HDF5"),

@@ -29,9 +29,17 @@ def test_a_mock_spectrum_has_the_stated_error():
 def test_rows_may_come_in_any_order_and_sigma_may_be_left_out(observation, tables, tmp_path):
     header, *rows = (line.rsplit(",", 1)[0] for line in tables[0].read_text().splitlines())
     (tmp_path / "s.csv").write_text("\n".join([header, *rows[3:], *rows[:3]]))
-    again = Observation.read(tmp_path / "s.csv", tables[1], observation.problem)
+    with pytest.warns(UserWarning, match="no column sigma_dex"):
+        again = Observation.read(tmp_path / "s.csv", tables[1], observation.problem)
     np.testing.assert_array_equal(again.psd, observation.psd)
     assert (again.sigma_dex == 0.2).all()
+
+
+def test_repeated_rows_draw_a_warning(observation, tables, tmp_path):
+    header, *rows = tables[1].read_text().splitlines(keepends=True)
+    (tmp_path / "r.csv").write_text("".join([header, *rows[:3], *rows]))
+    with pytest.warns(UserWarning, match="3 rows repeat an earlier one, the first on line 5"):
+        Observation.read(tables[0], tmp_path / "r.csv", observation.problem)
 
 
 def test_binaries_outside_the_grid_are_left_out_with_a_warning(observation, tables):
@@ -45,6 +53,8 @@ def test_binaries_outside_the_grid_are_left_out_with_a_warning(observation, tabl
     ("which", "row", "message"),
     [
         (0, "0.002825,-1e-38,0.2", "line 2: psd is -1e-38, but must be above 0"),
+        (0, "0.002825,1e-43,0.2", "line 2: psd is 1e-43, but .* below the instrument noise"),
+        (0, "0.002825,1e-19,0.2", "line 2: psd is 1e-19, but .* an amplitude"),
         (0, "0.002825,nan,0.2", "line 2: psd is 'nan'"),
         (0, "0.002825,1e-38,0", "line 2: sigma_dex is 0"),
         (0, "0.00283,1e-38,0.2", "line 2: frequency is 0.00283, but the rows must be the bin centres"),

@@ -1,6 +1,8 @@
 import json
+import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -109,6 +111,32 @@ def test_a_finished_chain_is_kept_and_can_be_extended(observation, tmp_path):
     longer = infer(likelihood, tmp_path, SamplerSettings(**vars(SHORT) | {"max_steps": 100}), resume=True)
     assert len(longer.samples) == 100
     np.testing.assert_array_equal(longer.samples[:75], first.samples)
+
+
+def test_data_that_the_posterior_does_not_predict_draw_a_warning(chain_folder):
+    chain = Chain.load(chain_folder)
+    louder = replace(chain.observation, psd=30 * chain.observation.psd)
+    assert "σ above its prediction" in replace(chain, observation=louder).warnings[0]
+    many = replace(
+        chain.observation, resolved={k: np.tile(v, 4) for k, v in chain.observation.resolved.items()}
+    )
+    assert "resolved binaries, but the catalogue has" in replace(chain, observation=many).warnings[0]
+
+
+def test_an_interruption_inside_the_likelihood_is_quiet_and_leaves_no_old_results(
+    chain_folder, observation, tmp_path, capsys
+):
+    class Interrupted(Gaussian):
+        def __call__(self, params, *, seed):
+            if (tmp_path / "checkpoint.h5").exists():
+                raise KeyboardInterrupt
+            return super().__call__(params, seed=seed)
+
+    shutil.copytree(chain_folder, tmp_path, dirs_exist_ok=True)
+    with pytest.raises(KeyboardInterrupt):
+        infer(Interrupted(observation, 0), tmp_path, SHORT, force=True)
+    assert tuple(capsys.readouterr()) == ("", "")
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["checkpoint.h5"]
 
 
 def test_a_comparison_gives_shifts_and_width_ratios(chain_folder):

@@ -57,6 +57,9 @@ def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, 
         train(training_set, out, TINY)
     with pytest.raises(InputError, match=r"disagree on model\.hidden"):
         train(training_set, out, TINY | {"model": {"hidden": [9]}}, resume=True)
+    write_training_set(tmp_path / "other.h5", whole.problem, points=6000, seed=2)
+    with pytest.raises(InputError, match=r"disagree on data\.seed"):
+        train(tmp_path / "other.h5", out, TINY, resume=True)
 
     resumed = train(training_set, out, TINY, resume=True)
     assert [row["epoch"] for row in resumed.metadata["history"]] == [1, 2, 3]
