@@ -12,7 +12,7 @@ set -euo pipefail
 # Dask has no authentication by default, so use this only on a cluster's private network.
 scheduler="tcp://${SCHEDULER_HOST:-$(hostname)}:${SCHEDULER_PORT:-8786}"
 trap 'kill $(jobs -p) 2>/dev/null' EXIT
-dask scheduler --host "$scheduler" --no-dashboard &
+dask scheduler --host "$scheduler" --no-dashboard --dashboard-address 127.0.0.1:0 &
 
 # SLURM shows each task its own GPU, and one thread per worker keeps one shard on it at a time.
 srun dask worker "$scheduler" --nthreads 1 --no-dashboard &
