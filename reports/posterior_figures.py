@@ -92,6 +92,8 @@ def population_laws(runs: Runs) -> Figure:
         )
         if logarithmic:
             axes.set(xscale="log", yscale="log")
+        elif len(resolved):  # an unconstrained narrow peak must not flatten the histograms
+            axes.set_ylim(0, min(axes.get_ylim()[1], 2.5 * _histogram(resolved, edges).max()))
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
     return figure

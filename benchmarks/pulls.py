@@ -1,0 +1,42 @@
+"""How far an emulator's posteriors lie from the truth, over fiducial galaxies of the default problem.
+
+usage: python benchmarks/pulls.py EMULATOR
+
+Each posterior is taken as Gaussian, from a quadratic fit to ln L around the truth. The prior is left out.
+"""
+
+import sys
+
+import numpy as np
+
+from gbflow.emulator import Emulator
+from gbflow.inference import Likelihood, observe
+
+GALAXIES, FIT_POINTS = 200, 80
+FIT_WIDTHS = np.array([0.0016, 0.001, 0.0065, 0.09, 0.03, 0.017])
+"""A little more than each parameter's posterior width."""
+
+
+def main(path: str) -> None:
+    emulator = Emulator.load(path)
+    problem, upper = emulator.problem, np.triu_indices(len(FIT_WIDTHS))
+    x = np.random.default_rng(0).normal(size=(FIT_POINTS, len(FIT_WIDTHS)))
+    design = np.column_stack([np.ones(FIT_POINTS), x, x[:, upper[0]] * x[:, upper[1]]])
+    points = problem.unstack(problem.stack(problem.complete()) + x * FIT_WIDTHS)
+
+    pulls = []
+    for seed in range(GALAXIES):
+        values = Likelihood(observe(seed=seed), emulator=emulator)(points)
+        _, gradient, quadratic = np.split(np.linalg.lstsq(design, values)[0], [1, 1 + len(FIT_WIDTHS)])
+        half = np.zeros((len(FIT_WIDTHS),) * 2)
+        half[upper] = quadratic
+        covariance = np.linalg.inv(-(half + half.T))
+        pulls.append(covariance @ gradient / np.sqrt(np.diag(covariance)))
+    for name, pull in zip(problem.priors, np.transpose(pulls), strict=True):
+        print(
+            f"{name:<18} mean {pull.mean():+.2f} ± {pull.std() / GALAXIES**0.5:.2f}, spread {pull.std():.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
