@@ -37,7 +37,7 @@ validate: install
 benchmark: install
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/aggregate.py
-	$(BIN)/python benchmarks/cuda.py
+	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 
 clean:

@@ -43,10 +43,9 @@ def require_cupy() -> Any:
     """CuPy, if it has a device to run on."""
     try:
         import cupy
-    except ImportError:
-        raise InputError(
-            "device 'cuda' needs CuPy; install gbflow with its extra `cuda12` or `cuda13`"
-        ) from None
+    except ImportError as error:
+        advice = "install gbflow with its extra `cuda12` or `cuda13`"
+        raise InputError(f"device 'cuda' needs CuPy ({error}); {advice}") from None
     try:
         if cupy.cuda.runtime.getDeviceCount() > 0:
             return cupy
