@@ -12,9 +12,9 @@ import numpy as np
 from gbflow.emulator import Emulator
 from gbflow.inference import Likelihood, observe
 
-GALAXIES, FIT_POINTS = 200, 80
-FIT_WIDTHS = np.array([0.0016, 0.001, 0.0065, 0.09, 0.03, 0.017])
-"""A little more than each parameter's posterior width."""
+GALAXIES, FIT_POINTS = 600, 60
+FIT_WIDTHS = 0.2 * np.array([0.0012, 0.0008, 0.005, 0.07, 0.024, 0.013])
+"""A fifth of each parameter's posterior width, so that cubic terms do not leak into the fitted gradient."""
 
 
 def main(path: str) -> None:

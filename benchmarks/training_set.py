@@ -1,6 +1,6 @@
 """Time and peak memory of making a large training set and training on it, and of ten times the rows.
 
-It takes about 25 minutes on 2 cores, and 7 GB of temporary disk space.
+It takes about 20 minutes on 2 cores, and 7 GB of temporary disk space.
 """
 
 import os
