@@ -5,7 +5,7 @@ FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 # A strict editable install links each file, so the stamp's name changes with the list of files.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 
-.PHONY: install demo test lint validate benchmark clean
+.PHONY: install demo test lint validate benchmark toy lisa clean
 
 install: .venv/kernels-current
 
@@ -37,8 +37,17 @@ validate: install
 benchmark: install
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/aggregate.py
+	$(BIN)/python benchmarks/likelihood.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
+
+# Remake a shipped emulator and its cards. A failed verdict, status 1, is recorded in the card.
+toy lisa: install
+	$(BIN)/gbflow simulate --config configs/$@_set.yaml --force
+	OMP_NUM_THREADS=1 $(BIN)/gbflow train fit --config configs/$@.yaml --force
+	$(BIN)/gbflow validate out/$@.h5 --points 50 --realisations 2000 --card || test $$? = 1
+	cp out/$@.h5 out/$@.md out/$@.png emulator/models/
+	cp out/$@_set.md out/$@_set.png data_cards/
 
 clean:
 	rm -rf .venv build *.egg-info

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from statistics import median
 
 Jobs = Mapping[str, tuple[int, Callable[[], object]]]
-"""By name: the number of galaxies in a job, and the job."""
+"""By name: the number of galaxies or evaluations in a job, and the job."""
 
 
 def race(jobs: Jobs, rounds: int) -> dict[str, list[float]]:
-    """Seconds per galaxy in each round. Jobs take turns, so a busy moment falls on all alike."""
+    """Seconds for one of those in each round. Jobs take turns, so a busy moment falls on all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for warming_up in [True] + [False] * rounds:
         for name, (galaxies, job) in jobs.items():
@@ -17,7 +17,7 @@ def race(jobs: Jobs, rounds: int) -> dict[str, list[float]]:
             job()
             seconds[name] += [] if warming_up else [(time.perf_counter() - started) / galaxies]
     for name, times in seconds.items():
-        print(f"{name:<40}{1e3 * median(times):10.3f} ms per galaxy")
+        print(f"{name:<40}{1e3 * median(times):10.3f} ms each")
     return seconds
 
 

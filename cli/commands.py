@@ -41,6 +41,24 @@ def _problem(options: Settings | None, stored: Any = None) -> Any:
     return Problem.from_dict(description)
 
 
+def _emulator_and_problem(likelihood: str, emulator: str | None, options: Settings) -> tuple[Any, Any]:
+    """The options may narrow or fix what the emulator leaves free."""
+    from gbflow.emulator import Emulator
+    from gbflow.inference.likelihood import DEFAULT_EMULATOR, EMULATED
+
+    name = emulator or (DEFAULT_EMULATOR if likelihood in EMULATED else None)
+    model = Emulator.load(name) if name else None
+    problem = _problem(options, model and model.problem)
+    if model:
+        model.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
+    return model, problem
+
+
+def _whole(count: float) -> Any:
+    """So that 1e5 is accepted."""
+    return int(count) if float(count).is_integer() else count
+
+
 def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
     """Run the whole pipeline on the example observation.
 
@@ -91,11 +109,10 @@ def simulate(
 
     path, cards = Path(out), card_paths(Path(out))
     refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
-    whole: Any = int(points) if float(points).is_integer() else points  # so that 1e5 is accepted
     write_training_set(
         path,
         _problem(problem),
-        points=whole,
+        points=_whole(points),
         realisations=realisations,
         bins_per_point=bins_per_point,
         seed=seed,
@@ -135,39 +152,113 @@ def validate(
     realisations: int = 1000,
     seed: int = 0,
     out: str | None = None,
+    method: str | None = None,
+    tolerance: float = 1.0,
     threads: int | None = None,
     *,
+    card: bool,
     force: bool,
-) -> None:
-    """Compare an emulator with fresh simulations.
+) -> bool:
+    """Compare an emulator with fresh simulations, and pass or fail it.
 
     Args:
         points: Held-out parameter points, drawn from the priors.
         realisations: Simulated galaxies per point.
         seed: Of the points and the galaxies.
         out: A folder for validation.json, which has every point and bin, and validation.png.
+        method: Of the simulator. The default is "binaries", or "aggregate" if n_binaries can pass 2e6.
+        tolerance: A factor on every limit.
         threads: Of the simulator. The default is every core.
     """
     from gbflow import training
     from gbflow.emulator import Emulator
-    from gbflow.reports import emulator_figures, style, tables
+    from gbflow.emulator.shipped import SHIPPED
+    from gbflow.reports import cards, emulator_figures, style, tables
     from gbflow.simulator.outputs import refuse_existing, write_json
 
     files = [Path(out, f"validation.{ending}") for ending in ("png", "json")] if out else []
     refuse_existing(files, force)
+    model = Emulator.load(emulator)
+    if card and (emulator in SHIPPED or "training" not in model.metadata):
+        raise ArgumentError(
+            None, "--card needs an emulator file that `gbflow train` or `gbflow refine` wrote"
+        )
     result = training.validate(
-        Emulator.load(emulator),
+        model,
         points=points,
         realisations=realisations,
         seed=seed,
+        method=method,
+        tolerance=tolerance,
         threads=threads,
         progress=True,
     )
-    tables.validation_table(result.summary()).show()
-    print(f"σ is the simulator's. A perfect emulator's median offset would be {result.noise_floor:.3f} σ.")
     if files:
         style.save(emulator_figures.emulator_against_simulator(result), files[0])
         write_json(files[1], result.to_dict())
+    if card:
+        cards.write_model_card(Path(emulator), result)
+    tables.validation_table(result).show()
+    print(
+        f"σ is the simulator's (method {result.method}). The noise floor is what a perfect emulator showed."
+    )
+    return _verdict(result)
+
+
+def _verdict(result: Any) -> bool:
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=1)
+    print("PASS" if result.passed else "FAIL")
+    return result.passed
+
+
+def refine(
+    run: str,
+    out: str,
+    emulator: str = "toy",
+    sigmas: float = 6.0,
+    points: float = 100_000,
+    epochs: int = 2,
+    seed: int = 0,
+    threads: int | None = None,
+    *,
+    force: bool,
+) -> None:
+    """Retrain an emulator on a narrow range around a run's posterior.
+
+    Args:
+        out: The emulator file to write. The same command again finishes it if stopped.
+        emulator: The emulator to start from: "toy", "lisa" or a file.
+        sigmas: The new range's half-width, in the posterior's standard deviations.
+        points: Parameter points to simulate in that range.
+        epochs: Passes over them.
+        seed: Of the simulations and the training.
+        threads: Of the simulator. The default is every core.
+    """
+    from gbflow import training
+    from gbflow.inference import Chain
+    from gbflow.reports import cards, tables
+    from gbflow.training.refinement import set_path
+
+    chain = Chain.load(run)
+    for message in chain.warnings:
+        warnings.warn(message, stacklevel=1)
+    refined = training.refine(
+        emulator,
+        chain.flat,
+        out,
+        problem=chain.problem,
+        sigmas=sigmas,
+        points=_whole(points),
+        epochs=epochs,
+        seed=seed,
+        threads=threads,
+        force=force,
+        progress=True,
+    )
+    cards.write_data_card(set_path(Path(out)))
+    tables.parameter_table(refined.problem).show()
+    print(f"wrote {out} and {cards.write_model_card(Path(out))}")
 
 
 def observe(
@@ -208,7 +299,7 @@ def infer(
     out: str,
     likelihood: str = "emulator",
     emulator: str | None = None,
-    resolved_term: str = "conditional",
+    resolved_term: str | None = None,
     realisations: int = 5,
     method: str = "binaries",
     device: str = "cpu",
@@ -225,11 +316,12 @@ def infer(
 
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
-        resolved: A table of mass_1, mass_2 (Msun), separation (AU) and distance (kpc).
+        resolved: A table of mass_1, mass_2 (Msun), separation (AU) and distance (kpc), or of only
+            frequency (Hz) and amplitude.
         out: The folder for chain.h5, summary.json and the figures.
-        likelihood: "emulator", "direct" or "surrogate".
-        emulator: An emulator file. It also supplies the problem. "direct" needs none.
-        resolved_term: "conditional", "paper" or "none".
+        likelihood: "emulator", "exact", "direct" or "surrogate".
+        emulator: "toy", "lisa" or a file. It supplies the problem too. The default is "toy", if needed.
+        resolved_term: "conditional", "paper" or "none". The default is the first that the catalogue allows.
         realisations: Galaxies per evaluation of "direct" and "surrogate".
         method: How "direct" simulates: "binaries", "aggregate" or "reference".
         device: Where "direct" simulates: "cpu" or "cuda".
@@ -237,20 +329,16 @@ def infer(
             and max_steps, as in --sampler.target_ess=2000.
         truth: A truth.json to mark in the figures. The sampler never sees it.
         seed: Of the chain.
-        threads: Of the simulator. The default is every core.
+        threads: For "direct" and "exact". The default is every core.
     """
     from gbflow import inference
-    from gbflow.emulator import Emulator
     from gbflow.reports import posterior_figures, style, tables
     from gbflow.simulator.errors import build
     from gbflow.simulator.outputs import refuse_existing
 
     from .configuration import read_truth
 
-    model = Emulator.load(emulator) if emulator else None
-    chosen = _problem(problem, model and model.problem)
-    if model:
-        model.problem.require_same(chosen, "the emulator", "the given problem")
+    model, chosen = _emulator_and_problem(likelihood, emulator, problem)
     observation = inference.Observation.read(spectrum, resolved, chosen)
     function = inference.Likelihood(
         observation,
@@ -276,12 +364,80 @@ def infer(
     print(f"wrote {out}")
 
 
+def calibrate(
+    out: str,
+    likelihood: str = "emulator",
+    emulator: str | None = None,
+    galaxies: int = 200,
+    sigma_dex: float = 0.2,
+    resolved_term: str | None = None,
+    realisations: int = 5,
+    method: str = "binaries",
+    device: str = "cpu",
+    sampler: Settings | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    *,
+    problem: Settings,
+    resume: bool,
+    force: bool,
+) -> bool:
+    """Test a likelihood's intervals on galaxies from the prior, and pass or fail it.
+
+    Args:
+        out: The folder for calibration.json, ranks.png and coverage.png.
+        likelihood: As for `gbflow infer`.
+        emulator: As for `gbflow infer`.
+        galaxies: How many to draw and infer.
+        sigma_dex: The error of each bin's log10 PSD.
+        resolved_term: As for `gbflow infer`.
+        realisations: As for `gbflow infer`.
+        method: As for `gbflow infer`. The galaxies under test are always drawn binary by binary.
+        device: As for `gbflow infer`.
+        sampler: As for `gbflow infer`, but the defaults make shorter chains.
+        seed: Of the galaxies and the chains.
+        threads: As for `gbflow infer`.
+    """
+    from gbflow import inference
+    from gbflow.inference.calibration import QUICK_SAMPLER
+    from gbflow.reports import calibration_figures, style, tables
+    from gbflow.simulator.errors import build
+    from gbflow.simulator.outputs import refuse_existing
+
+    model, chosen = _emulator_and_problem(likelihood, emulator, problem)
+    figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
+    refuse_existing(figures, force or resume)
+    result = inference.calibrate(
+        out,
+        likelihood,
+        problem=chosen,
+        emulator=model,
+        galaxies=galaxies,
+        sigma_dex=sigma_dex,
+        settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (sampler or {}), "sampler"),
+        seed=seed,
+        resume=resume,
+        force=force,
+        progress=True,
+        resolved_term=resolved_term,
+        realisations=realisations,
+        method=method,
+        device=device,
+        threads=threads,
+    )
+    for path, draw in figures.items():
+        style.save(draw(result), path)
+    tables.calibration_table(result.summary(), galaxies).show()
+    print(f"A p-value below {result.least_p:.1g} fails. Wrote {out}.")
+    return _verdict(result)
+
+
 def compare(runs: list[str], out: str | None = None, emulator: str | None = None, *, force: bool) -> None:
     """Set runs side by side: shifts and widths against the first, and cost.
 
     Args:
         out: A folder for report.html, which overlays the posteriors, and comparison.json.
-        emulator: An emulator file, whose loss curves join the report.
+        emulator: An emulator, whose loss curves join the report.
     """
     from gbflow import inference
     from gbflow.emulator import Emulator
@@ -308,7 +464,12 @@ def info(file: str, *, json: bool) -> None:
     """Say what a training set, emulator or chain holds, and how it was made."""
     from gbflow.reports.description import describe, description_tables
 
-    description = describe(Path(file))
+    path: Any = file
+    if file.isidentifier():  # only a name can be shipped, and a path need not wait for torch
+        from gbflow.emulator.shipped import locate
+
+        path = locate(file)
+    description = describe(Path(path))
     if json:
         print(json_format.dumps(description, indent=2))
     else:

@@ -16,23 +16,31 @@ from jsonargparse import ArgumentParser, Namespace
 from . import commands
 from .configuration import inline_configuration
 
-BAD_INPUT, INTERRUPTED = 2, 130
+FAILED_CHECK, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-COMMANDS: dict[str, Callable[..., None]] = {
+COMMANDS: dict[str, Callable[..., bool | None]] = {
     "demo": commands.demo,
     "simulate": commands.simulate,
     "train": commands.train,
     "validate": commands.validate,
     "observe": commands.observe,
     "infer": commands.infer,
+    "refine": commands.refine,
+    "calibrate": commands.calibrate,
     "compare": commands.compare,
     "info": commands.info,
 }
-_POSITIONALS = {"validate": ("emulator", None), "compare": ("runs", "+"), "info": ("file", None)}
+_POSITIONALS = {
+    "validate": ("emulator", None, '"toy", "lisa" or a file.'),
+    "refine": ("run", None, "A folder that `gbflow infer` wrote."),
+    "compare": ("runs", "+", "Folders that `gbflow infer` wrote."),
+    "info": ("file", None, "A file, a run's folder or a shipped emulator's name."),
+}
 _SWITCHES = {
     "quick": "A rough run of under two minutes. Its chains are too short to converge.",
     "resume": "Continue an interrupted run, or extend a finished one.",
     "json": "Print JSON in place of tables.",
+    "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",
 }
 
@@ -46,7 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            _dispatch(arguments)
+            if _dispatch(arguments) is False:
+                return FAILED_CHECK
     except KeyboardInterrupt:
         print("gbflow: interrupted", file=sys.stderr)
         return INTERRUPTED
@@ -69,10 +78,11 @@ def _say(level: str, message: Any) -> None:
     print(f"gbflow: {level}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-def _dispatch(arguments: list[str]) -> None:
+def _dispatch(arguments: list[str]) -> bool | None:
+    """Returns the verdict of a command that gives one."""
     if not arguments or arguments[0] in ("-h", "--help"):
         print(_overview())
-        return
+        return None
     name, *rest = arguments
     if name == "--version":
         print(f"gbflow {version('gbflow')}")
@@ -83,15 +93,18 @@ def _dispatch(arguments: list[str]) -> None:
     else:
         parsed = _parser(name).parse_args(inline_configuration(rest))
         parsed.pop("config", None)
-        COMMANDS[name](**{k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()})
+        return COMMANDS[name](
+            **{k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()}
+        )
+    return None
 
 
-def _summary(command: Callable[..., None]) -> str:
+def _summary(command: Callable[..., Any]) -> str:
     return (inspect.getdoc(command) or "").splitlines()[0]
 
 
 def _overview() -> str:
-    listing = "\n".join(f"  {name:<10}{_summary(command)}" for name, command in COMMANDS.items())
+    listing = "\n".join(f"  {name:<11}{_summary(command)}" for name, command in COMMANDS.items())
     return (
         "usage: gbflow COMMAND [options]\n\n"
         f"Simulate, emulate and infer the population of LISA's Galactic binaries.\n\n{listing}\n\n"
@@ -104,9 +117,9 @@ def _parser(name: str) -> ArgumentParser:
     accepted = inspect.signature(command).parameters
     parser = ArgumentParser(prog=f"gbflow {name}", description=_summary(command), exit_on_error=False)
     parser.add_argument("--config", action="config", help="A YAML file of these options. Flags override it.")
-    positional, count = _POSITIONALS.get(name, ("", None))
+    positional, count, meaning = _POSITIONALS.get(name, ("", None, ""))
     if positional:
-        parser.add_argument(positional, type=str, nargs=count)
+        parser.add_argument(positional, type=str, nargs=count, help=meaning)
     switches = [switch for switch in _SWITCHES if switch in accepted]
     handled_here: set[str | int] = {name for name in accepted if name in (positional, "problem", *switches)}
     parser.add_function_arguments(command, as_group=False, skip=handled_here)

@@ -1,6 +1,6 @@
 # gbflow simulate --config configs/simulate.yaml
 # The demo's training set. Every value under `problem` is the default, spelled out.
-out: out/toy_set.h5
+out: out/demo_set.h5
 points: 100000
 realisations: 1
 seed: 0

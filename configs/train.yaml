@@ -1,9 +1,9 @@
 # gbflow train fit --config configs/train.yaml
 # The demo's emulator. Every value but the two paths is the default, spelled out.
-out: out/toy.h5
+out: out/demo.h5
 seed_everything: 0
 data:
-  path: out/toy_set.h5
+  path: out/demo_set.h5
   batch_size: 32
   validation_fraction: 0.03
 model:
@@ -12,5 +12,6 @@ model:
   hidden: [64, 64, 64, 64, 64]
   bins_per_band: null
   learning_rate: 0.005
+  backend: zuko
 trainer:
   max_epochs: 6

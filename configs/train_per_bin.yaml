@@ -1,8 +1,8 @@
 # gbflow train fit --config configs/train_per_bin.yaml
 # One small network for each bin. Bins then share no data, so this needs a larger set than train.yaml.
-out: out/toy_per_bin.h5
+out: out/per_bin.h5
 data:
-  path: out/toy_set.h5
+  path: out/demo_set.h5
   batch_size: 64
 model:
   hidden: [32, 32]

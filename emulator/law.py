@@ -11,21 +11,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
-from zuko.transforms import MonotonicRQSTransform
 
-SPLINE_BOUND = 4.0
-_SCALARS = 9
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+from .splines import SPLINES, Spline
+
+SCALARS = 9
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+MAX_LOG_CENTRE, WIDTH_CLIP, CLIP, SCALE_GAIN = 12.0, 6.0, 8.0, 0.1
+NO_LOWER_EDGE = -1e4
+"""In the base space, for a count of 0."""
 
 
 def n_coefficients(spline_bins: int) -> int:
     """Numbers per component: the scalars, and two splines."""
-    return _SCALARS + 2 * (3 * spline_bins - 1)
-
-
-def _spline(coefficients: Tensor) -> MonotonicRQSTransform:
-    bins = (coefficients.shape[-1] + 1) // 3
-    return MonotonicRQSTransform(*coefficients.split([bins, bins, bins - 1], dim=-1), bound=SPLINE_BOUND)
+    return SCALARS + 2 * (3 * spline_bins - 1)
 
 
 def _soft_clip(x: Tensor, limit: float) -> Tensor:
@@ -33,7 +31,7 @@ def _soft_clip(x: Tensor, limit: float) -> Tensor:
 
 
 def log_normal_density(z: Tensor) -> Tensor:
-    return -0.5 * z * z - _HALF_LOG_TWO_PI
+    return -0.5 * z * z - HALF_LOG_TWO_PI
 
 
 def log_normal_interval(low: Tensor, high: Tensor) -> Tensor:
@@ -51,7 +49,7 @@ class ForegroundLaw:
     zero_logit: Tensor
     location: Tensor
     log_scale: Tensor
-    spline: MonotonicRQSTransform
+    spline: Spline
 
     def to_base(self, y: Tensor) -> Tensor:
         return self.spline((y - self.location) * torch.exp(-self.log_scale))
@@ -75,11 +73,13 @@ class BinLaw:
     any mean, and the probability of N is exactly a difference of two values of the flow's CDF.
     """
 
-    def __init__(self, coefficients: Tensor) -> None:
-        logits, log_centre, log_width, *self._foreground = coefficients[..., :_SCALARS].unbind(-1)
+    def __init__(self, coefficients: Tensor, backend: str = "zuko") -> None:
+        logits, log_centre, log_width, *self._foreground = coefficients[..., :SCALARS].unbind(-1)
         self.log_weights = logits.log_softmax(-1)
-        self._centre, self._width = torch.exp(log_centre.clamp(max=12)), torch.exp(_soft_clip(log_width, 6))
-        self._count_spline, self._foreground_spline = map(_spline, coefficients[..., _SCALARS:].chunk(2, -1))
+        self._centre = torch.exp(log_centre.clamp(max=MAX_LOG_CENTRE))
+        self._width = torch.exp(_soft_clip(log_width, WIDTH_CLIP))
+        splines = coefficients[..., SCALARS:].chunk(2, -1)
+        self._count_spline, self._foreground_spline = map(SPLINES[backend], splines)
 
     def _standardise(self, x: Tensor) -> Tensor:
         return (2 * x.sqrt() - self._centre) / self._width
@@ -87,16 +87,16 @@ class BinLaw:
     def log_count(self, count: Tensor) -> Tensor:
         """ln [π_k P_k(N)], (..., components), for counts of shape (..., 1)."""
         low, high = self._count_spline(torch.stack([self._standardise(count), self._standardise(count + 1)]))
-        return self.log_weights + log_normal_interval(torch.where(count > 0, low, -1e4), high)
+        return self.log_weights + log_normal_interval(torch.where(count > 0, low, NO_LOWER_EDGE), high)
 
     def foreground(self, count: Tensor) -> ForegroundLaw:
         """The count enters each component linearly, as its surprise, so it needs no second network pass."""
-        surprise = _soft_clip(self._standardise(count + 0.5), 8)
+        surprise = _soft_clip(self._standardise(count + 0.5), CLIP)
         zero, zero_slope, location, location_slope, log_scale, scale_slope = self._foreground
         return ForegroundLaw(
             zero_logit=zero + zero_slope * surprise,
-            location=location + location_slope * torch.exp(_soft_clip(log_scale, 8)) * surprise,
-            log_scale=_soft_clip(log_scale + 0.1 * scale_slope * surprise, 8),
+            location=location + location_slope * torch.exp(_soft_clip(log_scale, CLIP)) * surprise,
+            log_scale=_soft_clip(log_scale + SCALE_GAIN * scale_slope * surprise, CLIP),
             spline=self._foreground_spline,
         )
 
@@ -105,8 +105,19 @@ class BinLaw:
         count, y = count[..., None], y[..., None]
         return torch.logsumexp(self.log_count(count) + self.foreground(count).log_prob(y), dim=-1)
 
+    def probability_integral(self, count: Tensor, y: Tensor, uniforms: Tensor) -> Tensor:
+        """The CDF of N, and of y given N: (2, ...). `uniforms` spread the atoms, so draws give uniforms."""
+        count, y = count[..., None], y[..., None]
+        below = torch.special.ndtr(self._count_spline(self._standardise(count))) * (count > 0)
+        log_mass, foreground = self.log_count(count), self.foreground(count)
+        of_count = self.log_weights.exp() * below + uniforms[0, ..., None] * log_mass.exp()
+        zero, is_zero = torch.sigmoid(foreground.zero_logit), torch.isneginf(y)
+        beneath = zero + (1 - zero) * torch.special.ndtr(foreground.to_base(y.masked_fill(is_zero, 0)))
+        of_y = log_mass.softmax(-1) * torch.where(is_zero, zero * uniforms[1, ..., None], beneath)
+        return torch.stack([of_count.sum(-1), of_y.sum(-1)])
+
     def quantile(self, uniforms: Tensor) -> tuple[Tensor, Tensor]:
-        """Turn four uniform numbers, (4, ...), into a draw of N and y."""
+        """Turn four uniform numbers, (4, ...), into a draw of N and y. The twin of `draw_kernel`."""
         pick, for_count, for_zero, for_size = uniforms[..., None]
         chosen = (self.log_weights.exp().cumsum(-1)[..., :-1] < pick).sum(-1, keepdim=True)
 

@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import special
+from torch import Tensor
 
 from gbflow.simulator import storage
-from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select
+from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select, short_digest
 from gbflow.simulator.draws import Draws, Seed, flatten, galaxy_keys
 from gbflow.simulator.errors import InputError
 from gbflow.simulator.outputs import PathLike, refuse_existing
 from gbflow.simulator.philox import Stream, uniforms
+from gbflow.simulator.priors import Prior
 from gbflow.simulator.problem import Problem
 
-from .law import BinLaw
-from .network import Architecture, Network, encode, log_foreground
+from .draw_kernel import draw
+from .inputs import as_tensor
+from .network import Architecture, Network, log_foreground
+from .shipped import locate
 
 _BATCH_CELLS = 1 << 15
 
@@ -39,9 +44,11 @@ class Emulator:
 
     @classmethod
     def load(cls, path: PathLike) -> "Emulator":
-        with storage.read(path, "emulator") as (file, header):
+        """Read an emulator file, or take a shipped one by its name: "toy" or "lisa"."""
+        with storage.read(locate(path), "emulator") as (file, header):
             with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
-                network = Network(header.problem, Architecture(**header.metadata["architecture"]))
+                ranges = {n: Prior.from_dict(r, n) for n, r in header.metadata.get("inputs", {}).items()}
+                network = Network(header.problem, Architecture(**header.metadata["architecture"]), ranges)
             weights = storage.read_arrays(file, "weights")
             network.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
         return cls(header.problem, network, header.metadata)
@@ -49,6 +56,8 @@ class Emulator:
     def save(self, path: PathLike, *, force: bool = False) -> None:
         refuse_existing([Path(path)], force)
         metadata = self.metadata | {"architecture": asdict(self._network.architecture)}
+        if (ranges := self._network.inputs.ranges) != self.problem.priors:
+            metadata["inputs"] = {name: prior.to_dict() for name, prior in ranges.items()}
         with storage.create(Path(path), "emulator", self.problem, metadata) as file:
             storage.write_arrays(file, "weights", weights_of(self))
 
@@ -58,11 +67,15 @@ class Emulator:
         keys = galaxy_keys(points, n, seed, n_bins)
         shape, points, keys = (*keys.shape, n_bins), flatten(points), keys.reshape(-1, n)
         n_resolved, foreground = np.empty((*keys.shape, n_bins), np.int64), np.empty((*keys.shape, n_bins))
-        for law, noise, block in self._blocks(points, n):
+        for coefficients, noise, block in self._blocks(points, n):
             every_bin = np.tile(np.arange(n_bins), (keys[block].size, 1))
-            chance = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR))
-            count, y = law.quantile(torch.from_numpy(chance).unflatten(1, keys[block].shape))
-            n_resolved[block], foreground[block] = count.numpy(), noise * y.exp().numpy()
+            chance = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR)).reshape(
+                4, *keys[block].shape, -1
+            )
+            special.ndtri(chance[1::2], out=chance[1::2])
+            count, y = np.empty((2, *chance.shape[1:]))
+            draw(coefficients.flatten(0, -2).numpy(), chance, count, y)
+            n_resolved[block], foreground[block] = count, noise * np.exp(y)
         return Draws(n_resolved.reshape(shape), foreground.reshape(shape))
 
     def log_prob(self, params: Params | None, n_resolved: ArrayLike, foreground: ArrayLike) -> Floats:
@@ -92,39 +105,41 @@ class Emulator:
             for a in (count, psd)
         )
         result = np.empty(count.shape[:2])
-        for law, noise, block in self._blocks(points, n):
+        for coefficients, noise, block in self._blocks(points, n):
             y = log_foreground(psd[block], noise)
+            law = self._network.law(coefficients.double())
             in_y = law.log_prob(torch.tensor(count[block]), torch.from_numpy(y)).numpy()
             result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
         return result.reshape(*batch, n)
 
     def _checked(self, params: Params | None) -> Points:
         points = self.problem.complete(params)
-        for name, values in points.items():
-            prior, fixed = self.problem.priors.get(name), self.problem.fixed.get(name, np.nan)
-            low, high = (prior.low, prior.high) if prior else (fixed, fixed)
-            if len(outside := values[(values < low) | (values > high)]):
-                trained = f"on [{low:g}, {high:g}]" if prior else f"with it fixed at {fixed:g}"
-                raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")
+        self._require_in_range(points)
         return points
 
-    def _blocks(self, points: Points, n: int) -> Iterator[tuple[BinLaw, Floats, tuple[slice, slice]]]:
+    def _require_in_range(self, points: Points) -> None:
+        for name, values in points.items():
+            low, high = self.problem.limits(name)
+            if len(outside := values[(values < low) | (values > high)]):
+                trained = f"on [{low:g}, {high:g}]" if low < high else f"with it fixed at {low:g}"
+                raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")
+
+    def _blocks(self, points: Points, n: int) -> Iterator[tuple[Tensor, Floats, tuple[slice, slice]]]:
         """Cover (points, n) in blocks of bounded memory, with one network pass per point."""
         galaxies = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
         step = max(galaxies // max(n, 1), 1)
         for first in range(0, len(points["n_binaries"]), step):
             rows = slice(first, first + step)
             batch = select(points, (rows, None))
-            law, noise = bin_laws(self, batch), self.problem.noise_psd(batch)
+            with torch.no_grad():
+                coefficients, noise = self._network(as_tensor(batch)), self.problem.noise_psd(batch)
             for start in range(0, n, galaxies):
-                yield law, noise, (rows, slice(start, start + galaxies))
+                yield coefficients, noise, (rows, slice(start, start + galaxies))
 
 
 def weights_of(emulator: Emulator) -> dict[str, Any]:
     return {name: value.cpu().numpy() for name, value in emulator._network.state_dict().items()}
 
 
-@torch.no_grad()
-def bin_laws(emulator: Emulator, points: Points) -> BinLaw:
-    """Every bin's law, (..., bins), in double precision, at points known to lie in the emulator's range."""
-    return BinLaw(emulator._network(encode(emulator.problem, points)).double())
+def fingerprint(emulator: Emulator) -> str:
+    return short_digest(*weights_of(emulator).values())

@@ -19,7 +19,7 @@ from .observation import Observation
 
 CHAIN_FILE, CHECKPOINT_FILE = "chain.h5", "checkpoint.h5"
 MAX_RHAT, MIN_ESS = 1.05, 400
-MISFIT_SIGMAS = 5
+MISFIT_SIGMAS, EDGE_SIGMAS = 5, 3
 _LEAST_STEPS = 4
 
 
@@ -86,6 +86,11 @@ class Chain:
                 f"R-hat {self.rhat.max():.3f} (needs below {MAX_RHAT}), "
                 f"ESS {self.ess.min():.0f} (needs above {MIN_ESS}); resume it with more steps"
             )
+        for name in self._cut_by_refinement():
+            found.append(
+                f"the {self.label} run's {name} reaches the edge of the refined emulator's range, "
+                "which cuts the posterior; refine again with more sigmas"
+            )
         if self.predicted is not None:
             totals, observed = self.predicted.n_resolved.sum(axis=-1), self.observation.n_resolved.sum()
             if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
@@ -99,6 +104,16 @@ class Chain:
                     f"{'above' if offset > 0 else 'below'} its prediction; check the PSD's convention"
                 )
         return found
+
+    def _cut_by_refinement(self) -> list[str]:
+        cut, wider = [], self.metadata["likelihood"].get("refined_from", {})
+        for (name, prior), values in zip(self.problem.priors.items(), self.flat.T, strict=True):
+            edges = (
+                {prior.low, prior.high} - {wider[name]["low"], wider[name]["high"]} if name in wider else ()
+            )
+            if any(abs(values.mean() - edge) < EDGE_SIGMAS * values.std() for edge in edges):
+                cut.append(name)
+        return cut
 
     def _spectrum_offset(self, predicted: Draws) -> float:
         """The weighted mean of the bins' residuals in log PSD, in units of its own error."""

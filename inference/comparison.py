@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.errors import InputError
+from gbflow.simulator.problem import Problem
 
 from .chain import Chain
+
+
+def _range(problem: Problem, name: str) -> dict[str, float]:
+    return dict(zip(("low", "high"), problem.limits(name), strict=True)) if name in problem.priors else {}
 
 
 def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
@@ -21,7 +26,9 @@ def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
     mean, std = first.flat.mean(axis=0), first.flat.std(axis=0)
     summaries = {}
     for name, chain in runs.items():
-        first.problem.require_same(chain.problem, first_name, name)
+        # A refined emulator's run has the same problem, on a narrower range.
+        same_ranges = {n: p.to_dict() | _range(first.problem, n) for n, p in chain.problem.priors.items()}
+        first.problem.require_same(chain.problem.with_parameters(same_ranges), first_name, name)
         summaries[name] = summary = chain.summary()
         with np.errstate(divide="ignore", invalid="ignore"):
             shifts, ratios = (chain.flat.mean(axis=0) - mean) / std, chain.flat.std(axis=0) / std
@@ -30,4 +37,6 @@ def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
     warnings = [warning for chain in runs.values() for warning in chain.warnings]
     if len({chain.metadata["likelihood"]["observation"] for chain in runs.values()}) > 1:
         warnings.append(f"the runs are on different observations; the figures show that of {first_name}")
+    if any(chain.problem != first.problem for chain in runs.values()):
+        warnings.append("the runs' priors have different limits, which matters where a posterior reaches one")
     return {"baseline": first_name, "warnings": warnings, "runs": summaries}

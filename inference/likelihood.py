@@ -1,27 +1,25 @@
 """The likelihood of the population parameters: counts and spectrum, plus a term for the resolved binaries."""
 
-import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
-from scipy import special
 
-from gbflow.emulator.model import Emulator, bin_laws, weights_of
-from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Floats, Keys, Params, Points, select
+from gbflow.emulator.model import Emulator, fingerprint
+from gbflow.simulator.arrays import Floats, Keys, Params, Points, select, short_digest
 from gbflow.simulator.draws import Seed, Source, flatten, galaxy_keys
 from gbflow.simulator.errors import InputError, check_count, check_names
-from gbflow.simulator.population import HasDensity
 from gbflow.simulator.sampling import Simulator
 
 from . import marginal_terms
-from .flow_term import log_bin_likelihood
+from .emulator_term import EmulatorTerm
+from .exact_term import ExactTerm
 from .observation import Observation
+from .resolved_terms import choose_resolved_term, complex_step_gradient, conditional_term, paper_term
 
-LIKELIHOODS = ("emulator", "direct", "surrogate")
-RESOLVED_TERMS = ("conditional", "paper", "none")
+LIKELIHOODS = ("emulator", "exact", "direct", "surrogate")
+EMULATED = ("emulator", "surrogate")
+DEFAULT_EMULATOR = "toy"
 _BATCH_CELLS = 1 << 12
 
 
@@ -30,12 +28,15 @@ class Likelihood:
 
     Args:
         observation: The data, which carry the problem.
-        name: "emulator" integrates the flows' density. "direct" is the paper's likelihood, built on a few
-            simulated galaxies. "surrogate" is the same with the galaxies drawn from the emulator.
-        emulator: Needed for all but "direct".
-        resolved_term: "conditional", "paper" or "none".
+        name: "emulator" integrates the flows' density. "exact" is the closed form for a population with a
+            density. "direct" is the paper's likelihood, built on a few simulated galaxies. "surrogate" is
+            the same with the galaxies drawn from the emulator.
+        emulator: For "emulator" and "surrogate". Its range must cover the problem. The default is "toy".
+        resolved_term: "conditional", "paper" or "none". The default is "conditional", or "none" for a
+            catalogue of frequencies and amplitudes. With "none", "exact" still uses those two.
         realisations: Galaxies drawn per evaluation, where any are.
-        method, device, threads: Of the simulator, for "direct".
+        method, device: Of the simulator, for "direct".
+        threads: For "direct" and "exact".
     """
 
     def __init__(
@@ -44,68 +45,89 @@ class Likelihood:
         name: str = "emulator",
         *,
         emulator: Emulator | None = None,
-        resolved_term: str = "conditional",
+        resolved_term: str | None = None,
         realisations: int = 5,
         method: str = "binaries",
         device: str = "cpu",
         threads: int | None = None,
     ) -> None:
         check_names([name], LIKELIHOODS, "likelihood")
-        check_names([resolved_term], RESOLVED_TERMS, "resolved term")
         check_count(realisations, "realisations", 2, 1000)
         self.observation, self.problem = observation, observation.problem
-        self.name, self.resolved_term = name, resolved_term
-        if emulator is not None:
-            emulator.problem.require_same(self.problem, "the emulator", "the observation's problem")
-        elif name != "direct":
-            raise InputError(f"the {name} likelihood needs an emulator; give one, or choose 'direct'")
-        self._emulator = None if name == "direct" else emulator
-        if self._emulator and (method, device) != ("binaries", "cpu"):
+        self.name, self.resolved_term = name, choose_resolved_term(resolved_term, observation)
+        if name != "direct" and (method, device) != ("binaries", "cpu"):
             raise InputError(f"method and device apply to the direct likelihood, not to {name!r}")
-        self._simulation = None if self._emulator else {"method": method, "device": device}
-        self.source: Source = self._emulator or Simulator(
-            self.problem, method=method, device=device, threads=threads
-        )
+        if name == "exact" and self.resolved_term == "paper":
+            raise InputError(
+                "the exact likelihood takes the resolved term 'conditional' or 'none', not 'paper'"
+            )
+        label = "the emulator" if emulator else f"the default emulator, {DEFAULT_EMULATOR!r},"
+        if emulator := emulator or (Emulator.load(DEFAULT_EMULATOR) if name in EMULATED else None):
+            emulator.problem.require_covers(self.problem, label, "the observation's problem")
+        self._emulator = emulator if name in EMULATED else None
+        self._simulation = {"method": method, "device": device} if name == "direct" else None
+        simulator = Simulator(self.problem, method=method, device=device, threads=threads)
+        self.source: Source = self._emulator or simulator
 
-        self.n_galaxies = 0 if name == "emulator" and resolved_term != "paper" else realisations
+        is_noisy = name in ("direct", "surrogate") or self.resolved_term == "paper"
+        self.n_galaxies = realisations if is_noisy else 0
         """Galaxies drawn per evaluation. With none, the likelihood has no noise."""
-        self._n_resolved = observation.n_resolved
-        self._resolved = _resolved_term(observation, resolved_term)
+        self._total = observation.n_resolved.sum()
+        self._paper = paper_term(observation) if self.resolved_term == "paper" and self._total else None
+        is_conditional = self.resolved_term == "conditional" and self._total and name != "exact"
+        self._conditional = conditional_term(observation) if is_conditional else None
+        self._bins: EmulatorTerm | ExactTerm | None = None
+        if name == "exact":
+            self._bins = ExactTerm(observation, self.resolved_term == "none", simulator.threads)
+        elif name == "emulator" and emulator:
+            self._bins = EmulatorTerm(observation, emulator)
 
     def __call__(self, params: Params | None = None, *, seed: Seed = None) -> Floats:
         """ln L, of the parameters' shape. Where galaxies are drawn, `seed` fixes them, as in `sample`."""
-        points = self._emulator._checked(params) if self._emulator else self.problem.complete(params)
-        n_bins, shape = self.problem.grid.n_bins, points["n_binaries"].shape
-        keys = (
-            galaxy_keys(points, self.n_galaxies, seed, 1).reshape(-1, self.n_galaxies)
-            if self.n_galaxies
-            else None
-        )
-        points, step = flatten(points), max(_BATCH_CELLS // n_bins, 1)
-        batches = (slice(start, start + step) for start in range(0, len(points["n_binaries"]), step))
+        points, n = self._checked(params), self.n_galaxies
+        keys = galaxy_keys(points, n, seed, 1).reshape(-1, n) if n else None
         values = [
-            self._evaluate(select(points, rows), None if keys is None else keys[rows]) for rows in batches
+            self._evaluate(own, None if keys is None else keys[rows]) for rows, own in self._batches(points)
         ]
-        return np.concatenate(values).reshape(shape)
+        return np.concatenate(values).reshape(points["n_binaries"].shape)
+
+    def gradient(self, params: Params | None = None) -> dict[str, Floats]:
+        """∂ ln L / ∂ each free parameter, of the parameters' shape. Only "emulator" has one."""
+        if not isinstance(self._bins, EmulatorTerm) or self.n_galaxies:
+            raise InputError("only the emulator likelihood has a gradient, and not with the 'paper' term")
+        points, parts = self._checked(params), []
+        for _, own in self._batches(points):
+            part = self.problem.stack(self._bins.gradient(own))
+            if self._conditional:
+                part += complex_step_gradient(self._conditional, own, self.problem)
+            parts.append(part)
+        by_name = np.concatenate(parts).T.reshape(-1, *points["n_binaries"].shape)
+        return dict(zip(self.problem.priors, by_name, strict=True))
+
+    def _checked(self, params: Params | None) -> Points:
+        points = self.problem.complete(params)
+        if self._emulator:
+            self._emulator._require_in_range(points)
+        return points
+
+    def _batches(self, points: Points) -> Iterator[tuple[slice, Points]]:
+        points, step = flatten(points), max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
+        for start in range(0, len(points["n_binaries"]), step):
+            yield (rows := slice(start, start + step)), select(points, rows)
 
     def _evaluate(self, points: Points, keys: Keys | None) -> Floats:
-        data, noise = self.observation, self.problem.noise_psd(points)
-        total_psd = None
+        term = self._bins(points) if self._bins else np.zeros(len(points["n_binaries"]))
+        if self._conditional:
+            term += self._conditional(points)
         if keys is not None:
-            draws = self.source.sample(points, self.n_galaxies, seed=keys)
-            total_psd = draws.foreground + noise[:, None]
-        if self._emulator and self.name == "emulator":
-            arrays = self._n_resolved.astype(float), np.log(data.psd / noise), data.sigma_dex
-            term = (
-                log_bin_likelihood(bin_laws(self._emulator, points), *map(torch.tensor, arrays))
-                .sum(-1)
-                .numpy()
-            )
-        else:
-            assert total_psd is not None
-            term = marginal_terms.count_term(self._n_resolved.sum(), draws.n_resolved.sum(axis=-1))
-            term += marginal_terms.spectrum_term(np.log10(data.psd), data.sigma_dex, np.log10(total_psd))
-        return term + self._resolved(points, total_psd)
+            data, draws = self.observation, self.source.sample(points, self.n_galaxies, seed=keys)
+            total_psd = draws.foreground + self.problem.noise_psd(points)[:, None]
+            if not self._bins:
+                term += marginal_terms.count_term(self._total, draws.n_resolved.sum(axis=-1))
+                term += marginal_terms.spectrum_term(np.log10(data.psd), data.sigma_dex, np.log10(total_psd))
+            if self._paper:
+                term += self._paper(points, total_psd)
+        return term
 
     def describe(self) -> dict[str, Any]:
         """All that decides this function's values, beside the problem."""
@@ -115,37 +137,10 @@ class Likelihood:
             "resolved_term": self.resolved_term,
             "realisations": self.n_galaxies,
             "simulator": self._simulation,
-            "emulator": self._emulator and _digest(*weights_of(self._emulator).values()),
-            "observation": _digest(data.psd, data.sigma_dex, *data.resolved.values()),
-        }
-
-
-def _digest(*arrays: Any) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
-
-
-def _resolved_term(observation: Observation, name: str) -> Callable[[Points, Any], Floats | float]:
-    """A function of the points and of their galaxies' total PSDs, (points, galaxies, bins)."""
-    problem, binaries, bins = observation.problem, observation.resolved, observation.bins
-    population = problem.population
-    if name == "none" or not len(bins):
-        return lambda points, total_psd: 0.0
-    if not isinstance(population, HasDensity):
-        raise InputError(
-            f"the {name} term needs a population with a density; choose the resolved term 'none'"
+            "emulator": self._emulator and fingerprint(self._emulator),
+            "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
+        } | (
+            {"refined_from": wider}
+            if (wider := self._emulator and self._emulator.metadata.get("inputs"))
+            else {}
         )
-    if name == "conditional":
-        conditional = population.conditional_term(binaries)
-        return lambda points, total_psd: conditional(points)
-
-    psd = waveform.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins]
-
-    def paper(points: Points, total_psd: Floats) -> Floats:
-        """ln Σ π(θ | Λ) p(resolved | θ), with p the share of the galaxies in which the binary passes."""
-        passes = psd >= (problem.pass_ratio(points)[:, None, None] * total_psd)[..., bins]
-        with np.errstate(divide="ignore"):
-            return special.logsumexp(
-                population.log_density(binaries, points) + np.log(passes.mean(axis=1)), axis=1
-            )
-
-    return paper

@@ -18,6 +18,8 @@ EXAMPLE = Path(__file__).parent / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
 DEFAULT_SIGMA_DEX = 0.2
 SIGMA_DEX_RANGE = 1e-3, 10.0
+SIGNAL_COLUMNS = {"frequency": "Hz", "amplitude": ""}
+_LOUDEST_AMPLITUDE = 1e-15
 _GRID_TOLERANCE = 1e-3  # of a bin's width
 _SIGMAS_BELOW_NOISE, _DEX_ABOVE_NOISE = 7, 13
 
@@ -29,7 +31,8 @@ class Observation:
     Attributes:
         psd: The total PSD per bin, noise included, in 1/Hz.
         sigma_dex: The standard deviation of log10(psd).
-        resolved: The resolved binaries inside the grid, by column.
+        resolved: The resolved binaries inside the grid, by column: the population's own, or only
+            `frequency` and `amplitude`.
     """
 
     problem: Problem
@@ -38,9 +41,21 @@ class Observation:
     resolved: Binaries
 
     @property
+    def signal_only(self) -> bool:
+        return _is_signal_only(self.resolved)
+
+    @property
+    def frequency(self) -> Floats:
+        return _signal(self.resolved)[0]
+
+    @property
+    def strain(self) -> Floats:
+        return _signal(self.resolved)[1]
+
+    @property
     def bins(self) -> Ints:
         """The bin of each resolved binary."""
-        return self.problem.grid.locate(waveform.frequency(self.resolved))
+        return self.problem.grid.locate(self.frequency)
 
     @property
     def n_resolved(self) -> Ints:
@@ -84,6 +99,16 @@ def observe(
     return Observation(problem, psd, sigma, galaxy.resolved[0])
 
 
+def _is_signal_only(binaries: Binaries) -> bool:
+    return binaries.keys() == SIGNAL_COLUMNS.keys()
+
+
+def _signal(binaries: Binaries) -> tuple[Floats, Floats]:
+    if _is_signal_only(binaries):
+        return binaries["frequency"], waveform.averaged_strain(binaries["amplitude"])
+    return waveform.frequency(binaries), waveform.strain(binaries)
+
+
 def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     table = read_table(path, {"frequency": "Hz", "psd": "1/Hz", "sigma_dex": "dex"}, optional=("sigma_dex",))
     frequency, psd, grid = table.columns["frequency"], table.columns["psd"], problem.grid
@@ -115,14 +140,21 @@ def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
 
 
 def _read_resolved(path: PathLike, problem: Problem) -> Binaries:
-    table = read_table(path, {column.name: column.unit for column in problem.population.columns})
-    for column in problem.population.columns:
+    columns = problem.population.columns
+    table = read_table(path, {column.name: column.unit for column in columns}, fallback=SIGNAL_COLUMNS)
+    if _is_signal_only(table.columns):
+        frequency, amplitude = table.columns.values()
+        table.require(frequency > 0, "frequency", "must be above 0")
+        rule = f"must lie between 0 and {_LOUDEST_AMPLITUDE:g}; is it a logarithm, or scaled?"
+        table.require((amplitude > 0) & (amplitude < _LOUDEST_AMPLITUDE), "amplitude", rule)
+        columns = ()
+    for column in columns:
         values, limits = table.columns[column.name], f"{column.low:g} to {column.high:g} {column.unit}"
         table.require(
             (values >= column.low) & (values <= column.high), column.name, f"the population has only {limits}"
         )
 
-    bins = problem.grid.locate(waveform.frequency(table.columns))
+    bins = problem.grid.locate(_signal(table.columns)[0])
     if len(bins) and (bins < 0).all():
         raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
     _require_detectable(table, bins, problem)
@@ -148,7 +180,7 @@ def _kindest(problem: Problem) -> Points:
 def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
     """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
     kindest = _kindest(problem)
-    psd = waveform.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
+    psd = _signal(table.columns)[1] ** 2 * problem.psd_per_strain_squared[bins]
     threshold = float(kindest["snr_threshold"])
     snr = threshold * np.sqrt(psd / (problem.pass_ratio(kindest) * problem.noise_psd(kindest)[bins]))
     name = "the binary's SNR in instrument noise"

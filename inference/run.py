@@ -53,35 +53,42 @@ def infer(
         if completed["n_binaries"].ndim:
             raise InputError("the truth takes one value of each parameter, not arrays")
         truth = {name: float(completed[name]) for name in truth}
-    run = _Run(Target(likelihood), settings, check_count(seed, "seed", 0), out / CHECKPOINT_FILE)
-    if run.checkpoint.exists() and not (resume or force):
+    checkpoint = out / CHECKPOINT_FILE
+    run = _Run(Target(likelihood), settings, check_count(seed, "seed", 0), checkpoint)
+    if checkpoint.exists() and not (resume or force):
         raise InputError(
             f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
         )
     refuse_existing([out / CHAIN_FILE, out / "summary.json"], resume or force)
-    if resume and not (run.checkpoint.exists() or (out / CHAIN_FILE).exists()):
+    if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
         raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
 
     with single_writer(out / CHAIN_FILE):
         if not resume:  # an earlier run's results must not stand for this one if it stops halfway
             for name in ("summary.json", CHAIN_FILE, CHECKPOINT_FILE):
                 (out / name).unlink(missing_ok=True)
-        chain = run.reopen() if resume else run.start(progress)
+        chain = run.reopen(checkpoint if checkpoint.exists() else out) if resume else run.start(progress)
         if truth is not None:
             chain.metadata["truth"] = truth
         chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
         chain._save(out / CHAIN_FILE)
         write_json(out / "summary.json", chain.summary())
-        run.checkpoint.unlink(missing_ok=True)
+        checkpoint.unlink(missing_ok=True)
     for message in chain.warnings:
         warnings.warn(message, stacklevel=2)
     return chain
 
 
+def sample_in_memory(likelihood: Likelihood, settings: SamplerSettings, seed: int) -> Chain:
+    """The chain that `infer` would give, with no files and no predictions."""
+    run = _Run(Target(likelihood), settings, seed, None)
+    return run.sample(run.warm_up(run.start(False), False), False)
+
+
 class _Run:
     """The stages of a run. Each block has its own random stream, so resuming changes no sample."""
 
-    def __init__(self, target: Target, settings: SamplerSettings, seed: int, checkpoint: Path) -> None:
+    def __init__(self, target: Target, settings: SamplerSettings, seed: int, checkpoint: Path | None) -> None:
         self.target, self.settings, self.seed, self.checkpoint = target, settings, seed, checkpoint
         self.likelihood = target.likelihood
         self.betas = temperature_ladder(target.n_free, settings.temperatures)
@@ -114,8 +121,8 @@ class _Run:
         empty = np.empty((0, shape[1], target.n_free))
         return Chain(self.likelihood.observation, empty, empty[..., 0], metadata, _sampler_state=state)
 
-    def reopen(self) -> Chain:
-        chain = Chain.load(self.checkpoint if self.checkpoint.exists() else self.checkpoint.parent)
+    def reopen(self, path: Path) -> Chain:
+        chain = Chain.load(path)
         chain.problem.require_same(self.likelihood.problem, "the saved run", "this one")
         for field, saved, now in differences(
             {key: chain.metadata[key] for key in self.identity}, self.identity
@@ -186,7 +193,7 @@ class _Run:
 
         state = {"position": positions[-1], "log_likelihood": values[-1]} | asdict(proposal)
         chain = Chain(chain.observation, samples, log_likelihood, metadata, _sampler_state=state)
-        if time.monotonic() - self._last_saved >= SECONDS_BETWEEN_CHECKPOINTS:
+        if self.checkpoint and time.monotonic() - self._last_saved >= SECONDS_BETWEEN_CHECKPOINTS:
             chain._save(self.checkpoint)
             self._last_saved = time.monotonic()
         return chain

@@ -3,7 +3,7 @@
 import json
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import numpy as np
@@ -15,7 +15,10 @@ from gbflow.simulator.training_set import TrainingSet
 
 from . import emulator_figures, style
 from .rendering import Verbatim, render
-from .tables import parameter_table
+from .tables import parameter_table, validation_table
+
+if TYPE_CHECKING:  # a data card should not wait for torch
+    from gbflow.training.validation import Validation
 
 _SUMMARY_CELLS = 1_000_000
 
@@ -34,8 +37,9 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
 def train_command(file: str, metadata: dict[str, Any]) -> str:
     origin, training = metadata["training_set"], metadata["training"]
     flags = {"data.path": origin["file"], "out": file, "seed_everything": training["seed"]}
-    flags |= {f"model.{key}": json.dumps(value) for key, value in metadata["architecture"].items()}
+    flags |= {f"model.{key}": json.dumps(value).strip('"') for key, value in metadata["architecture"].items()}
     flags |= {"model.learning_rate": training["learning_rate"], "data.batch_size": training["batch_size"]}
+    flags |= {"model.start_from": metadata["parent"]["name"]} if "parent" in metadata else {}
     flags |= {"data.validation_fraction": origin["held_out_points"] / origin["points"]}
     flags |= {"trainer.max_epochs": -1, "trainer.max_steps": training["steps"]}
     flags |= {"trainer.devices": training["processes"]}
@@ -59,7 +63,7 @@ def write_data_card(path: Path) -> Path:
     )
 
 
-def write_model_card(path: Path) -> Path:
+def write_model_card(path: Path, validation: "Validation | None" = None) -> Path:
     header = storage.read_header(path, "emulator")
     origin = header.metadata["training_set"]
     commands = (
@@ -71,7 +75,9 @@ def write_model_card(path: Path) -> Path:
         "model_card.md",
         header,
         emulator_figures.loss_curves(header.metadata["history"]),
-        command="\n".join(commands),
+        command=" &&\n".join(commands),
+        validation=validation,
+        checks=validation and validation_table(validation),
         validate=shlex.join(["gbflow", "validate", path.name]),
     )
 

@@ -39,7 +39,7 @@ QUICK = Scale(
     sampler=SamplerSettings(search_generations=80, warmup_steps=75, max_steps=125),
     noisy_sampler=SamplerSettings(walkers=8, search_generations=35, warmup_steps=25, max_steps=50),
 )
-_RUNS = ("direct", "surrogate", "emulator")
+_RUNS = ("direct", "surrogate", "emulator", "exact")
 _OUTPUTS = (
     "training_set*",
     "emulator.*",
@@ -70,7 +70,7 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
         emulator = train(training_set, model, config, force=True)
         write_model_card(model)
     with _stage("validate", timings):
-        sizes = {"points": scale.validation_points, "realisations": scale.validation_realisations}
+        sizes: dict[str, Any] = {"points": scale.validation_points, "realisations": scale.validation_realisations}
         validation = validate(emulator, **sizes, seed=seed, progress=True)
         write_json(out / "validation.json", validation.to_dict())
 
@@ -81,10 +81,12 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
     runs = {}
     for name in _RUNS:
         with _stage(f"infer: {name}", timings):
+            method = "aggregate" if name == "direct" else "binaries"
+            likelihood = Likelihood(observation, name, emulator=emulator, method=method)
             runs[name] = infer(
-                Likelihood(observation, name, emulator=emulator),
+                likelihood,
                 out / "runs" / name,
-                scale.sampler if name == "emulator" else scale.noisy_sampler,
+                scale.noisy_sampler if likelihood.n_galaxies else scale.sampler,
                 seed=seed,
                 truth=truth["parameters"],
                 force=True,

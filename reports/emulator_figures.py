@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from gbflow.simulator.training_set import TrainingSet
 
-from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, parameter_labels
+from .style import BAND, FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, parameter_labels
 
 if TYPE_CHECKING:  # a data card should not wait for torch
     from gbflow.training.validation import Validation
@@ -61,9 +61,11 @@ def loss_curves(history: list[dict[str, float]]) -> Figure:
 
 
 def emulator_against_simulator(validation: "Validation") -> Figure:
-    """Above, both at one held-out point. Below, the offsets at all of them."""
-    problem, figure = validation.problem, new_figure(12, 7)
-    (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets) = figure.subplots(2, 3)
+    """Above, both at one held-out point. Below, the offsets and PIT histograms over all of them."""
+    problem, figure = validation.problem, new_figure(12, 9.5)
+    (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets), pits = figure.subplots(
+        3, 3, height_ratios=(3, 3, 2)
+    )
     frequency, noise = (
         1e3 * problem.grid.centres,
         problem.noise_psd(problem.unstack(validation.parameters[validation.example_index])),
@@ -97,13 +99,25 @@ def emulator_against_simulator(validation: "Validation") -> Figure:
         (count_offsets, "count_offset", "count"),
         (spectrum_offsets, "spectrum_offset", "ln PSD"),
     ):
-        axes.plot(frequency, validation.per_bin[key].T, color=colour(0), alpha=0.35, linewidth=0.8)
+        axes.plot(frequency, validation.measured.per_bin[key].T, color=colour(0), alpha=0.35, linewidth=0.8)
         axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"offset of mean {label} [simulator σ]")
-    offsets = validation.total["count_offset"]
+    offsets = validation.measured.total["count_offset"]
     total_offsets.plot(np.arange(1, len(offsets) + 1), offsets, "o", color=colour(0))
     total_offsets.set(xlabel="held-out point", ylabel="offset of total count [simulator σ]")
     total_offsets.locator_params(axis="x", integer=True)
     spectrum_offsets.set_title("all held-out points")
     for axes in (count_offsets, spectrum_offsets, total_offsets):
         axes.axhline(0, color="black", linewidth=0.8)
+
+    titles = {"count": "count per bin", "foreground": "foreground, given the count", "total": "total count"}
+    for axes, (name, title) in zip(pits, titles.items(), strict=True):
+        heights = validation.measured.pit[name]
+        edges = np.linspace(0, 1, len(heights) + 1)
+        axes.stairs(validation.floor.pit[name], edges, fill=True, color=BAND, label="a perfect emulator")
+        axes.stairs(heights, edges, color=colour(0), linewidth=1.8, label="this one")
+        reach = max(1.5 * np.abs(heights - 1).max(), 0.15)
+        axes.set(
+            xlabel=f"PIT of the {title}", ylabel="density", xlim=(0, 1), ylim=(max(1 - reach, 0), 1 + reach)
+        )
+    pits[0].legend(frameon=False, ncols=2, loc="upper center")
     return figure

@@ -50,7 +50,7 @@ def write_report(
         shifts=tables.shift_table(comparison) if len(runs) > 1 else None,
         convergence=tables.convergence_table(comparison["runs"]),
         validation=validation,
-        validation_summary=validation and tables.validation_table(validation.summary()),
+        validation_summary=validation and tables.validation_table(validation),
         timings=timings and tables.Table(["stage", "seconds"], [[k, f"{s:.1f}"] for k, s in timings.items()]),
         figures={name: style.data_url(figure) for name, figure in figures.items()},
         max_rhat=MAX_RHAT,

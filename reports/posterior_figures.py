@@ -11,7 +11,17 @@ from gbflow.inference.chain import Chain
 from gbflow.simulator.arrays import Floats
 from gbflow.simulator.population import Column, HasDensity
 
-from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, literal, new_figure, parameter_labels, with_unit
+from .style import (
+    BAND,
+    FREQUENCY_LABEL,
+    GREY,
+    PSD_LABEL,
+    colour,
+    literal,
+    new_figure,
+    parameter_labels,
+    with_unit,
+)
 
 Runs = Mapping[str, Chain]
 INTERVAL = 0.025, 0.975
@@ -72,15 +82,18 @@ def population_laws(runs: Runs) -> Figure:
             {k: float(v) for k, v in problem.complete(truth).items()}, _POPULATION_SAMPLES, rng
         )
 
+    middle = problem.unstack(np.median(first.flat, axis=0))
+    typical = population.draw({name: float(value) for name, value in middle.items()}, 10_000, rng)
     columns = [column for column in population.columns if column.name != "mass_2"]
     figure = new_figure(4 * len(columns), 3.9)
     for axes, column in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns, strict=True):
-        resolved = first.observation.resolved[column.name]
-        edges, logarithmic = _bin_edges(column, resolved)
+        resolved = first.observation.resolved.get(column.name, np.empty(0))
+        edges, logarithmic = _bin_edges(column, resolved if len(resolved) else typical[column.name])
         if full is not None:
             label = "full population (drawn at the truth)"
-            axes.stairs(_histogram(full[column.name], edges), edges, fill=True, color="#d9d9d9", label=label)
-        axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
+            axes.stairs(_histogram(full[column.name], edges), edges, fill=True, color=BAND, label=label)
+        if len(resolved):
+            axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
         x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
         for i, (name, chain) in enumerate(runs.items()):
             if isinstance(population, HasDensity):
@@ -101,7 +114,7 @@ def population_laws(runs: Runs) -> Figure:
 
 def _bin_edges(column: Column, values: Floats) -> tuple[Floats, bool]:
     """Edges that show the column well, and whether they are logarithmic."""
-    if column.high / column.low > 1e4 and len(values):  # in effect unbounded, so the data set the range
+    if column.high / column.low > 1e4:  # in effect unbounded, so the data set the range
         return np.linspace(column.low, 1.1 * np.quantile(values, 0.995), 61), False
     logarithmic = column.high / column.low > 50
     return (np.geomspace if logarithmic else np.linspace)(column.low, column.high, 61), logarithmic

@@ -17,7 +17,7 @@ COLOURS = (
     "#e69f00",
     "#56b4e9",
 )  # Okabe and Ito's, for colour-blind readers
-GREY = "#666666"
+GREY, BAND = "#666666", "#d9d9d9"
 PSD_LABEL, FREQUENCY_LABEL = "PSD [1/Hz]", "frequency [mHz]"
 DPI = 110
 

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
 from gbflow.simulator.problem import Problem
+
+if TYPE_CHECKING:  # `gbflow info` should not wait for torch
+    from gbflow.training.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def convergence_table(summaries: Mapping[str, Any]) -> Table:
         rows.append(
             [
                 name,
-                "yes" if summary["converged"] else "NO",
+                _yes(summary["converged"]),
                 f"{max(rhat):.3f}",
                 f"{min(ess):,.0f}",
                 f"{summary['evaluations']:,}",
@@ -104,12 +107,46 @@ _STATISTICS = {
     "bin_spectrum_offset": "ln(S + S_n) per bin: offset [σ]",
     "bin_spectrum_width_ratio": "ln(S + S_n) per bin: width ratio − 1",
     "bin_zero_fraction_difference": "share with S = 0 per bin: difference",
+    "pit_count": "PIT of the count: distance from uniform",
+    "pit_foreground": "PIT of the foreground: distance from uniform",
+    "pit_total": "PIT of the total count: distance from uniform",
+    "classifier": "classifier: accuracy − 0.5",
 }
+_QUANTILES = {"median": "median", "q95": "95th percentile", "q99": "99th percentile", "value": ""}
 
 
-def validation_table(summary: Mapping[str, Mapping[str, float]]) -> Table:
-    rows = [[_STATISTICS[key], f"{row['median']:.3f}", f"{row['q95']:.3f}"] for key, row in summary.items()]
-    return Table(["absolute value of", "median", "95th percentile"], rows)
+def validation_table(validation: "Validation") -> Table:
+    rows = [
+        [
+            _STATISTICS[check.statistic],
+            _QUANTILES[check.quantile],
+            *("none" if math.isnan(x) else f"{x:.3f}" for x in (check.value, check.floor, check.limit)),
+            _yes(check.passed),
+        ]
+        for check in validation.checks
+    ]
+    return Table(["absolute value of", "at the", "measured", "noise floor", "limit", "passes"], rows)
+
+
+def calibration_table(summary: Mapping[str, Any], galaxies: int) -> Table:
+    levels = [float(level) for level in next(iter(summary.values()))["coverage"]]
+    rows = [
+        [
+            name,
+            *(f"{share:.1%}" for share in row["coverage"].values()),
+            f"{row['pull_mean']:+.2f}",
+            f"{row['pull_std']:.2f}",
+            f"{min(row['p_values'].values()):.2g}",
+            _yes(row["passed"]),
+        ]
+        for name, row in summary.items()
+    ]
+    covers = [f"{level:.0%} covers (±{math.sqrt(level * (1 - level) / galaxies):.1%})" for level in levels]
+    return Table(["parameter", *covers, "mean pull", "spread", "least p-value", "passes"], rows)
+
+
+def _yes(good: bool) -> str:
+    return "yes" if good else "NO"
 
 
 def _measured(row: Mapping[str, float]) -> str:

@@ -1,5 +1,6 @@
 """Names for the kinds of array that cross module boundaries, and the check on their way in."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,6 +40,11 @@ def finite_array(values: Any, name: str, unit: str | None = None) -> Floats:
         where = f" at index {index}" if array.ndim else ""
         raise InputError(f"{name} must be finite, but is {array.flat[index]}{where}")
     return array
+
+
+def short_digest(*arrays: NDArray[Any]) -> str:
+    """A name for the arrays' contents."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
 def select(columns: Mapping[str, Floats], index: Any) -> dict[str, Floats]:

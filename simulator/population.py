@@ -6,7 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from .arrays import Binaries, Floats, Points
+from .arrays import Binaries, Floats, Ints, Points
+from .grid import Grid
 from .priors import Prior
 
 
@@ -48,9 +49,29 @@ class Population(Protocol):
         """`n` independent binaries."""
 
 
+@dataclass(frozen=True)
+class PowerTable:
+    """The law of h² in every bin, as a sum of parts. A part is a histogram in ln h², shifted and weighted.
+
+    Attributes:
+        bins: The bin of each part, in rising order.
+        which: The histogram of each part.
+        first_edge: ln h² at the lower edge of each part's first cell.
+        cell: The cells' width in ln h².
+        evaluate: Gives the histograms, (points, histograms, cells), and the parts' weights, (points, parts).
+            Their product is the chance that one binary of the galaxy falls in that bin and cell.
+    """
+
+    bins: Ints
+    which: Ints
+    first_edge: Floats
+    cell: float
+    evaluate: Callable[[Points], tuple[Floats, Floats]]
+
+
 @runtime_checkable
 class HasDensity(Protocol):
-    """A population whose density is known, which the resolved terms of the likelihood need."""
+    """A population whose density is known, which the resolved terms and the exact likelihood need."""
 
     def log_marginal(self, column: str, values: Floats, points: Points) -> Floats:
         """ln p(value | Λ) of one column, of shape (points, values)."""
@@ -58,5 +79,10 @@ class HasDensity(Protocol):
     def log_density(self, binaries: Binaries, points: Points) -> Floats:
         """ln π(θ | Λ), of shape (points, binaries)."""
 
-    def conditional_term(self, binaries: Binaries) -> Callable[[Points], Floats]:
-        """Λ ↦ Σ ln [π(θ | Λ) / p(f, w | Λ)] for these binaries, up to a constant."""
+    def density_term(self, binaries: Binaries) -> Callable[[Points], Floats]:
+        """Λ ↦ Σ ln π(θ | Λ) for these binaries, up to a constant. It must also take complex Λ."""
+
+    def signal_term(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
+        """Likewise Λ ↦ Σ ln p(f, h | Λ)."""
+
+    def power_table(self, grid: Grid) -> PowerTable: ...

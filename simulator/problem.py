@@ -78,6 +78,31 @@ class Problem:
         for field, ours, theirs in differences(self.to_dict(), other.to_dict()):
             raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
 
+    def limits(self, name: str) -> tuple[float, float]:
+        """The least and greatest value of a parameter, whether free or fixed."""
+        prior = self.priors.get(name)
+        return (prior.low, prior.high) if prior else (self.fixed[name], self.fixed[name])
+
+    def require_covers(self, other: "Problem", this_name: str, other_name: str) -> None:
+        """As `require_same`, but the other may narrow or fix a parameter that is free here."""
+        description = other.to_dict() | {"parameters": self.to_dict()["parameters"]}
+        for field, ours, theirs in differences(self.to_dict(), description):
+            raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+        for name in self.parameters:
+            (low, high), (least, most) = self.limits(name), other.limits(name)
+            if least < low or most > high:
+                ours, theirs = (
+                    f"{a:g} to {b:g}" if a < b else f"{a:g}" for a, b in ((low, high), (least, most))
+                )
+                raise InputError(
+                    f"{this_name} and {other_name} disagree on parameters.{name}: {ours} against {theirs}"
+                )
+
+    def with_parameters(self, settings: Mapping[str, Any]) -> "Problem":
+        """This problem, with some parameters set anew."""
+        description = self.to_dict()
+        return Problem.from_dict(description | {"parameters": description["parameters"] | dict(settings)})
+
     def complete(self, params: Params | None = None) -> Points:
         """Check parameter values, fill in those left out, and broadcast all to one shape."""
         given = check_mapping({} if params is None else params, self.parameters, "parameter")

@@ -25,6 +25,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|###+)")
 _UNIT = re.compile(r"[\[(](.*)[\])]$")
 _UNIT_SPELLINGS = {
     "Msun": {"msun", "msol", "solmass", "m☉", "m⊙", "m?", "solarmass", "solarmasses"},
+    "": {"", "1", "strain", "dimensionless"},
     "1/Hz": {"1/hz", "/hz", "hz^1", "hz1", "s"},
 }
 
@@ -46,10 +47,28 @@ class Table:
             _fail(self.path, self.lines[row], f"{column} is {value:.9g}, but {rule}{others}")
 
 
-def read_table(path: PathLike, units: Mapping[str, str], optional: tuple[str, ...] = ()) -> Table:
-    """Read the columns named in `units`. Other columns, titles, comments and blank rows are passed over."""
+def read_table(
+    path: PathLike,
+    units: Mapping[str, str],
+    optional: tuple[str, ...] = (),
+    fallback: Mapping[str, str] | None = None,
+) -> Table:
+    """Read the columns named in `units` or, if the file lacks one, those in `fallback`.
+
+    Other columns, titles, comments and blank rows are passed over.
+    """
     lines = read_text(path).split("\n")
-    header_line, separator, header = _find_header(str(path), lines, [n for n in units if n not in optional])
+    try:
+        header_line, separator, header = _find_header(
+            str(path), lines, [n for n in units if n not in optional]
+        )
+    except InputError as error:
+        if not fallback or not any(line.strip() for line in lines):
+            raise
+        try:
+            (header_line, separator, header), units = _find_header(str(path), lines, list(fallback)), fallback
+        except InputError:
+            raise InputError(f"{error}, or else {' and '.join(fallback)}") from None
     positions = _positions(str(path), header_line, header, units)
 
     rows, numbers = [], []
@@ -147,7 +166,7 @@ def _positions(path: str, line: int, header: list[str], units: Mapping[str, str]
         for i in found:
             stated = _UNIT.search(header[i])
             if stated and _plain(stated[1]) not in _UNIT_SPELLINGS.get(unit, {_plain(unit)}):
-                _fail(path, line, f"column {name!r} is in {stated[1]!r}, but must be in {unit}")
+                _fail(path, line, f"column {name!r} is in {stated[1]!r}, but must be in {unit or 'no unit'}")
             positions[name] = i
     return positions
 

@@ -27,7 +27,7 @@ def run_ranges(work: Callable[[int, int], None], costs: Ints, threads: int) -> N
     cost = min(max(spent[-1] // (threads * _RANGES_PER_THREAD), _LEAST_COST), _MOST_COST)
     n_ranges = min(spent[-1] // cost + 1, len(costs))
     inner = np.searchsorted(spent, spent[-1] * np.arange(1, n_ranges) / n_ranges)
-    pending = iter(list(pairwise([0, *inner.tolist(), len(costs)])))
+    pending = iter(list(pairwise(sorted({0, *inner.tolist(), len(costs)}))))
 
     def drain() -> None:
         for first, last in pending:

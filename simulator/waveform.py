@@ -24,6 +24,11 @@ def strain(binaries: Binaries) -> Floats:
     return STRAIN_UNIT * masses / (binaries["distance"] * binaries["separation"])
 
 
+def averaged_strain(amplitude: Floats) -> Floats:
+    """h from A = 2 (G M_c)^(5/3) (πf)^(2/3) / (c⁴ d), the amplitude of LDC and GLASS catalogues."""
+    return 4 / np.sqrt(5) * amplitude
+
+
 def separation(total_mass: Floats | float, frequency: Floats) -> Floats:
     """Kepler's law: the separation at which a binary of this mass radiates at this frequency."""
     return np.cbrt(total_mass * (FREQUENCY_UNIT / frequency) ** 2)

@@ -48,6 +48,17 @@ def emulator(emulator_file):
     return Emulator.load(emulator_file)
 
 
+@pytest.fixture(scope="session", params=["zuko", "nflows"])
+def either_backend(request, emulator, training_set, tmp_path_factory):
+    from gbflow.training import train
+
+    if request.param == "zuko":
+        return emulator
+    model = {"hidden": [32, 32, 32], "backend": "nflows"}
+    config = {"model": model, "data": {"batch_size": 64}, "trainer": {"max_epochs": 8}}
+    return train(training_set, tmp_path_factory.mktemp("nflows") / "emulator.h5", config)
+
+
 @pytest.fixture(scope="session")
 def observation(small_problem):
     from gbflow.inference import observe

@@ -9,12 +9,13 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from gbflow.emulator.network import encode, log_foreground
+from gbflow.emulator.inputs import as_tensor
+from gbflow.emulator.network import log_foreground
 from gbflow.simulator.errors import InputError, check_count, check_number
 from gbflow.simulator.training_set import open_shards
 
 Batch = dict[str, Tensor]
-"""`encoded` (galaxies, free); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k)."""
+"""`parameters` (galaxies, all); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k)."""
 
 Block = tuple[range, ...]
 """Runs of galaxies that are held in memory, and shuffled, together."""
@@ -46,9 +47,7 @@ class Galaxies(Dataset[Batch]):
             n = shards.recipe.realisations
             part = shards.read_points(galaxies.start // n, -(-galaxies.stop // n))
         batch = {
-            "encoded": encode(part.problem, part.problem.unstack(part.parameters)).repeat_interleave(
-                n, dim=0
-            ),
+            "parameters": as_tensor(part.problem.unstack(part.parameters)).repeat_interleave(n, dim=0),
             "count": torch.from_numpy(part.n_resolved).float().flatten(0, 1),
             "y": torch.from_numpy(log_foreground(part.foreground, part.noise_psd)).float().flatten(0, 1),
         }

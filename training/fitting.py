@@ -36,6 +36,10 @@ _TRAINER_DEFAULTS = {
 }
 
 
+def checkpoint_path(out: Path) -> Path:
+    return out.with_name(f"{out.stem}_training") / "last.ckpt"
+
+
 class TrainingCLI(LightningCLI):
     """Lightning's command line, which here also owns the run's folder and writes the emulator."""
 
@@ -63,8 +67,8 @@ class TrainingCLI(LightningCLI):
         settings = self.config["fit"]
         self._out = Path(settings.out)
         cards = card_paths(self._out)
-        self._folder = self._out.with_name(f"{self._out.stem}_training")
-        last = self._folder / "last.ckpt"
+        last = checkpoint_path(self._out)
+        self._folder = last.parent
         if settings.resume and not settings.ckpt_path:
             settings.ckpt_path = str(last)
         if settings.ckpt_path:
@@ -76,6 +80,8 @@ class TrainingCLI(LightningCLI):
             )
         if self._out.resolve() == Path(settings.data.path).resolve():
             raise InputError(f"{self._out} is the training set; choose another --out")
+        if (parent := settings.model.start_from) and self._out.resolve() == Path(parent).resolve():
+            raise InputError(f"{self._out} is the emulator to start from; choose another --out")
         refuse_existing([self._out, *cards, last], settings.force or continues)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:

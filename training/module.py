@@ -9,13 +9,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from gbflow.emulator.law import BinLaw
-from gbflow.emulator.model import Emulator
+from gbflow.emulator.model import Emulator, fingerprint
 from gbflow.emulator.network import Architecture, Network
 from gbflow.simulator.errors import InputError, check_number
 from gbflow.simulator.problem import differences
 
 from .data import Batch, GalaxyData
+from .loss_kernel import CompiledLogProb
 from .soap import Soap
 
 WARMUP_STEPS = 50
@@ -31,6 +31,9 @@ class FlowModule(LightningModule):
         bins_per_band: Neighbouring bins that share one set of weights, with frequency as an input.
             1 gives every bin its own weights; null shares one set among all.
         learning_rate: The peak rate. It falls to zero at the last step.
+        backend: The library of the network and the splines, "zuko" or "nflows".
+        start_from: An emulator whose range covers the training set. Training starts from its weights and
+            keeps its architecture.
     """
 
     def __init__(
@@ -40,9 +43,20 @@ class FlowModule(LightningModule):
         hidden: tuple[int, ...] = Architecture.hidden,
         bins_per_band: int | None = Architecture.bins_per_band,
         learning_rate: float = 5e-3,
+        backend: str = Architecture.backend,
+        start_from: str | None = None,
     ) -> None:
         super().__init__()
-        self.architecture = Architecture(components, spline_bins, hidden, bins_per_band)
+        self.architecture = Architecture(components, spline_bins, hidden, bins_per_band, backend)
+        self._parent = None if start_from is None else Emulator.load(start_from)
+        self._ancestry = {}
+        if self._parent:
+            inherited = self._parent._network.architecture
+            if self.architecture not in (Architecture(), inherited):
+                field, ours, theirs = next(differences(asdict(self.architecture), asdict(inherited)))
+                raise InputError(f"model.{field} is {ours}, but {start_from} has {theirs}; leave it out")
+            self.architecture = inherited
+            self._ancestry = {"parent": {"name": start_from, "weights": fingerprint(self._parent)}}
         self.learning_rate = check_number(learning_rate, "model.learning_rate", 1e-8, 1.0)
         self.history: list[dict[str, float]] = []
         self._batches = 0
@@ -52,6 +66,11 @@ class FlowModule(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
+        if self._parent:
+            self._parent.problem.require_covers(self.data.problem, "the emulator", "the training set")
+            self.network = Network(self.data.problem, self.architecture, self._parent._network.inputs.ranges)
+            self.network.load_state_dict(self._parent._network.state_dict())
+            return
         self.network = Network(self.data.problem, self.architecture)
         first = self.data.first_galaxies()
         self.network.start_near(first["count"], first["y"])
@@ -63,8 +82,10 @@ class FlowModule(LightningModule):
 
     def loss(self, batch: Batch) -> Tensor:
         """Negative log-probability per bin, in nats."""
-        law = BinLaw(self.network(batch["encoded"], batch.get("bins")))
-        return -law.log_prob(batch["count"], batch["y"]).mean()
+        coefficients = self.network(batch["parameters"], batch.get("bins"))
+        if coefficients.is_cpu:
+            return -CompiledLogProb.apply(coefficients, batch["count"], batch["y"]).mean()
+        return -self.network.law(coefficients).log_prob(batch["count"], batch["y"]).mean()
 
     def on_fit_start(self) -> None:
         self._total_steps = self.trainer.estimated_stepping_batches
@@ -122,7 +143,7 @@ class FlowModule(LightningModule):
         return {
             "problem": self.data.problem.to_dict(),
             "data": data | {"batch_size": self.data.batch_size},
-            "model": asdict(self.architecture) | {"learning_rate": self.learning_rate},
+            "model": asdict(self.architecture) | {"learning_rate": self.learning_rate} | self._ancestry,
         }
 
     def emulator(self, seed: int | bool) -> Emulator:
@@ -135,4 +156,4 @@ class FlowModule(LightningModule):
             "weights": sum(weight.numel() for weight in self.network.parameters()),
         }
         metadata = {"training_set": self.data.origin, "training": training, "history": self.history}
-        return Emulator(self.data.problem, self.network.cpu(), metadata)
+        return Emulator(self.data.problem, self.network.cpu(), metadata | self._ancestry)

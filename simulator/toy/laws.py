@@ -62,7 +62,7 @@ def distance_norm(points: Points) -> Floats:
 def distance_cells(edges: Floats, points: Points) -> Floats:
     """The uncut law's probability between neighbouring edges, precise in both tails."""
     share, radius, scale = _galaxy(points)
-    cells = np.zeros((len(share), len(edges) - 1))
+    cells = np.zeros((len(share), len(edges) - 1), share.dtype)
     for x in (edges - CENTRE, edges + CENTRE):
         tail = share * special.ndtr(-np.abs(x) / radius) + (1 - share) / 2 * np.exp(-np.abs(x) / scale)
         cells += np.diff(np.where(x < 0, tail, -tail)) + np.diff((x >= 0).astype(float))

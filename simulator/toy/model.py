@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ..arrays import Binaries, Floats, Points
-from ..population import Column, Parameter
+from ..grid import Grid
+from ..population import Column, Parameter, PowerTable
 from ..priors import Prior
-from . import laws
-from .conditional import ConditionalTerm
+from . import laws, signal_law
+from .catalogue_terms import DensityTerm, SignalTerm
 
 _MARGINALS = {
     "mass_1": laws.log_mass_density,
@@ -62,8 +63,14 @@ class ToyPopulation:
     def log_density(self, binaries: Binaries, points: Points) -> Floats:
         return np.sum([law(binaries[column], points) for column, law in _MARGINALS.items()], axis=0)
 
-    def conditional_term(self, binaries: Binaries) -> Callable[[Points], Floats]:
-        return ConditionalTerm(binaries)
+    def density_term(self, binaries: Binaries) -> Callable[[Points], Floats]:
+        return DensityTerm(binaries)
+
+    def signal_term(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
+        return SignalTerm(frequency, strain)
+
+    def power_table(self, grid: Grid) -> PowerTable:
+        return signal_law.power_table(grid)
 
 
 def _cut(draw: Callable[[int], Floats], n: int, low: float, high: float) -> Floats:

@@ -1,5 +1,6 @@
 import json
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import yaml
 
 from gbflow.cli import main
 from gbflow.cli.configuration import read_mapping
+from gbflow.inference import Observation
 from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import Problem, TrainingSet
 
@@ -77,11 +79,37 @@ def test_training_that_cannot_start_writes_no_emulator(gbflow, flag):
     assert status == 2 and errors.count("\n") == 1 and not Path("emulator.h5").exists()
 
 
-def test_validate_reports_every_point_and_bin(gbflow):
-    status, printed, _ = gbflow("validate {emulator} --points 3 --realisations 50 --out check")
-    assert status == 0 and "total count: offset" in printed
+@pytest.mark.parametrize(("tolerance", "expected", "word"), [(0.001, 1, "FAIL"), (100, 0, "PASS")])
+def test_validate_gives_a_verdict_and_every_point_and_bin(gbflow, emulator_file, tolerance, expected, word):
+    shutil.copy(emulator_file, "e.h5")
+    status, printed, _ = gbflow(f"validate e.h5 --points 3 --out check --tolerance {tolerance} --card")
+    assert status == expected and "total count: offset" in printed and printed.endswith(f"{word}\n")
     offsets = json.loads(Path("check/validation.json").read_text())["per_bin"]["count_offset"]
     assert (len(offsets), len(offsets[0])) == (3, 8)
+    assert f"It **{word.lower()}" in Path("e.md").read_text(encoding="utf-8")
+
+
+def test_calibrate_and_refine(gbflow):
+    status, printed, _ = gbflow(f"calibrate --emulator {{emulator}} --galaxies 2 --out c {SHORT}")
+    assert status == (not printed.endswith("PASS\n")) and "68% covers" in printed
+    assert {path.name for path in Path("c").glob("[!.]*")} == {
+        "calibration.json",
+        "ranks.png",
+        "coverage.png",
+    }
+    line = "refine {run} --emulator {emulator} --out r.h5 --points 100 --epochs 1"
+    assert gbflow(line)[0] == 0 and "--model.start_from=" in Path("r.md").read_text(encoding="utf-8")
+    assert Path("r_set.md").exists() and gbflow(line)[0] == 2
+    assert gbflow(f"infer {DATA} --emulator r.h5 {SHORT}")[0] == 0 and gbflow("compare {run} out")[0] == 0
+
+
+def test_infer_needs_no_emulator_of_one_s_own_nor_masses_and_distances(gbflow):
+    example = Observation.read(EXAMPLE / "spectrum.csv", EXAMPLE / "resolved.csv")
+    signal = {"frequency": example.frequency, "amplitude": example.strain * 5**0.5 / 4}
+    Observation(example.problem, example.psd, example.sigma_dex, signal).write(".")
+    status, printed, _ = gbflow(f"infer --spectrum spectrum.csv --resolved resolved.csv --out a {SHORT}")
+    assert status == 0 and "emulator + none" in printed
+    assert "990 bins" in gbflow("info lisa")[1]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -101,7 +129,12 @@ def test_the_shipped_configurations_run(gbflow):
     for name in ("simulate", "simulate_free_size", "simulate_fine_grid"):
         assert gbflow(f"simulate --config {{configs}}/{name}.yaml --points 4 --out {name}.h5")[0] == 0
     assert Problem.from_dict(read_mapping(str(CONFIGS / "simulate.yaml"))["problem"]) == Problem()
-    for name in ("train", "train_per_bin"):
+    for name in ("toy", "lisa"):
+        settings = read_mapping(str(CONFIGS / f"{name}_set.yaml"))
+        made = json.loads(gbflow(f"info {name} --json")[1])
+        assert made["problem"] == Problem.from_dict(settings.get("problem", {})).to_dict()
+        assert made["metadata"]["training_set"]["points"] == settings["points"]
+    for name in ("train", "train_per_bin", "toy", "lisa"):
         line = f"train fit --config {{configs}}/{name}.yaml --data.path {{set}} --out {name}.h5"
         line += " --trainer.max_steps 2"
         assert gbflow(line)[0] == 0 and Path(f"{name}.md").exists()
@@ -142,6 +175,12 @@ DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
         ("train fit --data.path {set} --seed_everything=-1", "", "seed_everything must be"),
         ("train fit --data.path {set} --out e.md", "", "cannot name the output"),
         ("train fit --data.path {set} --out ''", "", "cannot name the output"),
+        ("train fit --data.path {set} --model.backend jax", "", "unknown backend"),
+        ("refine {run} --out r.h5", "", "disagree on grid"),
+        ("refine {run} --emulator {emulator} --out r.h5 --sigmas 0", "", "sigmas must be"),
+        ("calibrate --out c --galaxies 0", "", "galaxies must be"),
+        ("calibrate --out c --likelihood best", "", "unknown likelihood"),
+        ("validate lisaa", "", "not a shipped emulator"),
         ("validate cut.h5", "", "truncated or damaged"),
         ("info cut.h5", "", "truncated or damaged"),
         ("info c.yaml", "", "not HDF5"),

@@ -3,19 +3,25 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
+from gbflow.emulator.draw_kernel import draw
 from gbflow.emulator.law import BinLaw, log_normal_interval, n_coefficients
+from gbflow.emulator.splines import SPLINES
 
 COUNTS = torch.arange(400.0, dtype=torch.float64)
 
 
-def random_law(seed):
+def random_coefficients(seed):
     """Bent splines, counts from 0 to about 50, and a foreground that depends on the count."""
     rng = np.random.default_rng(seed)
     coefficients = rng.normal(0, 0.8, (3, n_coefficients(4)))
     coefficients[:, 1], coefficients[:, [2, 7]] = rng.uniform(-1, 2.5, 3), rng.uniform(-1, 0.5, (3, 2))
-    return BinLaw(torch.from_numpy(coefficients))
+    return torch.from_numpy(coefficients)
+
+
+def random_law(seed, backend="zuko"):
+    return BinLaw(random_coefficients(seed), backend)
 
 
 def cell_probabilities(law, edges, nodes=400):
@@ -26,16 +32,20 @@ def cell_probabilities(law, edges, nodes=400):
     return np.column_stack([law.log_prob(COUNTS[:150], torch.tensor(-np.inf)).exp().numpy(), cells])
 
 
-@settings(max_examples=50)
+@pytest.mark.parametrize("backend", SPLINES)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6))
-def test_the_count_pmf_sums_to_one(seed):
-    assert random_law(seed).log_count(COUNTS[:, None]).exp().sum().item() == pytest.approx(1, abs=1e-9)
+def test_the_count_pmf_sums_to_one(backend, seed):
+    assert random_law(seed, backend).log_count(COUNTS[:, None]).exp().sum().item() == pytest.approx(
+        1, abs=1e-9
+    )
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_law_integrates_to_one_and_samples_follow_it(seed):
+@pytest.mark.parametrize("backend", SPLINES)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_law_integrates_to_one_and_samples_follow_it(seed, backend):
     law, edges, n = (
-        random_law(seed),
+        random_law(seed, backend),
         np.array([-60, -25, -12, -6, -3, -2, -1, 0, 1, 2, 3, 6, 12, 25, 60.0]),
         200_000,
     )
@@ -51,6 +61,28 @@ def test_the_law_integrates_to_one_and_samples_follow_it(seed):
     assert stats.chi2.sf(chi_squared, filled.sum()) > 1e-4
 
 
+@pytest.mark.parametrize("backend", SPLINES)
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_the_compiled_draws_are_the_law_s_quantiles(backend, seed):
+    coefficients, chance = (
+        random_coefficients(seed).float(),
+        np.random.default_rng(seed).random((4, 1, 500, 1)),
+    )
+    count, y = BinLaw(coefficients.double(), backend).quantile(torch.from_numpy(chance))
+    chance[1::2], (fast_count, fast_y) = special.ndtri(chance[1::2]), np.empty((2, 1, 500, 1))
+    draw(coefficients.numpy(), chance, fast_count, fast_y)
+    same = (fast_count == count.numpy()) & np.isclose(fast_y, y.numpy(), rtol=1e-3, atol=1e-3)
+    assert (~same).sum() <= 1  # a draw may lie within rounding of a whole count
+
+
+@pytest.mark.parametrize("backend", SPLINES)
+def test_the_probability_integral_of_draws_is_uniform_on_the_square(backend):
+    law, chance = random_law(0, backend), torch.from_numpy(np.random.default_rng(0).random((6, 50_000)))
+    pit = law.probability_integral(*law.quantile(chance[:4]), chance[4:]).numpy()
+    assert stats.chisquare(np.histogram2d(*pit, 10, [(0, 1)] * 2)[0].ravel()).pvalue > 1e-4
+
+
 def test_interval_probabilities_hold_far_into_both_tails():
     low = torch.tensor([-40.0, -0.01, 39.0], dtype=torch.float64)
     expected = [
@@ -61,12 +93,13 @@ def test_interval_probabilities_hold_far_into_both_tails():
     np.testing.assert_allclose(log_normal_interval(low, low + 1), expected, rtol=1e-10)
 
 
-def test_gradients_are_finite_for_zeros_and_outliers():
+@pytest.mark.parametrize("backend", SPLINES)
+def test_gradients_are_finite_for_zeros_and_outliers(backend):
     coefficients = torch.randn(
         4, 3, n_coefficients(4), generator=torch.Generator().manual_seed(0), requires_grad=True
     )
     loss = (
-        BinLaw(coefficients)
+        BinLaw(coefficients, backend)
         .log_prob(torch.tensor([0.0, 0, 1e5, 3]), torch.tensor([-np.inf, 40, -np.inf, -40]))
         .sum()
     )

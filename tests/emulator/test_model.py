@@ -3,33 +3,39 @@ import pytest
 import torch
 
 from gbflow.emulator import Emulator
+from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.network import Architecture, Network
 from gbflow.simulator import InputError, Problem, Simulator
 
 
-def test_draws_are_of_the_simulator_s_kind(emulator):
+@pytest.fixture
+def model(either_backend):
+    return either_backend
+
+
+def test_draws_are_of_the_simulator_s_kind(model):
     for params in (None, {"mass_mean": [0.55, 0.6, 0.65]}):
         ours, theirs = (
-            emulator.sample(params, n=5, seed=1),
-            Simulator(emulator.problem).sample(params, n=5, seed=1),
+            model.sample(params, n=5, seed=1),
+            Simulator(model.problem).sample(params, n=5, seed=1),
         )
         for name in ("n_resolved", "foreground"):
             assert getattr(ours, name).shape == getattr(theirs, name).shape
             assert getattr(ours, name).dtype == getattr(theirs, name).dtype
-        assert emulator.log_prob(params, ours.n_resolved, ours.foreground).shape == ours.n_resolved.shape[:-1]
+        assert model.log_prob(params, ours.n_resolved, ours.foreground).shape == ours.n_resolved.shape[:-1]
 
 
-def test_a_seed_fixes_the_draws_however_they_are_batched(emulator):
-    many, few = emulator.sample(n=9000, seed=1), emulator.sample(n=7, seed=1)
+def test_a_seed_fixes_the_draws_however_they_are_batched(model):
+    many, few = model.sample(n=9000, seed=1), model.sample(n=7, seed=1)
     np.testing.assert_array_equal(many.n_resolved[:7], few.n_resolved)
-    assert not np.array_equal(few.n_resolved, emulator.sample(n=7, seed=2).n_resolved)
+    assert not np.array_equal(few.n_resolved, model.sample(n=7, seed=2).n_resolved)
     assert 0.1 < (many.foreground == 0).mean() < 0.9
 
 
-def test_log_prob_is_a_normalised_density_in_psd_units(emulator):
-    one_bin = Problem.from_dict(emulator.problem.to_dict() | {"grid": {"f_min": 3e-3, "f_max": 3.05e-3}})
+def test_log_prob_is_a_normalised_density_in_psd_units(model):
+    one_bin = Problem.from_dict(model.problem.to_dict() | {"grid": {"f_min": 3e-3, "f_max": 3.05e-3}})
     torch.manual_seed(0)
-    network = Network(one_bin, Architecture())
+    network = Network(one_bin, model._network.architecture)
     network.start_near(torch.tensor([5.0, 20.0]), torch.tensor([0.0, 2.0]))
     single, psd = Emulator(one_bin, network), np.geomspace(1e-48, 1e-31, 1500)
     count, foreground = (
@@ -44,44 +50,50 @@ def test_log_prob_is_a_normalised_density_in_psd_units(emulator):
     assert abs((draws.foreground == 0).mean() - density[:, 0].sum()) < 4 * 0.5 / 200
 
 
-def test_samples_follow_log_prob(emulator):
+def test_samples_follow_log_prob(model):
     """E[q(x | b) / q(x | a)] = 1 for x drawn at a, only if both sample and log_prob describe one law."""
-    draws = emulator.sample(n=40_000, seed=0)
-    log_probs = emulator.log_prob({"separation_slope": [0.5, 0.502]}, draws.n_resolved, draws.foreground)
+    draws = model.sample(n=40_000, seed=0)
+    log_probs = model.log_prob({"separation_slope": [0.5, 0.502]}, draws.n_resolved, draws.foreground)
     ratio = np.exp(log_probs[1] - log_probs[0])
     assert ratio.std() > 0.1
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / 200
 
 
+@pytest.mark.parametrize("backend", ["zuko", "nflows"])
 @pytest.mark.parametrize(("band", "moved"), [(None, 8), (3, 3), (1, 1)])
-def test_one_setting_shares_weights_over_bands(small_problem, band, moved):
-    network, encoded = (
-        Network(small_problem, Architecture(hidden=(8,), bins_per_band=band)),
-        torch.zeros(5, 2),
-    )
-    before = network(encoded)
+def test_one_setting_shares_weights_over_bands(small_problem, band, moved, backend):
+    network = Network(small_problem, Architecture(hidden=(8, 8, 8), bins_per_band=band, backend=backend))
+    parameters = as_tensor(small_problem.complete({"mass_mean": [0.55, 0.6]}))
+    before = network(parameters)
     with torch.no_grad():
-        bias = network.mlp[0].bias
-        (bias if band is None else bias[0]).add_(1)
-    changed = (network(encoded) != before).flatten(2).any(-1).any(0)
+        bias = network._last_layers[0].bias
+        (bias if bias.ndim == 1 else bias[0]).add_(1)
+    changed = (network(parameters) != before).flatten(2).any(-1).any(0)
     assert changed.tolist() == [True] * moved + [False] * (8 - moved)
 
 
+@pytest.mark.parametrize("backend", ["zuko", "nflows"])
 @pytest.mark.parametrize("band", [None, 3, 1])
-def test_some_bins_get_the_coefficients_they_have_among_all(small_problem, band):
+def test_some_bins_get_the_coefficients_they_have_among_all(small_problem, band, backend):
     torch.manual_seed(0)
-    network, encoded = Network(small_problem, Architecture(hidden=(8,), bins_per_band=band)), torch.rand(5, 2)
-    bins = torch.randint(8, (5, 3))
-    torch.testing.assert_close(network(encoded, bins), network(encoded)[torch.arange(5)[:, None], bins])
+    problem = small_problem.with_parameters({"oms_noise": "free"})
+    network = Network(problem, Architecture(hidden=(8, 8, 8), bins_per_band=band, backend=backend))
+    parameters, bins = as_tensor(problem.from_quantiles(torch.rand(5, 3).numpy())), torch.randint(8, (5, 3))
+    torch.testing.assert_close(network(parameters, bins), network(parameters)[torch.arange(5)[:, None], bins])
 
 
-def test_the_file_keeps_the_model(emulator, tmp_path):
-    emulator.save(tmp_path / "copy.h5")
-    copy, draws = Emulator.load(tmp_path / "copy.h5"), emulator.sample(n=20, seed=0)
-    assert copy.problem == emulator.problem and copy.metadata == emulator.metadata
+def test_nflows_refuses_layers_that_it_cannot_build(small_problem):
+    with pytest.raises(InputError, match="hidden layers of one width"):
+        Network(small_problem, Architecture(hidden=(8, 8), backend="nflows"))
+
+
+def test_the_file_keeps_the_model(model, tmp_path):
+    model.save(tmp_path / "copy.h5")
+    copy, draws = Emulator.load(tmp_path / "copy.h5"), model.sample(n=20, seed=0)
+    assert copy.problem == model.problem and copy.metadata == model.metadata
     np.testing.assert_array_equal(copy.sample(n=20, seed=0).foreground, draws.foreground)
     with pytest.raises(InputError, match="exists"):
-        emulator.save(tmp_path / "copy.h5")
+        model.save(tmp_path / "copy.h5")
 
 
 def test_another_kind_of_file_is_refused(training_set):
@@ -97,11 +109,11 @@ def test_another_kind_of_file_is_refused(training_set):
         ({"slope": 1}, "unknown parameter"),
     ],
 )
-def test_parameters_outside_the_training_range_are_refused_by_name(emulator, params, message):
+def test_parameters_outside_the_training_range_are_refused_by_name(model, params, message):
     with pytest.raises(InputError, match=message):
-        emulator.sample(params)
+        model.sample(params)
     with pytest.raises(InputError, match=message):
-        emulator.log_prob(params, np.ones((1, 8)), np.zeros((1, 8)))
+        model.log_prob(params, np.ones((1, 8)), np.zeros((1, 8)))
 
 
 @pytest.mark.parametrize(
@@ -114,6 +126,6 @@ def test_parameters_outside_the_training_range_are_refused_by_name(emulator, par
         (1, 0, 9, "n, 8"),
     ],
 )
-def test_impossible_data_are_refused(emulator, count, psd, bins, message):
+def test_impossible_data_are_refused(model, count, psd, bins, message):
     with pytest.raises(InputError, match=message):
-        emulator.log_prob(None, np.full((2, bins), count), np.full((2, bins), psd))
+        model.log_prob(None, np.full((2, bins), count), np.full((2, bins), psd))

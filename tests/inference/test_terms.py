@@ -1,10 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
+from gbflow.emulator import Emulator
 from gbflow.emulator.law import BinLaw, n_coefficients
-from gbflow.inference import Likelihood, marginal_terms
+from gbflow.inference import Likelihood, marginal_terms, observe
+from gbflow.inference.flow_kernel import log_bin_likelihoods
 from gbflow.inference.flow_term import log_bin_likelihood
 from gbflow.simulator import InputError, Simulator, waveform
 
@@ -59,6 +65,54 @@ def test_the_integral_over_the_foreground_equals_brute_force(sigma_dex, location
         assert term.item() == pytest.approx(expected, abs=0.02)
 
 
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 5), st.sampled_from([0.003, 0.03, 0.2, 1.0]))
+def test_the_compiled_integral_equals_its_twin(seed, components, segments, sigma_dex):
+    rng = np.random.default_rng(seed)
+    coefficients = rng.normal(0, 0.7, (2, 30, components, n_coefficients(segments))).astype(np.float32)
+    coefficients[..., [1, 3, 5, 7]] += rng.uniform([0, -12, -6, -4], [3, 8, 6, 0], (2, 30, components, 4))
+    count, excess, sigma = (
+        rng.poisson(rng.exponential(8, 30)) * 1.0,
+        rng.uniform(-1, 5, (2, 30)),
+        np.full(30, sigma_dex),
+    )
+    plain = log_bin_likelihood(
+        BinLaw(torch.from_numpy(coefficients).double()), *map(torch.tensor, (count, excess, sigma))
+    )
+    fast = log_bin_likelihoods(coefficients.reshape(60 * components, -1), count, excess, np.log(10) * sigma)
+    np.testing.assert_allclose(fast - np.log(sigma), plain, rtol=2e-4, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["toy", "lisa"])
+@pytest.mark.parametrize("term", ["conditional", "none"])
+def test_the_gradient_equals_finite_differences(name, term):
+    emulator = Emulator.load(name)
+    problem = emulator.problem
+    likelihood = Likelihood(observe(problem=problem, seed=0), emulator=emulator, resolved_term=term)
+    centres = problem.stack(problem.complete()) * np.array([[1.01], [0.98]])
+    gradient = problem.stack(likelihood.gradient(problem.unstack(centres)))
+    for centre, found in zip(centres, gradient, strict=True):
+        steps = 2e-3 * np.diag(centre)
+        above, below = likelihood(problem.unstack(np.array([centre + steps, centre - steps])))
+        # Single precision leaves about 0.003 of noise in ln L.
+        np.testing.assert_allclose(2 * steps @ found, above - below, rtol=3e-3, atol=0.02)
+        assert np.median(np.abs(above - below)) > 0.1
+
+
+def test_noisy_likelihoods_have_no_gradient(observation):
+    with pytest.raises(InputError, match="only the emulator likelihood"):
+        Likelihood(observation, "direct").gradient()
+
+
+def test_blocks_of_bins_add_up_to_the_whole(observation, emulator, monkeypatch):
+    likelihood, params = Likelihood(observation, emulator=emulator), {"mass_mean": [0.58, 0.6, 0.61]}
+    whole = likelihood(params), likelihood.gradient(params)["mass_mean"]
+    monkeypatch.setattr("gbflow.inference.emulator_term.BLOCK_CELLS", 3)
+    np.testing.assert_allclose(
+        [likelihood(params), likelihood.gradient(params)["mass_mean"]], whole, rtol=1e-3
+    )
+
+
 def test_the_emulator_likelihood_is_the_product_of_its_bins_monte_carlo_estimates(observation, emulator):
     draws, noise = emulator.sample(n=400_000, seed=0), emulator.problem.noise_psd(emulator.problem.complete())
     error = stats.norm.pdf(
@@ -109,10 +163,12 @@ def test_direct_takes_either_method_and_they_agree_on_average(observation):
     assert stats.ks_2samp(singly, aggregated).pvalue > 1e-4
 
 
-def test_a_likelihood_needs_an_emulator_of_its_own_problem(observation, emulator):
-    from gbflow.inference import observe
-
-    with pytest.raises(InputError, match="needs an emulator"):
+def test_the_emulator_must_cover_the_problem(observation, emulator):
+    with pytest.raises(InputError, match=r"the default emulator, 'toy', and .* disagree on grid"):
         Likelihood(observation, "surrogate")
-    with pytest.raises(InputError, match="disagree on parameters"):
-        Likelihood(observe(), emulator=emulator)
+    wider = emulator.problem.with_parameters({"mass_mean": {"low": 0.5, "high": 0.8}})
+    with pytest.raises(InputError, match=r"parameters.mass_mean: 0.5 to 0.7 against 0.5 to 0.8"):
+        Likelihood(observe(problem=wider), emulator=emulator)
+    fixed = emulator.problem.with_parameters({"separation_slope": 0.45})
+    inside = Likelihood(replace(observation, problem=fixed), emulator=emulator)
+    assert inside() == Likelihood(observation, emulator=emulator)({"separation_slope": 0.45})

@@ -28,6 +28,8 @@ def test_the_report_is_self_contained_truthful_and_keeps_text_as_text(chain_fold
         base64.b64decode(s.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for s in sources
     )
     assert "<script>" not in page and "&lt;script&gt;" in page
+    assert "This emulator <strong>" in page
+    page = page.partition("<h2>Emulator against")[0]
     assert page.count("has not converged") == page.count(">NO<") == page.count(">yes<") == 1
 
 
@@ -40,7 +42,7 @@ def test_a_model_card_s_commands_remake_the_set_and_the_model(
 
     (tmp_path / "again").mkdir()
     monkeypatch.chdir(tmp_path / "again")
-    commands = re.findall(r"^    gbflow ((?:simulate|train) .*)", card, re.MULTILINE)
+    commands = re.findall(r"^    gbflow ((?:simulate|train) .*?)(?: &&)?$", card, re.MULTILINE)
     assert [main(shlex.split(command)) for command in commands] == [0, 0]
     np.testing.assert_array_equal(
         TrainingSet.load("set.h5").foreground, TrainingSet.load(training_set).foreground

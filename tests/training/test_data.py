@@ -34,12 +34,12 @@ def test_batches_hold_the_file_s_rows_and_validation_points_are_held_out_whole(s
     write_training_set(tmp_path / "set.h5", small_problem, points=5000, realisations=3)
     data, stored = GalaxyData(str(tmp_path / "set.h5"), 700, 0.25), TrainingSet.load(tmp_path / "set.h5")
     held_out, training = (
-        torch.cat([torch.cat([b["encoded"], b["count"]], dim=1) for b in loader]).numpy()
+        torch.cat([torch.cat([b["parameters"][:, [0, 2]], b["count"]], dim=1) for b in loader]).numpy()
         for loader in (data.val_dataloader(), data.train_dataloader())
     )
     assert (len(held_out), len(training)) == (3750, 11_250)
     assert not {tuple(row) for row in held_out[:, :2]} & {tuple(row) for row in training[:, :2]}
-    encoded = np.repeat((stored.parameters - [0.6, 0.5]) / 0.1, 3, axis=0)
+    encoded = np.repeat(stored.parameters, 3, axis=0)
     expected = np.column_stack([encoded, stored.n_resolved.reshape(-1, 8)]).astype(np.float32)
     np.testing.assert_allclose(
         np.unique(np.vstack([held_out, training]), axis=0), np.unique(expected, axis=0), atol=1e-6

@@ -20,17 +20,12 @@ TINY = {
 }
 
 
-def test_training_learns_the_simulator(emulator):
+def test_training_learns_the_simulator(either_backend):
+    emulator = either_backend
     history, summary = emulator.metadata["history"], validate(emulator, points=8, realisations=500).summary()
     assert history[-1]["validation_loss"] < history[0]["validation_loss"]
     assert summary["total_count_offset"]["median"] < 0.25
     assert summary["bin_zero_fraction_difference"]["median"] < 0.05
-
-
-def test_validation_sees_a_biased_emulator(emulator_file):
-    biased = Emulator.load(emulator_file)
-    biased._network.offset[:, 1] += 0.2  # counts about 50% high
-    assert (validate(biased, points=4, realisations=200).total["count_offset"] > 0.5).all()
 
 
 def test_a_run_leaves_a_checkpoint_and_logs(emulator_file):

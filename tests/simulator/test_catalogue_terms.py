@@ -10,6 +10,12 @@ PROBLEM = Problem()
 POPULATION = PROBLEM.population
 
 
+def conditional_term(binaries):
+    density = POPULATION.density_term(binaries)
+    signal = POPULATION.signal_term(waveform.frequency(binaries), waveform.strain(binaries))
+    return lambda points: density(points) - signal(points)
+
+
 def plain_term(binaries, points):
     """Σ ln [π(θ) / p(f, h)], with p(f, h) by brute-force integration over both masses."""
     # Two different steps, so that a cut in m1 + m2 does not run along the grid's diagonals.
@@ -33,7 +39,7 @@ def test_the_term_equals_brute_force_also_where_the_separation_limits_cut(freque
     binaries["separation"] = waveform.separation(mass_1 + mass_2, frequency)
     binaries = select(binaries, (binaries["separation"] > 1e-4) & (binaries["separation"] < 1e-2))
     points = PROBLEM.from_quantiles(np.random.default_rng(0).uniform(0.3, 0.7, (4, 6)))
-    difference = POPULATION.conditional_term(binaries)(points) - plain_term(binaries, points)
+    difference = conditional_term(binaries)(points) - plain_term(binaries, points)
     assert np.ptp(difference) < tolerance * len(binaries["mass_1"])  # they differ by a constant
 
 
@@ -48,7 +54,7 @@ def test_selection_cancels_so_the_score_has_no_bias(n):
         scores = np.array(values)[:, :6] - np.array(values)[:, 6:]
         return np.abs(scores.mean(axis=0) / scores.std(axis=0, ddof=1))
 
-    conditional = pulls([POPULATION.conditional_term(table)(points) for table in tables])
+    conditional = pulls([conditional_term(table)(points) for table in tables])
     print("mean score in units of its scatter:", conditional.round(3))
     assert conditional.max() < 4.8 / np.sqrt(n)  # Student's t, six tests, false alarms at 1e-4
     assert pulls([POPULATION.log_density(table, points).sum(axis=1) for table in tables[:10]]).max() > 10
@@ -57,7 +63,18 @@ def test_selection_cancels_so_the_score_has_no_bias(n):
 def test_the_term_is_finite_at_every_corner_of_the_prior():
     table = Simulator().sample(seed=0, resolved=True).resolved[0]
     corners = np.array(np.meshgrid(*[[0.0, 1.0]] * 6)).reshape(6, -1).T
-    term = POPULATION.conditional_term(table)
+    term = conditional_term(table)
     values = term(PROBLEM.from_quantiles(corners))
     assert np.isfinite(values).all()
     assert values.max() < term(PROBLEM.complete({"mass_mean": [0.6]}))[0]
+
+
+def test_pooling_the_distances_keeps_the_density():
+    for truth in ({}, {"bulge_radius": 0.05, "bulge_fraction": 0.9}):
+        table = Simulator().sample(truth, seed=0, resolved=True).resolved[0]
+        centre = PROBLEM.stack(PROBLEM.complete(truth))
+        points = PROBLEM.unstack(centre * np.random.default_rng(0).uniform(0.9, 1.1, (10, 6)))
+        difference = POPULATION.density_term(table)(points) - POPULATION.log_density(table, points).sum(
+            axis=1
+        )
+        assert np.ptp(difference) < 0.01

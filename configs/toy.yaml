@@ -1,0 +1,10 @@
+# The shipped emulator `toy`.
+out: out/toy.h5
+data:
+  path: out/toy_set.h5
+  validation_fraction: 0.01
+model:
+  hidden: [80, 80, 80, 80, 80]
+  learning_rate: 0.004
+trainer:
+  max_epochs: 4

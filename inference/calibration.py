@@ -1,0 +1,205 @@
+"""Simulation-based calibration: over galaxies from the prior, a right posterior ranks the truth uniformly."""
+
+import json
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from gbflow.emulator.model import Emulator
+from gbflow.simulator.arrays import Floats
+from gbflow.simulator.errors import InputError, check_count
+from gbflow.simulator.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.problem import Problem, differences
+from gbflow.simulator.progress import progress_bar
+from gbflow.simulator.text import read_text
+
+from .chain import MAX_RHAT
+from .likelihood import DEFAULT_EMULATOR, EMULATED, Likelihood
+from .observation import DEFAULT_SIGMA_DEX, observe
+from .run import sample_in_memory
+from .settings import SamplerSettings
+
+RESULT_FILE, UNFINISHED_FILE, FORMAT_VERSION = "calibration.json", "calibration.unfinished.json", 1
+LEVELS = 0.68, 0.95
+FALSE_ALARMS = 0.01
+"""The chance that a right posterior fails, shared among all the tests."""
+ENOUGH_GALAXIES = 100
+QUICK_SAMPLER = SamplerSettings(temperatures=1, warmup_steps=100, target_ess=200, max_steps=2000)
+"""A rank needs far fewer samples than a published posterior."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The posteriors of galaxies drawn from the prior.
+
+    Attributes:
+        settings: The problem, the likelihood, the sampler and the seed.
+        galaxies: Per galaxy: `truth`, `rank`, `mean` and `std` of each free parameter, `ess` and `rhat`.
+    """
+
+    settings: dict[str, Any]
+    galaxies: list[dict[str, Any]]
+
+    @property
+    def problem(self) -> Problem:
+        return Problem.from_dict(self.settings["problem"])
+
+    @property
+    def ranks(self) -> Floats:
+        """The share of each posterior that lies below the truth, (galaxies, free)."""
+        return self._column("rank")
+
+    def _column(self, name: str) -> Floats:
+        return np.array([galaxy[name] for galaxy in self.galaxies], float)
+
+    @property
+    def least_p(self) -> float:
+        """A p-value below this fails."""
+        return FALSE_ALARMS / (self.ranks.shape[1] * (len(LEVELS) + 1))
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """Per parameter: the central intervals' coverage, the pulls, and the tests' p-values."""
+        rows = {}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pulls = (self._column("mean") - self._column("truth")) / self._column("std")
+            for name, ranks, pull in zip(self.problem.priors, self.ranks.T, pulls.T, strict=True):
+                inside = {level: int((np.abs(ranks - 0.5) <= level / 2).sum()) for level in LEVELS}
+                p = {
+                    f"{level:g}": float(stats.binomtest(k, len(ranks), level).pvalue)
+                    for level, k in inside.items()
+                }
+                p["ranks"] = float(stats.kstest(ranks, "uniform").pvalue)
+                rows[name] = {
+                    "coverage": {f"{level:g}": k / len(ranks) for level, k in inside.items()},
+                    "pull_mean": float(pull.mean()),
+                    "pull_std": float(pull.std()),
+                    "p_values": p,
+                    "passed": min(p.values()) >= self.least_p,
+                }
+        return rows
+
+    @property
+    def passed(self) -> bool:
+        return all(row["passed"] for row in self.summary().values())
+
+    @property
+    def warnings(self) -> list[str]:
+        found = []
+        if len(self.galaxies) < ENOUGH_GALAXIES:
+            found.append(
+                f"with {len(self.galaxies)} galaxies only a gross error fails; use {ENOUGH_GALAXIES} or more"
+            )
+        if stuck := int((~(self._column("rhat") < MAX_RHAT)).sum()):
+            found.append(
+                f"{stuck} of {len(self.galaxies)} chains have R-hat above {MAX_RHAT}, and still count; "
+                "raise sampler.warmup_steps or sampler.max_steps"
+            )
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        verdict = {"passed": self.passed, "warnings": self.warnings, "parameters": self.summary()}
+        return {"format_version": FORMAT_VERSION} | verdict | asdict(self)
+
+
+def calibrate(
+    out: PathLike,
+    likelihood: str = "emulator",
+    *,
+    problem: Problem | None = None,
+    emulator: Emulator | None = None,
+    galaxies: int = 200,
+    sigma_dex: float = DEFAULT_SIGMA_DEX,
+    settings: SamplerSettings | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    force: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Calibration:
+    """Draw galaxies from the prior binary by binary, infer each, and write `calibration.json` in `out`.
+
+    Args:
+        problem: The default is the emulator's.
+        resume: Continue an interrupted run, or extend a finished one to more galaxies.
+        options: Passed to `Likelihood`.
+    """
+    finished, unfinished, settings = (
+        Path(out, RESULT_FILE),
+        Path(out, UNFINISHED_FILE),
+        settings or QUICK_SAMPLER,
+    )
+    emulator = emulator or (Emulator.load(DEFAULT_EMULATOR) if likelihood in EMULATED else None)
+    problem = problem or (emulator.problem if emulator else Problem())
+    problem.require_free("calibration")
+    check_count(galaxies, "galaxies", 1, 100_000)
+    check_count(seed, "seed", 0)
+
+    def draw(index: int) -> tuple[Floats, Likelihood, int]:
+        rng = np.random.default_rng([seed, index])
+        truth = problem.from_quantiles(rng.random(len(problem.priors)))
+        galaxy_seed, chain_seed = rng.integers(2**63, size=2).tolist()
+        observation = observe(truth, problem=problem, sigma_dex=sigma_dex, seed=galaxy_seed)
+        return (
+            problem.stack(truth),
+            Likelihood(observation, likelihood, emulator=emulator, **options),
+            chain_seed,
+        )
+
+    if unfinished.exists() and not (resume or force):
+        raise InputError(
+            f"{out} holds an unfinished calibration; pass --resume to continue it, or --force to restart"
+        )
+    refuse_existing([finished], resume or force)
+    described = {key: value for key, value in draw(0)[1].describe().items() if key != "observation"}
+    identity: dict[str, Any] = {"problem": problem.to_dict(), "likelihood": described, "sampler": asdict(settings)}
+    identity |= {"sigma_dex": sigma_dex, "seed": seed}
+
+    with single_writer(finished), progress_bar("calibrating", galaxies, progress) as update:
+        done = _reopen(unfinished if unfinished.exists() else finished, identity, galaxies) if resume else []
+        if not resume:
+            finished.unlink(missing_ok=True)
+        for index in range(len(done), galaxies):
+            started, (truth, function, chain_seed) = time.perf_counter(), draw(index)
+            chain = sample_in_memory(function, settings, chain_seed)
+            columns = {"truth": truth, "rank": (chain.flat < truth).mean(axis=0)}
+            columns |= {"mean": chain.flat.mean(axis=0), "std": chain.flat.std(axis=0)}
+            columns |= {"ess": chain.ess.min(), "rhat": chain.rhat.max()}
+            done.append(
+                {key: value.tolist() for key, value in columns.items()}
+                | {"seconds": time.perf_counter() - started}
+            )
+            write_json(unfinished, {"format_version": FORMAT_VERSION, "settings": identity, "galaxies": done})
+            update(len(done))
+        result = Calibration(identity, done)
+        write_json(finished, result.to_dict())
+        unfinished.unlink(missing_ok=True)
+    return result
+
+
+def _reopen(path: Path, identity: dict[str, Any], galaxies: int) -> list[dict[str, Any]]:
+    if not path.exists():
+        raise InputError(f"{path.parent} holds no calibration to resume; run the command without --resume")
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        saved, is_newer = (
+            Calibration(content["settings"], content["galaxies"]),
+            content["format_version"] > FORMAT_VERSION,
+        )
+        if not is_newer:
+            saved.to_dict()
+    except (ValueError, KeyError, TypeError, IndexError, RecursionError):
+        raise InputError(
+            f"{path} is truncated or damaged; pass --force in place of --resume to restart"
+        ) from None
+    if is_newer:
+        raise InputError(f"{path} is of a newer format than this gbflow reads; upgrade gbflow")
+    for field, had, now in differences(saved.settings, identity):
+        raise InputError(f"the saved calibration and this one disagree on {field}: {had} against {now}")
+    if len(saved.galaxies) > galaxies:
+        raise InputError(f"{path} already has {len(saved.galaxies)} galaxies, more than {galaxies}")
+    return saved.galaxies

@@ -1,0 +1,88 @@
+"""The exact likelihood of a Poisson galaxy, given its population's density."""
+
+import math
+
+import numpy as np
+
+from gbflow.simulator.arrays import Floats, Points, select
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.population import HasDensity
+from gbflow.simulator.threads import run_ranges
+
+from .exact_kernel import PART, log_factors
+from .observation import Observation
+
+_BIN_COST = 1000
+"""In binaries of the simulator. It only balances the threads."""
+
+
+class ExactTerm:
+    """ln L, up to a constant. With `signal_only` it uses each binary's frequency and strain alone."""
+
+    def __init__(self, observation: Observation, signal_only: bool, threads: int) -> None:
+        self._problem = problem = observation.problem
+        if not isinstance(population := problem.population, HasDensity):
+            raise InputError("the exact likelihood needs a population with a density")
+        if problem.fixed_total:
+            raise InputError("the exact likelihood needs a Poisson number of binaries, not fixed_total")
+        self._threads, self._sigma_dex = threads, observation.sigma_dex
+        self._spectrum = np.array([np.log(observation.psd), math.log(10) * observation.sigma_dex])
+        self._density = (
+            population.signal_term(observation.frequency, observation.strain)
+            if signal_only
+            else population.density_term(observation.resolved)
+        )
+
+        self._table = table = population.power_table(problem.grid)
+        self._starts = np.searchsorted(table.bins, np.arange(problem.grid.n_bins + 1))
+        self._parts = np.empty(len(table.bins), PART)
+        self._parts["table"] = table.which
+        self._parts["log_psd"] = table.first_edge + np.log(problem.psd_per_strain_squared[table.bins])
+
+        # Each bin's resolved PSDs in rising order, with the sum of those before each.
+        bins = observation.bins
+        psd = observation.strain**2 * problem.psd_per_strain_squared[bins]
+        self._psd = psd[np.lexsort((psd, bins))]
+        self._filled, self._firsts = np.unique(np.sort(bins), return_index=True)
+        self._before = np.concatenate(
+            [np.append(0, np.cumsum(own))[:-1] for own in np.split(self._psd, self._firsts[1:])]
+        )
+
+    def __call__(self, points: Points) -> Floats:
+        term = np.empty(len(points["n_binaries"]))
+
+        def work(first: int, last: int) -> None:
+            own = select(points, slice(first, last))
+            term[first:last] = self.log_bins(own).sum(axis=1) + self._density(own)
+
+        run_ranges(work, np.full(len(term), _BIN_COST * self._problem.grid.n_bins), self._threads)
+        with np.errstate(divide="ignore"):
+            return term + (len(self._psd) * np.log(points["n_binaries"]) if len(self._psd) else 0)
+
+    def ceilings(self, points: Points) -> Floats:
+        """S_max / S_n, (points, bins): any more foreground, and a resolved binary would fail."""
+        ratios, which = np.unique(self._problem.pass_ratio(points), return_inverse=True)
+        room = np.full((len(ratios), self._problem.grid.n_bins), np.inf)
+        if len(self._psd):
+            for row, ratio in zip(room, ratios, strict=True):
+                row[self._filled] = np.minimum.reduceat(self._psd / ratio - self._before, self._firsts)
+        return room[which] / self._problem.noise_psd(points) - 1
+
+    def log_bins(self, points: Points) -> Floats:
+        """Each bin's factor for its unresolved binaries and its spectrum, (points, bins)."""
+        shares, weights = self._table.evaluate(points)
+        noise = self._problem.noise_psd(points)
+        out = np.empty_like(noise)
+        log_factors(
+            shares,
+            weights * points["n_binaries"][:, None],
+            noise,
+            self._problem.pass_ratio(points),
+            self.ceilings(points),
+            self._parts,
+            self._starts,
+            self._table.cell,
+            self._spectrum,
+            out,
+        )
+        return out - np.log(self._sigma_dex)

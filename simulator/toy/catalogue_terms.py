@@ -1,0 +1,85 @@
+"""Sums over a catalogue of the toy population's log-densities, up to constants.
+
+Each reduces the catalogue, once, to a few hundred numbers. A call then costs the same at any size.
+"""
+
+import numpy as np
+
+from .. import waveform
+from ..arrays import Binaries, Floats, Points
+from . import laws
+from .quadrature import CELL, mass_nodes
+from .signal_law import Convolution, log_rate, mass_slopes, mass_statistics
+
+_TINY = 1e-300
+_OFFSET_STEP, _LEAST_OFFSET = 0.06, 1e-3
+"""Distances are pooled in steps of ln |d - 8 kpc|, which follow a bulge of any radius."""
+
+
+class DensityTerm:
+    """Σ ln π(θ | Λ)."""
+
+    def __init__(self, binaries: Binaries) -> None:
+        self._size = len(binaries["distance"])
+        self._sums = mass_statistics(binaries["mass_1"], binaries["mass_2"])[:3].sum(axis=1)
+        self._log_separation = np.log(binaries["separation"]).sum() / max(self._size, 1)
+        offset = binaries["distance"] - laws.CENTRE
+        pools = np.floor(np.arcsinh(offset / _LEAST_OFFSET) / _OFFSET_STEP)
+        distances, self._weights = _two_point_rules(binaries["distance"], pools)
+        self._distances = np.maximum(distances, laws.DISTANCE_MIN)
+
+    def __call__(self, points: Points) -> Floats:
+        return (
+            mass_slopes(points)[:, :3] @ self._sums
+            + self._size * log_rate(self._log_separation, points)[:, 0]
+            + laws.log_distance_density(self._distances, points) @ self._weights
+        )
+
+
+def _two_point_rules(values: Floats, pools: Floats) -> tuple[Floats, Floats]:
+    """For each pool of values, two nodes and weights that sum any cubic as the values would."""
+    _, pool, size = np.unique(pools, return_inverse=True, return_counts=True)
+    mean = np.bincount(pool, values) / size
+    variance, third = (np.bincount(pool, (values - mean[pool]) ** k) / size for k in (2, 3))
+    lean = third / (2 * variance + _TINY)
+    reach = np.sqrt(variance + lean**2)
+    upper = 0.5 - 0.5 * lean / (reach + _TINY)
+    return np.append(mean + lean + reach, mean + lean - reach), np.append(size * upper, size * (1 - upper))
+
+
+class SignalTerm:
+    """Σ ln p(f, h | Λ). ln g is interpolated between cells, so the binaries reduce to a weight per cell."""
+
+    def __init__(self, frequency: Floats, strain: Floats) -> None:
+        separation, n_chirps = waveform.separation(1.0, frequency), len(mass_nodes()[0])
+        self._size = len(frequency)
+        self._log_separation = np.log(separation).sum() / max(self._size, 1)
+        u = 2 * np.log(strain * separation / waveform.STRAIN_UNIT)
+        self._g = g = Convolution(frequency, u.min(initial=0))
+
+        position = np.clip((u - g.start) / CELL, 0, g.size - 1)
+        cell = np.minimum(position.astype(int), g.size - 2)
+        pairs = np.column_stack([np.tile(g.which, 2), np.append(cell, cell + 1)])
+        used, index = np.unique(pairs, axis=0, return_inverse=True)
+        weights = np.bincount(index, np.append(cell + 1 - position, position - cell))
+
+        # The uncut g is convolved over the range in use; the few cut ones only at their own cells.
+        uncut = used[:, 0] == 0
+        first, last = (used[uncut, 1].min(), used[uncut, 1].max()) if uncut.any() else (0, 0)
+        self._window = slice(first, last + n_chirps)
+        self._weights = np.bincount(used[uncut, 1] - first, weights[uncut], minlength=1)
+        self._cut_law, self._cut_weights = used[~uncut, 0], weights[~uncut]
+        self._cut_cells = used[~uncut, 1:] + np.arange(n_chirps)[::-1]
+
+    def __call__(self, points: Points) -> Floats:
+        chirps, distances = self._g.chirp_laws(points), self._g.distance_laws(points)
+        margin = np.zeros((len(chirps), chirps.shape[-1] - 1))
+        distances = np.hstack([margin, distances, margin])
+        g = [np.convolve(v[self._window], c[0], "valid") for c, v in zip(chirps, distances, strict=True)]
+        term = np.log(np.add(g, _TINY)) @ self._weights
+        if len(self._cut_law):
+            for i, (c, v) in enumerate(zip(chirps, distances, strict=True)):
+                term[i] += (
+                    np.log((c[self._cut_law] * v[self._cut_cells]).sum(axis=1) + _TINY) @ self._cut_weights
+                )
+        return term + self._size * log_rate(self._log_separation, points)[:, 0]

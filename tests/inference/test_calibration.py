@@ -1,0 +1,73 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import special
+
+from gbflow.emulator import Emulator
+from gbflow.inference import Calibration, SamplerSettings, calibrate, calibration
+from gbflow.simulator import InputError, Problem
+
+SHORT = SamplerSettings(walkers=16, temperatures=1, search_generations=6, warmup_steps=25, max_steps=25)
+
+
+def gaussian_calibration(seed, bias=0.0, width=1.0):
+    """200 posteriors whose errors are standard normal, but which claim this bias and width."""
+    errors = np.random.default_rng(seed).normal(bias, 1, (200, 6))
+    galaxies = [
+        {
+            "truth": [0] * 6,
+            "mean": e.tolist(),
+            "std": [width] * 6,
+            "rank": special.ndtr(-e / width).tolist(),
+            "rhat": 1,
+        }
+        for e in errors
+    ]
+    return Calibration({"problem": Problem().to_dict()}, galaxies)
+
+
+def test_a_right_posterior_fails_no_more_often_than_stated():
+    assert sum(not gaussian_calibration(seed).passed for seed in range(100)) <= 6  # 1 expected
+
+
+@pytest.mark.parametrize("fault", [{"bias": 0.4}, {"width": 0.7}, {"width": 1.5}], ids=str)
+def test_a_wrong_posterior_fails(fault):
+    assert not gaussian_calibration(0, **fault).passed
+
+
+def test_the_exact_likelihood_passes_and_a_biased_emulator_fails(emulator_file, small_problem, tmp_path):
+    biased = Emulator.load(emulator_file)
+    biased._network.offset[:, 1] += 0.2
+    options = {"galaxies": 20, "settings": SHORT, "problem": small_problem}
+    assert not calibrate(tmp_path / "biased", emulator=biased, **options).passed
+    exact = calibrate(tmp_path / "exact", "exact", **options)
+    assert min(p for row in exact.summary().values() for p in row["p_values"].values()) > 1e-5
+    assert "only a gross error" in exact.warnings[0]
+
+
+def test_it_resumes_and_extends_to_the_same_ranks(emulator, tmp_path, monkeypatch):
+    options = {"emulator": emulator, "settings": SHORT}
+    whole, out = calibrate(tmp_path / "whole", galaxies=4, **options), tmp_path / "broken"
+    sample, calls = calibration.sample_in_memory, iter(range(9))
+
+    def interrupted(*arguments):
+        if next(calls) == 2:
+            raise KeyboardInterrupt
+        return sample(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(calibration, "sample_in_memory", interrupted)
+        calibrate(out, galaxies=3, **options)
+    assert [path.name for path in out.glob("[!.]*")] == ["calibration.unfinished.json"]
+    with pytest.raises(InputError, match="--resume"):
+        calibrate(out, galaxies=3, **options)
+    with pytest.raises(InputError, match="disagree on seed"):
+        calibrate(out, galaxies=3, seed=1, resume=True, **options)
+    calibrate(out, galaxies=3, resume=True, **options)
+    np.testing.assert_array_equal(calibrate(out, galaxies=4, resume=True, **options).ranks, whole.ranks)
+    assert len(json.loads((out / "calibration.json").read_text())["galaxies"]) == 4
+
+    (out / "calibration.json").write_text((out / "calibration.json").read_text()[:900])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        calibrate(out, galaxies=5, resume=True, **options)

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from gbflow.emulator import Emulator
+from gbflow.emulator.law_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
+from gbflow.simulator import Simulator
+from gbflow.training import validate
+from gbflow.training.classifier import held_out_accuracy
+
+
+@pytest.fixture
+def against_itself(emulator, monkeypatch):
+    """The unchanged emulator stands in for the simulator, so that a fault is the only difference."""
+
+    def sample(self, point, n, seed):
+        return emulator.sample(point, n, seed=seed // 2)
+
+    monkeypatch.setattr(Simulator, "sample", sample)
+
+
+@pytest.mark.usefixtures("against_itself")
+def test_a_perfect_emulator_passes_at_its_noise_floor(emulator):
+    result = validate(emulator, points=10, realisations=2000)
+    assert result.passed and not result.warnings
+    expected = 0.6745 * np.sqrt(1.25 / 2000)
+    for found in (result.measured, result.floor):  # the median of 80 offsets is good to 13%
+        assert 0.45 < found.summary()["bin_count_offset"]["median"] / expected < 1.6
+
+
+@pytest.mark.usefixtures("against_itself")
+@pytest.mark.parametrize(
+    ("column", "change", "caught_by"),
+    [
+        (LOG_CENTRE, 0.1, {"total_count_offset", "bin_count_offset", "pit_count", "pit_total", "classifier"}),
+        (LOG_WIDTH, 0.7, {"bin_count_width_ratio", "pit_count", "classifier"}),
+        (ZERO, -3, {"bin_zero_fraction_difference", "pit_foreground"}),
+        (LOCATION, 0.5, {"bin_spectrum_offset", "pit_foreground", "classifier"}),
+    ],
+)
+def test_each_kind_of_fault_fails_its_own_checks(emulator_file, column, change, caught_by):
+    faulty = Emulator.load(emulator_file)
+    faulty._network.offset[:, column] += change
+    result = validate(faulty, points=4, realisations=1000)
+    assert not result.passed
+    assert caught_by <= {check.statistic for check in result.checks if not check.passed}
+
+
+def test_too_few_galaxies_draw_a_warning(emulator):
+    assert "raise realisations" in validate(emulator, points=2, realisations=20).warnings[0]
+
+
+@pytest.mark.parametrize(("shift", "best"), [(0, 0.5), (1, 0.6915)])
+def test_the_classifier_nears_the_best_possible_accuracy(shift, best):
+    first, second = np.random.default_rng(0).normal(size=(2, 8000, 3))
+    second[:, 0] += shift
+    assert held_out_accuracy(first, second, 0) == pytest.approx(best, abs=4.5 * 0.5 / np.sqrt(8000))
