@@ -70,7 +70,7 @@ def main() -> int:
         targets.append((name, "emulator, one call", f"<= {n_bins / 94:.0f}"))
     missed = judge(race(jobs, rounds=7), targets)
 
-    least = peak_memory(toy, 94)
+    least = min(peak_memory(toy, 94) for _ in range(2))  # the profiler's first use loads modules
     for n_bins in GRID_SIZES:
         peak = peak_memory(toy, n_bins)
         print(f"memory of a call, {n_bins:,} bins: {peak / 1e6:.1f} MB, {peak / least:.1f}× that of 94 bins")

@@ -2,9 +2,10 @@
 out: out/toy.h5
 data:
   path: out/toy_set.h5
+  batch_size: 64
   validation_fraction: 0.01
 model:
   hidden: [80, 80, 80, 80, 80]
   learning_rate: 0.004
 trainer:
-  max_epochs: 4
+  max_epochs: 10

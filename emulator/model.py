@@ -120,7 +120,8 @@ class Emulator:
     def _require_in_range(self, points: Points) -> None:
         for name, values in points.items():
             low, high = self.problem.limits(name)
-            if len(outside := values[(values < low) | (values > high)]):
+            if values.min() < low or values.max() > high:
+                outside = values[(values < low) | (values > high)]
                 trained = f"on [{low:g}, {high:g}]" if low < high else f"with it fixed at {low:g}"
                 raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")
 

@@ -28,7 +28,9 @@ LEVELS = 0.68, 0.95
 FALSE_ALARMS = 0.01
 """The chance that a right posterior fails, shared among all the tests."""
 ENOUGH_GALAXIES = 100
-QUICK_SAMPLER = SamplerSettings(temperatures=1, warmup_steps=100, target_ess=200, max_steps=2000)
+QUICK_SAMPLER = SamplerSettings(
+    temperatures=1, warmup_steps=75, target_ess=200, max_steps=1000, target_rhat=1.05
+)
 """A rank needs far fewer samples than a published posterior."""
 
 
@@ -155,7 +157,11 @@ def calibrate(
         )
     refuse_existing([finished], resume or force)
     described = {key: value for key, value in draw(0)[1].describe().items() if key != "observation"}
-    identity: dict[str, Any] = {"problem": problem.to_dict(), "likelihood": described, "sampler": asdict(settings)}
+    identity: dict[str, Any] = {
+        "problem": problem.to_dict(),
+        "likelihood": described,
+        "sampler": asdict(settings),
+    }
     identity |= {"sigma_dex": sigma_dex, "seed": seed}
 
     with single_writer(finished), progress_bar("calibrating", galaxies, progress) as update:

@@ -19,7 +19,7 @@ from gbflow.simulator.arrays import Floats, Ints
 
 FEW = 6.0
 """The lattice serves while the variance of S is below this many x*²."""
-LATTICE_POINTS, LEAST_JUMPS, MOST_JUMPS = 1024, 10, 64
+LATTICE_POINTS, LEAST_JUMPS, MOST_JUMPS = 2048, 10, 64
 DROP = 9.0
 """The quadrature covers the integrand until its logarithm has fallen by this much."""
 _NODES, _WEIGHTS = special.roots_sh_legendre(14)
@@ -170,22 +170,27 @@ def _by_lattice(bin_: Bin, top: float, ceiling: float, mass: Floats, rates: Floa
         rates[k], above = max(above - below, 0.0), below
         spread -= rates[k] * (k * step) ** 2
     rates[1] = max(rates[1] + spread / step**2, 0.0)
-    none = 0.0
+    log_unit = 0.0  # of `mass`, which would underflow with hundreds of small jumps
     for k in range(1, jumps + 1):
-        none, shift, rates[k] = none - rates[k], shift - rates[k] * k * step, k * rates[k]
+        log_unit, shift, rates[k] = log_unit - rates[k], shift - rates[k] * k * step, k * rates[k]
     size = int(min(max((min(end, ceiling) - shift) / step + 1.5, 1.0), LATTICE_POINTS))
-    mass[0] = math.exp(none)
+    mass[0] = most = 1.0
     for i in range(1, size):  # Panjer's recursion
         total = 0.0
         for k in range(1, min(i, jumps) + 1):
             total += rates[k] * mass[i - k]
         mass[i] = total / i if total > 1e-200 else 0.0
+        most = max(most, mass[i])
+        if most > 1e50:
+            for earlier in range(i + 1):
+                mass[earlier] = mass[earlier] / most if mass[earlier] > 1e-100 else 0.0
+            log_unit, most = log_unit + math.log(most), 1.0
 
     end = min(shift + (size - 0.5) * step, ceiling)
     nearest = min(max(bin_.excess, math.log1p(max(shift, 0.0))), math.log1p(end))
     best, total = log_normal_density((nearest - bin_.excess) / bin_.sigma), 0.0
     level, inside = jumps, base
-    for i in range(size):
+    for i in range(np.argmax(mass[:size] > 1e-15 * most), size):
         s = shift + i * step
         log_total = math.log1p(max(s, 0.0))
         while i > level and bin_.ratio * (1 + s) > (level + 1.5) * step:  # x* has passed another whole cell
@@ -200,7 +205,7 @@ def _by_lattice(bin_: Bin, top: float, ceiling: float, mass: Floats, rates: Floa
         )
         if weight > 0:
             total += weight * math.exp(log_normal_density((log_total - bin_.excess) / bin_.sigma) - best)
-    return (base - bin_.expected + best + math.log(total) if total > 0 else _NOTHING), end
+    return (base - bin_.expected + log_unit + best + math.log(total) if total > 0 else _NOTHING), end
 
 
 @kernel
@@ -208,13 +213,14 @@ def _log_factor(bin_: Bin, ceiling: float, mass: Floats, rates: Floats) -> float
     atom = log_normal_density(bin_.excess / bin_.sigma) - bin_.expected
     if ceiling < 1e-12:
         return atom
-    # The least foreground that is the mean of the binaries it leaves unresolved.
-    typical, top, variance = 0.0, 0.0, 0.0
+    # The greatest foreground that is the mean of the binaries it leaves unresolved. Any lesser one would
+    # need the hundreds of binaries between the two to be missing.
+    typical, top, variance = min(ceiling, 1e20), 0.0, 0.0
     for _ in range(50):
         top = min(bin_.ratio * (1 + typical), ceiling)
         _, mean, variance, _ = _beneath(bin_, math.log(top))
         previous, typical = typical, min(mean, ceiling)
-        if typical - previous < 0.01 * (1 + previous):
+        if previous - typical < 0.01 * (1 + typical):
             break
 
     few, start = atom, 0.1 * min(top, typical)

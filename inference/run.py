@@ -23,7 +23,6 @@ from .settings import SamplerSettings
 from .target import Target
 
 BLOCK_STEPS = 25
-TARGET_RHAT = 1.02
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
 _SEARCH, _WARMUP, _SAMPLING, _PREDICTION = range(4)
@@ -127,7 +126,7 @@ class _Run:
         for field, saved, now in differences(
             {key: chain.metadata[key] for key in self.identity}, self.identity
         ):
-            if field not in ("sampler.target_ess", "sampler.max_steps"):
+            if field not in ("sampler.target_ess", "sampler.max_steps", "sampler.target_rhat"):
                 raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
         return replace(chain, metadata=chain.metadata | self.identity, predicted=None)
 
@@ -145,7 +144,10 @@ class _Run:
                 # The diagnostics cost more as the chain grows, so they run less often.
                 if done and (done // BLOCK_STEPS) % (1 + done // (20 * BLOCK_STEPS)) == 0:
                     update(done, f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
-                    if chain.ess.min() >= self.settings.target_ess and chain.rhat.max() < TARGET_RHAT:
+                    if (
+                        chain.ess.min() >= self.settings.target_ess
+                        and chain.rhat.max() < self.settings.target_rhat
+                    ):
                         break
                 chain = self._advance(
                     chain, _SAMPLING, done, min(BLOCK_STEPS, self.settings.max_steps - done)

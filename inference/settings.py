@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gbflow.simulator.errors import check_count
+from gbflow.simulator.errors import check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class SamplerSettings:
         search_generations: The most generations of the search for a starting region.
         warmup_steps: Steps that tune the proposal and are then discarded.
         target_ess: Stop when every parameter has this effective sample size and R-hat has settled.
+        target_rhat: The R-hat below which it has.
         max_steps: Stop here in any case.
     """
 
@@ -24,6 +25,7 @@ class SamplerSettings:
     warmup_steps: int = 200
     target_ess: int = 1000
     max_steps: int = 10_000
+    target_rhat: float = 1.02
 
     def __post_init__(self) -> None:
         check_count(self.walkers, "sampler.walkers", 4, 10_000)
@@ -32,3 +34,4 @@ class SamplerSettings:
         check_count(self.warmup_steps, "sampler.warmup_steps", 0)
         check_count(self.target_ess, "sampler.target_ess")
         check_count(self.max_steps, "sampler.max_steps", 4)
+        object.__setattr__(self, "target_rhat", check_number(self.target_rhat, "sampler.target_rhat", 1, 10))

@@ -14,8 +14,9 @@ from gbflow.simulator.arrays import Floats, Points
 
 from .eryn_bridge import IMPOSSIBLE
 from .likelihood import Likelihood
+from .newton import descend
 
-_SEARCH_BOUND = 5.0
+_SEARCH_BOUND, _STARTS = 5.0, 5
 _SEARCH_MEMBERS_PER_PARAMETER = 8
 
 
@@ -36,22 +37,28 @@ class Target:
         return self.likelihood(self.points(position), seed=position[:, self.n_free :].copy().view(np.uint64))
 
     def search(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
-        """Differential evolution from the prior, until its members are spread about like the posterior.
+        """Find the posterior from the prior. Returns coordinates spread about like it, (members, free), best first.
 
-        Returns their parameter coordinates, (members, free), best first.
+        A smooth likelihood is descended from several starts. Differential evolution finishes whatever
+        that leaves, such as a posterior against a wall, and does all of a noisy likelihood's search.
         """
         seeds = rng.random(self.n_seeds)
 
         def cost(free: Floats) -> Floats:
-            position = np.hstack([free.T, np.tile(seeds, (free.shape[1], 1))])
+            position = np.hstack([free, np.tile(seeds, (len(free), 1))])
             return -np.maximum(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
 
-        members = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20)
+        shape = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free
+        members = rng.standard_normal(shape)
+        if not self.n_seeds:
+            trials = rng.standard_normal((4 * shape[0], self.n_free))
+            best = descend(cost, trials[np.argsort(cost(trials))[:_STARTS]])[0]
+            members = best.position + members @ best.axes.T
         result = optimize.differential_evolution(
-            cost,
+            lambda columns: cost(columns.T),
             [(-_SEARCH_BOUND, _SEARCH_BOUND)] * self.n_free,
             strategy="randtobest1bin",
-            init=rng.standard_normal((members, self.n_free)),
+            init=members,
             recombination=0.9,
             maxiter=generations,
             tol=0,

@@ -70,7 +70,10 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
         emulator = train(training_set, model, config, force=True)
         write_model_card(model)
     with _stage("validate", timings):
-        sizes: dict[str, Any] = {"points": scale.validation_points, "realisations": scale.validation_realisations}
+        sizes: dict[str, Any] = {
+            "points": scale.validation_points,
+            "realisations": scale.validation_realisations,
+        }
         validation = validate(emulator, **sizes, seed=seed, progress=True)
         write_json(out / "validation.json", validation.to_dict())
 

@@ -108,8 +108,10 @@ class Problem:
         given = check_mapping({} if params is None else params, self.parameters, "parameter")
         values = {}
         for name, parameter in self.parameters.items():
-            default = self.fixed.get(name, parameter.fiducial)
-            values[name] = finite_array(given.get(name, default), name, parameter.unit)
+            if name not in given:
+                values[name] = np.array(self.fixed.get(name, parameter.fiducial), float)
+                continue
+            values[name] = finite_array(given[name], name, parameter.unit)
             if values[name].size == 0:
                 raise InputError(f"{name} is an empty array")
             for extreme in (values[name].min(), values[name].max()):

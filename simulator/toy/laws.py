@@ -56,17 +56,25 @@ def log_distance_density(distance: Floats, points: Points) -> Floats:
 
 def distance_norm(points: Points) -> Floats:
     """The share of the uncut law that lies beyond the least distance, (points,)."""
-    return 1 - distance_cells(np.array([0.0, DISTANCE_MIN]), points)[:, 0]
+    tails = _tail(CENTRE + np.array([-DISTANCE_MIN, DISTANCE_MIN]), points)
+    return 1 - tails[:, 0] + tails[:, 1]
 
 
 def distance_cells(edges: Floats, points: Points) -> Floats:
     """The uncut law's probability between neighbouring edges, precise in both tails."""
+    near, far = _tail(np.abs(edges - CENTRE), points), _tail(edges + CENTRE, points)
+    within = np.where(edges < CENTRE, near, -near) - far  # less 1, beyond the centre
+    return within[:, 1:] - within[:, :-1] + ((edges[1:] >= CENTRE) & (edges[:-1] < CENTRE))
+
+
+def _tail(offset: Floats, points: Points) -> Floats:
+    """The share of the Galaxy beyond `offset` on one side of its centre."""
     share, radius, scale = _galaxy(points)
-    cells = np.zeros((len(share), len(edges) - 1), share.dtype)
-    for x in (edges - CENTRE, edges + CENTRE):
-        tail = share * special.ndtr(-np.abs(x) / radius) + (1 - share) / 2 * np.exp(-np.abs(x) / scale)
-        cells += np.diff(np.where(x < 0, tail, -tail)) + np.diff((x >= 0).astype(float))
-    return cells
+    tail, z = (1 - share) / 2 * np.exp(offset * (-1 / scale)), offset * (1 / radius)
+    # The error function is most of the cost, so skip it where the bulge is lost in the disk's rounding.
+    matters = z.real * z.real < 60 + 2 * offset / scale.real if (share.real < 0.999).all() else ...
+    tail[matters] += np.broadcast_to(share, z.shape)[matters] * special.ndtr(-z[matters])
+    return tail
 
 
 def _galaxy(points: Points) -> tuple[Floats, Floats, Floats]:

@@ -10,20 +10,20 @@ from gbflow.inference.exact_term import ExactTerm
 from gbflow.simulator import InputError, Problem, Simulator, waveform
 from gbflow.simulator.draws import flatten
 
-POOL = 1_000_000
-
 
 def one_bin(f_min, width, **parameters):
     return Problem(grid={"f_min": f_min, "f_max": f_min + width, "bin_width": width}, parameters=parameters)
 
 
 @cache
-def brute_force(f_min, width):
+def brute_force(f_min, width, galaxy=(), pool=1e6):
     """The PSDs of a bin's binaries from the per-binary simulator, and their share of the galaxy."""
-    problem = one_bin(f_min, width, snr_threshold=0.1, oms_noise=0.01, acceleration_noise=0.01)
+    problem = one_bin(
+        f_min, width, **dict(galaxy), snr_threshold=0.1, oms_noise=0.01, acceleration_noise=0.01
+    )
     per_galaxy = Simulator(problem).sample(n=20, seed=0).n_resolved.mean()
     size = min(1e6 * 2000 / per_galaxy, 1e10)  # few enough per galaxy that all are resolved
-    draws = Simulator(problem).sample({"n_binaries": size}, n=POOL // 2000, seed=1, resolved=True)
+    draws = Simulator(problem).sample({"n_binaries": size}, n=int(pool / 2000), seed=1, resolved=True)
     assert f_min < 2e-4 or not draws.foreground.any()  # at the lowest frequency, the very faintest are lost
     psd = (
         np.concatenate([waveform.strain(table) ** 2 for table in draws.resolved])
@@ -83,10 +83,10 @@ def monte_carlo_factor(observation, psd, expected, galaxies, rng):
     return top, np.log(terms.mean()), terms.std() / terms.mean() / np.sqrt(galaxies)
 
 
-def factor_errors(f_min, width, expected, sigma_dex, snr, observations, draws):
+def factor_errors(f_min, width, expected, sigma_dex, snr, galaxy=(), *, observations, draws):
     """The kernel's ln factor less Monte Carlo's, with the latter's error, for simulated observations."""
-    psd, share = brute_force(f_min, width)
-    problem, rows = one_bin(f_min, width, n_binaries=expected / share, snr_threshold=snr), []
+    psd, share = brute_force(f_min, width, galaxy, draws / 2)
+    problem, rows = one_bin(f_min, width, **dict(galaxy), n_binaries=expected / share, snr_threshold=snr), []
     size = problem.fixed["n_binaries"]
     for seed in range(observations):
         observation, rng = (
@@ -102,6 +102,7 @@ def factor_errors(f_min, width, expected, sigma_dex, snr, observations, draws):
     return np.transpose(rows)
 
 
+COMPACT = ("disk_scale", 1.1), ("bulge_fraction", 0.9), ("mass_std", 0.1)
 CASES = [
     (f_min, 5e-5, expected, 0.2, 7) for expected in (0.1, 3, 30, 3000) for f_min in (5e-4, 1e-3, 3e-3)
 ] + [
@@ -109,13 +110,18 @@ CASES = [
     (8e-4, 5e-5, 30, 0.003, 7),
     (1e-3, 1e-5, 30, 0.2, 12),
     (1e-3, 1e-5, 3, 0.02, 7),
+    # A compact galaxy: a smooth bulk far below the threshold, and next to nothing near it.
+    (3e-3, 5e-5, 3000, 0.2, 7, COMPACT),
+    (2e-3, 5e-5, 10_000, 0.2, 7, COMPACT),
+    # The same, but even the faintest binaries are above the noise's own threshold.
+    (1.55e-3, 5e-5, 4200, 0.2, 7, (*COMPACT, ("mass_mean", 0.8), ("separation_slope", -0.4))),
 ]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.parametrize(("observations", "draws"), [(2, 2e6), pytest.param(20, 2e7, marks=pytest.mark.slow)])
 def test_a_bin_s_factor_equals_brute_force(case, observations, draws):
-    difference, error = factor_errors(*case, observations, draws)
+    difference, error = factor_errors(*case, observations=observations, draws=draws)
     print(
         f"\nrms difference {np.sqrt(np.mean(difference**2)):.4f}, rms error {np.sqrt(np.mean(error**2)):.4f}"
     )
@@ -163,6 +169,18 @@ def test_a_catalogue_of_frequencies_and_amplitudes_needs_nothing_else(observatio
     )
     with pytest.raises(InputError, match="only frequency and amplitude"):
         Likelihood(read, "exact", resolved_term="conditional")
+
+
+def test_at_the_truth_no_bin_is_far_less_likely_than_its_count_explains():
+    """Each factor is near exp(-N). A numerical failure in any regime shows as a factor far below that."""
+    problem = Problem(
+        parameters={"n_binaries": {"law": "log_uniform", "low": 1e4, "high": 5e6}, "snr_threshold": "free"}
+    )
+    for seed, quantiles in enumerate(np.random.default_rng(0).random((60, 8))):
+        truth = problem.from_quantiles(quantiles)
+        observation = observe(truth, problem=problem, seed=seed)
+        factors, count = ExactTerm(observation, False, 1).log_bins(flatten(truth))[0], observation.n_resolved
+        assert (np.abs(factors + count) < 25 + 6 * np.sqrt(count)).all()
 
 
 def test_a_threshold_that_a_resolved_binary_would_fail_is_impossible():

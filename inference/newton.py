@@ -1,0 +1,80 @@
+"""Damped Newton descent from several starts at once, on finite differences.
+
+The posterior lies along narrow, bent valleys. Differential evolution stalls in them, and Newton does not.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gbflow.simulator.arrays import Floats
+
+STENCIL, WIDEST_STENCIL = 0.4, 0.1
+"""A difference's step, in local standard deviations, and at most in those of the prior."""
+DAMPINGS = np.array([0, 1, 1e1, 1e2, 1e3, 1e4, 1e6])
+LONGEST_STEP, LEAST_GAIN, MOST_STEPS = 1.0, 0.1, 60
+
+
+@dataclass
+class Descent:
+    """One start. The columns of `axes` are the principal standard deviations at `position`."""
+
+    position: Floats
+    cost: float
+    axes: Floats
+    stalls: int = 0
+
+
+def descend(cost: Callable[[Floats], Floats], starts: Floats) -> list[Descent]:
+    """The minima reached from `starts`, lowest first. `cost` takes rows, and includes a standard normal prior."""
+    n = starts.shape[1]
+    descents = [Descent(x, c, 1e-2 * np.eye(n)) for x, c in zip(starts, cost(starts), strict=True)]
+    for _ in range(MOST_STEPS):
+        if not (active := [descent for descent in descents if descent.stalls < 2]):
+            break
+        for descent in active:
+            _step(descent, cost)
+        descents = _distinct(descents)
+    return descents
+
+
+def _step(descent: Descent, cost: Callable[[Floats], Floats]) -> None:
+    n = len(descent.position)
+    lengths = np.linalg.norm(descent.axes, axis=0)
+    steps = (descent.axes * np.minimum(STENCIL, WIDEST_STENCIL / lengths)).T
+    first, second = np.triu_indices(n, 1)
+    rises = cost(descent.position + np.vstack([steps, -steps, steps[first] + steps[second]])) - descent.cost
+    if not (np.abs(rises) < 1e12).all():  # a wall
+        descent.axes, descent.stalls = descent.axes / 4, descent.stalls + 1
+        return
+    ahead, behind, both = np.split(rises, [n, 2 * n])
+    hessian = np.diag(ahead + behind)
+    hessian[first, second] = hessian[second, first] = both - ahead[first] - ahead[second]
+
+    # Turn downhill curvature uphill, in the stencil's own frame, where the noise is even.
+    values, vectors = np.linalg.eigh(hessian)
+    to_stencil = np.linalg.inv(steps)
+    frame = to_stencil @ vectors
+    curvatures, directions = np.linalg.eigh(frame * np.abs(values) @ frame.T)
+    curvatures = np.maximum(curvatures, 0.5)
+    descent.axes = directions / np.sqrt(curvatures)
+    moves = (
+        -((to_stencil @ (ahead - behind) / 2) @ directions / (curvatures + DAMPINGS[:, None])) @ directions.T
+    )
+    moves = np.vstack([moves, 2 * moves[0]])
+    moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / LONGEST_STEP, 1)
+    costs = cost(descent.position + moves)
+    gain = descent.cost - costs.min()
+    if gain > 0:
+        descent.position, descent.cost = descent.position + moves[costs.argmin()], costs.min()
+    descent.stalls = 0 if gain > LEAST_GAIN else descent.stalls + 1
+
+
+def _distinct(descents: list[Descent]) -> list[Descent]:
+    """Drop each start that has come into the basin of a lower one."""
+    kept: list[Descent] = []
+    for descent in sorted(descents, key=lambda descent: descent.cost):
+        if all(np.linalg.norm(np.linalg.solve(k.axes, descent.position - k.position)) > 5 for k in kept):
+            kept.append(descent)
+    return kept
