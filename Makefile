@@ -29,7 +29,7 @@ lint: install
 	$(BIN)/mypy $(addprefix -p gbflow.,$(PACKAGES))
 
 test: lint
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 validate: install
 	$(BIN)/pytest -m slow -v -s
@@ -38,6 +38,7 @@ benchmark: install
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/aggregate.py
 	$(BIN)/python benchmarks/likelihood.py
+	$(BIN)/python benchmarks/catalogue.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 

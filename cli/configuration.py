@@ -52,7 +52,7 @@ class _UniqueKeyLoader(yaml.SafeLoader):
 
 
 def read_mapping(path: str) -> dict[str, Any]:
-    """A YAML or JSON file of names and values. It cannot make gbflow import or run anything."""
+    """A YAML or JSON file of names and values. Only `problem.population` can name code to import."""
     from gbflow.simulator.text import read_text
 
     if not path:

@@ -1,4 +1,8 @@
-"""Parse the command line, run the command, and turn failures into one line and an exit status."""
+"""Parse the command line, run the command, and turn failures into one line and an exit status.
+
+A command is a function: its arguments are the flags, and its docstring the help. Each imports what it needs
+when it runs, so that `--help` waits for neither torch nor Numba.
+"""
 
 import inspect
 import os
@@ -13,33 +17,36 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from . import commands
+from . import emulator_commands, inference_commands, options, simulator_commands
 from .configuration import inline_configuration
 
 FAILED_CHECK, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 COMMANDS: dict[str, Callable[..., bool | None]] = {
-    "demo": commands.demo,
-    "simulate": commands.simulate,
-    "train": commands.train,
-    "validate": commands.validate,
-    "observe": commands.observe,
-    "infer": commands.infer,
-    "refine": commands.refine,
-    "calibrate": commands.calibrate,
-    "compare": commands.compare,
-    "info": commands.info,
+    "demo": inference_commands.demo,
+    "simulate": simulator_commands.simulate,
+    "train": emulator_commands.train,
+    "validate": emulator_commands.validate,
+    "observe": simulator_commands.observe,
+    "infer": inference_commands.infer,
+    "refine": emulator_commands.refine,
+    "calibrate": inference_commands.calibrate,
+    "compare": inference_commands.compare,
+    "threshold": simulator_commands.threshold,
+    "info": simulator_commands.info,
 }
 _POSITIONALS = {
     "validate": ("emulator", None, '"toy", "lisa" or a file.'),
     "refine": ("run", None, "A folder that `gbflow infer` wrote."),
     "compare": ("runs", "+", "Folders that `gbflow infer` wrote."),
+    "threshold": ("files", "+", "Catalogues, which are split together as one galaxy."),
     "info": ("file", None, "A file, a run's folder or a shipped emulator's name."),
 }
 _SWITCHES = {
     "quick": "A rough run of under two minutes. Its chains are too short to converge.",
     "resume": "Continue an interrupted run, or extend a finished one.",
     "json": "Print JSON in place of tables.",
+    "iterative": "Also run iterative subtraction, as a cross-check.",
     "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",
 }
@@ -89,7 +96,7 @@ def _dispatch(arguments: list[str]) -> bool | None:
     elif name not in COMMANDS:
         raise ArgumentError(None, f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
     elif name == "train":
-        commands.train(inline_configuration(rest))
+        emulator_commands.train(inline_configuration(rest))
     else:
         parsed = _parser(name).parse_args(inline_configuration(rest))
         parsed.pop("config", None)
@@ -124,7 +131,7 @@ def _parser(name: str) -> ArgumentParser:
     handled_here: set[str | int] = {name for name in accepted if name in (positional, "problem", *switches)}
     parser.add_function_arguments(command, as_group=False, skip=handled_here)
     if "problem" in accepted:
-        parser.add_function_arguments(commands.problem_options, "problem")
+        parser.add_function_arguments(options.problem_options, "problem")
     for switch in switches:
         parser.add_argument(f"--{switch}", action="store_true", help=_SWITCHES[switch])
     return parser

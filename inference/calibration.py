@@ -51,6 +51,11 @@ class Calibration:
         return Problem.from_dict(self.settings["problem"])
 
     @property
+    def names(self) -> list[str]:
+        """The free parameters that have ranks: a switch has none."""
+        return [name for name in self.problem.priors if name not in self.problem.switches]
+
+    @property
     def ranks(self) -> Floats:
         """The share of each posterior that lies below the truth, (galaxies, free)."""
         return self._column("rank")
@@ -68,7 +73,7 @@ class Calibration:
         rows = {}
         with np.errstate(divide="ignore", invalid="ignore"):
             pulls = (self._column("mean") - self._column("truth")) / self._column("std")
-            for name, ranks, pull in zip(self.problem.priors, self.ranks.T, pulls.T, strict=True):
+            for name, ranks, pull in zip(self.names, self.ranks.T, pulls.T, strict=True):
                 inside = {level: int((np.abs(ranks - 0.5) <= level / 2).sum()) for level in LEVELS}
                 p = {
                     f"{level:g}": float(stats.binomtest(k, len(ranks), level).pvalue)
@@ -171,8 +176,9 @@ def calibrate(
         for index in range(len(done), galaxies):
             started, (truth, function, chain_seed) = time.perf_counter(), draw(index)
             chain = sample_in_memory(function, settings, chain_seed)
-            columns = {"truth": truth, "rank": (chain.flat < truth).mean(axis=0)}
-            columns |= {"mean": chain.flat.mean(axis=0), "std": chain.flat.std(axis=0)}
+            samples, truth = chain.flat[:, problem.continuous], truth[problem.continuous]
+            columns = {"truth": truth, "rank": (samples < truth).mean(axis=0)}
+            columns |= {"mean": samples.mean(axis=0), "std": samples.std(axis=0)}
             columns |= {"ess": chain.ess.min(), "rhat": chain.rhat.max()}
             done.append(
                 {key: value.tolist() for key, value in columns.items()}

@@ -60,18 +60,34 @@ class Chain:
     @cached_property
     def ess(self) -> Floats:
         """Bulk effective sample size per parameter."""
-        return self._diagnose(array_stats.ess)
+        return self._diagnose(array_stats.ess, len(self.flat))
 
     @cached_property
     def rhat(self) -> Floats:
         """Rank-normalised split R-hat per parameter, with each walker as a chain."""
-        return self._diagnose(array_stats.rhat)
+        return self._diagnose(array_stats.rhat, 1.0)
 
-    def _diagnose(self, statistic: Any) -> Floats:
+    def _diagnose(self, statistic: Any, ideal: float) -> Floats:
         if len(self.samples) < _LEAST_STEPS:
             return np.full(self.samples.shape[-1], np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return statistic(self.samples.T)
+            values = np.atleast_1d(statistic(self.samples.T))
+        # A population that is nearly always present, or absent, leaves its switch too little to diagnose.
+        is_switch = np.isin(list(self.problem.priors), list(self.problem.switches))
+        return np.where(is_switch & (np.abs(self.flat.mean(axis=0) - 0.5) > 0.49), ideal, values)
+
+    @property
+    def presence(self) -> dict[str, float]:
+        """By optional population, the posterior probability that it is there. The prior's is one half."""
+        means = dict(zip(self.problem.priors, self.flat.mean(axis=0).tolist(), strict=True))
+        return {name.removesuffix("_present"): means[name] for name in self.problem.switches}
+
+    def marginals(self) -> dict[str, Floats]:
+        """Each parameter's samples. An optional population's are given that it is present, if it ever is."""
+        columns = dict(zip(self.problem.priors, self.flat.T, strict=True))
+        for switch, own in self.problem.switches.items():
+            columns |= {name: columns[name][columns[switch] > 0] for name in own if columns[switch].sum() > 1}
+        return columns
 
     @property
     def converged(self) -> bool:
@@ -125,15 +141,16 @@ class Chain:
 
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""
-        q025, q975 = np.quantile(self.flat, [0.025, 0.975], axis=0)
-        columns = {"mean": self.flat.mean(axis=0), "std": self.flat.std(axis=0), "q025": q025, "q975": q975}
-        columns |= {"ess": self.ess, "rhat": self.rhat}
+        rows = {}
+        for (name, values), ess, rhat in zip(self.marginals().items(), self.ess, self.rhat, strict=True):
+            row = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975]), ess, rhat
+            rows[name] = dict(
+                zip(("mean", "std", "q025", "q975", "ess", "rhat"), map(float, row), strict=True)
+            )
         seconds = sum(self.metadata["seconds"].values())
         return {
-            "parameters": {
-                name: {key: float(values[i]) for key, values in columns.items()}
-                for i, name in enumerate(self.problem.priors)
-            },
+            "parameters": rows,
+            "presence": self.presence,
             "converged": self.converged,
             "warnings": self.warnings,
             "steps": len(self.samples),

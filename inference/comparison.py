@@ -15,6 +15,10 @@ def _range(problem: Problem, name: str) -> dict[str, float]:
     return dict(zip(("low", "high"), problem.limits(name), strict=True)) if name in problem.priors else {}
 
 
+def _moments(chain: Chain) -> Any:
+    return np.transpose([(values.mean(), values.std()) for values in chain.marginals().values()])
+
+
 def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
     """Each run's summary, with each parameter's `shift` and `width_ratio` against the first run.
 
@@ -23,7 +27,7 @@ def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
     if not runs:
         raise InputError("there are no runs to compare")
     first_name, first = next(iter(runs.items()))
-    mean, std = first.flat.mean(axis=0), first.flat.std(axis=0)
+    mean, std = _moments(first)
     summaries = {}
     for name, chain in runs.items():
         # A refined emulator's run has the same problem, on a narrower range.
@@ -31,7 +35,7 @@ def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
         first.problem.require_same(chain.problem.with_parameters(same_ranges), first_name, name)
         summaries[name] = summary = chain.summary()
         with np.errstate(divide="ignore", invalid="ignore"):
-            shifts, ratios = (chain.flat.mean(axis=0) - mean) / std, chain.flat.std(axis=0) / std
+            shifts, ratios = (_moments(chain) - [mean, 0 * mean]) / std
         for row, shift, ratio in zip(summary["parameters"].values(), shifts, ratios, strict=True):
             row.update(shift=float(shift), width_ratio=float(ratio))
     warnings = [warning for chain in runs.values() for warning in chain.warnings]

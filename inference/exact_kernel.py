@@ -16,6 +16,8 @@ from scipy import special
 
 from gbflow.emulator.law_kernels import inline, kernel, log_normal_density
 from gbflow.simulator.arrays import Floats, Ints
+from gbflow.simulator.population import POWER_CELL
+from gbflow.simulator.power_sums import accumulate
 
 FEW = 6.0
 """The lattice serves while the variance of S is below this many x*²."""
@@ -39,7 +41,6 @@ class Bin(NamedTuple):
     sums: Floats
     parts: Floats
     n_parts: int
-    per_cell: float
     expected: float
     ratio: float
     log_ratio: float
@@ -53,7 +54,7 @@ def _beneath(bin_: Bin, log_x: float) -> tuple[float, float, float, float]:
     sums, parts = bin_.sums, bin_.parts
     number = mean = variance = third = 0.0
     for part in range(bin_.n_parts):
-        position = min(max((log_x - parts[part, 1]) * bin_.per_cell, 0.0), sums.shape[1] - 1.000001)
+        position = min(max((log_x - parts[part, 1]) * (1 / POWER_CELL), 0.0), sums.shape[1] - 1.000001)
         table, cell = np.uint64(parts[part, 0]), np.uint64(position)
         after, upper = position - cell, cell + np.uint64(1)
         before = 1 - after
@@ -236,20 +237,6 @@ def _log_factor(bin_: Bin, ceiling: float, mass: Floats, rates: Floats) -> float
 
 
 @kernel
-def _accumulate(shares: Floats, powers: Floats, sums: Floats) -> None:
-    for table in range(len(shares)):
-        for cell in range(shares.shape[1]):
-            for order in range(4):
-                sums[table, cell + 1, order] = (
-                    sums[table, cell, order] + shares[table, cell] * powers[cell, order]
-                )
-
-
-PART = np.dtype([("table", np.int64), ("log_psd", np.float64)])
-"""A shifted table: which one, and ln of the PSD at its first edge."""
-
-
-@kernel
 def log_factors(
     shares: Floats,
     expected: Floats,
@@ -258,7 +245,6 @@ def log_factors(
     ceilings: Floats,
     parts: Any,
     starts: Ints,
-    cell: float,
     spectrum: Floats,
     out: Floats,
 ) -> None:
@@ -268,10 +254,10 @@ def log_factors(
     """
     n_tables, n_cells = shares.shape[1:]
     sums, own = np.zeros((n_tables, n_cells + 1, 4)), np.empty((np.diff(starts).max(), 6))
-    powers = np.exp(cell * np.outer(np.arange(n_cells) + 0.5, np.arange(4.0)))
     mass, rates = np.empty(LATTICE_POINTS), np.empty(MOST_JUMPS + 1)
     for point in range(len(out)):
-        _accumulate(shares[point], powers, sums)
+        for table in range(n_tables):
+            accumulate(shares[point, table], sums[table])
         ratio = ratios[point] / (1 + ratios[point])
         for j in range(out.shape[1]):
             log_noise, total = math.log(noise[point, j]), 0.0
@@ -283,6 +269,6 @@ def log_factors(
                     own[k, 2 + order] = number * unit**order
                 total += number * sums[part.table, n_cells, 0]
             data = spectrum[0, j] - log_noise, spectrum[1, j]
-            bin_ = Bin(sums, own, starts[j + 1] - starts[j], 1 / cell, total, ratio, math.log(ratio), *data)
+            bin_ = Bin(sums, own, starts[j + 1] - starts[j], total, ratio, math.log(ratio), *data)
             ceiling = ceilings[point, j]
             out[point, j] = _log_factor(bin_, ceiling, mass, rates) if ceiling >= 0 else -math.inf

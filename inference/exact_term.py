@@ -7,9 +7,10 @@ import numpy as np
 from gbflow.simulator.arrays import Floats, Points, select
 from gbflow.simulator.errors import InputError
 from gbflow.simulator.population import HasDensity
+from gbflow.simulator.power_sums import BinnedTable
 from gbflow.simulator.threads import run_ranges
 
-from .exact_kernel import PART, log_factors
+from .exact_kernel import log_factors
 from .observation import Observation
 
 _BIN_COST = 1000
@@ -33,11 +34,7 @@ class ExactTerm:
             else population.density_term(observation.resolved)
         )
 
-        self._table = table = population.power_table(problem.grid)
-        self._starts = np.searchsorted(table.bins, np.arange(problem.grid.n_bins + 1))
-        self._parts = np.empty(len(table.bins), PART)
-        self._parts["table"] = table.which
-        self._parts["log_psd"] = table.first_edge + np.log(problem.psd_per_strain_squared[table.bins])
+        self._table = BinnedTable(problem, population)
 
         # Each bin's resolved PSDs in rising order, with the sum of those before each.
         bins = observation.bins
@@ -79,9 +76,8 @@ class ExactTerm:
             noise,
             self._problem.pass_ratio(points),
             self.ceilings(points),
-            self._parts,
-            self._starts,
-            self._table.cell,
+            self._table.parts,
+            self._table.starts,
             self._spectrum,
             out,
         )

@@ -27,7 +27,7 @@ class Descent:
 
 
 def descend(cost: Callable[[Floats], Floats], starts: Floats) -> list[Descent]:
-    """The minima reached from `starts`, lowest first. `cost` takes rows, and includes a standard normal prior."""
+    """The minima reached from `starts`, lowest first. `cost` takes rows, and includes a unit normal prior."""
     n = starts.shape[1]
     descents = [Descent(x, c, 1e-2 * np.eye(n)) for x, c in zip(starts, cost(starts), strict=True)]
     for _ in range(MOST_STEPS):

@@ -3,23 +3,25 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Binaries, Floats, Ints, Params, Points, select
+from gbflow.simulator.arrays import Binaries, Floats, Ints, Params
+from gbflow.simulator.catalogues.reading import CatalogueOptions
 from gbflow.simulator.errors import InputError, check_count, check_number
 from gbflow.simulator.outputs import PathLike, refuse_existing
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.sampling import Simulator
-from gbflow.simulator.tables import Table, read_table, write_table
+from gbflow.simulator.tables import read_table, write_table
+
+from .resolved_catalogue import SIGNAL_COLUMNS, as_observed, kindest_point, read_resolved
 
 EXAMPLE = Path(__file__).parent / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
 DEFAULT_SIGMA_DEX = 0.2
 SIGMA_DEX_RANGE = 1e-3, 10.0
-SIGNAL_COLUMNS = {"frequency": "Hz", "amplitude": ""}
-_LOUDEST_AMPLITUDE = 1e-15
 _GRID_TOLERANCE = 1e-3  # of a bin's width
 _SIGMAS_BELOW_NOISE, _DEX_ABOVE_NOISE = 7, 13
 
@@ -42,15 +44,15 @@ class Observation:
 
     @property
     def signal_only(self) -> bool:
-        return _is_signal_only(self.resolved)
+        return tuple(self.resolved) == SIGNAL_COLUMNS
 
     @property
     def frequency(self) -> Floats:
-        return _signal(self.resolved)[0]
+        return waveform.frequency(self.resolved)
 
     @property
     def strain(self) -> Floats:
-        return _signal(self.resolved)[1]
+        return waveform.strain(self.resolved)
 
     @property
     def bins(self) -> Ints:
@@ -62,10 +64,20 @@ class Observation:
         return np.bincount(self.bins, minlength=self.problem.grid.n_bins)
 
     @classmethod
-    def read(cls, spectrum: PathLike, resolved: PathLike, problem: Problem | None = None) -> "Observation":
-        """Read the two tables, and check them against the problem."""
+    def read(
+        cls,
+        spectrum: PathLike,
+        resolved: Any,
+        problem: Problem | None = None,
+        options: CatalogueOptions | None = None,
+    ) -> "Observation":
+        """Read a spectrum, and a catalogue as `threshold_catalogue` does. Check both against the problem."""
         problem = problem or Problem()
-        return cls(problem, *_read_spectrum(spectrum, problem), _read_resolved(resolved, problem))
+        return cls(
+            problem,
+            *_read_spectrum(spectrum, problem),
+            read_resolved(resolved, problem, options or CatalogueOptions()),
+        )
 
     def write(self, folder: PathLike, *, force: bool = False) -> None:
         """Write `spectrum.csv` and `resolved.csv`."""
@@ -96,17 +108,7 @@ def observe(
     psd = (galaxy.foreground[0] + problem.noise_psd(point)) * 10 ** np.random.default_rng(seed).normal(
         0, sigma
     )
-    return Observation(problem, psd, sigma, galaxy.resolved[0])
-
-
-def _is_signal_only(binaries: Binaries) -> bool:
-    return binaries.keys() == SIGNAL_COLUMNS.keys()
-
-
-def _signal(binaries: Binaries) -> tuple[Floats, Floats]:
-    if _is_signal_only(binaries):
-        return binaries["frequency"], waveform.averaged_strain(binaries["amplitude"])
-    return waveform.frequency(binaries), waveform.strain(binaries)
+    return Observation(problem, psd, sigma, as_observed(galaxy.resolved[0], problem))
 
 
 def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
@@ -129,7 +131,7 @@ def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
             f"{path} has no column sigma_dex, so every error is {DEFAULT_SIGMA_DEX} dex", stacklevel=3
         )
 
-    noise = problem.noise_psd(_kindest(problem))[np.argsort(order)]
+    noise = problem.noise_psd(kindest_point(problem))[np.argsort(order)]
     rule = (
         f"that is more than {_SIGMAS_BELOW_NOISE} σ below the instrument noise; is it the total PSD in 1/Hz?"
     )
@@ -137,54 +139,3 @@ def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     rule = "no galaxy comes near that; is it an amplitude and not a PSD in 1/Hz?"
     table.require(np.log10(psd / noise) < _DEX_ABOVE_NOISE + _SIGMAS_BELOW_NOISE * sigma, "psd", rule)
     return psd[order], sigma[order]
-
-
-def _read_resolved(path: PathLike, problem: Problem) -> Binaries:
-    columns = problem.population.columns
-    table = read_table(path, {column.name: column.unit for column in columns}, fallback=SIGNAL_COLUMNS)
-    if _is_signal_only(table.columns):
-        frequency, amplitude = table.columns.values()
-        table.require(frequency > 0, "frequency", "must be above 0")
-        rule = f"must lie between 0 and {_LOUDEST_AMPLITUDE:g}; is it a logarithm, or scaled?"
-        table.require((amplitude > 0) & (amplitude < _LOUDEST_AMPLITUDE), "amplitude", rule)
-        columns = ()
-    for column in columns:
-        values, limits = table.columns[column.name], f"{column.low:g} to {column.high:g} {column.unit}"
-        table.require(
-            (values >= column.low) & (values <= column.high), column.name, f"the population has only {limits}"
-        )
-
-    bins = problem.grid.locate(_signal(table.columns)[0])
-    if len(bins) and (bins < 0).all():
-        raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
-    _require_detectable(table, bins, problem)
-    _, firsts = np.unique(np.column_stack(list(table.columns.values())), axis=0, return_index=True)
-    if len(repeats := np.delete(table.lines, firsts)):
-        message = f"{path}: {len(repeats):,} rows repeat an earlier one, the first on line {repeats[0]}"
-        warnings.warn(f"{message}; each is counted as a binary", stacklevel=3)
-    if not len(bins):
-        warnings.warn(
-            f"{path} lists no binaries, which is taken to mean that none was resolved", stacklevel=3
-        )
-    if (bins < 0).any():
-        message = f"{path}: left out {(bins < 0).sum():,} binaries outside the grid, the first on line"
-        warnings.warn(f"{message} {table.lines[np.argmin(bins)]}", stacklevel=3)
-    return select(table.columns, bins >= 0)
-
-
-def _kindest(problem: Problem) -> Points:
-    """The point with the lowest noise and threshold that the priors allow."""
-    return problem.complete({name: prior.low for name, prior in problem.priors.items()})
-
-
-def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
-    """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
-    kindest = _kindest(problem)
-    psd = _signal(table.columns)[1] ** 2 * problem.psd_per_strain_squared[bins]
-    threshold = float(kindest["snr_threshold"])
-    snr = threshold * np.sqrt(psd / (problem.pass_ratio(kindest) * problem.noise_psd(kindest)[bins]))
-    name = "the binary's SNR in instrument noise"
-    rule = f"none below snr_threshold = {threshold:g} can be resolved"
-    Table(table.path, {name: snr}, table.lines).require(
-        (snr >= threshold * (1 - 1e-4)) | (bins < 0), name, rule
-    )

@@ -21,8 +21,8 @@ def choose_resolved_term(name: str | None, observation: Observation) -> str:
     check_names([name], RESOLVED_TERMS, "resolved term")
     if name != "none" and observation.signal_only:
         raise InputError(
-            f"the {name} term needs the binaries' masses and distances, but the catalogue has only "
-            "frequency and amplitude; choose the resolved term 'none'"
+            f"the {name} term needs the binaries' masses and distances, and a population with a density, "
+            "but here there is only frequency and amplitude; choose the resolved term 'none'"
         )
     return name
 

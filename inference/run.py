@@ -104,7 +104,7 @@ class _Run:
         shape = self.settings.temperatures, self.settings.walkers
         free = members[np.arange(np.prod(shape)) % len(members)].reshape(*shape, -1)
         fit = Proposal.fit(members[None])
-        position = np.concatenate([free, rng.random((*shape, target.n_seeds))], axis=-1)
+        position = target.with_extras(free, rng.random((*shape, target.n_seeds)))
         state = {
             "position": position,
             "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
@@ -117,7 +117,7 @@ class _Run:
             "acceptance": 0.0,
             "seconds": {"search": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0},
         }
-        empty = np.empty((0, shape[1], target.n_free))
+        empty = np.empty((0, shape[1], len(self.likelihood.problem.priors)))
         return Chain(self.likelihood.observation, empty, empty[..., 0], metadata, _sampler_state=state)
 
     def reopen(self, path: Path) -> Chain:
@@ -177,6 +177,7 @@ class _Run:
             betas=self.betas,
             steps=steps,
             rng=self._rng(stage, done),
+            leaves=target.leaves,
         )
         samples, log_likelihood = chain.samples, chain.log_likelihood
         if stage == _WARMUP:

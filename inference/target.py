@@ -3,6 +3,7 @@
 Each free parameter is mapped so that its prior is a standard normal, which leaves no walls.
 A noisy likelihood gets one more coordinate per galaxy, uniform on [0, 1), whose bits seed that galaxy.
 It is then an ordinary function of the coordinates, and the parameters' marginal is prior × E[L].
+Last comes a switch, 0 or 1, for each population that may be absent.
 """
 
 from collections.abc import Callable
@@ -23,21 +24,40 @@ _SEARCH_MEMBERS_PER_PARAMETER = 8
 class Target:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
-        self.n_free, self.n_seeds = len(likelihood.problem.priors), likelihood.n_galaxies
+        problem = likelihood.problem
+        self.n_free, self.n_seeds = len(problem.continuous), likelihood.n_galaxies
+        names = [list(problem.priors)[i] for i in problem.continuous]
+        self.leaves = [[names.index(name) for name in own] for own in problem.switches.values()]
+        self._order = [[*names, *problem.switches].index(name) for name in problem.priors]
         self.evaluations = 0
 
     def points(self, position: Floats) -> Points:
-        return self.likelihood.problem.from_quantiles(special.ndtr(position[..., : self.n_free]))
+        free, switches = (
+            special.ndtr(position[..., : self.n_free]),
+            position[..., self.n_free + self.n_seeds :],
+        )
+        return self.likelihood.problem.from_quantiles(
+            np.concatenate([free, switches], axis=-1)[..., self._order]
+        )
+
+    def with_extras(self, free: Floats, seeds: Floats) -> Floats:
+        """Whole positions, with every population present."""
+        extras = (
+            np.broadcast_to(seeds, (*free.shape[:-1], self.n_seeds)),
+            np.ones((*free.shape[:-1], len(self.leaves))),
+        )
+        return np.concatenate([free, *extras], axis=-1)
 
     def log_prior(self, position: Floats) -> Floats:
         return -0.5 * (position[..., : self.n_free] ** 2).sum(axis=-1)
 
     def log_likelihood(self, position: Floats) -> Floats:
         self.evaluations += len(position)
-        return self.likelihood(self.points(position), seed=position[:, self.n_free :].copy().view(np.uint64))
+        seeds = position[:, self.n_free : self.n_free + self.n_seeds].copy().view(np.uint64)
+        return self.likelihood(self.points(position), seed=seeds)
 
     def search(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
-        """Find the posterior from the prior. Returns coordinates spread about like it, (members, free), best first.
+        """Find the posterior. Returns coordinates spread about like it, (members, free), best first.
 
         A smooth likelihood is descended from several starts. Differential evolution finishes whatever
         that leaves, such as a posterior against a wall, and does all of a noisy likelihood's search.
@@ -45,8 +65,8 @@ class Target:
         seeds = rng.random(self.n_seeds)
 
         def cost(free: Floats) -> Floats:
-            position = np.hstack([free, np.tile(seeds, (len(free), 1))])
-            return -np.maximum(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
+            position = self.with_extras(free, seeds)
+            return -np.fmax(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
 
         shape = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free
         members = rng.standard_normal(shape)

@@ -12,7 +12,7 @@ _COLUMNS, _RANK_BINS, _BAND_LEVEL = 5, 10, 0.99
 
 
 def _panels(calibration: Calibration) -> tuple[Figure, list]:
-    labels = parameter_labels(calibration.problem)
+    labels = [parameter_labels(calibration.problem)[i] for i in calibration.problem.continuous]
     rows = -(-len(labels) // _COLUMNS)
     columns = -(-len(labels) // rows)
     figure = new_figure(max(3 * columns, 6.5), 2.5 * rows + 0.7)

@@ -29,9 +29,21 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
     for key in ("points", "realisations", "bins_per_point", "seed", "method", "device"):
         words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
     described, changed = problem.to_dict(), differences(problem.to_dict(), Problem().to_dict())
+    described["population"] = _as_given(described["population"])
     for key in dict.fromkeys(field.split(".")[0] for field, _, _ in changed):
-        words += [f"--problem.{key}", json.dumps(described[key])]
+        words += [f"--problem.{key}", json.dumps(described[key]).strip('"')]
     return shlex.join(words)
+
+
+def _as_given(population: Any) -> Any:
+    """A population as a user names it. Its stored description would not load its code."""
+    if isinstance(population, str) or "class" in population:
+        return population if isinstance(population, str) else population["found_at"]
+    if "catalogues" in population:
+        return population | {"catalogues": population["catalogues"]["found_at"]}
+    return population | {
+        "components": {name: _as_given(each) for name, each in population["components"].items()}
+    }
 
 
 def train_command(file: str, metadata: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from gbflow.inference.chain import Chain
 from gbflow.simulator.arrays import Floats
-from gbflow.simulator.population import Column, HasDensity
+from gbflow.simulator.population import Column
 
 from .style import (
     BAND,
@@ -35,19 +35,24 @@ def _truth(runs: Runs) -> dict[str, float] | None:
 def corner_plot(runs: Runs) -> Figure:
     """Every pair of parameters, with the 68% and 95% contours of each run."""
     problem, truth = next(iter(runs.values())).problem, _truth(runs) or {}
-    truths, n = [truth.get(name) for name in problem.priors], len(problem.priors)
-    extremes = np.concatenate([np.quantile(chain.flat, [0.0005, 0.9995], axis=0) for chain in runs.values()])
+    shown, names = problem.continuous, list(problem.priors)
+    truths, n, samples = (
+        [truth.get(names[i]) for i in shown],
+        len(shown),
+        [c.flat[:, shown] for c in runs.values()],
+    )
+    extremes = np.concatenate([np.quantile(own, [0.0005, 0.9995], axis=0) for own in samples])
     extremes = np.vstack([extremes, np.array(truths, float)])
     low, high = np.nanmin(extremes, axis=0), np.nanmax(extremes, axis=0)
     margin = 0.05 * (high - low) + 1e-9 * np.abs(high)
 
     figure = Figure(figsize=(max(1.6 * n + 1, 5),) * 2)
-    for i, chain in enumerate(runs.values()):
+    for i, own in enumerate(samples):
         corner.corner(
-            chain.flat,
+            own,
             fig=figure,
             range=list(zip(low - margin, high + margin, strict=True)),
-            labels=parameter_labels(problem),
+            labels=[parameter_labels(problem)[k] for k in shown],
             truths=truths if i == len(runs) - 1 and n > 1 else None,
             truth_color=GREY,
             color=colour(i),
@@ -77,6 +82,8 @@ def population_laws(runs: Runs) -> Figure:
     first, truth = next(iter(runs.values())), _truth(runs)
     problem, rng = first.problem, np.random.default_rng(0)
     population, full = problem.population, None
+    if not population.columns:
+        return _resolved_signals(first)
     if truth is not None and set(problem.priors) & {p.name for p in population.parameters} <= set(truth):
         full = population.draw(
             {k: float(v) for k, v in problem.complete(truth).items()}, _POPULATION_SAMPLES, rng
@@ -96,19 +103,29 @@ def population_laws(runs: Runs) -> Figure:
             axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
         x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
         for i, (name, chain) in enumerate(runs.items()):
-            if isinstance(population, HasDensity):
-                points = problem.unstack(rng.choice(chain.flat, _LAW_SAMPLES))
-                band = np.quantile(np.exp(population.log_marginal(column.name, x, points)), INTERVAL, axis=0)
-                axes.fill_between(x, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
+            points = problem.unstack(rng.choice(chain.flat, _LAW_SAMPLES))
+            band = np.quantile(np.exp(population.log_marginal(column.name, x, points)), INTERVAL, axis=0)
+            axes.fill_between(x, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
         axes.set(
             xlabel=with_unit(column.name, column.unit), ylabel="probability density", xlim=edges[[0, -1]]
         )
         if logarithmic:
             axes.set(xscale="log", yscale="log")
+            axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-8 * axes.dataLim.ymax), top=3 * axes.dataLim.ymax)
         elif len(resolved):  # an unconstrained narrow peak must not flatten the histograms
             axes.set_ylim(0, min(axes.get_ylim()[1], 2.5 * _histogram(resolved, edges).max()))
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
+    return figure
+
+
+def _resolved_signals(chain: Chain) -> Figure:
+    """A population with no density has no law to show, so show the data."""
+    figure, data = new_figure(8, 4.2), chain.observation
+    axes = figure.subplots()
+    axes.plot(1e3 * data.frequency, data.strain, ".", color="black", markersize=3)
+    axes.set(xlabel=FREQUENCY_LABEL, ylabel="strain h", title="the resolved binaries")
+    axes.set_yscale("log" if len(data.strain) else "linear")
     return figure
 
 

@@ -20,13 +20,13 @@ class Table:
     header: list[str]
     rows: list[list[str]]
 
-    def show(self) -> None:
+    def show(self, stderr: bool = False) -> None:
         table = RichTable(*self.header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for column in table.columns:
             column.overflow = "fold"
         for row in self.rows:
             table.add_row(*row)
-        console = Console(markup=False, highlight=False, emoji=False)
+        console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
         console.width = console.width if console.is_terminal else 200
         console.print(table, end="\n")
         console.print()
@@ -49,6 +49,9 @@ def posterior_table(summaries: Mapping[str, Any]) -> Table:
     for name in next(iter(summaries.values()))["parameters"]:
         known = [f"{truth[name]:g}" if name in truth else ""] if truth else []
         rows.append([name, *known, *(_measured(s["parameters"][name]) for s in summaries.values())])
+    for name in next(iter(summaries.values()))["presence"]:
+        row = next(row for row in rows if row[0] == f"{name}_present")
+        row[-len(summaries) :] = [f"probability {s['presence'][name]:.3f}" for s in summaries.values()]
     return Table(["parameter", *(["truth"] if truth else []), *summaries], rows)
 
 

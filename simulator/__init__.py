@@ -1,5 +1,7 @@
 """Draw galaxies of compact binaries and split them into resolved sources and a foreground."""
 
+from .catalogues.reading import CatalogueOptions
+from .catalogues.splitting import CatalogueSplit, threshold_catalogue
 from .detector import Detector
 from .draws import Draws
 from .errors import InputError
@@ -11,6 +13,8 @@ from .thresholding import Split, threshold
 from .training_set import TrainingSet
 
 __all__ = [
+    "CatalogueOptions",
+    "CatalogueSplit",
     "Detector",
     "Draws",
     "Grid",
@@ -20,5 +24,6 @@ __all__ = [
     "Split",
     "TrainingSet",
     "threshold",
+    "threshold_catalogue",
     "write_training_set",
 ]

@@ -1,6 +1,7 @@
 """What the simulator and the emulator both return, and the request that both take."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -24,11 +25,21 @@ class Draws:
         n_resolved: Resolved binaries per bin, (..., n, bins). The leading axes are the parameters'.
         foreground: PSD of the unresolved binaries in 1/Hz, of the same shape.
         resolved: If asked for, one table of resolved binaries per galaxy, in row-major order.
+        by_population: From a simulator of several populations, each one's share of the counts and foreground.
     """
 
     n_resolved: Ints
     foreground: Floats
     resolved: list[Binaries] | None = None
+    by_population: dict[str, "Draws"] | None = None
+
+    @classmethod
+    def of_parts(
+        cls, names: Iterable[str], counts: Ints, foregrounds: Floats, resolved: list[Binaries] | None = None
+    ) -> "Draws":
+        """From arrays whose first axis runs over the named populations."""
+        parts = {name: cls(*part) for name, *part in zip(names, counts, foregrounds, strict=True)}
+        return cls(counts.sum(axis=0), foregrounds.sum(axis=0), resolved, parts)
 
 
 class Source(Protocol):

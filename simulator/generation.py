@@ -13,7 +13,7 @@ from .outputs import PathLike, refuse_existing, single_writer
 from .problem import Problem, differences
 from .progress import progress_bar
 from .recipe import Recipe, Shard
-from .sampling import draws_bins_apart
+from .sampling import can_aggregate
 from .training_set import open_shards
 
 MAX_SHARDS = 10_000_000
@@ -53,7 +53,7 @@ def write_training_set(
         force: Start afresh, and replace whatever is there.
     """
     path, problem = Path(path), problem or Problem()
-    method = method or ("aggregate" if device == "cpu" and draws_bins_apart(problem) else "binaries")
+    method = method or ("aggregate" if device == "cpu" and can_aggregate(problem) else "binaries")
     recipe = Recipe(problem, method, device, seed, realisations, bins_per_point)
     points = check_count(points, "points", 1, MAX_SHARDS * recipe.shard_points)
     if threads is not None:

@@ -9,12 +9,12 @@ from scipy import special
 from .arrays import Floats
 from .errors import InputError, check_mapping, check_names, check_number
 
-LAWS = ("uniform", "log_uniform", "inverse_gamma")
+LAWS = ("uniform", "log_uniform", "inverse_gamma", "switch")
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A law cut to [low, high]. Only `inverse_gamma` takes a `shape` and a `scale`."""
+    """A law cut to [low, high]. Only `inverse_gamma` takes a `shape` and a `scale`. A `switch` is 0 or 1."""
 
     law: str
     low: float
@@ -34,6 +34,8 @@ class Prior:
         prior = cls(law, **{key: check_number(settings[key], f"{name}.{key}") for key in needed})
         if prior.low >= prior.high:
             raise InputError(f"{name}.low ({prior.low:g}) must be below {name}.high ({prior.high:g})")
+        if law == "switch" and prior != SWITCH:
+            raise InputError(f"the switch {name} must have low 0 and high 1")
         if prior.is_logarithmic and min(getattr(prior, key) for key in needed) <= 0:
             raise InputError(f"the {law} prior of {name} takes positive numbers only")
         if not np.diff(prior._cumulative(np.array([prior.low, prior.high])))[0] > 1e-12:
@@ -44,13 +46,15 @@ class Prior:
         return {key: value for key, value in asdict(self).items() if value is not None}
 
     def __str__(self) -> str:
+        if self.law == "switch":
+            return "0 or 1, with equal chance"
         arguments = f"(shape {self.shape:g}, scale {self.scale:g})" if self.shape else ""
         return f"{self.law}{arguments} on [{self.low:g}, {self.high:g}]"
 
     @property
     def is_logarithmic(self) -> bool:
         """Whether the logarithm is this parameter's natural scale."""
-        return self.law != "uniform"
+        return self.law not in ("uniform", "switch")
 
     def quantile(self, probability: Floats) -> Floats:
         """The inverse of the cumulative distribution."""
@@ -58,6 +62,8 @@ class Prior:
         value = start + probability * (end - start)
         if self.law == "log_uniform":
             value = np.exp(value)
+        elif self.law == "switch":
+            value = np.round(value)
         elif self.law == "inverse_gamma":
             value = self.scale / special.gammainccinv(self.shape, value)
         return np.clip(value, self.low, self.high)
@@ -66,3 +72,6 @@ class Prior:
         if self.scale is not None:
             return special.gammaincc(self.shape, self.scale / value)
         return np.log(value) if self.is_logarithmic else value
+
+
+SWITCH = Prior("switch", 0.0, 1.0)

@@ -1,27 +1,34 @@
 """The one description of a problem, stored in every training set, emulator and chain."""
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import Floats, Ints, Params, Points, finite_array
 from .detector import Detector
-from .errors import InputError, build, check_mapping, check_names, check_number
+from .errors import InputError, build, check_mapping, check_number
 from .grid import Grid
-from .population import COMMON_PARAMETERS, Parameter, Population
-from .priors import Prior
-from .toy.model import ToyPopulation
+from .population import COMMON_PARAMETERS, Parameter
+from .populations.registry import name_of, resolve
+from .priors import SWITCH, Prior
 
-POPULATIONS: dict[str, type[Population]] = {"toy": ToyPopulation}
+FIELDS = "population", "parameters", "grid", "detector", "fixed_total"
+
+
+class _Resolved(NamedTuple):
+    population: Any
+    description: Any
 
 
 class Problem:
     """A population, its free and fixed parameters, the frequency grid and the detector.
 
     Args:
-        population: The population's name.
+        population: "toy", "black_holes" or "lmc"; a class of your own, or its place as "FILE.py:CLASS";
+            `{"catalogues": table}`; or `{"components": ..., "shared": ..., "optional": ...}`.
         parameters: Per name, a number (fixed), "free" (the default prior) or a prior such as
             `{"law": "uniform", "low": 0.4, "high": 0.8}`. Names left out keep their default.
         grid: A `Grid`, or its fields.
@@ -31,22 +38,26 @@ class Problem:
 
     def __init__(
         self,
-        population: str = "toy",
+        population: Any = "toy",
         *,
         parameters: Mapping[str, Any] | None = None,
         grid: Grid | Mapping[str, Any] | None = None,
         detector: Detector | Mapping[str, Any] | None = None,
         fixed_total: bool = False,
     ) -> None:
-        check_names([population], POPULATIONS, "population")
         if not isinstance(fixed_total, bool):
             raise InputError(f"fixed_total must be true or false, not {fixed_total!r}")
-        self.population_name = population
-        self.population = POPULATIONS[population]()
         self.grid = build(Grid, grid, "grid")
+        is_resolved = isinstance(population, _Resolved)
+        self.population: Any
+        self.population, self._described = population if is_resolved else resolve(population, self.grid, True)
+        self.population_name = name_of(self._described)
+        if fixed_total and not (isinstance(self._described, str) or "class" in self._described):
+            raise InputError("fixed_total does not apply to catalogues or to several populations")
         self.detector = build(Detector, detector, "detector")
         self.fixed_total = fixed_total
-        self.parameters = {p.name: p for p in (*self.population.parameters, *COMMON_PARAMETERS)}
+        own = {p.name: p for p in self.population.parameters}
+        self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
 
         given = check_mapping({} if parameters is None else parameters, self.parameters, "parameter")
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
@@ -55,12 +66,17 @@ class Problem:
 
     @classmethod
     def from_dict(cls, description: Any) -> "Problem":
-        known = ("population", "parameters", "grid", "detector", "fixed_total")
-        return cls(**check_mapping(description, known, "problem"))
+        """From `to_dict`'s result. It imports no code, whatever the description names."""
+        settings = check_mapping(description, FIELDS, "problem")
+        population = resolve(
+            settings.get("population", "toy"), build(Grid, settings.get("grid"), "grid"), False
+        )
+        settings["population"] = _Resolved(*population)
+        return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "population": self.population_name,
+            "population": deepcopy(self._described),
             "parameters": {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed,
             "grid": asdict(self.grid),
             "detector": asdict(self.detector),
@@ -68,7 +84,7 @@ class Problem:
         }
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self.to_dict() == other.to_dict()
+        return isinstance(other, Problem) and not any(differences(self.to_dict(), other.to_dict()))
 
     def __repr__(self) -> str:
         return f"Problem({self.population_name!r}, free: {', '.join(self.priors)}; {self.grid})"
@@ -101,7 +117,27 @@ class Problem:
     def with_parameters(self, settings: Mapping[str, Any]) -> "Problem":
         """This problem, with some parameters set anew."""
         description = self.to_dict()
-        return Problem.from_dict(description | {"parameters": description["parameters"] | dict(settings)})
+        description["parameters"] |= settings
+        description["population"] = _Resolved(self.population, self._described)
+        return Problem(**description)
+
+    def component(self, name: str) -> "Problem":
+        """One of several populations, alone on this grid."""
+        population = _Resolved(self.population.components[name], self._described["components"][name])
+        return Problem(population, grid=self.grid, detector=self.detector)
+
+    @property
+    def switches(self) -> dict[str, list[str]]:
+        """By free switch, the free parameters that matter only when it is on."""
+        governed = getattr(self.population, "switches", {})
+        return {
+            s: [n for n in governed[s] if n in self.priors] for s, p in self.priors.items() if p == SWITCH
+        }
+
+    @property
+    def continuous(self) -> list[int]:
+        """The indices of the free parameters that are not switches."""
+        return [i for i, prior in enumerate(self.priors.values()) if prior != SWITCH]
 
     def complete(self, params: Params | None = None) -> Points:
         """Check parameter values, fill in those left out, and broadcast all to one shape."""
@@ -135,7 +171,7 @@ class Problem:
         return self.complete({name: free[..., i] for i, name in enumerate(self.priors)})
 
     def require_free(self, purpose: str) -> None:
-        if not self.priors:
+        if not self.continuous:
             raise InputError(f"every parameter is fixed, but {purpose} needs at least one that is free")
 
     def noise_psd(self, points: Points, bins: Ints | slice = slice(None)) -> Floats:
@@ -154,9 +190,14 @@ class Problem:
 
 
 def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """The dotted name and both values of every field in which two nested dicts differ."""
+    """The dotted name and both values of every field in which two nested dicts differ.
+
+    Where a population's code or catalogues were found is a hint, and no difference.
+    """
     if isinstance(ours, dict) and isinstance(theirs, dict):
-        for key in ours | theirs:
+        if path.endswith("components") and list(ours) != list(theirs):
+            yield path, list(ours), list(theirs)
+        for key in (key for key in ours | theirs if key != "found_at"):
             yield from differences(ours.get(key), theirs.get(key), f"{path}.{key}" if path else key)
     elif ours != theirs:
         yield path, ours, theirs
@@ -164,12 +205,16 @@ def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, A
 
 def _setting(parameter: Parameter, value: Any) -> Prior | float:
     if value is None:
-        return parameter.prior if parameter.free else parameter.fiducial
+        return parameter.prior if parameter.free and parameter.prior else parameter.fiducial
     if isinstance(value, str) and value.lower() == "free":
+        if parameter.prior is None:
+            raise InputError(f"{parameter.name} has no default prior; give its low and high")
         return parameter.prior
     if not isinstance(value, Mapping):
         return check_number(value, parameter.name, *parameter.domain)
     prior = Prior.from_dict(value, parameter.name)
+    if (prior == SWITCH) != (parameter.prior == SWITCH):
+        raise InputError(f"{parameter.name} cannot have a {prior.law} prior; only presence is a switch")
     check_number(prior.low, f"{parameter.name}.low", *parameter.domain)
     check_number(prior.high, f"{parameter.name}.high", *parameter.domain)
     return prior

@@ -58,7 +58,7 @@ def sift(
     edges: Floats,
     gain: Floats,
     noise: Floats,
-    ratio: float,
+    ratio: Floats,
     foreground: Floats,
 ) -> tuple[Ints, Ints, Floats]:
     """Add the surely unresolved binaries to `foreground`; return row, bin and PSD of the others."""
@@ -73,7 +73,7 @@ def sift(
         j = min(int((f - edges[0]) * per_hertz), n_bins - 1)
         j += int(f > edges[j + 1]) - int(f <= edges[j])
         psd = strain[i] ** 2 * gain[j]
-        if psd < ratio * (noise[j] + foreground[j]):
+        if psd < ratio[j] * (noise[j] + foreground[j]):
             foreground[j] += psd
         else:
             rows[count], bins[count], psds[count] = i, j, psd
@@ -82,7 +82,7 @@ def sift(
 
 
 @kernel
-def settle(bins: Ints, psd: Floats, noise: Floats, ratio: float, foreground: Floats) -> Floats:
+def settle(bins: Ints, psd: Floats, noise: Floats, ratio: Floats, foreground: Floats) -> Floats:
     """Peel every bin, add the unresolved binaries to `foreground`, and return the cut per bin."""
     ends = np.zeros(len(noise) + 1, np.int64)
     for j in bins:
@@ -96,7 +96,7 @@ def settle(bins: Ints, psd: Floats, noise: Floats, ratio: float, foreground: Flo
 
     cuts, start = np.empty_like(noise), 0
     for j in range(len(noise)):
-        cuts[j], unresolved = peel(grouped[start : ends[j]], noise[j] + foreground[j], ratio)
+        cuts[j], unresolved = peel(grouped[start : ends[j]], noise[j] + foreground[j], ratio[j])
         foreground[j] += unresolved
         start = ends[j]
     return cuts

@@ -27,28 +27,38 @@ class Split:
 class RunningSplit:
     """The split of all binaries added so far. It remembers only those that are still resolved."""
 
-    def __init__(self, problem: Problem, point: Points) -> None:
+    def __init__(self, problem: Problem, noise: Floats, ratio: Floats) -> None:
+        """`ratio` is `Problem.pass_ratio`, for all bins or for each."""
         self._edges, self._gain = problem.grid.edges, problem.psd_per_strain_squared
-        self._noise, self._ratio = problem.noise_psd(point), float(problem.pass_ratio(point))
-        self._bins, self._psd = np.empty(0, np.int64), np.empty(0)
-        self._n_added = 0
-        self.foreground = np.zeros(problem.grid.n_bins)
+        self._noise, self._ratio = noise, np.broadcast_to(ratio, noise.shape).copy()
+        self.n_added, self.foreground = 0, np.zeros(problem.grid.n_bins)
         self.rows = np.empty(0, np.int64)
         """Positions of the resolved binaries among all that were added, in rising order."""
+        self.bins, self.psd = np.empty(0, np.int64), np.empty(0)
 
     @property
     def n_resolved(self) -> Ints:
-        return np.bincount(self._bins, minlength=len(self.foreground))
+        return np.bincount(self.bins, minlength=len(self.foreground))
 
-    def add(self, frequency: Floats, strain: Floats) -> None:
+    def add(self, frequency: Floats, strain: Floats) -> Ints:
+        """Returns the indices of those that are resolved so far."""
+        signal = (np.require(column, np.float64, ["C", "W"]) for column in (frequency, strain))
         rows, bins, psd = split_kernels.sift(
-            frequency, strain, self._edges, self._gain, self._noise, self._ratio, self.foreground
+            *signal, self._edges, self._gain, self._noise, self._ratio, self.foreground
         )
-        rows = np.concatenate([self.rows, rows + self._n_added])
-        bins, psd = np.concatenate([self._bins, bins]), np.concatenate([self._psd, psd])
+        rows = np.concatenate([self.rows, rows + self.n_added])
+        bins, psd = np.concatenate([self.bins, bins]), np.concatenate([self.psd, psd])
         keep = psd >= split_kernels.settle(bins, psd, self._noise, self._ratio, self.foreground)[bins]
-        self.rows, self._bins, self._psd = rows[keep], bins[keep], psd[keep]
-        self._n_added += len(frequency)
+        self.rows, self.bins, self.psd = rows[keep], bins[keep], psd[keep]
+        start, self.n_added = self.n_added, self.n_added + len(frequency)
+        return self.rows[self.rows >= start] - start
+
+
+def one_point(problem: Problem, params: Params | None) -> Points:
+    point = problem.complete(params)
+    if point["snr_threshold"].ndim:
+        raise InputError("threshold takes one value of each parameter, not arrays")
+    return point
 
 
 def threshold(
@@ -65,9 +75,7 @@ def threshold(
         problem: The grid and detector, where they are not the defaults.
     """
     problem = problem or Problem()
-    point = problem.complete(params)
-    if point["snr_threshold"].ndim:
-        raise InputError("threshold takes one value of each parameter, not arrays")
+    point = one_point(problem, params)
     on_gpu = any(hasattr(column, "__cuda_array_interface__") for column in (frequency, strain))
     if on_gpu:
         f, h = (require_cupy().asarray(column, dtype=np.float64) for column in (frequency, strain))
@@ -80,9 +88,9 @@ def threshold(
     if on_gpu:
         return Split(*threshold_arrays(f, h, problem, point))
 
-    split = RunningSplit(problem, point)
+    split = RunningSplit(problem, problem.noise_psd(point), problem.pass_ratio(point))
     for start in range(0, len(f), CHUNK):
-        split.add(*(np.ascontiguousarray(column[start : start + CHUNK]) for column in (f, h)))
+        split.add(f[start : start + CHUNK], h[start : start + CHUNK])
     resolved = np.zeros(len(f), bool)
     resolved[split.rows] = True
     return Split(split.n_resolved, split.foreground, resolved)

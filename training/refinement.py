@@ -26,6 +26,8 @@ def narrow(problem: Problem, samples: Floats, sigmas: float) -> Problem:
         )
     priors = {}
     for (name, prior), values in zip(problem.priors.items(), samples.T, strict=True):
+        if name in problem.switches:
+            continue
         if values.min() < prior.low or values.max() > prior.high or values.min() == values.max():
             raise InputError(f"the samples of {name} must vary, and lie in its prior, {prior}")
         reach = sigmas * values.std()

@@ -12,7 +12,7 @@ from gbflow.simulator.draws import MAX_CELLS, Draws
 from gbflow.simulator.errors import check_count, check_number
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.progress import progress_bar
-from gbflow.simulator.sampling import Simulator, draws_bins_apart
+from gbflow.simulator.sampling import Simulator, can_aggregate
 
 from .discrepancy import Discrepancy, Tally
 
@@ -140,7 +140,7 @@ def validate(
     check_count(points, "points", 1, 100_000)
     check_count(realisations, "realisations", 10, MAX_CELLS // (EMULATED_PER_SIMULATED * problem.grid.n_bins))
     tolerance = check_number(tolerance, "tolerance", 1e-3, 1e3)
-    is_large = problem.limits("n_binaries")[1] > MOST_BINARIES_SINGLY and draws_bins_apart(problem)
+    is_large = problem.limits("n_binaries")[1] > MOST_BINARIES_SINGLY and can_aggregate(problem)
     method = method or ("aggregate" if is_large else "binaries")
     simulator = Simulator(problem, method=method, threads=threads)
     quantiles = rng.random((points, len(problem.priors)))

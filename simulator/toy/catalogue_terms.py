@@ -11,7 +11,7 @@ from . import laws
 from .quadrature import CELL, mass_nodes
 from .signal_law import Convolution, log_rate, mass_slopes, mass_statistics
 
-_TINY = 1e-300
+_TINY, _FAINTEST = 1e-300, -30.0
 _OFFSET_STEP, _LEAST_OFFSET = 0.06, 1e-3
 """Distances are pooled in steps of ln |d - 8 kpc|, which follow a bulge of any radius."""
 
@@ -52,34 +52,40 @@ class SignalTerm:
 
     def __init__(self, frequency: Floats, strain: Floats) -> None:
         separation, n_chirps = waveform.separation(1.0, frequency), len(mass_nodes()[0])
-        self._size = len(frequency)
-        self._log_separation = np.log(separation).sum() / max(self._size, 1)
+        self._size, self._log_separations = len(frequency), np.log(separation)
+        self._log_separation = self._log_separations.sum() / max(self._size, 1)
         u = 2 * np.log(strain * separation / waveform.STRAIN_UNIT)
-        self._g = g = Convolution(frequency, u.min(initial=0))
-
-        position = np.clip((u - g.start) / CELL, 0, g.size - 1)
-        cell = np.minimum(position.astype(int), g.size - 2)
-        pairs = np.column_stack([np.tile(g.which, 2), np.append(cell, cell + 1)])
-        used, index = np.unique(pairs, axis=0, return_inverse=True)
-        weights = np.bincount(index, np.append(cell + 1 - position, position - cell))
+        self._g = g = Convolution(frequency, max(u.min(initial=0), _FAINTEST))
 
         # The uncut g is convolved over the range in use; the few cut ones only at their own cells.
-        uncut = used[:, 0] == 0
-        first, last = (used[uncut, 1].min(), used[uncut, 1].max()) if uncut.any() else (0, 0)
-        self._window = slice(first, last + n_chirps)
-        self._weights = np.bincount(used[uncut, 1] - first, weights[uncut], minlength=1)
-        self._cut_law, self._cut_weights = used[~uncut, 0], weights[~uncut]
-        self._cut_cells = used[~uncut, 1:] + np.arange(n_chirps)[::-1]
+        position = np.clip((u - g.start) / CELL, 0, g.size - 1)
+        cell = np.minimum(position.astype(int), g.size - 2)
+        cells, which, self._upper = np.append(cell, cell + 1), np.tile(g.which, 2), position - cell
+        first, last = (cells[which == 0].min(), cells[which == 0].max()) if 0 in which else (0, 0)
+        cut, index = np.unique((which * g.size + cells)[which > 0], return_inverse=True)
+        self._window, self._cut_law = slice(first, last + n_chirps), cut // g.size
+        self._cut_cells = cut[:, None] % g.size + np.arange(n_chirps)[::-1]
+        slots = cells - first
+        slots[which > 0] = last + 1 - first + index
+        self._slots = slots.reshape(2, -1)
+        self._weights = np.bincount(
+            slots, np.append(1 - self._upper, self._upper), last + 1 - first + len(cut)
+        )
 
     def __call__(self, points: Points) -> Floats:
+        return self._log_g(points) @ self._weights + self._size * log_rate(self._log_separation, points)[:, 0]
+
+    def each(self, points: Points) -> Floats:
+        """Each binary's own, normalised per d ln f d ln h²: (points, binaries)."""
+        log_g = self._log_g(points) + np.log(2 / 3 / CELL)
+        below, above = (log_g.take(slots, axis=1) for slots in self._slots)
+        return below + self._upper * (above - below) + log_rate(self._log_separations, points)
+
+    def _log_g(self, points: Points) -> Floats:
         chirps, distances = self._g.chirp_laws(points), self._g.distance_laws(points)
         margin = np.zeros((len(chirps), chirps.shape[-1] - 1))
-        distances = np.hstack([margin, distances, margin])
-        g = [np.convolve(v[self._window], c[0], "valid") for c, v in zip(chirps, distances, strict=True)]
-        term = np.log(np.add(g, _TINY)) @ self._weights
+        pairs = list(zip(chirps, np.hstack([margin, distances, margin]), strict=True))
+        g = np.array([np.convolve(v[self._window], c[0], "valid") for c, v in pairs])
         if len(self._cut_law):
-            for i, (c, v) in enumerate(zip(chirps, distances, strict=True)):
-                term[i] += (
-                    np.log((c[self._cut_law] * v[self._cut_cells]).sum(axis=1) + _TINY) @ self._cut_weights
-                )
-        return term + self._size * log_rate(self._log_separation, points)[:, 0]
+            g = np.hstack([g, [(c[self._cut_law] * v[self._cut_cells]).sum(axis=1) for c, v in pairs]])
+        return np.log(g + _TINY)

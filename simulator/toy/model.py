@@ -69,6 +69,9 @@ class ToyPopulation:
     def signal_term(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
         return SignalTerm(frequency, strain)
 
+    def log_signal_density(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
+        return SignalTerm(frequency, strain).each
+
     def power_table(self, grid: Grid) -> PowerTable:
         return signal_law.power_table(grid)
 

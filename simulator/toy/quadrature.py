@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..population import POWER_CELL
 from . import laws
 
-CELL = 0.02
+CELL = POWER_CELL
 MASS_RATIO_NODES = 32
 
 

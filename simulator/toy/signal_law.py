@@ -130,4 +130,4 @@ def power_table(grid: Grid) -> PowerTable:
         return shares, 2 / 3 * widths[bins] * weights * np.exp(log_rate(np.log(separation), points))
 
     first_edge = g.start - CELL / 2 + 2 * np.log(waveform.STRAIN_UNIT / separation)
-    return PowerTable(bins, g.which, first_edge, CELL, evaluate)
+    return PowerTable(bins, g.which, first_edge, evaluate)

@@ -9,6 +9,7 @@ from gbflow.inference.exact_kernel import log_saddle_density
 from gbflow.inference.exact_term import ExactTerm
 from gbflow.simulator import InputError, Problem, Simulator, waveform
 from gbflow.simulator.draws import flatten
+from gbflow.simulator.population import POWER_CELL
 
 
 def one_bin(f_min, width, **parameters):
@@ -37,7 +38,7 @@ def table_beneath(problem, psd):
     table = problem.population.power_table(problem.grid)
     (shares,), (weights,) = table.evaluate(flatten(problem.complete()))
     edges, log_strain = (
-        table.cell * np.arange(shares.shape[1] + 1),
+        POWER_CELL * np.arange(shares.shape[1] + 1),
         np.log(psd / problem.psd_per_strain_squared),
     )
     return sum(

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -32,6 +34,8 @@ def read(tmp_path, content):
         "# mass_1 distance\n0.5 1.25e-3\n# a comment\n1.125 8\n",
         '"mass_1","distance"\n"0,5","1,25e-3"\n"1,125","8"\n',
         "name,Distance [kpc],Mass 1 (M☉)\nZTF J1539,1.25e-3,0.5\nHM Cnc,8,1.125\n",
+        "mass_1,distance [pc]\n0.5,1.25\n1.125,8000\n",
+        gzip.compress(CLEAN.encode()),
         ",mass_1,distance\n0,0.5,1.25e-3\n1,1.125,8\n",
         "mass_1,distance,note\n0.5,1.25e-3,\n1.125,8,near\n",
     ],
@@ -51,7 +55,9 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, content):
         (b"\x89HDF\0\1\2\3\4\5", "not a text file"),
         ("mass_1,d\n1,2\n", "no column 'distance'"),
         ("mass_1,distance,Distance\n1,2,3\n", "line 1: column 'distance' appears 2 times"),
-        ("mass_1,distance [pc]\n1,2\n", "is in 'pc', but must be in kpc"),
+        ("mass_1,distance [kg]\n1,2\n", "is in 'kg', which does not convert to kpc"),
+        ("mass_1;distance\n0.5;1,250\n", "line 2: distance is '1,250', which may be a decimal or thousands"),
+        ("mass_1;distance\n0,5;1.250\n", "line 2: distance is '1.250', which may be a decimal or thousands"),
         (CLEAN + "0.7,NaN\n", "line 4: distance is 'NaN'"),
         (CLEAN + "0.7,1e999\n", "line 4: distance is inf"),
         (CLEAN + "\n,3\n", "line 5: mass_1 is empty"),

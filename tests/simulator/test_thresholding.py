@@ -56,7 +56,12 @@ def test_tuned_equals_reference_with_ties_edges_and_loud_sources(rows, rho):
 def test_streaming_in_any_chunks_gives_the_same_split(rows, chunk):
     f, h = catalogue(rows)
     params = {"snr_threshold": 7.01}
-    whole, running = both(f, h, params), RunningSplit(PROBLEM, PROBLEM.complete(params))
+    whole, running = (
+        both(f, h, params),
+        RunningSplit(
+            PROBLEM, PROBLEM.noise_psd(point := PROBLEM.complete(params)), PROBLEM.pass_ratio(point)
+        ),
+    )
     for start in range(0, len(f), chunk):
         running.add(f[start : start + chunk], h[start : start + chunk])
     np.testing.assert_array_equal(running.rows, np.flatnonzero(whole.resolved))

@@ -1,0 +1,140 @@
+"""The commands that make and check emulators."""
+
+import warnings
+from argparse import ArgumentError
+from pathlib import Path
+
+from .options import load_code, verdict, whole
+
+
+def train(arguments: list[str]) -> None:
+    """Train an emulator and write its model card (LightningCLI).
+
+    usage: gbflow train fit --config FILE [--data.path SET] [--out FILE] [--resume] [--force]
+
+    `gbflow train fit --help` lists every option, Lightning's included.
+    """
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print("\n".join(line.strip() for line in (train.__doc__ or "").strip().splitlines()))
+        return
+    if arguments[0] != "fit":
+        raise ArgumentError(None, "the command is `gbflow train fit`")
+    from gbflow.reports.cards import write_model_card
+    from gbflow.training.fitting import run_cli
+
+    if written := run_cli(arguments):
+        print(f"wrote {written} and {write_model_card(written)}")
+
+
+def validate(
+    emulator: str,
+    points: int = 20,
+    realisations: int = 1000,
+    seed: int = 0,
+    out: str | None = None,
+    method: str | None = None,
+    tolerance: float = 1.0,
+    population: list[str] | str | None = None,
+    threads: int | None = None,
+    *,
+    card: bool,
+    force: bool,
+) -> bool:
+    """Compare an emulator with fresh simulations, and pass or fail it.
+
+    Args:
+        points: Held-out parameter points, drawn from the priors.
+        realisations: Simulated galaxies per point.
+        seed: Of the points and the galaxies.
+        out: A folder for validation.json, which has every point and bin, and validation.png.
+        method: Of the simulator. The default is "binaries", or "aggregate" if n_binaries can pass 2e6.
+        tolerance: A factor on every limit.
+        population: FILE.py:CLASS, if the emulator is of a population of your own.
+        threads: Of the simulator. The default is every core.
+    """
+    from gbflow import training
+    from gbflow.emulator import Emulator
+    from gbflow.emulator.shipped import SHIPPED
+    from gbflow.reports import cards, emulator_figures, style, tables
+    from gbflow.simulator.outputs import refuse_existing, write_json
+
+    files = [Path(out, f"validation.{ending}") for ending in ("png", "json")] if out else []
+    refuse_existing(files, force)
+    load_code(population)
+    model = Emulator.load(emulator)
+    if card and (emulator in SHIPPED or "training" not in model.metadata):
+        raise ArgumentError(
+            None, "--card needs an emulator file that `gbflow train` or `gbflow refine` wrote"
+        )
+    result = training.validate(
+        model,
+        points=points,
+        realisations=realisations,
+        seed=seed,
+        method=method,
+        tolerance=tolerance,
+        threads=threads,
+        progress=True,
+    )
+    if files:
+        style.save(emulator_figures.emulator_against_simulator(result), files[0])
+        write_json(files[1], result.to_dict())
+    if card:
+        cards.write_model_card(Path(emulator), result)
+    tables.validation_table(result).show()
+    print(
+        f"σ is the simulator's (method {result.method}). The noise floor is what a perfect emulator showed."
+    )
+    return verdict(result)
+
+
+def refine(
+    run: str,
+    out: str,
+    emulator: str = "toy",
+    sigmas: float = 6.0,
+    points: float = 100_000,
+    epochs: int = 2,
+    population: list[str] | str | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    *,
+    force: bool,
+) -> None:
+    """Retrain an emulator on a narrow range around a run's posterior.
+
+    Args:
+        out: The emulator file to write. The same command again finishes it if stopped.
+        emulator: The emulator to start from: "toy", "lisa" or a file.
+        sigmas: The new range's half-width, in the posterior's standard deviations.
+        points: Parameter points to simulate in that range.
+        epochs: Passes over them.
+        population: As for `gbflow validate`.
+        seed: Of the simulations and the training.
+        threads: Of the simulator. The default is every core.
+    """
+    from gbflow import training
+    from gbflow.inference import Chain
+    from gbflow.reports import cards, tables
+    from gbflow.training.refinement import set_path
+
+    load_code(population)
+    chain = Chain.load(run)
+    for message in chain.warnings:
+        warnings.warn(message, stacklevel=1)
+    refined = training.refine(
+        emulator,
+        chain.flat,
+        out,
+        problem=chain.problem,
+        sigmas=sigmas,
+        points=whole(points),
+        epochs=epochs,
+        seed=seed,
+        threads=threads,
+        force=force,
+        progress=True,
+    )
+    cards.write_data_card(set_path(Path(out)))
+    tables.parameter_table(refined.problem).show()
+    print(f"wrote {out} and {cards.write_model_card(Path(out))}")

@@ -1,0 +1,198 @@
+"""The commands that sample posteriors, and `demo`."""
+
+import warnings
+from pathlib import Path
+
+from .options import Settings, emulator_and_problem, verdict
+
+
+def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
+    """Run the whole pipeline on the example observation.
+
+    Args:
+        out: The folder for everything, with report.html last.
+        seed: Of every random step.
+    """
+    from gbflow.reports import tables
+    from gbflow.reports.demo import FULL, QUICK, run_demo
+
+    comparison = run_demo(Path(out), QUICK if quick else FULL, seed=seed, force=force)
+    tables.show_comparison(comparison)
+    print(f"wrote {Path(out, 'report.html')}")
+
+
+def infer(
+    spectrum: str,
+    resolved: str,
+    out: str,
+    likelihood: str = "emulator",
+    emulator: str | None = None,
+    resolved_term: str | None = None,
+    realisations: int = 5,
+    method: str = "binaries",
+    device: str = "cpu",
+    sampler: Settings | None = None,
+    truth: str | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    columns: Settings | None = None,
+    units: Settings | None = None,
+    key: str | None = None,
+    names: list[str] | None = None,
+    *,
+    problem: Settings,
+    resume: bool,
+    force: bool,
+) -> None:
+    """Sample the population's posterior, given an observation.
+
+    Args:
+        spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
+        resolved: The resolved binaries, in any form that `gbflow threshold` reads.
+        out: The folder for chain.h5, summary.json and the figures.
+        likelihood: "emulator", "exact", "direct" or "surrogate".
+        emulator: "toy", "lisa" or a file. It supplies the problem too. The default is "toy", if needed.
+        resolved_term: "conditional", "paper" or "none". The default is the first that the catalogue allows.
+        realisations: Galaxies per evaluation of "direct" and "surrogate".
+        method: How "direct" simulates: "binaries", "aggregate" or "reference".
+        device: Where "direct" simulates: "cpu" or "cuda".
+        sampler: Any of walkers, temperatures, search_generations, warmup_steps, target_ess
+            and max_steps, as in --sampler.target_ess=2000.
+        truth: A truth.json to mark in the figures. The sampler never sees it.
+        seed: Of the chain.
+        threads: For "direct" and "exact". The default is every core.
+        columns: Of the catalogue, as for `gbflow threshold`.
+        units: Likewise.
+        key: Likewise.
+        names: Likewise.
+    """
+    from gbflow import inference
+    from gbflow.reports import posterior_figures, style, tables
+    from gbflow.simulator import CatalogueOptions
+    from gbflow.simulator.errors import build
+    from gbflow.simulator.outputs import refuse_existing
+
+    from .configuration import read_truth
+
+    model, chosen = emulator_and_problem(likelihood, emulator, problem)
+    observation = inference.Observation.read(
+        spectrum, resolved, chosen, CatalogueOptions(columns or {}, units or {}, key, names)
+    )
+    function = inference.Likelihood(
+        observation,
+        likelihood,
+        emulator=model,
+        resolved_term=resolved_term,
+        realisations=realisations,
+        method=method,
+        device=device,
+        threads=threads,
+    )
+    settings = build(inference.SamplerSettings, sampler, "sampler")
+    true_values = None if truth is None else read_truth(truth, chosen)
+    figures = {Path(out, f"{name}.png"): draw for name, draw in posterior_figures.FIGURES.items()}
+    refuse_existing(figures, force or resume)
+
+    chain = inference.infer(
+        function, out, settings, seed=seed, truth=true_values, resume=resume, force=force, progress=True
+    )
+    for path, draw in figures.items():
+        style.save(draw({chain.label: chain}), path)
+    tables.show_comparison(inference.compare({chain.label: chain}))
+    print(f"wrote {out}")
+
+
+def calibrate(
+    out: str,
+    likelihood: str = "emulator",
+    emulator: str | None = None,
+    galaxies: int = 200,
+    sigma_dex: float = 0.2,
+    resolved_term: str | None = None,
+    realisations: int = 5,
+    method: str = "binaries",
+    device: str = "cpu",
+    sampler: Settings | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    *,
+    problem: Settings,
+    resume: bool,
+    force: bool,
+) -> bool:
+    """Test a likelihood's intervals on galaxies from the prior, and pass or fail it.
+
+    Args:
+        out: The folder for calibration.json, ranks.png and coverage.png.
+        likelihood: As for `gbflow infer`.
+        emulator: As for `gbflow infer`.
+        galaxies: How many to draw and infer.
+        sigma_dex: The error of each bin's log10 PSD.
+        resolved_term: As for `gbflow infer`.
+        realisations: As for `gbflow infer`.
+        method: As for `gbflow infer`. The galaxies under test are always drawn binary by binary.
+        device: As for `gbflow infer`.
+        sampler: As for `gbflow infer`, but the defaults make shorter chains.
+        seed: Of the galaxies and the chains.
+        threads: As for `gbflow infer`.
+    """
+    from gbflow import inference
+    from gbflow.inference.calibration import QUICK_SAMPLER
+    from gbflow.reports import calibration_figures, style, tables
+    from gbflow.simulator.errors import build
+    from gbflow.simulator.outputs import refuse_existing
+
+    model, chosen = emulator_and_problem(likelihood, emulator, problem)
+    figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
+    refuse_existing(figures, force or resume)
+    result = inference.calibrate(
+        out,
+        likelihood,
+        problem=chosen,
+        emulator=model,
+        galaxies=galaxies,
+        sigma_dex=sigma_dex,
+        settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (sampler or {}), "sampler"),
+        seed=seed,
+        resume=resume,
+        force=force,
+        progress=True,
+        resolved_term=resolved_term,
+        realisations=realisations,
+        method=method,
+        device=device,
+        threads=threads,
+    )
+    for path, draw in figures.items():
+        style.save(draw(result), path)
+    tables.calibration_table(result.summary(), galaxies).show()
+    print(f"A p-value below {result.least_p:.1g} fails. Wrote {out}.")
+    return verdict(result)
+
+
+def compare(runs: list[str], out: str | None = None, emulator: str | None = None, *, force: bool) -> None:
+    """Set runs side by side: shifts and widths against the first, and cost.
+
+    Args:
+        out: A folder for report.html, which overlays the posteriors, and comparison.json.
+        emulator: An emulator, whose loss curves join the report.
+    """
+    from gbflow import inference
+    from gbflow.emulator import Emulator
+    from gbflow.reports import tables, write_report
+    from gbflow.simulator.outputs import refuse_existing, write_json
+
+    chains = [inference.Chain.load(run) for run in runs]
+    distinct = next((n for n in ([c.label for c in chains], runs) if len(set(n)) == len(runs)), None)
+    named = dict(zip(distinct or [f"{run} ({i})" for i, run in enumerate(runs, 1)], chains, strict=True))
+    comparison = inference.compare(named)
+    if out:
+        refuse_existing([Path(out, "comparison.json"), Path(out, "report.html")], force)
+        model = Emulator.load(emulator) if emulator else None
+        write_report(Path(out, "report.html"), named, emulator=model, force=force)
+        write_json(Path(out, "comparison.json"), comparison)
+    tables.show_comparison(comparison)
+    for message in comparison["warnings"]:
+        warnings.warn(message, stacklevel=1)
+    if out:
+        print(f"wrote {Path(out, 'report.html')}")

@@ -1,0 +1,70 @@
+"""What several commands share: the problem's options, and how a verdict is given."""
+
+import warnings
+from typing import Any
+
+Settings = dict[str, Any]
+
+
+def problem_options(
+    population: Settings | list[str] | str | None = None,
+    parameters: Settings | None = None,
+    grid: Settings | None = None,
+    detector: Settings | None = None,
+    fixed_total: bool | None = None,
+) -> None:
+    """The problem. What is left out keeps its default.
+
+    Args:
+        population: "toy", "black_holes" or "lmc"; FILE.py:CLASS, which is imported; {catalogues: TABLE};
+            or {components: [...], shared: [...], optional: [...]}.
+        parameters: Per name, a number to fix it, "free", or a prior: {law, low, high}.
+        grid: f_min, f_max and bin_width, in Hz.
+        detector: years, and arm_length in metres.
+        fixed_total: Draw exactly n_binaries in place of a Poisson number.
+    """
+
+
+def read_problem(options: Settings | None, stored: Any = None) -> Any:
+    """The problem that the options describe. What they leave out is as in `stored`, or else the default."""
+    from gbflow.simulator import Problem
+
+    description = stored.to_dict() if stored else {}
+    for key, value in (options or {}).items():
+        if value is not None:
+            is_merged = isinstance(value, dict) and key != "population"
+            description[key] = description.get(key, {}) | value if is_merged else value
+    return Problem(**description)
+
+
+def load_code(population: list[str] | str | None) -> None:
+    """Import the classes that a stored problem names, now that the user has named them too."""
+    from gbflow.simulator.populations.user import UserPopulation
+
+    for place in [population] if isinstance(population, str) else population or []:
+        UserPopulation.load(place)
+
+
+def emulator_and_problem(likelihood: str, emulator: str | None, options: Settings) -> tuple[Any, Any]:
+    """The options may narrow or fix what the emulator leaves free."""
+    from gbflow.emulator import Emulator
+    from gbflow.inference.likelihood import DEFAULT_EMULATOR, EMULATED
+
+    name = emulator or (DEFAULT_EMULATOR if likelihood in EMULATED else None)
+    model = Emulator.load(name) if name else None
+    problem = read_problem(options, model and model.problem)
+    if model:
+        model.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
+    return model, problem
+
+
+def whole(count: float) -> Any:
+    """So that 1e5 is accepted."""
+    return int(count) if float(count).is_integer() else count
+
+
+def verdict(result: Any) -> bool:
+    for message in result.warnings:
+        warnings.warn(message, stacklevel=1)
+    print("PASS" if result.passed else "FAIL")
+    return result.passed

@@ -1,0 +1,173 @@
+"""The commands that simulate or split galaxies, and `info`."""
+
+import json as json_format
+from pathlib import Path
+from typing import Any
+
+from .options import Settings, read_problem, whole
+
+
+def simulate(
+    out: str,
+    points: float = 100_000,
+    realisations: int = 1,
+    bins_per_point: int | None = None,
+    seed: int = 0,
+    method: str | None = None,
+    device: str = "cpu",
+    threads: int | None = None,
+    scheduler: str | None = None,
+    *,
+    problem: Settings,
+    resume: bool,
+    force: bool,
+) -> None:
+    """Write a training set and its data card.
+
+    Args:
+        out: The HDF5 file to write. The same command again finishes it if stopped, or repairs it.
+        points: Parameter points, drawn from the priors.
+        realisations: Galaxies per point.
+        bins_per_point: Simulate only this many of the grid's bins at each point.
+        seed: The same seed gives the same set, on any number of threads or machines.
+        method: "aggregate", "binaries" or "reference". The default is the first that applies.
+        device: "cpu" or "cuda".
+        threads: The default is every core, or 1 per task on a cluster.
+        scheduler: The address of a Dask scheduler. The default is to work in this process.
+    """
+    from gbflow.reports.cards import write_data_card
+    from gbflow.simulator import write_training_set
+    from gbflow.simulator.generation import unfinished_path
+    from gbflow.simulator.outputs import card_paths, refuse_existing
+
+    path, cards = Path(out), card_paths(Path(out))
+    refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
+    write_training_set(
+        path,
+        read_problem(problem),
+        points=whole(points),
+        realisations=realisations,
+        bins_per_point=bins_per_point,
+        seed=seed,
+        method=method,
+        device=device,
+        threads=threads,
+        scheduler=scheduler,
+        resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
+        force=force,
+        progress=True,
+    )
+    print(f"wrote {out} and {write_data_card(path)}")
+
+
+def observe(
+    out: str,
+    params: Settings | None = None,
+    sigma_dex: float = 0.2,
+    seed: int = 0,
+    *,
+    problem: Settings,
+    force: bool,
+) -> None:
+    """Write a mock observation: spectrum.csv, resolved.csv and truth.json.
+
+    Args:
+        out: The folder to write in.
+        params: The true parameters, as in --params.mass_mean=0.7. Those left out are fiducial.
+        sigma_dex: The error of each bin's log10 PSD.
+        seed: Of the galaxy and the errors.
+    """
+    from gbflow import inference
+    from gbflow.simulator.outputs import refuse_existing, write_json
+
+    chosen, truth_file = read_problem(problem), Path(out, "truth.json")
+    refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
+    observation = inference.observe(params, problem=chosen, sigma_dex=sigma_dex, seed=seed)
+    truth = {name: float(value) for name, value in chosen.complete(params).items()}
+    truth_file.unlink(missing_ok=True)
+    observation.write(out, force=force)
+    write_json(
+        truth_file, {"parameters": truth, "problem": chosen.to_dict(), "sigma_dex": sigma_dex, "seed": seed}
+    )
+    print(f"wrote {out}, with {observation.n_resolved.sum():,} resolved binaries")
+
+
+def threshold(
+    files: list[str],
+    out: str | None = None,
+    snr_threshold: float | str | None = None,
+    noise: str | None = None,
+    columns: Settings | None = None,
+    units: Settings | None = None,
+    key: str | None = None,
+    names: list[str] | None = None,
+    *,
+    problem: Settings,
+    iterative: bool,
+    json: bool,
+    force: bool,
+) -> None:
+    """Split catalogues of binaries into resolved ones and a foreground.
+
+    Args:
+        out: A folder for foreground.csv, resolved.csv, threshold.png and summary.json.
+        snr_threshold: A number, or a table of frequency and snr_threshold. The default is 7.
+        noise: A table of frequency and either psd or sensitivity, in place of LISA's noise.
+        columns: The column of a quantity, as in --columns.distance=dist_sun. null ignores the quantity.
+        units: The unit of a quantity or column, as in --units.period=min.
+        key: The table to read in an HDF5 or FITS file that has several.
+        names: The columns of a file with no header, as in --names=[frequency,amplitude].
+    """
+    from gbflow.reports import catalogue
+    from gbflow.simulator import CatalogueOptions, InputError, threshold_catalogue
+    from gbflow.simulator.catalogues.curves import read_noise, read_thresholds
+    from gbflow.simulator.outputs import refuse_existing
+
+    chosen, outputs = read_problem(problem), [Path(out, name) for name in catalogue.FILES] if out else []
+    paths = [Path(file).resolve() for file in files]
+    for file, path in zip(files, paths, strict=True):
+        if paths.count(path) > 1 or path in map(Path.resolve, outputs):
+            raise InputError(
+                f"{file} is given twice" if paths.count(path) > 1 else f"--out would overwrite {file}"
+            )
+    refuse_existing(outputs, force)
+    split = threshold_catalogue(
+        files,
+        problem=chosen,
+        options=CatalogueOptions(columns or {}, units or {}, key, names),
+        noise_psd=read_noise(noise, chosen) if noise else None,
+        snr_threshold=read_thresholds(snr_threshold, chosen)
+        if isinstance(snr_threshold, str)
+        else snr_threshold,
+        progress=True,
+    )
+    if out:
+        catalogue.write(split, Path(out), iterative)
+    summary = catalogue.summary(split, iterative)
+    for table in (*map(catalogue.understood, split.sources), catalogue.counts(split.sources)):
+        table.show(stderr=json)
+    if json:
+        print(json_format.dumps(summary))
+        return
+    print(f"{summary['n_resolved']:,} of {summary['n_binaries']:,} binaries are resolved, on {chosen.grid}.")
+    if iterative:
+        print(f"Iterative subtraction resolves {summary['iterative']['n_resolved']:,}.")
+    if out:
+        print(f"wrote {out}")
+
+
+def info(file: str, *, json: bool) -> None:
+    """Say what a training set, emulator or chain holds, and how it was made."""
+    from gbflow.reports.description import describe, description_tables
+
+    path: Any = file
+    if file.isidentifier():  # only a name can be shipped, and a path need not wait for torch
+        from gbflow.emulator.shipped import locate
+
+        path = locate(file)
+    description = describe(Path(path))
+    if json:
+        print(json_format.dumps(description, indent=2))
+    else:
+        for table in description_tables(description):
+            table.show()

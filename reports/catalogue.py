@@ -1,0 +1,99 @@
+"""What `gbflow threshold` shows and writes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gbflow.simulator import CatalogueSplit
+from gbflow.simulator.outputs import write_json
+from gbflow.simulator.tables import write_table
+
+from . import style
+from .tables import Table
+
+FILES = "foreground.csv", "resolved.csv", "threshold.png", "summary.json"
+
+
+def summary(split: CatalogueSplit, iterative: bool) -> dict[str, Any]:
+    if not iterative:
+        return split.summary()
+    counts, foreground = split.iterative_subtraction()
+    return split.summary() | {
+        "iterative": {"n_resolved": int(counts.sum()), "foreground": foreground.tolist()}
+    }
+
+
+def understood(source: dict[str, Any]) -> Table:
+    rows = [
+        [name, c["column"], c["unit"], c["unit_from"] if c["unit"] else ""]
+        for name, c in source["columns"].items()
+    ]
+    if not any("inclination" in name or name == "strain" for name in source["columns"]):
+        rows.append(["inclination", "none: averaged", "", ""])
+    rows += [["not used", ", ".join(source["unused"]), "", ""]] if source["unused"] else []
+    return Table([f"{source['source']} ({source['format']})", "column", "unit", "unit from"], rows)
+
+
+def counts(sources: list[dict[str, Any]]) -> Table:
+    keys = "n_binaries", "n_below", "n_above", "n_resolved"
+    rows = [[source["source"], *(f"{source[key]:,}" for key in keys)] for source in sources]
+    rows += (
+        [["all", *(f"{sum(source[key] for source in sources):,}" for key in keys)]]
+        if len(sources) > 1
+        else []
+    )
+    return Table(["table", "rows", "below the band", "above it", "resolved"], rows)
+
+
+def figure(split: CatalogueSplit, iterative: bool) -> Figure:
+    """Each resolved binary at the PSD that it would add to its bin, over the foreground and the noise."""
+    drawing, frequency = style.new_figure(9, 6.5), 1e3 * split.problem.grid.centres
+    psd, count = drawing.subplots(2, sharex=True, height_ratios=(3, 1))
+    everything = split.foreground + np.bincount(split.resolved_bins, split.resolved_psd, len(frequency))
+    psd.plot(
+        frequency,
+        np.where(everything > 0, everything, np.nan),
+        color="#bbbbbb",
+        linewidth=1,
+        label="all binaries",
+    )
+    label = f"{split.n_resolved.sum():,} resolved binaries"
+    dots = 1e3 * split.resolved["gbflow_frequency"], split.resolved_psd
+    psd.plot(
+        *dots, ".", color="black", markersize=1.5 if len(dots[0]) > 500 else 4, label=label, rasterized=True
+    )
+    results = {"foreground": (split.n_resolved, split.foreground)}
+    results |= {"iterative subtraction": split.iterative_subtraction()} if iterative else {}
+    for i, (name, (n_resolved, foreground)) in enumerate(results.items()):
+        line: dict[str, Any] = {"color": style.colour(i), "linewidth": 1.5 - 0.7 * i}
+        psd.plot(frequency, np.where(foreground > 0, foreground, np.nan), label=name, **line)
+        count.stairs(n_resolved, 1e3 * split.problem.grid.edges, **line)
+    psd.plot(frequency, split.noise_psd, "--", color=style.colour(2), label="instrument noise")
+    psd.set(xscale="log", yscale="log", ylabel=style.PSD_LABEL)
+    psd.set_ylim(bottom=min(split.noise_psd.min(), split.resolved_psd.min(initial=1)) / 10)
+    count.set(xlabel=style.FREQUENCY_LABEL, ylabel="resolved per bin")
+    count.xaxis.set_major_formatter("{x:g}")
+    count.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:.0e}"[0] in "235" else "")
+    drawing.legend(
+        *psd.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False, fontsize=9
+    )
+    return drawing
+
+
+def write(split: CatalogueSplit, folder: Path, iterative: bool) -> None:
+    """The summary goes first and comes back last, so that it marks a complete set of files."""
+    spectrum, resolved, picture, described = (folder / name for name in FILES)
+    described.unlink(missing_ok=True)
+    columns = {"frequency": np.round(split.problem.grid.centres, 16), "foreground": split.foreground}
+    columns |= {"noise": split.noise_psd, "psd": split.foreground + split.noise_psd}
+    per_bin: dict[str, Any] = columns | {"snr_threshold": split.snr_threshold, "n_resolved": split.n_resolved}
+    if iterative:
+        per_bin |= zip(
+            ("iterative_n_resolved", "iterative_foreground"), split.iterative_subtraction(), strict=True
+        )
+    write_table(spectrum, per_bin)
+    write_table(resolved, split.resolved)
+    style.save(figure(split, iterative), picture)
+    write_json(described, summary(split, iterative) | {"problem": split.problem.to_dict()})

@@ -1,0 +1,1 @@
+"""Catalogues of binaries, in the formats that people hold them in."""
