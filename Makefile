@@ -16,8 +16,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 # Numba's cache does not notice a change in a function inlined from another file.
-.venv/kernels-current: $(INSTALLED) $(filter simulator/%,$(FILES))
-	find build simulator -name '*.nb[ic]' -delete
+.venv/kernels-current: $(INSTALLED) $(filter %.py,$(FILES))
+	find build $(PACKAGES) -name '*.nb[ic]' -delete
 	touch $@
 
 demo: install

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from memory import run_measured
-from timing import Jobs, judge, race
+from timing import Jobs, judge, measure, race
 
 from gbflow.simulator import Problem, reference, threshold, threshold_catalogue, waveform
 
@@ -50,20 +49,16 @@ def main() -> int:
 
     with tempfile.TemporaryDirectory() as folder:
         write_challenge_file(path := Path(folder, "galaxy.h5"), *table.values())
-        seconds, peak = run_measured(
-            "-m",
-            "gbflow.cli",
+        seconds, peak = measure(
             "threshold",
             str(path),
             f"--problem.grid={json.dumps(GRID)}",
             f"--out={folder}",
         )
         found = json.loads(Path(folder, "summary.json").read_text())["n_resolved"]
-        print(
-            f"from {path.stat().st_size / 1e9:.1f} GB of HDF5: {seconds:.1f} s, peak {peak / 1e6:.0f} MB (target 1,000)"
-        )
+        print(f"from {path.stat().st_size / 1e9:.1f} GB of HDF5: {seconds:.1f} s, {peak:.0f} MB (<= 1000)")
     print(f"{found:,} resolved, and {results[0]:,} by the reference")
-    return missed or peak > 1e9 or found != results[0]
+    return missed or peak > 1000 or found != results[0]
 
 
 if __name__ == "__main__":

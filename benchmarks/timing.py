@@ -1,11 +1,29 @@
-"""Time jobs side by side, and judge their ratios."""
+"""Time jobs side by side and judge their ratios, or measure a whole command."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from statistics import median
 
 Jobs = Mapping[str, tuple[int, Callable[[], object]]]
 """By name: the number of galaxies or evaluations in a job, and the job."""
+
+# A process starts with its parent's peak memory, so a small one stands between.
+_GO_BETWEEN = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+def measure(*arguments: object) -> tuple[float, float]:
+    """Seconds and peak MB of one gbflow command."""
+    command, started = [sys.executable, "-m", "gbflow.cli", *map(str, arguments)], time.perf_counter()
+    peak = subprocess.run(
+        [sys.executable, "-c", _GO_BETWEEN, *command], check=True, stdout=subprocess.PIPE
+    ).stdout
+    return time.perf_counter() - started, int(peak) / 1e6
 
 
 def race(jobs: Jobs, rounds: int) -> dict[str, list[float]]:

@@ -3,27 +3,14 @@
 It takes about 20 minutes on 2 cores, and 7 GB of temporary disk space.
 """
 
-import os
-import subprocess
 import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from timing import measure
+
 CONFIG = Path(__file__).parents[1] / "configs/simulate_free_size.yaml"
 POINTS = 500_000
-
-
-def measure(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak MB of one gbflow command."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "gbflow.cli", *map(str, arguments)], stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"gbflow {arguments[0]} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
 def main() -> int:

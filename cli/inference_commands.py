@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 
-from .options import Settings, emulator_and_problem, verdict
+from .options import Settings, catalogue_options, emulator_and_problem, verdict
 
 
 def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
@@ -38,7 +38,7 @@ def infer(
     columns: Settings | None = None,
     units: Settings | None = None,
     key: str | None = None,
-    names: list[str] | None = None,
+    names: list[str] | str | None = None,
     *,
     problem: Settings,
     resume: bool,
@@ -68,7 +68,6 @@ def infer(
     """
     from gbflow import inference
     from gbflow.reports import posterior_figures, style, tables
-    from gbflow.simulator import CatalogueOptions
     from gbflow.simulator.errors import build
     from gbflow.simulator.outputs import refuse_existing
 
@@ -76,7 +75,7 @@ def infer(
 
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
     observation = inference.Observation.read(
-        spectrum, resolved, chosen, CatalogueOptions(columns or {}, units or {}, key, names)
+        spectrum, resolved, chosen, catalogue_options(columns, units, key, names)
     )
     function = inference.Likelihood(
         observation,

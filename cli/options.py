@@ -58,6 +58,13 @@ def emulator_and_problem(likelihood: str, emulator: str | None, options: Setting
     return model, problem
 
 
+def catalogue_options(columns: Settings | None, units: Settings | None, key: str | None, names: Any) -> Any:
+    from gbflow.simulator import CatalogueOptions
+
+    listed = [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+    return CatalogueOptions(columns or {}, units or {}, key, listed)
+
+
 def whole(count: float) -> Any:
     """So that 1e5 is accepted."""
     return int(count) if float(count).is_integer() else count

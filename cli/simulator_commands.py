@@ -4,7 +4,7 @@ import json as json_format
 from pathlib import Path
 from typing import Any
 
-from .options import Settings, read_problem, whole
+from .options import Settings, catalogue_options, read_problem, whole
 
 
 def simulate(
@@ -100,7 +100,7 @@ def threshold(
     columns: Settings | None = None,
     units: Settings | None = None,
     key: str | None = None,
-    names: list[str] | None = None,
+    names: list[str] | str | None = None,
     *,
     problem: Settings,
     iterative: bool,
@@ -116,10 +116,10 @@ def threshold(
         columns: The column of a quantity, as in --columns.distance=dist_sun. null ignores the quantity.
         units: The unit of a quantity or column, as in --units.period=min.
         key: The table to read in an HDF5 or FITS file that has several.
-        names: The columns of a file with no header, as in --names=[frequency,amplitude].
+        names: The columns of a file with no header, as in --names=frequency,amplitude.
     """
     from gbflow.reports import catalogue
-    from gbflow.simulator import CatalogueOptions, InputError, threshold_catalogue
+    from gbflow.simulator import InputError, threshold_catalogue
     from gbflow.simulator.catalogues.curves import read_noise, read_thresholds
     from gbflow.simulator.outputs import refuse_existing
 
@@ -134,7 +134,7 @@ def threshold(
     split = threshold_catalogue(
         files,
         problem=chosen,
-        options=CatalogueOptions(columns or {}, units or {}, key, names),
+        options=catalogue_options(columns, units, key, names),
         noise_psd=read_noise(noise, chosen) if noise else None,
         snr_threshold=read_thresholds(snr_threshold, chosen)
         if isinstance(snr_threshold, str)

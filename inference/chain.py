@@ -15,10 +15,12 @@ from gbflow.simulator.errors import InputError
 from gbflow.simulator.outputs import PathLike
 from gbflow.simulator.problem import Problem
 
+from .eryn_bridge import IMPOSSIBLE
 from .observation import Observation
 
 CHAIN_FILE, CHECKPOINT_FILE = "chain.h5", "checkpoint.h5"
 MAX_RHAT, MIN_ESS = 1.05, 400
+LEAST_JUMPS = 100
 MISFIT_SIGMAS, EDGE_SIGMAS = 5, 3
 _LEAST_STEPS = 4
 
@@ -91,12 +93,27 @@ class Chain:
 
     @property
     def converged(self) -> bool:
+        return self._has_mixed and not self._stuck
+
+    @property
+    def _has_mixed(self) -> bool:
         return bool(self.rhat.max() < MAX_RHAT and self.ess.min() > MIN_ESS)
 
     @property
+    def _stuck(self) -> list[str]:
+        """What R-hat cannot see, because swaps between temperatures shuffle the walkers."""
+        found = (
+            ["some walkers never found a possible point"] if (self.log_likelihood <= IMPOSSIBLE).any() else []
+        )
+        for (name, share), jumps in zip(self.presence.items(), self.metadata.get("jumps", []), strict=False):
+            if 0.01 < share < 0.99 and jumps < LEAST_JUMPS:
+                found.append(f"{name} came or went only {jumps} times, so its probability reflects the start")
+        return found
+
+    @property
     def warnings(self) -> list[str]:
-        found = []
-        if not self.converged:
+        found = [f"the {self.label} run has not converged: {cause}" for cause in self._stuck]
+        if not self._has_mixed:
             found.append(
                 f"the {self.label} run has not converged: "
                 f"R-hat {self.rhat.max():.3f} (needs below {MAX_RHAT}), "

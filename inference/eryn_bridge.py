@@ -175,11 +175,12 @@ def run_block(
     steps: int,
     rng: np.random.Generator,
     leaves: Sequence[list[int]] = (),
-) -> tuple[Floats, Floats, float]:
+) -> tuple[Floats, Floats, float, list[int]]:
     """Advance walkers at `position`, (temperatures, walkers, coordinates), whose ln L is `current`.
 
     The last coordinates are switches, one for each of `leaves`, which Eryn's reversible jump turns.
-    Returns the positions and ln L after each step, and the coldest walkers' acceptance rate.
+    Returns the positions and ln L after each step, the coldest walkers' acceptance rate, and the
+    number of times that each switch was turned.
     """
     branches = _Branches(position.shape[-1], leaves)
     move, (coords, inds) = _Move(propose, branches, rng), branches.split(position)
@@ -189,5 +190,6 @@ def run_block(
         start = State(coords, inds=inds, log_like=np.fmax(current, IMPOSSIBLE))
         states = sampler.sample(start, iterations=steps, store=False)
         trace = [(branches.join(s.branches_coords, s.branches_inds, rng), s.log_like.copy()) for s in states]
+    jumps = [int(jump.accepted.sum()) for jump in sampler.rj_moves] if leaves else []
     positions, values = (np.array(column) for column in zip(*trace, strict=True))
-    return positions, values, float(move.accepted[0].mean() / steps)
+    return positions, values, float(move.accepted[0].mean() / steps), jumps

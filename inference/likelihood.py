@@ -15,6 +15,7 @@ from . import marginal_terms
 from .emulator_term import EmulatorTerm
 from .exact_term import ExactTerm
 from .observation import Observation
+from .resolved_catalogue import kindest_point
 from .resolved_terms import choose_resolved_term, complex_step_gradient, conditional_term, paper_term
 
 LIKELIHOODS = ("emulator", "exact", "direct", "surrogate")
@@ -128,6 +129,16 @@ class Likelihood:
             if self._paper:
                 term += self._paper(points, total_psd)
         return term
+
+    def _why_impossible(self) -> str:
+        if isinstance(self._bins, ExactTerm):
+            ceilings = self._bins.ceilings(flatten(kindest_point(self.problem)))[0]
+            if ceilings.min() < 0:
+                return (
+                    f": in the bin at {self.problem.grid.centres[ceilings.argmin()]:g} Hz, "
+                    "a resolved binary fails the threshold against the noise and the fainter resolved ones"
+                )
+        return ""
 
     def describe(self) -> dict[str, Any]:
         """All that decides this function's values, beside the problem."""

@@ -100,11 +100,11 @@ class _Run:
     def start(self, progress: bool) -> Chain:
         started, rng, target = time.perf_counter(), self._rng(_SEARCH), self.target
         with progress_bar("searching", None, progress) as update:
-            members = target.search(self.settings.search_generations, rng, update)
+            members = target.start(self.settings.search_generations, rng, update)
         shape = self.settings.temperatures, self.settings.walkers
-        free = members[np.arange(np.prod(shape)) % len(members)].reshape(*shape, -1)
-        fit = Proposal.fit(members[None])
-        position = target.with_extras(free, rng.random((*shape, target.n_seeds)))
+        position = members[np.arange(np.prod(shape)) % len(members)].reshape(*shape, -1)
+        position[..., target.n_free : target.n_free + target.n_seeds] = rng.random((*shape, target.n_seeds))
+        fit = Proposal.fit(members[None, :, : target.n_free])
         state = {
             "position": position,
             "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
@@ -168,7 +168,7 @@ class _Run:
         started, target, state = time.perf_counter(), self.target, chain._sampler_state
         proposal, metadata = Proposal(state["mean"], state["covariance"]), deepcopy(chain.metadata)
         target.evaluations = 0
-        positions, values, acceptance = run_block(
+        positions, values, acceptance, jumps = run_block(
             target.log_likelihood,
             target.log_prior,
             proposal,
@@ -190,6 +190,8 @@ class _Run:
         else:
             samples = np.concatenate([samples, chain.problem.stack(target.points(positions[:, 0]))])
             log_likelihood = np.concatenate([log_likelihood, values[:, 0]])
+            if jumps:
+                metadata["jumps"] = np.add(metadata.get("jumps", 0), jumps).tolist()
             metadata["acceptance"] += (acceptance - metadata["acceptance"]) * steps / len(samples)
         metadata["evaluations"] += target.evaluations
         metadata["seconds"]["warmup" if stage == _WARMUP else "sampling"] += time.perf_counter() - started

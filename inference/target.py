@@ -12,12 +12,15 @@ import numpy as np
 from scipy import optimize, special
 
 from gbflow.simulator.arrays import Floats, Points
+from gbflow.simulator.errors import InputError
 
 from .eryn_bridge import IMPOSSIBLE
 from .likelihood import Likelihood
 from .newton import descend
 
 _SEARCH_BOUND, _STARTS = 5.0, 5
+_RIVAL = 15.0
+"""In ln L. A fit within this of the best could still win, once its fewer parameters are counted."""
 _SEARCH_MEMBERS_PER_PARAMETER = 8
 
 
@@ -40,13 +43,9 @@ class Target:
             np.concatenate([free, switches], axis=-1)[..., self._order]
         )
 
-    def with_extras(self, free: Floats, seeds: Floats) -> Floats:
-        """Whole positions, with every population present."""
-        extras = (
-            np.broadcast_to(seeds, (*free.shape[:-1], self.n_seeds)),
-            np.ones((*free.shape[:-1], len(self.leaves))),
-        )
-        return np.concatenate([free, *extras], axis=-1)
+    def _whole(self, free: Floats, seeds: Floats, switches: Floats) -> Floats:
+        extras = (np.broadcast_to(each, (len(free), each.shape[-1])) for each in (seeds, switches))
+        return np.hstack([free, *extras])
 
     def log_prior(self, position: Floats) -> Floats:
         return -0.5 * (position[..., : self.n_free] ** 2).sum(axis=-1)
@@ -56,16 +55,37 @@ class Target:
         seeds = position[:, self.n_free : self.n_free + self.n_seeds].copy().view(np.uint64)
         return self.likelihood(self.points(position), seed=seeds)
 
-    def search(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
-        """Find the posterior. Returns coordinates spread about like it, (members, free), best first.
+    def start(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
+        """Find the posterior. Returns positions spread about like it, the better first.
 
-        A smooth likelihood is descended from several starts. Differential evolution finishes whatever
+        A jump moves no other parameter, so it may never reach a fit that lacks a population. Each such
+        fit is therefore searched for too, and has its own starts unless another is far better.
+        """
+        seeds, fits = rng.random(self.n_seeds), []
+        for switches in 1 - np.eye(len(self.leaves) + 1, len(self.leaves), -1):
+            members = self._whole(self._search(seeds, switches, generations, rng, report), seeds, switches)
+            fits.append((np.fmax(self.log_likelihood(members[:1])[0], IMPOSSIBLE), members))
+        if (best := max(value for value, _ in fits)) <= IMPOSSIBLE:
+            raise InputError(
+                f"the observation is impossible wherever the search went{self.likelihood._why_impossible()}"
+            )
+        kept = [members for value, members in fits if value > best - _RIVAL]
+        return np.stack(kept, axis=1).reshape(-1, kept[0].shape[-1])
+
+    def _search(
+        self,
+        seeds: Floats,
+        switches: Floats,
+        generations: int,
+        rng: np.random.Generator,
+        report: Callable[[int], None],
+    ) -> Floats:
+        """A smooth likelihood is descended from several starts. Differential evolution finishes whatever
         that leaves, such as a posterior against a wall, and does all of a noisy likelihood's search.
         """
-        seeds = rng.random(self.n_seeds)
 
         def cost(free: Floats) -> Floats:
-            position = self.with_extras(free, seeds)
+            position = self._whole(free, seeds, switches)
             return -np.fmax(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
 
         shape = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free

@@ -115,7 +115,13 @@ _STATISTICS = {
     "pit_total": "PIT of the total count: distance from uniform",
     "classifier": "classifier: accuracy − 0.5",
 }
-_QUANTILES = {"median": "median", "q95": "95th percentile", "q99": "99th percentile", "value": ""}
+_QUANTILES = {
+    "median": "median",
+    "q95": "95th percentile",
+    "q99": "99th percentile",
+    "worst_bin": "worst bin's median",
+    "value": "",
+}
 
 
 def validation_table(validation: "Validation") -> Table:

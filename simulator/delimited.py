@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -14,15 +15,17 @@ from .arrays import Floats, Ints
 from .errors import InputError
 from .outputs import PathLike
 from .text import text_blocks
+from .units import KNOWN_UNITS, name_and_unit, plain
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_SEARCH_LINES = 1000
 _ROWS_TO_JUDGE = 50
+_TOO_MANY = {",": "is a comma also the decimal mark?"}
+_NEEDS_QUOTES = "does a column lack a name, or some text its quotes?"
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|###+)")
-_UNIT = re.compile(r"\s*[\[(]([^\[\]]*)[\])]$")
 _NOT_DATA = re.compile(r"[-=+|:,;\s\"]*$|\s*#(?![A-Z#]+[/!?,;\t ])")
 
 
@@ -48,23 +51,11 @@ def fail(path: PathLike, line: int, message: str) -> NoReturn:
     raise InputError(f"{path}, line {line}: {message}")
 
 
-def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation: `Mass 1` is `mass_1`."""
-    return re.sub(r"[\s_\-−.#*{}$\\]", "", name.lower())
-
-
-def name_and_unit(cell: str) -> tuple[str, str | None]:
-    """Split `distance [kpc]`. In `cos(i)`, the bracket is part of the name."""
-    found = _UNIT.search(cell)
-    if not found or plain(cell[: found.start()]) in ("cos", "sin", "log", "log10", "ln"):
-        return cell, None
-    return cell[: found.start()], found[1].strip()
-
-
 def split(line: str, separator: str) -> list[str]:
     line = line if line.isascii() else unicodedata.normalize("NFKC", line).replace("\u200b", "")
     if separator == " ":
-        return [cell.strip("\"'") for cell in re.findall(r'"[^"]*"|\S+', re.sub(r"\s+(?=[\[(])", "", line))]
+        line = re.sub(r"\s+(?=[\[(])|(?<=\S)\s+#\s.*", "", line) if line.lstrip()[:1] not in "[(" else line
+        return [cell.strip("\"'") for cell in re.findall(r'"[^"]*"|\S+', line)]
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -89,19 +80,42 @@ def first_row(lines: list[str]) -> str:
 
 
 def find_header(lines: list[str], lacking: Callable[[list[str]], Sized]) -> Header:
-    """The first line that lacks no column, or else the one that lacks the fewest."""
-    best, fewest = Header(0, " ", []), len(lacking([]))
+    """The line that lacks the fewest columns. A title may name them too, so one that fits the rows wins."""
+    best, least = Header(0, " ", []), (len(lacking([])), False)
     for number, line in enumerate(lines, 1):
         for separator in (separator for separator in SEPARATORS if separator in line or separator == " "):
-            cells = split(line.lstrip("#% "), separator)
-            if len(lacking(cells)) < fewest:
-                while not cells[-1]:
-                    cells.pop()
-                best, fewest = Header(number, separator, cells), len(lacking(cells))
-            if not fewest:
-                # A header in a comment need not be laid out as the rows are.
-                return match_rows(best, lines) if line.lstrip().startswith("#") else best
+            cells = _comment_cells(line, separator)
+            if len(lacking(cells)) > least[0] or len(lacking(cells)) == len(lacking([])):
+                continue
+            while not cells[-1]:
+                cells.pop()
+            header = _with_unit_row(Header(number, separator, cells), lines)
+            if line.lstrip().startswith("#"):  # which need not be laid out as the rows are
+                header = match_rows(header, lines)
+            row = split(first_row(lines[header.line :]), header.separator)
+            fits = len(row) >= len(cells) and not any(row[len(cells) :]) and any(map(is_number, row))
+            if (score := (len(lacking(cells)), not fits)) < least:
+                best, least = header, score
+            if least == (0, False):
+                return best
     return best
+
+
+def _comment_cells(line: str, separator: str) -> list[str]:
+    return split(re.sub(r"^\s*[#%]+\s*(\w+:\s)?", "", line).lstrip(" "), separator)
+
+
+def _with_unit_row(header: Header, lines: list[str]) -> Header:
+    """If the next line holds a unit for each column, the header takes them."""
+    following = lines[header.line] if header.line < len(lines) else ""
+    units = [cell.strip("[]()") for cell in _comment_cells(following, header.separator)]
+    is_unit = [bool(KNOWN_UNITS.get(plain(unit))) for unit in units]
+    if len(units) != len(header.cells) or not any(is_unit) or any(is_number(u) and u != "1" for u in units):
+        return header
+    cells = [
+        f"{cell} [{unit}]" if plain(unit) else cell for cell, unit in zip(header.cells, units, strict=True)
+    ]
+    return Header(header.line + 1, header.separator, cells)
 
 
 def match_rows(header: Header, lines: list[str]) -> Header:
@@ -142,9 +156,13 @@ class _Reader:
         kinds = ["f8" if i in positions.values() else "U1" for i in range(len(header.cells))]
         self._row_type = np.dtype([(str(i), kind) for i, kind in enumerate(kinds)])
         self._decimal_mark: str | None = None
+        self._has_warned = False
 
     def read(self, lines: list[str], numbers: Ints) -> Block:
         kept = [i for i, line in enumerate(lines) if line[:1].isdigit() or not _NOT_DATA.match(line)]
+        if len(kept) < len(lines):
+            for i in np.setdiff1d(np.arange(len(lines)), kept):
+                self._check_comment(lines[i], numbers[i])
         lines, numbers = [lines[i] for i in kept], numbers[kept]
         self._decimal_mark = self._decimal_mark or self._find_decimal_mark(lines[:HEADER_SEARCH_LINES])
         text, separator = "\n".join(lines), self._header.separator
@@ -162,6 +180,22 @@ class _Reader:
                 return Block(columns, numbers, lines)
         return self._cell_by_cell(lines, numbers)
 
+    def _check_comment(self, line: str, number: int) -> None:
+        """A comment must not hide a row that was meant, or a new header of joined files."""
+        header, cells = self._header.cells, _comment_cells(line, self._header.separator)
+        if len(cells) != len(header) or not line.lstrip().startswith("#"):
+            return
+        names = [sorted(plain(name_and_unit(cell)[0]) for cell in row) for row in (cells, header)]
+        if names[0] == names[1] and list(map(plain, cells)) != list(map(plain, header)):
+            fail(
+                self._path,
+                number,
+                "this repeats the header with other units or another order; split the file",
+            )
+        if not self._has_warned and all(is_number(cells[i]) for i in self._positions.values()):
+            self._has_warned = True
+            warnings.warn(f"{self._path}, line {number}: rows that start with # are left out", stacklevel=2)
+
     def _find_decimal_mark(self, lines: list[str]) -> str | None:
         """From the first number whose mark cannot be one of thousands."""
         for line in lines:
@@ -178,13 +212,15 @@ class _Reader:
             is_comment = cells[0].startswith("#") and not (
                 _SPREADSHEET_ERROR.fullmatch(cells[0]) and cells[1:]
             )
+            if is_comment:
+                self._check_comment(line, numbers[i])
             if is_comment or cells == header or not any(cells):
                 continue
             if any(cells[len(header) :]) or len(cells) < len(header):
                 hint = (
                     "is the file truncated?"
                     if len(cells) < len(header)
-                    else "is a comma also the decimal mark?"
+                    else _TOO_MANY.get(self._header.separator, _NEEDS_QUOTES)
                 )
                 fail(self._path, numbers[i], f"{len(cells)} values under a header of {len(header)}; {hint}")
             rows.append([self._number(cells[at], name, numbers[i]) for name, at in self._positions.items()])

@@ -14,7 +14,9 @@ from .arrays import Floats, Ints
 from .errors import InputError
 from .outputs import PathLike, atomic
 from .text import require_small
-from .units import conversion
+from .units import conversion, plain, readings
+
+_OTHER_NAMES = {"frequency": ["f", "freq"], "psd": ["sn"], "snr_threshold": ["snr", "threshold"]}
 
 
 @dataclass(frozen=True)
@@ -41,18 +43,16 @@ def read_table(path: PathLike, units: Mapping[str, str], optional: tuple[str, ..
     needed = [name for name in units if name not in optional]
 
     def lacking(cells: list[str]) -> list[str]:
-        return [name for name in needed if delimited.plain(name) not in map(_name, cells)]
+        return [name for name in needed if not _find(name, cells)]
 
     header = delimited.find_header(delimited.first_lines(path), lacking)
     if missing := lacking(header.cells):
         raise InputError(f"{path} has no column {missing[0]!r}; its header must name {', '.join(needed)}")
     positions, factors = {}, {}
     for name, unit in units.items():
-        found = [i for i, cell in enumerate(header.cells) if _name(cell) == delimited.plain(name)]
-        if len(found) > 1:
+        if len(found := _find(name, header.cells)) > 1:
             delimited.fail(path, header.line, f"column {name!r} appears {len(found)} times")
-        for i in found:
-            stated = delimited.name_and_unit(header.cells[i])[1]
+        for i, stated in found.items():
             positions[name], factors[name] = i, conversion(stated or unit, unit, f"{path}: column {name!r}")
 
     blocks = list(delimited.read_blocks(path, header, positions))
@@ -62,8 +62,14 @@ def read_table(path: PathLike, units: Mapping[str, str], optional: tuple[str, ..
     return Table(str(path), columns, np.concatenate([np.empty(0, np.int64), *(b.lines for b in blocks)]))
 
 
-def _name(cell: str) -> str:
-    return delimited.plain(delimited.name_and_unit(cell)[0])
+def _find(name: str, cells: list[str]) -> dict[int, str | None]:
+    """The cells that name this column, with their units. Its own name goes before any other."""
+    for names in ([plain(name)], _OTHER_NAMES.get(name, [])):
+        if found := {
+            i: unit for i, cell in enumerate(cells) for bare, unit in readings(cell) if bare in names
+        }:
+            return found
+    return {}
 
 
 def write_table(path: Path, columns: Mapping[str, Any]) -> None:

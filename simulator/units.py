@@ -1,8 +1,8 @@
-"""Units as people write them. astropy converts; this only mends the spelling."""
+"""Column names and units as people write them. astropy converts; this only mends the spelling."""
 
+import re
 import warnings
 
-from .delimited import plain
 from .errors import InputError
 
 _SPELLINGS = {
@@ -10,7 +10,7 @@ _SPELLINGS = {
     "dex": "dex",
     "Msun": "msun msol msolar solmass m☉ m⊙ m? modot mo solarmass solarmasses",
     "Rsun": "rsun rsol rsolar solrad r☉ r⊙ rodot solarradius solarradii",
-    "1/Hz": "1/hz /hz hz^1 hz1",
+    "1/Hz": "1/hz /hz hz^1 hz1 strain^2/hz strain2/hz",
     "Hz": "hz hertz",
     "mHz": "mhz millihertz",  # megahertz would be absurd here
     "uHz": "uhz μhz µhz",
@@ -23,12 +23,42 @@ _SPELLINGS = {
     "km": "km",
     "pc": "pc parsec parsecs",
     "kpc": "kpc",
+    "lyr": "ly lyr lightyears",
     "Mpc": "mpc",
     "kg": "kg",
     "rad": "rad radian radians",
     "deg": "deg degree degrees °",
 }
 KNOWN_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+KNOWN_UNITS[""] = ""
+_BRACKETED = re.compile(r"\s*[\[(]([^\[\]]*)[\])]$")
+_SUFFIXED = re.compile(r"(.+?)[_ /]+(?:in[_ ])?((?:[mMrR]_)?[^_ /]+)")
+
+
+def plain(name: str) -> str:
+    """A name without its case, spaces and punctuation: `Mass 1` is `mass_1`."""
+    return re.sub(r"[\s_\-−.#*{}$\\]", "", name.lower())
+
+
+def name_and_unit(cell: str) -> tuple[str, str | None]:
+    """Split `distance [kpc]`. In `cos(i)` and `f(GW)`, the bracket is part of the name."""
+    found = _BRACKETED.search(cell)
+    if (
+        not found
+        or plain(found[1]) in ("gw", "orb")
+        or plain(cell[: found.start()]) in ("cos", "sin", "log", "log10", "ln")
+    ):
+        return cell, None
+    return cell[: found.start()], found[1].strip()
+
+
+def readings(cell: str) -> list[tuple[str, str | None]]:
+    """The plain name and the unit that a header cell may mean. `dist_pc` has a second reading."""
+    name, unit = name_and_unit(cell)
+    found = [(name, unit)]
+    if (parts := _SUFFIXED.fullmatch(name.strip())) and KNOWN_UNITS.get(plain(parts[2])):
+        found.append((parts[1], unit or parts[2]))
+    return [(re.sub(r"[()]", "", plain(name)), unit) for name, unit in found]
 
 
 def conversion(stated: str, wanted: str, subject: str) -> float:

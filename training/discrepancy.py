@@ -41,6 +41,11 @@ class Discrepancy:
         errors = {f"total_{name}": values for name, values in self.total.items()}
         errors |= {f"bin_{name}": values for name, values in self.per_bin.items()}
         rows = {name: spread(np.abs(values - name.endswith("ratio"))) for name, values in errors.items()}
+        for name in (
+            "bin_count_offset",
+            "bin_spectrum_offset",
+        ):  # quantiles over all would miss a few bad bins
+            rows[name]["worst_bin"] = float(np.median(np.nan_to_num(np.abs(errors[name])), axis=0).max())
         for name, histogram in self.pit.items():
             rows[f"pit_{name}"] = {"value": float(np.abs(np.cumsum(histogram - 1)).max() / PIT_BINS)}
         return rows | {"classifier": {"value": abs(self.classifier - 0.5)}}

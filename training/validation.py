@@ -9,7 +9,7 @@ import numpy as np
 from gbflow.emulator.model import Emulator
 from gbflow.simulator.arrays import Floats, select
 from gbflow.simulator.draws import MAX_CELLS, Draws
-from gbflow.simulator.errors import check_count, check_number
+from gbflow.simulator.errors import InputError, check_count, check_number
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.progress import progress_bar
 from gbflow.simulator.sampling import Simulator, can_aggregate
@@ -24,9 +24,9 @@ MOST_BINARIES_SINGLY = 2e6
 LIMITS = {
     "total_count_offset": {"median": 0.15, "q95": 0.25},
     "total_count_width_ratio": {"median": 0.05},
-    "bin_count_offset": {"median": 0.05, "q95": 0.15},
+    "bin_count_offset": {"median": 0.05, "q95": 0.15, "worst_bin": 0.25},
     "bin_count_width_ratio": {"median": 0.05},
-    "bin_spectrum_offset": {"median": 0.05, "q95": 0.15},
+    "bin_spectrum_offset": {"median": 0.05, "q95": 0.15, "worst_bin": 0.25},
     "bin_spectrum_width_ratio": {"median": 0.05},
     "bin_zero_fraction_difference": {"q99": 0.05},
     "pit_count": {"value": 0.01},
@@ -48,8 +48,8 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        """An error and the noise add in quadrature. With nothing to compare, the value is NaN and passes."""
-        return not self.value > math.hypot(self.limit, np.nan_to_num(self.floor))
+        """Error and noise add in quadrature, but too much noise excuses nothing. NaN is no case."""
+        return not self.value > math.hypot(self.limit, min(np.nan_to_num(self.floor), self.limit))
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Validation:
     @property
     def warnings(self) -> list[str]:
         noisy = dict.fromkeys(check.statistic for check in self.checks if check.floor > check.limit)
-        message = f"noise exceeds the limit of {', '.join(noisy)}, so a pass says little; raise realisations"
+        message = f"noise exceeds the limit of {', '.join(noisy)}; raise realisations"
         return [message] if noisy else []
 
     def to_dict(self) -> dict[str, Any]:
@@ -155,6 +155,8 @@ def validate(
             point = select(held_out, i)
             simulated = simulator.sample(point, realisations, seed=point_seed)
             emulated = emulator.sample(point, EMULATED_PER_SIMULATED * realisations, seed=point_seed)
+            if not np.isfinite(emulated.foreground).all() or emulated.n_resolved.min() < 0:
+                raise InputError(f"the emulator draws values that are not finite, at held-out point {i + 1}")
             if i == central:
                 example = simulated, emulated
             measured.add(point, simulated, emulated)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, select
 from ..errors import InputError
 from ..outputs import PathLike
 from ..problem import Problem
@@ -31,7 +31,8 @@ def read_noise(path: PathLike, problem: Problem) -> Floats:
         < _PLAUSIBLE_NOISE[1]
     ):
         raise InputError(
-            f"{path}: {names[0]} is {ratio:.1g} times LISA's; it must be in 1/Hz, and not a square root"
+            f"{path}: {names[0]} is {ratio:.1g} times LISA's; "
+            "it must be in 1/Hz, not a square root, and against frequency in Hz"
         )
     return noise
 
@@ -42,6 +43,8 @@ def read_thresholds(path: PathLike, problem: Problem) -> Floats:
 
 def _on_grid(table: Table, name: str, problem: Problem) -> Floats:
     """Interpolated in logarithms to the bins' centres."""
+    rows = table.columns["frequency"] != 0  # as an FFT's first
+    table = Table(table.path, select(table.columns, rows), table.lines[rows])
     for column in ("frequency", name):
         table.require(table.columns[column] > 0, column, "must be above 0")
     frequency, firsts = np.unique(table.columns["frequency"], return_index=True)

@@ -15,7 +15,16 @@ from ..errors import InputError, check_names
 from ..outputs import PathLike
 from ..text import open_bytes
 from .hdf5 import LDC_KEY, hdf5_sources
-from .source import MOST_CHUNK_ROWS, Chunk, Source, array_source, astropy_header, memory_source, row_ranges
+from .source import (
+    MOST_CHUNK_ROWS,
+    Chunk,
+    Source,
+    array_source,
+    astropy_header,
+    memory_source,
+    of_commonest_length,
+    row_ranges,
+)
 from .text_tables import text_source
 
 MAX_NPZ_BYTES = 4_000_000_000
@@ -143,7 +152,7 @@ def _numpy_source(path: str, names: list[str] | None) -> Source:
         content = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(content, np.lib.npyio.NpzFile):
             with content:
-                arrays = {name: array for name, array in content.items() if array.ndim}
+                arrays = of_commonest_length({name: array for name, array in content.items() if array.ndim})
             content = next(iter(arrays.values())) if len(arrays) == 1 else arrays
     except ValueError as error:
         if "pickle" not in str(error) and "Python objects" not in str(error):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..outputs import PathLike
-from .source import Source, array_source, astropy_header, row_ranges
+from .source import Source, array_source, astropy_header, of_commonest_length, row_ranges
 
 LDC_KEY = re.compile(r"sky/[div]gb/cat")
 COSMIC_UNITS = {"porb": "d", "sep": "Rsun"}
@@ -35,9 +35,9 @@ def hdf5_sources(path: PathLike) -> dict[str, Source]:
             layout = _pandas_fixed(item, label) if kind == "frame" else _pandas_table(item["table"])
         elif isinstance(item, h5py.Group):
             arrays = {n: d for n, d in item.items() if isinstance(d, h5py.Dataset) and _is_column(d)}
-            if len({len(array) for array in arrays.values()}) == 1:
-                layout = {name: (array.name, None, None) for name, array in arrays.items()}
-                units = {n: _text(a.attrs.get("unit", a.attrs.get("units", ""))) for n, a in arrays.items()}
+            arrays = of_commonest_length(arrays)
+            layout = {name: (array.name, None, None) for name, array in arrays.items()}
+            units = {n: _text(a.attrs.get("unit", a.attrs.get("units", ""))) for n, a in arrays.items()}
         elif isinstance(item, h5py.Dataset) and item.dtype.names and item.ndim:
             format = "LDC HDF5" if LDC_KEY.fullmatch(key) else format
             layout = {name: (item.name, name, None) for name in item.dtype.names}
@@ -71,6 +71,8 @@ def _text(value: Any) -> str:
 
 def _pandas_fixed(group: h5py.Group, label: str) -> _LAYOUT:
     layout: _LAYOUT = {}
+    if "axis0" in group:
+        _require_filters(label, group["axis0"])
     for block in range(int(group.attrs["nblocks"])):
         if f"block{block}_items" not in group:  # columns on several levels
             return {}
@@ -82,7 +84,7 @@ def _pandas_fixed(group: h5py.Group, label: str) -> _LAYOUT:
             warnings.warn(
                 f"{label}: left out {', '.join(names)}, which pandas stored as a pickle", stacklevel=2
             )
-        elif "shape" not in values.attrs:  # which marks an empty frame's placeholder
+        else:
             layout |= {
                 name: (values.name, None, i if values.ndim > 1 else None) for i, name in enumerate(names)
             }
@@ -111,6 +113,8 @@ def _reader(path: PathLike, layout: _LAYOUT) -> Callable[[], Iterator[Mapping[st
     def pieces() -> Iterator[Mapping[str, Any]]:
         with h5py.File(path, "r") as file:
             datasets = {name: file[name] for name, _, _ in layout.values()}
+            if any("shape" in dataset.attrs for dataset in datasets.values()):  # pandas' mark of no rows
+                return
             for dataset in datasets.values():
                 _require_filters(path, dataset)
             row_bytes = sum(d.dtype.itemsize * int(np.prod(d.shape[1:])) for d in datasets.values())

@@ -1,11 +1,9 @@
 """What a catalogue's columns can be: their usual names, units and sizes, and which sets are enough."""
 
 import math
-import re
 from dataclasses import dataclass
 
-from ..delimited import name_and_unit, plain
-from ..units import KNOWN_UNITS
+from ..units import readings
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ QUANTITIES = {
     "distance": Quantity("kpc", "distance dist d distsun dl luminositydistance", usual=(0.03, 200)),
     "amplitude": Quantity("", "amplitude amp a", (0, 1e-10), _STRAINS),
     "strain": Quantity("", "strain h", (0, 1e-10), _STRAINS),
-    "inclination": Quantity("rad", "inclination inc incl iota ι", (-6.2832, 6.2832)),
+    "inclination": Quantity("rad", "inclination inc incl iota ι i", (-6.2832, 6.2832), needs_unit="i"),
     "cos_inclination": Quantity("", "cosinclination cosinc cosincl cosiota cosi cosι", (-1.000001, 1.000001)),
     "eccentricity": Quantity("", "eccentricity ecc e", (-math.inf, math.inf)),
     "weight": Quantity("", "weight weights", (-1e-300, math.inf)),
@@ -60,22 +58,18 @@ STRAIN_ROUTES = (("strain",), ("amplitude",), ("mass_1", "mass_2", "distance"), 
 
 def recognise(column: str) -> tuple[list[str], str, str | None]:
     """The quantities that a column's name may mean, that name, and any unit in it, as in `dist_pc`."""
-    name, unit = name_and_unit(column)
-    candidates = [(name, unit)]
-    if (parts := re.fullmatch(r"(.+?)[_ /]+(?:in[_ ])?([^_ /]+)", name.strip())) and plain(
-        parts[2]
-    ) in KNOWN_UNITS:
-        candidates.append((parts[1], unit or parts[2]))
-    for name, unit in candidates:
-        bare = re.sub(r"[()]", "", plain(name))
-        if meanings := [key for key, quantity in QUANTITIES.items() if bare in quantity.names.split()]:
-            return meanings, bare, unit
-    return [], "", candidates[0][1]
+    for name, unit in readings(column):
+        if meanings := [key for key, quantity in QUANTITIES.items() if name in quantity.names.split()]:
+            return meanings, name, unit
+    return [], "", unit
 
 
 def what_is_lacking(present: set[str]) -> list[str]:
     """The fewest quantities that would make these enough."""
-    groups = FREQUENCY_ROUTES, STRAIN_ROUTES[1:] if "strain" not in present else STRAIN_ROUTES
+    groups = (
+        FREQUENCY_ROUTES[: None if "separation" in present else -1],
+        STRAIN_ROUTES[1:] if "strain" not in present else STRAIN_ROUTES,
+    )
     # The route that is most nearly there says best what was meant.
     nearest = (min(routes, key=lambda route: len(set(route) - present) / len(route)) for routes in groups)
     return list(dict.fromkeys(name for route in nearest for name in route if name not in present))

@@ -11,7 +11,7 @@ from .. import waveform
 from ..arrays import Binaries
 from ..errors import InputError, check_mapping, check_names
 from ..tables import Table
-from ..units import conversion
+from ..units import conversion, plain
 from .formats import open_sources
 from .quantities import FREQUENCY_ROUTES, QUANTITIES, STRAIN_ROUTES, recognise, what_is_lacking
 from .source import Chunk, Source
@@ -70,14 +70,16 @@ def open_catalogues(
     ]
     known = {*QUANTITIES, *(column for source in sources for column in source.units)}
     check_names(options.units, known, "quantity or column in units:")
-    return [Reader(source, options, wanted) for source in sources]
+    return [Reader(source, options, wanted, len(sources) == 1) for source in sources]
 
 
 class Reader:
     """One table's binaries. Beside what frequency and strain need, it reads any of `wanted` that is there."""
 
-    def __init__(self, source: Source, options: CatalogueOptions, wanted: tuple[str, ...]) -> None:
-        self.source, self._options = source, options
+    def __init__(
+        self, source: Source, options: CatalogueOptions, wanted: tuple[str, ...], is_alone: bool
+    ) -> None:
+        self.source, self._options, self._is_alone = source, options, is_alone
         self._found = found = self._candidates()
         if lacking := what_is_lacking(set(found)):
             raise InputError(
@@ -90,6 +92,10 @@ class Reader:
         tilt = [
             name for name in ("inclination", "cos_inclination") if name in found and "strain" not in found
         ]
+        if "strain" in found and found.keys() & {"inclination", "cos_inclination"}:
+            message = f"{source.label}: {found['strain'][0]!r} is taken as the strain h"
+            message += ", so the inclination is not used"
+            warnings.warn(f"{message}; if it is the amplitude A, give --columns.amplitude", stacklevel=2)
         extras = [name for name in (*wanted, "eccentricity") if name in found]
         self._signal = [*routes[0][0], *routes[1][0], *tilt[:1]]
         self.meanings = {name: self._meaning(name) for name in (*self._signal, *extras)}
@@ -148,14 +154,30 @@ class Reader:
                 check_names([column], self.source.units, f"column of {self.source.label}:")
                 found[quantity] = [column]
         for column in (column for column in self.source.units if column not in chosen.values()):
-            meanings = recognise(column)[0]
-            if len(meanings) > 1:  # `a` or `A`: no separation is as small as an amplitude, in any unit
-                values = next(self.source.chunks([column]), None)
-                is_tiny = values is None or np.nanmedian(np.abs(values.numbers[column])) < _LARGEST_AMPLITUDE
-                meanings = ["amplitude" if is_tiny else "separation"]
+            meanings, name, _ = recognise(column)
+            if name in ("a", "h"):  # a separation, a magnitude or a height is never as small as a strain
+                size = self._typical_size(column)
+                is_strain = 0 < size < _LARGEST_AMPLITUDE
+                meanings = [m for m in meanings if size > 0 and is_strain == (m != "separation")]
+            elif name == "i" and not (self.source.units[column] or recognise(column)[2]):
+                message = (
+                    f"{self.source.label}: column {column!r} is not used; if it is the inclination, give"
+                )
+                warnings.warn(f"{message} --columns.inclination={column} and its unit", stacklevel=2)
+                meanings = []
             for quantity in set(meanings) - set(chosen):
                 found.setdefault(quantity, []).append(column)
         return found
+
+    def _typical_size(self, column: str) -> float:
+        """0 if the column does not hold numbers, and that of a strain if it has no rows."""
+        try:
+            chunk = next(self.source.chunks([column]), None)
+        except InputError:
+            if len(self.source.units) < 4:  # so the column is needed, and its fault is the one to report
+                raise
+            return 0.0
+        return 1e-22 if chunk is None else float(np.median(np.nan_to_num(np.abs(chunk.numbers[column]))))
 
     def _meaning(self, name: str) -> Meaning:
         (column, *others), quantity, label = self._found[name], QUANTITIES[name], self.source.label
@@ -166,9 +188,20 @@ class Reader:
             )
         _, bare, in_name = recognise(column)
         is_usual = bare not in quantity.needs_unit.split() and (bare or not quantity.needs_unit)
+        given, stated = (
+            self._options.units.get(column, self._options.units.get(name)),
+            self.source.units[column] or in_name,
+        )
+        if given and stated and plain(str(given)) != plain(stated):
+            # Among several tables, a given unit is surely meant for those that state none.
+            given, used = (given, given) if self._is_alone else (None, stated)
+            warnings.warn(
+                f"{label}: column {column!r} states {stated}, but another was given; it is read in {used}",
+                stacklevel=2,
+            )
         for origin, unit in (
-            ("given", self._options.units.get(column, self._options.units.get(name))),
-            ("header", self.source.units[column] or in_name),
+            ("given", given),
+            ("header", stated),
             ("the format", self.source.conventions.get(column)),
             ("assumed", quantity.unit if is_usual else None),
         ):
@@ -201,6 +234,11 @@ class Reader:
             )
         if is_first and meaning.origin != "given":
             typical = np.quantile(values, 0.9)
+            if name == "inclination" and len(values) >= 20 and -1 <= values.min() < 0 < values.max() <= 1:
+                raise InputError(
+                    f"{self.source.label}: column {meaning.column!r} lies between -1 and 1, like a cosine; "
+                    f"give --columns.cos_inclination={meaning.column}, or --units.inclination=rad"
+                )
             if not quantity.usual[0] <= typical <= quantity.usual[1]:
                 raise InputError(
                     f"{self.source.label}: column {meaning.column!r} reaches {typical / meaning.factor:.3g}, "

@@ -57,7 +57,7 @@ def array_source(
     def chunks(names: list[str]) -> Iterator[Chunk]:
         start = 1
         for piece in pieces():
-            numbers = {name: _as_numbers(piece[name], label, name, start) for name in names}
+            numbers = {name: _as_numbers(_masked(piece, name), label, name, start) for name in names}
             places = np.arange(start, start + len(next(iter(piece.values()))))
             yield Chunk(numbers, places, lambda rows, p=piece: {n: _flat(v)[rows] for n, v in p.items()})  # type: ignore[misc]
             start += len(places)
@@ -79,6 +79,18 @@ def memory_source(label: str, format: str, columns: Mapping[str, Any], units: Ma
             yield {name: values[rows] for name, values in columns.items()}
 
     return array_source(label, format, {name: units.get(name) for name in columns}, pieces)
+
+
+def _masked(piece: Mapping[str, Any], name: str) -> Any:
+    """In Parquet and HDF5, astropy stores a mask as a column of its own."""
+    return np.ma.array(piece[name], mask=piece[f"{name}.mask"]) if f"{name}.mask" in piece else piece[name]
+
+
+def of_commonest_length(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns among a group of arrays, without any metadata beside them."""
+    lengths = [len(array) for array in arrays.values()]
+    length = max(lengths, key=lambda n: (lengths.count(n), n), default=0)
+    return {name: array for name, array in arrays.items() if len(array) == length}
 
 
 def _flat(values: Any) -> Any:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..problem import Problem
 from ..progress import progress_bar
 from ..thresholding import RunningSplit, one_point
+from ..units import name_and_unit
 from .reading import CatalogueOptions, Reader, open_catalogues
 
 _POSITION, _MOST_PIECES = "gbflow_position", 16
@@ -147,7 +148,7 @@ def _original_columns(reader: Reader, columns: dict[str, Any]) -> dict[str, Any]
     """Each name carries its unit, so that the rows can be read again as they are."""
     units = reader.source.units | {meaning.column: meaning.unit for meaning in reader.meanings.values()}
     return {
-        f"{name} [{units[name]}]" if units[name] and not name.endswith("]") else name: values
+        f"{name_and_unit(name)[0]} [{units[name]}]" if units[name] else name: values
         for name, values in columns.items()
         if values.ndim == 1 and not name.startswith("gbflow_")
     }

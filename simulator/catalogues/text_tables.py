@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..arrays import Ints
 from ..delimited import Header
 from ..errors import InputError
 from ..outputs import PathLike
+from ..units import name_and_unit, plain
 from .source import Chunk, Source, astropy_header
 
 _SKY = "frequency", "frequency_derivative", "cos_colatitude", "longitude"
@@ -24,7 +26,11 @@ def text_source(path: PathLike, lacking: Callable[[list[str]], Sized], names: li
     """`lacking` judges a candidate header. `names` stand in for one that the file does not have."""
     lines = delimited.first_lines(path)
     header, format, units = delimited.find_header(lines, lacking), "text", {}
-    if names:
+    if names and not lacking(header.cells):
+        warnings.warn(
+            f"{path} has a header of its own, which is used in place of the names given", stacklevel=2
+        )
+    if names and lacking(header.cells):
         header = delimited.match_rows(Header(_line_before_numbers(lines, len(names)), " ", names), lines)
     elif lines[0].startswith("# %ECSV"):
         start = next(
@@ -35,7 +41,7 @@ def text_source(path: PathLike, lacking: Callable[[list[str]], Sized], names: li
         header = Header(start + 1, described["delimiter"], list(units))
     elif found := _verification_header(lines):
         format, (header, units) = "GLASS verification binaries", found
-    elif lacking(header.cells) and (glass := _glass_header(lines)):
+    elif lacking(header.cells) and len(header.cells) != len(GLASS) and (glass := _glass_header(lines)):
         format, header = "GLASS", glass
     elif not header.cells:
         raise InputError(
@@ -45,7 +51,7 @@ def text_source(path: PathLike, lacking: Callable[[list[str]], Sized], names: li
 
     stated: dict[str, str | None] = {}
     for number, cell in enumerate(header.cells, 1):
-        name, unit = delimited.name_and_unit(cell)
+        name, unit = name_and_unit(cell)
         # Two columns of one name both stay, so that the reader can call them ambiguous.
         label = name or f"column {number}"
         while label in stated:
@@ -75,11 +81,11 @@ def _cell(text: str) -> str:
 
 
 def _line_before_numbers(lines: list[str], count: int) -> int:
-    """The last line of any title: one that has no number among `count` cells."""
+    """The last line of any title. A row has numbers, good or bad, in at least half of `count` cells."""
     for number, line in enumerate(lines):
         for cells in (delimited.split(line, separator) for separator in delimited.SEPARATORS):
-            is_row = sum(map(delimited.is_number, cells)) > count / 2 and not line.lstrip().startswith("#")
-            if is_row:
+            numbers = sum(delimited.is_number(cell) or plain(cell) in ("nan", "inf") for cell in cells)
+            if numbers >= max(count, len(cells)) / 2 and not line.lstrip().startswith("#"):
                 return number
     return 0
 
@@ -98,12 +104,17 @@ def _verification_header(lines: list[str]) -> tuple[Header, dict[str, Any]] | No
     """A comment of eight names between bars. Their spelling varies, and their order does not."""
     for number, line in enumerate(lines, 1):
         if line.lstrip().startswith("#") and line.count("|") >= 7:
-            cells = [delimited.name_and_unit(cell) for cell in delimited.split(line.strip("#| \t"), "|")]
-            names = [delimited.plain(name) for name, _ in cells]
+            cells = [name_and_unit(cell) for cell in delimited.split(line.strip("#| \t"), "|")]
+            names = [plain(name) for name, _ in cells]
             is_mass = [
                 bool(re.match(f"m(ass)?{star}", name)) for star, name in zip("12", names[4:6], strict=False)
             ]
-            if len(cells) == 8 and all(is_mass) and names[0].startswith("f") and names[6].startswith("cos"):
+            if (
+                len(cells) == 8
+                and all(is_mass)
+                and re.match("f(?!.*orb)", names[0])
+                and names[6].startswith("cos")
+            ):
                 header = delimited.match_rows(Header(number, "|", list(GLASS_VERIFICATION)), lines)
                 suffix = re.search(r"(k?pc)$", names[7])
                 units = dict(zip(GLASS_VERIFICATION, (unit for _, unit in cells), strict=True))

@@ -65,6 +65,9 @@ def _mixture(given: Mapping[str, Any], grid: Grid, trusted: bool) -> tuple[Popul
         raise InputError(
             "each component must be a single population with a name of its own, as in {a: toy, b: toy}"
         )
+    classes = [d["class"] for _, d in resolved if isinstance(d, Mapping) and "class" in d]
+    if len(set(classes)) < len(classes):  # a stored file knows a class by its name alone
+        raise InputError("two components have classes of one name; give one a subclass of another name")
     lists = {key: settings.get(key) or [] for key in ("shared", "optional")}
     lists = {
         key: sorted(map(str, value if isinstance(value, list | tuple) else [value]))

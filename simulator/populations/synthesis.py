@@ -22,6 +22,7 @@ from ..population import POWER_CELL, Column, Parameter, PowerTable, check_parame
 from ..priors import Prior
 from ..tables import Table
 from ..text import require_small
+from ..units import name_and_unit, plain
 
 MAX_CELLS = 500_000_000
 _FAINTEST, _LOUDEST = 2 * np.log(1e-27), 2 * np.log(1e-17)
@@ -121,7 +122,8 @@ class CataloguePopulation:
             "rows": rows.astype(int).tolist(),
         }
         stored |= {"binaries": _rounded(totals), "mean_weight": _rounded(squares / totals)}
-        stored["digest"] = short_digest(np.array(_rounded(histograms.sum(axis=2, dtype=float).ravel())))
+        moments = [each @ np.vander(np.arange(float(_N_CELLS)), 3) for each in histograms]
+        stored["digest"] = short_digest(np.array(_rounded(np.ravel(moments))))
         return stored, (histograms[..., first : last + 1].copy(), _FAINTEST + first * POWER_CELL)
 
     @cached_property
@@ -189,14 +191,10 @@ def _read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]
     require_small(path, 10_000_000)
     header = delimited.find_header(
         delimited.first_lines(path),
-        lambda cells: [] if len(cells) > 1 and "file" in map(delimited.plain, cells) else ["file"],
+        lambda cells: [] if len(cells) > 1 and "file" in map(plain, cells) else ["file"],
     )
-    names = [delimited.name_and_unit(cell)[0].strip() for cell in header.cells]
-    special = {
-        delimited.plain(name): i
-        for i, name in enumerate(names)
-        if delimited.plain(name) in ("file", "weight")
-    }
+    names = [name_and_unit(cell)[0].strip() for cell in header.cells]
+    special = {plain(name): i for i, name in enumerate(names) if plain(name) in ("file", "weight")}
     positions = {name: i for i, name in enumerate(names) if name and i not in special.values()}
     if not positions or len(set(map(str.lower, names))) < len(names):
         raise InputError(f"{path} must have a column file, and one column of numbers for each parameter")

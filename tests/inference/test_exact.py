@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gbflow.inference import Likelihood, Observation, observe
+from gbflow.inference import Likelihood, Observation, infer, observe
 from gbflow.inference.exact_kernel import log_saddle_density
 from gbflow.inference.exact_term import ExactTerm
 from gbflow.simulator import InputError, Problem, Simulator, waveform
@@ -202,6 +202,17 @@ def test_an_empty_catalogue_in_an_empty_galaxy_has_the_spectrum_s_likelihood(sma
     noise = small_problem.noise_psd(small_problem.complete())
     expected = stats.norm.logpdf(np.log10(observation.psd), np.log10(noise), 0.2).sum()
     assert Likelihood(observation, "exact")() == pytest.approx(expected)
+
+
+def test_an_impossible_catalogue_is_refused_and_not_sampled(observation, tmp_path):
+    problem = observation.problem
+    least = problem.pass_ratio(point := problem.complete()) * problem.noise_psd(point)[0]
+    amplitude = np.sqrt(1.001 * least / problem.psd_per_strain_squared[0] * 5 / 16)
+    pair = {"frequency": np.full(2, problem.grid.centres[0]), "amplitude": np.full(2, amplitude)}
+    with pytest.raises(InputError, match=r"impossible .* 0\.002825 Hz"):
+        infer(
+            Likelihood(Observation(problem, observation.psd, observation.sigma_dex, pair), "exact"), tmp_path
+        )
 
 
 def test_it_refuses_what_it_cannot_describe(small_problem, observation):

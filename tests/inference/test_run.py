@@ -65,7 +65,7 @@ def test_the_posterior_equals_integration_on_a_grid_and_holds_the_truth(chain_fo
     summary = json.loads((chain_folder / "summary.json").read_text())
     assert summary["converged"] and summary["warnings"] == []
     assert set(summary["parameters"]["mass_mean"]) == {"mean", "std", "q025", "q975", "ess", "rhat"}
-    assert summary["parameters"]["mass_mean"]["mean"] == mean[0]
+    assert summary["parameters"]["mass_mean"]["mean"] == pytest.approx(mean[0], rel=1e-12)
 
 
 def test_a_short_run_warns(observation, tmp_path):

@@ -121,6 +121,14 @@ WRITERS = {
         text({"mass_1": M1, "mass_2": M2, "separation": METRES / units.AU.to("m"), "distance": DISTANCE})
     ),
     "f and A": saving(text({"# f": F, "A": AMPLITUDE}, " ").replace("\n", "\n\n# a comment\n", 5)),
+    "a title that names columns": saving(
+        "A catalogue with frequency and amplitude\n# f, A, inc of DWDs\n" + text({"f": F, "A": AMPLITUDE})
+    ),
+    "a labelled header": saving(text(COSMIC, " ", "# Columns: " + " ".join(COSMIC))),
+    "a row of units": saving(
+        text({0: M1, 1: M2, 2: F, 3: DISTANCE / 1e3}, " ", "# m1 m2 f d\n# Msun Msun Hz Mpc")
+    ),
+    "unrelated columns": saving(text(COSMIC | {"H": M1, "A": ZERO})),
     "strain": saving(text({"frequency": F, "strain": AMPLITUDE * np.sqrt(16 / 5)})),
     "SI": saving(
         text(
@@ -228,6 +236,8 @@ def test_inclination_scales_the_power():
         ({"f_gw": None, "sep": METRES}, "'sep' states no unit"),
         ({"f_gw": None, "f [kg]": F}, "does not convert to Hz"),
         ({"dist_sun": None}, "no column for 'distance'"),
+        ({"f_gw": None}, "no column for 'frequency'"),
+        ({"inclination": np.cos(np.arange(N))}, "like a cosine"),
         (
             {"inclination": np.full(N, 60.0)},
             r"(row 1|line 2): inclination is 60, but must be below 6.283; give its unit",
@@ -245,9 +255,44 @@ def test_doubt_and_bad_rows_are_named(change, message, tmp_path):
             threshold_catalogue(catalogue)
 
 
-def test_a_masked_value_is_not_read_as_what_lies_under_it():
-    with pytest.raises(InputError, match="row 8: mass_1 is nan"):
-        threshold_catalogue(Table(COSMIC | {"mass_1": MaskedColumn(M1, mask=np.arange(N) == 7)}))
+@pytest.mark.parametrize(
+    ("content", "names", "message"),
+    [
+        ("f fdot costh phi h0 cosi psi phi0\n" + GLASS, None, "no column for 'amplitude'"),
+        ("0.001 nan\n0.002 1e-22\n", ["f", "amp"], "line 1: amp is 'nan'"),
+        ("# m1 m2 f d\n1 1 1e-3 1\n# m1 m2 f d[pc]\n1 1 1e-3 90\n", None, "line 3: this repeats the header"),
+    ],
+)
+def test_a_file_s_own_words_are_never_passed_over(content, names, message, tmp_path):
+    (tmp_path / "c.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        threshold_catalogue(tmp_path / "c.txt", options=CatalogueOptions(names=names))
+
+
+def test_options_serve_only_the_files_that_need_them(tmp_path):
+    first, second = (
+        {"m1": M1[rows], "m2": M2[rows], "f": F[rows]} for rows in (slice(1000), slice(1000, None))
+    )
+    (tmp_path / "a").write_text(text(first | {"d": 1e3 * DISTANCE[:1000]}, header=""))
+    (tmp_path / "b").write_text(text({"d [kpc]": DISTANCE[1000:]} | second) + "#1,1,1,1e-3\n")
+    pd.DataFrame(COSMIC)[:0].to_hdf(tmp_path / "empty", key="k")
+    options = CatalogueOptions(units={"distance": "pc"}, names=["m1", "m2", "f", "d"])
+    with pytest.warns(UserWarning) as caught:
+        assert_expected(
+            threshold_catalogue([tmp_path / name for name in ("a", "b", "empty")], options=options)
+        )
+    for words in ("header of its own", "it is read in kpc", "start with # are left out", "has no binary"):
+        assert any(words in str(warning.message) for warning in caught)
+    renamed = {"m1": M1, "m2": M2, "f": F, "r_pc": 1e3 * DISTANCE}
+    assert_expected(threshold_catalogue(renamed, options=CatalogueOptions({"distance": "r_pc"})))
+
+
+def test_a_masked_value_is_not_read_as_what_lies_under_it(tmp_path):
+    table = Table(COSMIC | {"mass_1": MaskedColumn(M1, mask=np.arange(N) == 7)})
+    table.write(tmp_path / "t.parquet")
+    for catalogue in (table, tmp_path / "t.parquet"):
+        with pytest.raises(InputError, match="row 8: mass_1 is nan"):
+            threshold_catalogue(catalogue)
 
 
 @pytest.mark.parametrize(
@@ -257,6 +302,8 @@ def test_a_masked_value_is_not_read_as_what_lies_under_it():
         ({"f_orb": F}, "f_orb would give 2 times the frequency"),
         ({"amplitude": AMPLITUDE, "dist_sun": 2 * DISTANCE}, "would give 0.5 times the strain"),
         ({"weight": M1}, "has weights"),
+        ({"i": M1}, "if it is the inclination"),
+        ({"h": AMPLITUDE * np.sqrt(16 / 5), "inc": M1}, "the inclination is not used"),
     ],
 )
 def test_what_is_not_used_draws_a_warning(change, message):

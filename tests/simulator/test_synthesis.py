@@ -59,7 +59,7 @@ def test_a_held_out_catalogue_s_parameters_are_recovered_through_an_emulator(tmp
     for card in ("set.md", "emulator.md"):
         assert "may be up to 1.06 times the stated ones" in Path(card).read_text(encoding="utf-8")
 
-    synthesise("run 0.npz", 1, 2, 1, 0)
+    synthesise("run 0.npz", 1.1 * points[0][0], points[0][1], 8, 0)  # only the strains change
     assert main(["info", "emulator.h5"]) == 0 and main(["validate", "emulator.h5"]) == 2
 
 

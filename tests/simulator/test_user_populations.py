@@ -87,6 +87,8 @@ def test_a_class_may_drop_binaries_use_units_and_join_a_mixture():
     assert (
         stats.ks_2samp(alone, Simulator(problem).sample(n=200, seed=1).n_resolved.sum(axis=1)).pvalue > 1e-4
     )
+    with pytest.raises(InputError, match="classes of one name"):
+        Problem({"components": {"a": Simple, "b": Simple()}})
     with pytest.raises(InputError, match="needs method 'binaries'"):
         Simulator(problem, method="aggregate")
 

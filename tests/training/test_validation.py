@@ -3,7 +3,7 @@ import pytest
 
 from gbflow.emulator import Emulator
 from gbflow.emulator.law_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
-from gbflow.simulator import Simulator
+from gbflow.simulator import Draws, InputError, Simulator
 from gbflow.training import validate
 from gbflow.training.classifier import held_out_accuracy
 
@@ -45,8 +45,26 @@ def test_each_kind_of_fault_fails_its_own_checks(emulator_file, column, change, 
     assert caught_by <= {check.statistic for check in result.checks if not check.passed}
 
 
-def test_too_few_galaxies_draw_a_warning(emulator):
-    assert "raise realisations" in validate(emulator, points=2, realisations=20).warnings[0]
+def test_too_few_galaxies_cannot_pass_and_draw_a_warning(emulator):
+    result = validate(emulator, points=2, realisations=20)
+    assert "raise realisations" in result.warnings[0] and not result.passed
+
+
+def test_two_bad_bins_among_many_fail_and_numbers_that_are_not_finite_are_refused(monkeypatch):
+    toy, factor = Emulator.load("toy"), np.where(np.isin(np.arange(94), [5, 6]), 1.3, 1)
+
+    def sample(self, point, n, seed):
+        draws = toy.sample(point, n, seed=seed // 2)
+        return Draws(draws.n_resolved, factor * draws.foreground)
+
+    monkeypatch.setattr(Simulator, "sample", sample)
+    failed = {
+        (c.statistic, c.quantile) for c in validate(toy, points=3, realisations=300).checks if not c.passed
+    }
+    assert ("bin_spectrum_offset", "worst_bin") in failed
+    toy._network.offset[:, LOCATION] += 1e4
+    with pytest.raises(InputError, match="not finite"), np.errstate(over="ignore"):
+        validate(toy, points=1, realisations=10)
 
 
 @pytest.mark.parametrize(("shift", "best"), [(0, 0.5), (1, 0.6915)])

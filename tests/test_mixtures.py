@@ -162,3 +162,18 @@ def test_a_mixture_that_makes_no_sense_is_refused(population, message):
 def test_the_description_survives_storage_and_its_order_matters():
     assert Problem.from_dict(THREE.to_dict()) == THREE
     assert Problem(["toy", "lmc", "black_holes"]) != Problem(["toy", "black_holes", "lmc"])
+
+
+def test_a_jump_that_cannot_happen_is_not_taken_for_certainty(tmp_path):
+    class OnlyTheSum(Likelihood):
+        def __call__(self, params, *, seed):
+            return (
+                -0.5
+                * ((params["n_binaries"] + params["lmc_present"] * params["lmc_n_binaries"] - 1e6) / 1e3) ** 2
+            )
+
+    problem = optional_lmc(1e5, 2e5).with_parameters({"n_binaries": {"low": 5e5, "high": 1.5e6}})
+    likelihood = OnlyTheSum(observe(problem=problem), "exact")
+    with pytest.warns(UserWarning) as caught:
+        chain = infer(likelihood, tmp_path, SamplerSettings(warmup_steps=25, max_steps=50))
+    assert any("lmc came or went only" in str(warning.message) for warning in caught) and not chain.converged
