@@ -29,7 +29,7 @@ FALSE_ALARMS = 0.01
 """The chance that a right posterior fails, shared among all the tests."""
 ENOUGH_GALAXIES = 100
 QUICK_SAMPLER = SamplerSettings(
-    temperatures=1, warmup_steps=75, target_ess=200, max_steps=1000, target_rhat=1.05
+    temperatures=1, warmup_steps=125, target_ess=200, max_steps=1000, target_rhat=1.05
 )
 """A rank needs far fewer samples than a published posterior."""
 

@@ -1,4 +1,4 @@
-"""The walkers' proposal: one Gaussian fit per temperature, learned in the warm-up and then frozen."""
+"""The walkers' proposal: one fit per temperature, learned in the warm-up and then frozen."""
 
 from dataclasses import dataclass
 
@@ -9,28 +9,56 @@ from gbflow.simulator.arrays import Floats
 DEGREES_OF_FREEDOM = 7
 INDEPENDENT_SHARE, SHORT_STEP_SHARE = 0.5, 0.1
 RESEED_SHARE = 0.5
+BENDING_AXES, LEAST_BENT_SHARE, LEAST_SAMPLES = 3, 0.25, 200
+
+
+class BentGaussian:
+    """Coordinates in which some samples, (n, free), look standard normal.
+
+    A narrow direction of the posterior often curves along its widest ones. So each principal axis has a
+    quadratic in the few widest before it taken off, where that explains much. The Jacobian is constant.
+    """
+
+    def __init__(self, samples: Floats) -> None:
+        self._mean = samples.mean(axis=0)
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(samples.T)))
+        self._axes = (directions * np.sqrt(np.maximum(variances, 1e-12))).T[::-1]
+        self._whiten = np.linalg.inv(self._axes)
+        whitened, n_free = (samples - self._mean) @ self._whiten, samples.shape[1]
+        self._first, self._second = np.triu_indices(min(BENDING_AXES, n_free) + 1)
+        terms = self._terms(whitened)
+        self._bend, self._scale = np.zeros((terms.shape[1], n_free)), np.ones(n_free)
+        for axis in range(1, n_free if len(samples) >= LEAST_SAMPLES else 0):
+            earlier = self._second <= axis
+            factors = np.linalg.lstsq(terms[:, earlier], whitened[:, axis])[0]
+            left = np.var(whitened[:, axis] - terms[:, earlier] @ factors)
+            if 1e-6 < left < 1 - LEAST_BENT_SHARE:
+                self._bend[earlier, axis], self._scale[axis] = factors, np.sqrt(left)
+
+    def _terms(self, whitened: Floats) -> Floats:
+        """All products of two among 1 and the widest axes."""
+        padded = np.hstack([np.ones((len(whitened), 1)), whitened])
+        return padded[:, self._first] * padded[:, self._second]
+
+    def standardise(self, position: Floats) -> Floats:
+        whitened = (position - self._mean) @ self._whiten
+        return (whitened - self._terms(whitened) @ self._bend) / self._scale
+
+    def restore(self, standard: Floats) -> Floats:
+        whitened = standard * self._scale
+        for _ in range(BENDING_AXES if self._bend.any() else 0):  # each pass settles one more axis
+            whitened = standard * self._scale + self._terms(whitened) @ self._bend
+        return self._mean + whitened @ self._axes
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """`mean` is (temperatures, free) and `covariance` is (temperatures, free, free)."""
-
-    mean: Floats
-    covariance: Floats
+    fits: list[BentGaussian]
 
     @classmethod
     def fit(cls, samples: Floats) -> "Proposal":
         """Fit samples of shape (temperatures, n, free)."""
-        mean = samples.mean(axis=1)
-        centred = samples - mean[:, None]
-        covariance = centred.transpose(0, 2, 1) @ centred / samples.shape[1]
-        return cls(mean, covariance + 1e-12 * np.eye(samples.shape[-1]))
-
-    def blend(self, newer: "Proposal", weight: float) -> "Proposal":
-        return Proposal(
-            self.mean + weight * (newer.mean - self.mean),
-            self.covariance + weight * (newer.covariance - self.covariance),
-        )
+        return cls([BentGaussian(own) for own in samples])
 
     def __call__(self, position: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """New positions, (temperatures, walkers, coordinates), and ln q(old | new) - ln q(new | old).
@@ -38,9 +66,10 @@ class Proposal:
         Each walker takes a random-walk step or an independent Student-t draw. Half also replace one of
         their galaxies' seeds: replacing all at once would let a lucky draw hold a walker for long.
         """
-        shape, n_free = position.shape[:2], self.mean.shape[-1]
-        root = np.linalg.cholesky(self.covariance)
-        old = (position[..., :n_free] - self.mean[:, None]) @ np.linalg.inv(root).transpose(0, 2, 1)
+        shape, n_free = position.shape[:2], len(self.fits[0]._mean)
+        old = np.array(
+            [fit.standardise(own[:, :n_free]) for fit, own in zip(self.fits, position, strict=True)]
+        )
         noise, kind = rng.standard_normal(old.shape), rng.random((*shape, 1))
 
         step = np.where(kind > 1 - SHORT_STEP_SHARE, 0.4, 2.38) / np.sqrt(n_free)
@@ -53,7 +82,8 @@ class Proposal:
         if n_seeds := seeds.shape[-1]:
             chosen = np.floor(rng.random((*shape, 1)) * n_seeds / RESEED_SHARE) == np.arange(n_seeds)
             seeds = np.where(chosen, rng.random(seeds.shape), seeds)
-        return np.concatenate([self.mean[:, None] + new @ root.transpose(0, 2, 1), seeds], axis=-1), log_ratio
+        free = [fit.restore(own) for fit, own in zip(self.fits, new, strict=True)]
+        return np.concatenate([free, seeds], axis=-1), log_ratio
 
 
 def _log_student(x: Floats) -> Floats:

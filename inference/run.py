@@ -23,6 +23,7 @@ from .settings import SamplerSettings
 from .target import Target
 
 BLOCK_STEPS = 25
+KEPT_SHARE, MOST_FITTED = 0.85, 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
 _SEARCH, _WARMUP, _SAMPLING, _PREDICTION = range(4)
@@ -104,12 +105,11 @@ class _Run:
         shape = self.settings.temperatures, self.settings.walkers
         position = members[np.arange(np.prod(shape)) % len(members)].reshape(*shape, -1)
         position[..., target.n_free : target.n_free + target.n_seeds] = rng.random((*shape, target.n_seeds))
-        fit = Proposal.fit(members[None, :, : target.n_free])
+        free = members[:, : target.n_free]
         state = {
             "position": position,
             "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
-            "mean": np.repeat(fit.mean, len(self.betas), axis=0),
-            "covariance": fit.covariance / self.betas[:, None, None],
+            "fitted": free.mean(axis=0) + (free - free.mean(axis=0)) / np.sqrt(self.betas)[:, None, None],
         }
         metadata = self.identity | {
             "warmed_up_steps": 0,
@@ -166,12 +166,12 @@ class _Run:
 
     def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:
         started, target, state = time.perf_counter(), self.target, chain._sampler_state
-        proposal, metadata = Proposal(state["mean"], state["covariance"]), deepcopy(chain.metadata)
+        fitted, metadata = state["fitted"], deepcopy(chain.metadata)
         target.evaluations = 0
         positions, values, acceptance, jumps = run_block(
             target.log_likelihood,
             target.log_prior,
-            proposal,
+            Proposal.fit(fitted),
             position=state["position"],
             current=state["log_likelihood"],
             betas=self.betas,
@@ -184,8 +184,9 @@ class _Run:
             by_temperature = (
                 positions[..., : target.n_free].swapaxes(0, 1).reshape(len(self.betas), -1, target.n_free)
             )
-            # Later blocks count for more, so that the fit forgets the start.
-            proposal = proposal.blend(Proposal.fit(by_temperature), 2.5 * steps / (done + 3 * BLOCK_STEPS))
+            # The oldest samples go, so that the fit forgets the start.
+            kept = min(int(KEPT_SHARE * fitted.shape[1]), MOST_FITTED)
+            fitted = np.concatenate([fitted[:, fitted.shape[1] - kept :], by_temperature], axis=1)
             metadata["warmed_up_steps"] += steps
         else:
             samples = np.concatenate([samples, chain.problem.stack(target.points(positions[:, 0]))])
@@ -196,7 +197,7 @@ class _Run:
         metadata["evaluations"] += target.evaluations
         metadata["seconds"]["warmup" if stage == _WARMUP else "sampling"] += time.perf_counter() - started
 
-        state = {"position": positions[-1], "log_likelihood": values[-1]} | asdict(proposal)
+        state = {"position": positions[-1], "log_likelihood": values[-1], "fitted": fitted}
         chain = Chain(chain.observation, samples, log_likelihood, metadata, _sampler_state=state)
         if self.checkpoint and time.monotonic() - self._last_saved >= SECONDS_BETWEEN_CHECKPOINTS:
             chain._save(self.checkpoint)
