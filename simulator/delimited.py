@@ -20,6 +20,7 @@ from .units import KNOWN_UNITS, name_and_unit, plain
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_SEARCH_LINES = 1000
 _ROWS_TO_JUDGE = 50
+_SUMMARIES = "total", "totals", "grandtotal", "sum", "mean", "average"
 _TOO_MANY = {",": "is a comma also the decimal mark?"}
 _NEEDS_QUOTES = "does a column lack a name, or some text its quotes?"
 
@@ -136,6 +137,8 @@ def read_blocks(path: PathLike, header: Header, positions: Mapping[str, int]) ->
         block = reader.read(lines[skip:], numbers[skip:])
         last = (last + block.texts[-1000:])[-1000:] if len(block.lines) and block.lines[-1] == before else []
         if len(block.lines):
+            if plain(label := split(block.texts[-1], header.separator)[0]) in _SUMMARIES:
+                fail(path, block.lines[-1], f"{label!r} looks like a spreadsheet's summary row; remove it")
             yield block
     if len(last) > _ROWS_TO_JUDGE and not text.endswith("\n"):
         # A file cut inside its last number still parses. It shows in a short last cell with no newline.

@@ -195,7 +195,8 @@ def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, A
     Where a population's code or catalogues were found is a hint, and no difference.
     """
     if isinstance(ours, dict) and isinstance(theirs, dict):
-        if path.endswith("components") and list(ours) != list(theirs):
+        is_ordered = "population" in path and path.endswith(("components", "parameters"))
+        if is_ordered and list(ours) != list(theirs):
             yield path, list(ours), list(theirs)
         for key in (key for key in ours | theirs if key != "found_at"):
             yield from differences(ours.get(key), theirs.get(key), f"{path}.{key}" if path else key)

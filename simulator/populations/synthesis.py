@@ -7,22 +7,18 @@ kept as a histogram of its power in each bin, so neither memory nor time grows w
 
 from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import spatial
 
-from .. import delimited
 from ..arrays import Binaries, Floats, Points, short_digest
 from ..catalogues.reading import CatalogueOptions, open_catalogues
 from ..errors import InputError, build, check_mapping
 from ..grid import Grid
 from ..population import POWER_CELL, Column, Parameter, PowerTable, check_parameter_name, size_parameter
 from ..priors import Prior
-from ..tables import Table
-from ..text import require_small
-from ..units import name_and_unit, plain
+from .listing import read_listing
 
 MAX_CELLS = 500_000_000
 _FAINTEST, _LOUDEST = 2 * np.log(1e-27), 2 * np.log(1e-17)
@@ -85,7 +81,7 @@ class CataloguePopulation:
         return histograms
 
     def _read(self, path: str) -> tuple[dict[str, Any], tuple[Any, float]]:
-        files, scales, parameters = _read_listing(path)
+        files, scales, parameters = read_listing(path)
         if (size := len(files) * self._grid.n_bins * _N_CELLS) > MAX_CELLS:
             raise InputError(
                 f"catalogues × bins is {size // _N_CELLS:,}, past the limit of {MAX_CELLS // _N_CELLS:,}"
@@ -184,37 +180,3 @@ class CataloguePopulation:
 def _rounded(values: Floats) -> list[float]:
     """So that another processor's last digits do not make another problem."""
     return [float(f"{value:.7g}") for value in values]
-
-
-def _read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]]:
-    """The files, a weight for each one's rows, and every other column as a parameter."""
-    require_small(path, 10_000_000)
-    header = delimited.find_header(
-        delimited.first_lines(path),
-        lambda cells: [] if len(cells) > 1 and "file" in map(plain, cells) else ["file"],
-    )
-    names = [name_and_unit(cell)[0].strip() for cell in header.cells]
-    special = {plain(name): i for i, name in enumerate(names) if plain(name) in ("file", "weight")}
-    positions = {name: i for i, name in enumerate(names) if name and i not in special.values()}
-    if not positions or len(set(map(str.lower, names))) < len(names):
-        raise InputError(f"{path} must have a column file, and one column of numbers for each parameter")
-    weight = {"weight": special["weight"]} if "weight" in special else {}
-    blocks = list(delimited.read_blocks(path, header, positions | weight))
-    texts = [text for block in blocks for text in block.texts]
-    if len(texts) < 2:
-        raise InputError(f"{path} must list at least two catalogues")
-    columns = {name: np.concatenate([block.columns[name] for block in blocks]) for name in positions | weight}
-    table = Table(path, columns, np.concatenate([block.lines for block in blocks]))
-    scales = columns.get("weight", np.ones(len(texts)))
-    table.require(scales > 0, "weight", "must be above 0")
-    firsts = np.unique(np.column_stack([columns[name] for name in positions]), axis=0, return_index=True)[1]
-    table.require(
-        np.isin(np.arange(len(texts)), firsts),
-        next(iter(positions)),
-        "an earlier row has the same parameters",
-    )
-    for name in positions:
-        if not np.ptp(columns[name]):
-            raise InputError(f"{path}: {name} is the same in every row; leave that column out")
-    files = [Path(path).parent / delimited.split(text, header.separator)[special["file"]] for text in texts]
-    return files, scales, {name: columns[name].tolist() for name in positions}

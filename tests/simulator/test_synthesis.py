@@ -63,10 +63,11 @@ def test_a_held_out_catalogue_s_parameters_are_recovered_through_an_emulator(tmp
     assert main(["info", "emulator.h5"]) == 0 and main(["validate", "emulator.h5"]) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*remark holds no numbers")
 @pytest.mark.parametrize("method", ["binaries", "aggregate"])
 def test_galaxies_are_poisson_resamplings_of_the_interpolated_rows(method, tmp_path):
     tables = [synthesise(tmp_path / f"{i}.npz", loudness, 4, 0.5, i) for i, loudness in enumerate((1, 2))]
-    (tmp_path / "grid.csv").write_text("weight,x,file\n1,1,1.npz\n0.25,0,0.npz\n")
+    (tmp_path / "grid.csv").write_text("weight,x,file,remark\n1,1,1.npz,good\n0.25,0,0.npz,\n")
     problem = Problem({"catalogues": tmp_path / "grid.csv"}, grid=GRID | {"bin_width": 4e-4})
     ours, rng = Simulator(problem, method=method).sample({"x": 0.3}, 400, seed=0), np.random.default_rng(1)
 

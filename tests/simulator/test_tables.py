@@ -62,6 +62,7 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, content):
         (CLEAN + "0.7,1e999\n", "line 4: distance is inf"),
         (CLEAN + "\n,3\n", "line 5: mass_1 is empty"),
         (CLEAN + "#N/A,3\n", "line 4: mass_1 is '#N/A'"),
+        ("name,mass_1,distance\na,1,2\nTotal,1,2\n", "line 3: 'Total' looks like"),
         (CLEAN + "0.7", "line 4: 1 values under a header of 2"),
         (CLEAN + "0,7,3\n", "line 4: 3 values"),
         ("mass_1,distance\n" + "0.5,8.12345\n" * 60 + "0.5,8.1", "line 62: the file seems truncated"),

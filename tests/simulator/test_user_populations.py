@@ -128,3 +128,10 @@ def test_a_class_that_breaks_the_protocol_is_told_how(change, message):
 def test_a_class_that_is_not_there_is_named(place, message):
     with pytest.raises(InputError, match=message):
         Problem(place)
+
+
+def test_the_parameters_order_is_part_of_the_problem():
+    """An emulator takes its inputs by position."""
+    reordered = type("Simple", (Simple,), {"parameters": dict(reversed(Simple.parameters.items()))})
+    with pytest.raises(InputError, match=r"population\.parameters"):
+        Problem(Simple).require_covers(Problem(reordered), "one", "the other")
