@@ -56,7 +56,7 @@ def main(folder: Path) -> int:
                     else ""
                 )
                 print(
-                    f"present {present}, {term}: P = {chain.presence['lmc']:.3f}, pulls {pulls.round(1)} {size}",
+                    f"{present}, {term}: P = {chain.presence['lmc']:.3f}, pulls {pulls.round(1)} {size}",
                     flush=True,
                 )
                 missed |= bool(np.abs(pulls).max() > 4 or abs(chain.presence["lmc"] - present) > 0.5)

@@ -48,7 +48,7 @@ def counts(sources: list[dict[str, Any]]) -> Table:
 
 
 def figure(split: CatalogueSplit, iterative: bool) -> Figure:
-    """Each resolved binary at the PSD that it would add to its bin, over the foreground and the noise."""
+    """Each resolved binary at T h² R, so that its height above the foreground and the noise is its SNR²."""
     drawing, frequency = style.new_figure(9, 6.5), 1e3 * split.problem.grid.centres
     psd, count = drawing.subplots(2, sharex=True, height_ratios=(3, 1))
     everything = split.foreground + np.bincount(split.resolved_bins, split.resolved_psd, len(frequency))
@@ -59,8 +59,9 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
         linewidth=1,
         label="all binaries",
     )
-    label = f"{split.n_resolved.sum():,} resolved binaries"
-    dots = 1e3 * split.resolved["gbflow_frequency"], split.resolved_psd
+    label = f"{split.n_resolved.sum():,} resolved, at T h² R"
+    coherence = split.problem.detector.duration * split.problem.grid.bin_width
+    dots = 1e3 * split.resolved["gbflow_frequency"], split.resolved_psd * coherence
     psd.plot(
         *dots, ".", color="black", markersize=1.5 if len(dots[0]) > 500 else 4, label=label, rasterized=True
     )
@@ -72,7 +73,7 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
         count.stairs(n_resolved, 1e3 * split.problem.grid.edges, **line)
     psd.plot(frequency, split.noise_psd, "--", color=style.colour(2), label="instrument noise")
     psd.set(xscale="log", yscale="log", ylabel=style.PSD_LABEL)
-    psd.set_ylim(bottom=min(split.noise_psd.min(), split.resolved_psd.min(initial=1)) / 10)
+    psd.set_ylim(bottom=split.noise_psd.min() / 30)
     count.set(xlabel=style.FREQUENCY_LABEL, ylabel="resolved per bin")
     count.xaxis.set_major_formatter("{x:g}")
     count.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:.0e}"[0] in "235" else "")

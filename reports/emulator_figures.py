@@ -43,7 +43,8 @@ def training_set_summary(training_set: TrainingSet) -> Figure:
     panels = bottom.subplots(1, len(problem.priors), squeeze=False)[0]
     for axes, label, column in zip(panels, parameter_labels(problem), training_set.parameters.T, strict=True):
         axes.hist(column, 25, color=GREY)
-        axes.set(xlabel=label, yticks=[])
+        axes.set(yticks=[])
+        axes.set_title(label, fontsize=min(10, 80 / len(panels)))
     return figure
 
 

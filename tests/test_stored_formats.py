@@ -1,15 +1,16 @@
 """Files written by earlier releases open whole. Never rewrite them or `expected.json`; only add."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.inference import Chain
+from gbflow.inference import Chain, Likelihood, SamplerSettings, calibrate, infer
 from gbflow.reports import write_report
-from gbflow.simulator import TrainingSet, storage
+from gbflow.simulator import Problem, TrainingSet, storage
 
 FOLDER = Path(__file__).parent / "data/formats"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -45,3 +46,31 @@ def test_chain_v1(tmp_path):
     assert chain.predicted.n_resolved.tolist() == expected["predicted"]
     write_report(tmp_path / "report.html", {"old": chain})
     assert "has not converged" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_emulator_v1_refined_on_nflows_with_free_noise_and_every_kind_of_population():
+    emulator, expected = Emulator.load(FOLDER / "emulator_v1_mixed.h5"), EXPECTED["emulator_v1_mixed"]
+    assert list(emulator.problem.parameters) == expected["parameters"]
+    log_prob = emulator.log_prob(expected["point"], expected["n_resolved"], expected["foreground"])
+    np.testing.assert_allclose(log_prob, expected["log_prob"], atol=1e-3, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:the .* run")
+def test_chain_v1_of_an_optional_population_and_bare_signals_resumes(tmp_path):
+    chain = Chain.load(shutil.copy(FOLDER / "chain_v1_mixed.h5", tmp_path / "chain.h5"))
+    assert chain.presence == EXPECTED["chain_v1_mixed"]["presence"] and chain.observation.signal_only
+    settings = SamplerSettings(**chain.metadata["sampler"] | {"max_steps": 12})
+    longer = infer(Likelihood(chain.observation, "exact"), tmp_path, settings, resume=True)
+    np.testing.assert_array_equal(longer.samples[:8], chain.samples)
+
+
+def test_calibration_v1_resumes(tmp_path):
+    saved = json.loads(
+        Path(shutil.copy(FOLDER / "calibration_v1.json", tmp_path / "calibration.json")).read_text()
+    )
+    problem, settings = (
+        Problem.from_dict(saved["settings"]["problem"]),
+        SamplerSettings(**saved["settings"]["sampler"]),
+    )
+    longer = calibrate(tmp_path, "exact", problem=problem, settings=settings, galaxies=3, resume=True)
+    assert longer.galaxies[:2] == saved["galaxies"]

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
+from gbflow.emulator.law_kernels import LOG_CENTRE
 from gbflow.emulator.shipped import FOLDER, SHIPPED
-from gbflow.inference import Likelihood, Observation, infer
+from gbflow.inference import Likelihood, Observation, calibrate, infer
 from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.training import validate
@@ -46,3 +47,15 @@ def test_the_exact_posterior_of_the_example_has_the_expected_widths_and_toy_s_ho
     )
     np.testing.assert_allclose(exact.std(axis=0), [0.0009, 0.0007, 0.004, 0.057, 0.023, 0.012], rtol=0.25)
     assert (np.abs(emulated.mean(axis=0) - exact.mean(axis=0)) < 3 * emulated.std(axis=0)).all()
+
+
+@pytest.mark.slow
+def test_toy_with_its_counts_two_percent_high_fails_both_checks(tmp_path):
+    biased = Emulator.load("toy")
+    biased._network.offset[:, LOG_CENTRE] += 0.01
+    validation, calibration = (
+        validate(biased, method="aggregate"),
+        calibrate(tmp_path, emulator=biased, galaxies=60),
+    )
+    print(validation.summary()["total_count_offset"], calibration.summary())
+    assert not validation.passed and not calibration.passed
