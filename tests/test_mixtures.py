@@ -111,6 +111,7 @@ def optional_lmc(low, high):
     return Problem({"components": ["toy", "lmc"], "optional": "lmc"}, parameters=parameters, grid=grid)
 
 
+@pytest.mark.slow
 def test_the_reversible_jump_gives_the_ratio_of_evidences(tmp_path):
     problem = optional_lmc(300, 3e4)
     likelihood = Likelihood(

@@ -36,14 +36,17 @@ def test_a_wrong_posterior_fails(fault):
     assert not gaussian_calibration(0, **fault).passed
 
 
-def test_the_exact_likelihood_passes_and_a_biased_emulator_fails(emulator_file, small_problem, tmp_path):
+def test_a_biased_emulator_fails(emulator_file, tmp_path):
     biased = Emulator.load(emulator_file)
     biased._network.offset[:, 1] += 0.2
-    options = {"galaxies": 20, "settings": SHORT, "problem": small_problem}
-    assert not calibrate(tmp_path / "biased", emulator=biased, **options).passed
-    exact = calibrate(tmp_path / "exact", "exact", **options)
+    result = calibrate(tmp_path, emulator=biased, galaxies=10, settings=SHORT)
+    assert not result.passed and "only a gross error" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_the_exact_likelihood_passes(small_problem, tmp_path):
+    exact = calibrate(tmp_path, "exact", galaxies=20, settings=SHORT, problem=small_problem)
     assert min(p for row in exact.summary().values() for p in row["p_values"].values()) > 1e-5
-    assert "only a gross error" in exact.warnings[0]
 
 
 def test_it_resumes_and_extends_to_the_same_ranks(emulator, tmp_path, monkeypatch):

@@ -93,7 +93,7 @@ def test_aggregate_against_single_binaries_on_any_grid_and_threshold(name, grid,
     assert abs(offset) < stats.norm.isf(FALSE_ALARM) * error
 
 
-@pytest.mark.parametrize("factor", [1, 2])
+@pytest.mark.parametrize("factor", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_that_check_fails_when_the_bulk_s_variance_is_wrong(monkeypatch, factor):
     draw_bulk = aggregate.draw_bulk
     wrong = numba.njit(

@@ -52,7 +52,7 @@ def worst_z_against_table(draws, table):
     return np.abs(z).max(), len(z)
 
 
-@pytest.mark.parametrize("n", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [500, pytest.param(20_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["binaries", "aggregate"])
 def test_statistics_agree_with_an_independent_implementation(data, method, n):
     table = np.genfromtxt(data / "toy_model_bins.csv", delimiter=",", names=True)

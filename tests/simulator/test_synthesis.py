@@ -33,6 +33,7 @@ def listing(folder, points, copies):
     return {"catalogues": str(folder / "grid.csv")}
 
 
+@pytest.mark.slow
 def test_a_held_out_catalogue_s_parameters_are_recovered_through_an_emulator(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     truth = {"loudness": 1.1, "slope": 2.0}

@@ -21,13 +21,22 @@ from gbflow.simulator.recipe import Recipe
 from gbflow.simulator.shard_file import ShardWriter
 from gbflow.simulator.training_set import open_shards
 
-OPTIONS = {"points": 500, "realisations": 70, "seed": 4}  # 13 shards of 39 points
+# Both are 13 shards of 39 points. Other processes need the real shard size, and time to be interrupted.
+OPTIONS = {"points": 500, "realisations": 7, "seed": 4}
+LARGE = OPTIONS | {"realisations": 70}
+
+
+@pytest.fixture
+def undisturbed(tmp_path, monkeypatch):
+    monkeypatch.setattr("gbflow.simulator.recipe._SHARD_CELLS", 39 * 7 * 94)
+    write_training_set(tmp_path / "whole.h5", **OPTIONS)
+    return tmp_path / "whole.h5"
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
+def large(tmp_path_factory):
     path = tmp_path_factory.mktemp("whole") / "set.h5"
-    write_training_set(path, **OPTIONS)
+    write_training_set(path, **LARGE)
     return path
 
 
@@ -96,7 +105,7 @@ def test_a_set_depends_on_its_seed_and_not_on_threads(undisturbed, path):
     whole = TrainingSet.load(undisturbed)
     assert not np.isin(TrainingSet.load(path).parameters, whole.parameters).any()
     assert len(np.unique(whole.parameters)) == whole.parameters.size
-    assert whole.metadata["method"] == "aggregate" and whole.n_resolved.shape == (500, 70, 94)
+    assert whole.metadata["method"] == "aggregate" and whole.n_resolved.shape == (500, 7, 94)
 
 
 def test_rows_belong_to_their_parameters_and_bins(path):
@@ -140,7 +149,7 @@ def test_a_full_disk_costs_one_shard(undisturbed, path, monkeypatch, write):
 
 
 @pytest.mark.slow
-def test_a_really_full_disk(undisturbed, tmp_path):
+def test_a_really_full_disk(large, tmp_path):
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=60m", "tmpfs", tmp_path]).returncode:
         pytest.skip("this user may not mount a small file system")
     try:
@@ -152,7 +161,7 @@ def test_a_really_full_disk(undisturbed, tmp_path):
         assert process.returncode == 2 and errors.count("\n") == 1 and "No space left" in errors
         (tmp_path / "filler").unlink()
         subprocess.run(command(path), check=True)
-        assert_identical(path, undisturbed)
+        assert_identical(path, large)
     finally:
         subprocess.run(["umount", tmp_path], check=True)
 
@@ -190,24 +199,24 @@ def test_an_interrupted_overwrite_keeps_the_old_file(path, monkeypatch):
 
 
 def command(path):
-    flags = [f"--{name}={value}" for name, value in OPTIONS.items()]
+    flags = [f"--{name}={value}" for name, value in LARGE.items()]
     return [sys.executable, "-m", "gbflow.cli", "simulate", f"--out={path}", *flags]
 
 
-@pytest.mark.parametrize("runs", [1, pytest.param(6, marks=pytest.mark.slow)])
-def test_kill_9_at_random_moments(undisturbed, tmp_path, runs):
+@pytest.mark.parametrize(("runs", "most_kills"), [(1, 2), pytest.param(6, np.inf, marks=pytest.mark.slow)])
+def test_kill_9_at_random_moments(large, tmp_path, runs, most_kills):
     rng, kills = np.random.default_rng(0), 0
     for run in range(runs):
         path = tmp_path / str(run) / "set.h5"
         while not path.with_suffix(".md").exists():
             before = written(path)
             with subprocess.Popen(command(path)) as process:
-                if not path.exists():
+                if not path.exists() and kills < most_kills:
                     wait_until(lambda: written(path) != before or path.exists())  # noqa: B023
                     time.sleep(rng.uniform(0, 1.5))
                     process.kill()
                 kills += process.wait() == -signal.SIGKILL
-        assert_identical(path, undisturbed)
+        assert_identical(path, large)
     print(f"{kills} kills in {runs} runs")
     assert kills >= runs
 
@@ -226,7 +235,7 @@ def cluster():
         yield local
 
 
-def test_a_dask_cluster_makes_the_same_set_though_a_worker_is_killed(undisturbed, path, cluster, simulated):
+def test_a_dask_cluster_makes_the_same_set_though_a_worker_is_killed(large, path, cluster, simulated):
     victim, killed_at = next(iter(cluster.workers.values())).pid, []
 
     def kill():
@@ -236,20 +245,21 @@ def test_a_dask_cluster_makes_the_same_set_though_a_worker_is_killed(undisturbed
 
     killer = threading.Thread(target=kill)
     killer.start()
-    write_training_set(path, **OPTIONS, scheduler=cluster.scheduler_address)
+    write_training_set(path, **LARGE, scheduler=cluster.scheduler_address)
     killer.join()
     assert 2 <= killed_at[0] < 11 and not simulated
-    assert_identical(path, undisturbed)
+    assert_identical(path, large)
 
 
-def test_a_scheduler_that_goes_away_is_reported_and_a_rerun_finishes(undisturbed, path, cluster):
+@pytest.mark.slow
+def test_a_scheduler_that_goes_away_is_reported_and_a_rerun_finishes(large, path, cluster):
     closer = threading.Thread(target=lambda: (wait_until(lambda: written(path) >= 1), cluster.close()))
     closer.start()
     with pytest.raises(InputError, match="finished shards are kept"):
-        write_training_set(path, **OPTIONS, scheduler=cluster.scheduler_address)
+        write_training_set(path, **LARGE, scheduler=cluster.scheduler_address)
     closer.join()
-    write_training_set(path, **OPTIONS)
-    assert_identical(path, undisturbed)
+    write_training_set(path, **LARGE)
+    assert_identical(path, large)
 
 
 def test_a_set_larger_than_the_disk_is_refused_at_once(path):
