@@ -1,5 +1,5 @@
 # gbflow train fit --config configs/train.yaml
-# The demo's emulator. Every value but the two paths is the default, spelled out.
+# Every value but the two paths is the default, spelled out. The demo trains this for 4 epochs.
 out: out/demo.h5
 seed_everything: 0
 data:

@@ -14,7 +14,7 @@ _EDGE = 0.98
 
 def as_tensor(points: Points) -> Tensor:
     """Every parameter, (..., parameters), in the order of `Problem.complete`."""
-    return torch.from_numpy(np.stack(list(points.values()), axis=-1, dtype=np.float32))
+    return torch.from_numpy(np.array(list(points.values()), np.float32)).movedim(0, -1)
 
 
 class Inputs(nn.Module):

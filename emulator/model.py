@@ -118,9 +118,10 @@ class Emulator:
         return points
 
     def _require_in_range(self, points: Points) -> None:
-        for name, values in points.items():
+        rows = np.reshape(list(points.values()), (len(points), -1))
+        for name, values, least, most in zip(points, rows, rows.min(1), rows.max(1), strict=True):
             low, high = self.problem.limits(name)
-            if values.min() < low or values.max() > high:
+            if least < low or most > high:
                 outside = values[(values < low) | (values > high)]
                 trained = f"on [{low:g}, {high:g}]" if low < high else f"with it fixed at {low:g}"
                 raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")

@@ -253,7 +253,8 @@ def log_factors(
     `spectrum` holds ln d and its error, and `ceilings` is S_max in units of the `noise`.
     """
     n_tables, n_cells = shares.shape[1:]
-    sums, own = np.zeros((n_tables, n_cells + 1, 4)), np.empty((np.diff(starts).max(), 6))
+    most_nodes = max(starts[1:] - starts[:-1])  # np.diff takes seconds to compile
+    sums, own = np.zeros((n_tables, n_cells + 1, 4)), np.empty((most_nodes, 6))
     mass, rates = np.empty(LATTICE_POINTS), np.empty(MOST_JUMPS + 1)
     for point in range(len(out)):
         for table in range(n_tables):

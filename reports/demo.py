@@ -30,14 +30,21 @@ class Scale:
     noisy_sampler: SamplerSettings
 
 
-FULL = Scale(100_000, 6, 20, 1000, SamplerSettings(), SamplerSettings(target_ess=600, max_steps=1500))
+FULL = Scale(
+    points=100_000,
+    epochs=4,
+    validation_points=20,
+    validation_realisations=1000,
+    sampler=SamplerSettings(temperatures=1),
+    noisy_sampler=SamplerSettings(temperatures=1, target_ess=600, max_steps=1500),
+)
 QUICK = Scale(
     points=5_000,
-    epochs=4,
+    epochs=3,
     validation_points=6,
     validation_realisations=200,
-    sampler=SamplerSettings(search_generations=80, warmup_steps=75, max_steps=125),
-    noisy_sampler=SamplerSettings(walkers=8, search_generations=35, warmup_steps=25, max_steps=50),
+    sampler=SamplerSettings(temperatures=1, search_generations=30, warmup_steps=50, max_steps=75),
+    noisy_sampler=SamplerSettings(8, temperatures=1, search_generations=35, warmup_steps=25, max_steps=50),
 )
 _RUNS = ("direct", "surrogate", "emulator", "exact")
 _OUTPUTS = (
@@ -74,7 +81,7 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
             "points": scale.validation_points,
             "realisations": scale.validation_realisations,
         }
-        validation = validate(emulator, **sizes, seed=seed, progress=True)
+        validation = validate(emulator, **sizes, method="aggregate", seed=seed, progress=True)
         write_json(out / "validation.json", validation.to_dict())
 
     observation = Observation.read(EXAMPLE / "spectrum.csv", EXAMPLE / "resolved.csv")

@@ -142,21 +142,23 @@ class Problem:
     def complete(self, params: Params | None = None) -> Points:
         """Check parameter values, fill in those left out, and broadcast all to one shape."""
         given = check_mapping({} if params is None else params, self.parameters, "parameter")
-        values = {}
-        for name, parameter in self.parameters.items():
-            if name not in given:
-                values[name] = np.array(self.fixed.get(name, parameter.fiducial), float)
-                continue
-            values[name] = finite_array(given[name], name, parameter.unit)
-            if values[name].size == 0:
-                raise InputError(f"{name} is an empty array")
-            for extreme in (values[name].min(), values[name].max()):
-                check_number(extreme, name, *parameter.domain)
+        values = {name: finite_array(given[name], name, self.parameters[name].unit) for name in given}
         try:
-            return dict(zip(values, np.broadcast_arrays(*values.values()), strict=True))
+            shape = np.broadcast_shapes(*{value.shape for value in values.values()})
         except ValueError:
             shapes = ", ".join(f"{name} {value.shape}" for name, value in values.items() if value.ndim)
             raise InputError(f"the parameters' shapes do not match: {shapes}") from None
+        if 0 in shape:
+            raise InputError(f"{next(name for name in values if not values[name].size)} is an empty array")
+
+        table = np.empty((len(self.parameters), *shape))
+        for i, (name, parameter) in enumerate(self.parameters.items()):
+            table[i] = values.get(name, self.fixed.get(name, parameter.fiducial))
+        rows = table.reshape(len(table), -1)
+        for name, *extremes in zip(self.parameters, rows.min(1).tolist(), rows.max(1).tolist(), strict=True):
+            for extreme in extremes:
+                check_number(extreme, name, *self.parameters[name].domain)
+        return {name: table[i, ...] for i, name in enumerate(self.parameters)}
 
     def from_quantiles(self, probability: Floats) -> Points:
         """The points whose free parameters lie at these quantiles, (..., free), of their priors."""

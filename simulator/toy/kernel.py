@@ -155,7 +155,7 @@ def split_bins(
                 if 2 * n_loud > len(loud):
                     loud = np.concatenate((loud, loud))
         n_resolved[g, j], foreground[g, j] = n_loud, faint
-        cuts[g, j] = loud[:n_loud].min() if n_loud else np.inf
+        cuts[g, j] = min(loud[:n_loud]) if n_loud else np.inf
 
 
 @kernel

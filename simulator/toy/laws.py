@@ -13,6 +13,7 @@ SEPARATION_MIN, SEPARATION_MAX = 1e-4, 1e-2
 DISTANCE_MIN = 1e-3
 DISTANCE_MAX = 2e3  # beyond any draw: the widest disk allowed leaves 1e-17 out here
 CENTRE = 8.0
+_AROUND_THE_SUN = np.array([DISTANCE_MIN, -DISTANCE_MIN]) - CENTRE
 
 
 def mass_tails(points: Points) -> tuple[Floats, Floats]:
@@ -56,13 +57,15 @@ def log_distance_density(distance: Floats, points: Points) -> Floats:
 
 def distance_norm(points: Points) -> Floats:
     """The share of the uncut law that lies beyond the least distance, (points,)."""
-    tails = _tail(CENTRE + np.array([-DISTANCE_MIN, DISTANCE_MIN]), points)
+    share, radius, scale = _galaxy(points)
+    tails = share * special.ndtr(_AROUND_THE_SUN / radius) + (1 - share) / 2 * np.exp(_AROUND_THE_SUN / scale)
     return 1 - tails[:, 0] + tails[:, 1]
 
 
 def distance_cells(edges: Floats, points: Points) -> Floats:
     """The uncut law's probability between neighbouring edges, precise in both tails."""
-    near, far = _tail(np.abs(edges - CENTRE), points), _tail(edges + CENTRE, points)
+    tails = _tail(np.concatenate([np.abs(edges - CENTRE), edges + CENTRE]), points)
+    near, far = tails[:, : len(edges)], tails[:, len(edges) :]
     within = np.where(edges < CENTRE, near, -near) - far  # less 1, beyond the centre
     return within[:, 1:] - within[:, :-1] + ((edges[1:] >= CENTRE) & (edges[:-1] < CENTRE))
 
