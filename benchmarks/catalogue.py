@@ -58,7 +58,7 @@ def main() -> int:
         found = json.loads(Path(folder, "summary.json").read_text())["n_resolved"]
         print(f"from {path.stat().st_size / 1e9:.1f} GB of HDF5: {seconds:.1f} s, {peak:.0f} MB (<= 1000)")
     print(f"{found:,} resolved, and {results[0]:,} by the reference")
-    return missed or peak > 1000 or found != results[0]
+    return int(missed or peak > 1000 or found != results[0])
 
 
 if __name__ == "__main__":

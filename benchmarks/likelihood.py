@@ -75,7 +75,7 @@ def main() -> int:
         peak = peak_memory(toy, n_bins)
         print(f"memory of a call, {n_bins:,} bins: {peak / 1e6:.1f} MB, {peak / least:.1f}× that of 94 bins")
         missed |= peak / least > n_bins / 94
-    return missed
+    return int(missed)
 
 
 if __name__ == "__main__":

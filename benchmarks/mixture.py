@@ -60,7 +60,7 @@ def main(folder: Path) -> int:
                     flush=True,
                 )
                 missed |= bool(np.abs(pulls).max() > 4 or abs(chain.presence["lmc"] - present) > 0.5)
-    return missed
+    return int(missed)
 
 
 if __name__ == "__main__":
