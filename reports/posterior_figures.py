@@ -69,6 +69,10 @@ def corner_plot(runs: Runs) -> Figure:
         )
     if n == 1 and truths[0] is not None:  # corner fails to mark a lone panel
         figure.axes[0].axvline(truths[0], color=GREY)
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):  # a label at a panel's edge would run into its neighbour's
+            ticks, (start, stop) = axis.get_majorticklocs(), axis.get_view_interval()
+            axis.set_ticks([tick for tick in ticks if 0.08 < (tick - start) / (stop - start) < 0.92])
     for axes in figure.axes[:: n + 1]:
         axes.set_ylim(0, 1.1 * axes.dataLim.ymax)  # corner scales each diagonal to the last run alone
     handles = [Line2D([], [], color=colour(i), label=literal(name)) for i, name in enumerate(runs)]
