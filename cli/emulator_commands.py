@@ -94,6 +94,7 @@ def refine(
     emulator: str = "toy",
     sigmas: float = 6.0,
     points: float = 100_000,
+    binary_points: float | None = None,
     epochs: int = 2,
     population: list[str] | str | None = None,
     seed: int = 0,
@@ -108,6 +109,8 @@ def refine(
         emulator: The emulator to start from: "toy", "lisa" or a file.
         sigmas: The new range's half-width, in the posterior's standard deviations.
         points: Parameter points to simulate in that range.
+        binary_points: Further points, with resolved binaries, for their flow. The default is 60,000 if the
+            run used that flow, else 0.
         epochs: Passes over them.
         population: As for `gbflow validate`.
         seed: Of the simulations and the training.
@@ -116,12 +119,14 @@ def refine(
     from gbflow import training
     from gbflow.inference import Chain
     from gbflow.reports import cards, tables
-    from gbflow.training.refinement import set_path
+    from gbflow.training.refinement import BINARY_POINTS, set_path
 
     load_code(population)
     chain = Chain.load(run)
     for message in chain.warnings:
         warnings.warn(message, stacklevel=1)
+    if binary_points is None:
+        binary_points = BINARY_POINTS if chain.metadata["likelihood"]["resolved_term"] == "flow" else 0
     refined = training.refine(
         emulator,
         chain.flat,
@@ -129,6 +134,7 @@ def refine(
         problem=chain.problem,
         sigmas=sigmas,
         points=whole(points),
+        binary_points=whole(binary_points),
         epochs=epochs,
         seed=seed,
         threads=threads,

@@ -47,6 +47,7 @@ _SWITCHES = {
     "resume": "Continue an interrupted run, or extend a finished one.",
     "json": "Print JSON in place of tables.",
     "iterative": "Also run iterative subtraction, as a cross-check.",
+    "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
     "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",
 }

@@ -52,7 +52,8 @@ def infer(
         out: The folder for chain.h5, summary.json and the figures.
         likelihood: "emulator", "exact", "direct" or "surrogate".
         emulator: "toy", "lisa" or a file. It supplies the problem too. The default is "toy", if needed.
-        resolved_term: "conditional", "paper" or "none". The default is the first that the catalogue allows.
+        resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional" for a catalogue
+            with masses and distances, else "none".
         realisations: Galaxies per evaluation of "direct" and "surrogate".
         method: How "direct" simulates: "binaries", "aggregate" or "reference".
         device: Where "direct" simulates: "cpu" or "cuda".

@@ -12,6 +12,7 @@ def simulate(
     points: float = 100_000,
     realisations: int = 1,
     bins_per_point: int | None = None,
+    binaries_per_bin: int = 0,
     seed: int = 0,
     method: str | None = None,
     device: str = "cpu",
@@ -29,6 +30,7 @@ def simulate(
         points: Parameter points, drawn from the priors.
         realisations: Galaxies per point.
         bins_per_point: Simulate only this many of the grid's bins at each point.
+        binaries_per_bin: Also keep up to this many of each bin's resolved binaries, to train their flow.
         seed: The same seed gives the same set, on any number of threads or machines.
         method: "aggregate", "binaries" or "reference". The default is the first that applies.
         device: "cpu" or "cuda".
@@ -48,6 +50,7 @@ def simulate(
         points=whole(points),
         realisations=realisations,
         bins_per_point=bins_per_point,
+        binaries_per_bin=binaries_per_bin,
         seed=seed,
         method=method,
         device=device,
@@ -67,6 +70,7 @@ def observe(
     seed: int = 0,
     *,
     problem: Settings,
+    measured: bool,
     force: bool,
 ) -> None:
     """Write a mock observation: spectrum.csv, resolved.csv and truth.json.
@@ -82,7 +86,7 @@ def observe(
 
     chosen, truth_file = read_problem(problem), Path(out, "truth.json")
     refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
-    observation = inference.observe(params, problem=chosen, sigma_dex=sigma_dex, seed=seed)
+    observation = inference.observe(params, problem=chosen, sigma_dex=sigma_dex, seed=seed, measured=measured)
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
     truth_file.unlink(missing_ok=True)
     observation.write(out, force=force)

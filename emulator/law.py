@@ -26,7 +26,7 @@ def n_coefficients(spline_bins: int) -> int:
     return SCALARS + 2 * (3 * spline_bins - 1)
 
 
-def _soft_clip(x: Tensor, limit: float) -> Tensor:
+def soft_clip(x: Tensor, limit: float) -> Tensor:
     return limit * torch.tanh(x / limit)
 
 
@@ -77,7 +77,7 @@ class BinLaw:
         logits, log_centre, log_width, *self._foreground = coefficients[..., :SCALARS].unbind(-1)
         self.log_weights = logits.log_softmax(-1)
         self._centre = torch.exp(log_centre.clamp(max=MAX_LOG_CENTRE))
-        self._width = torch.exp(_soft_clip(log_width, WIDTH_CLIP))
+        self._width = torch.exp(soft_clip(log_width, WIDTH_CLIP))
         splines = coefficients[..., SCALARS:].chunk(2, -1)
         self._count_spline, self._foreground_spline = map(SPLINES[backend], splines)
 
@@ -91,12 +91,12 @@ class BinLaw:
 
     def foreground(self, count: Tensor) -> ForegroundLaw:
         """The count enters each component linearly, as its surprise, so it needs no second network pass."""
-        surprise = _soft_clip(self._standardise(count + 0.5), CLIP)
+        surprise = soft_clip(self._standardise(count + 0.5), CLIP)
         zero, zero_slope, location, location_slope, log_scale, scale_slope = self._foreground
         return ForegroundLaw(
             zero_logit=zero + zero_slope * surprise,
-            location=location + location_slope * torch.exp(_soft_clip(log_scale, CLIP)) * surprise,
-            log_scale=_soft_clip(log_scale + SCALE_GAIN * scale_slope * surprise, CLIP),
+            location=location + location_slope * torch.exp(soft_clip(log_scale, CLIP)) * surprise,
+            log_scale=soft_clip(log_scale + SCALE_GAIN * scale_slope * surprise, CLIP),
             spline=self._foreground_spline,
         )
 

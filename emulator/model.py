@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy import special
-from torch import Tensor
+from torch import Tensor, nn
 
 from gbflow.simulator import storage
 from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select, short_digest
@@ -22,25 +22,33 @@ from gbflow.simulator.problem import Problem
 
 from .draw_kernel import draw
 from .inputs import as_tensor
-from .network import Architecture, Network, log_foreground
+from .network import Architecture, BinaryNetwork, Network, log_foreground
 from .shipped import locate
 
 _BATCH_CELLS = 1 << 15
+_BINARIES = "binary_weights"
 
 
 class Emulator:
     """Per frequency bin, the joint law of the resolved count and the foreground, given the parameters.
 
-    Get one from `Emulator.load`.
+    Get one from `Emulator.load`. It may also hold a flow of the resolved binaries themselves, which the
+    resolved term "flow" and `PopulationBlock` use.
 
     Attributes:
         problem: The problem it was trained on. The priors' limits are its range.
         metadata: How it was trained, with the loss curves.
     """
 
-    def __init__(self, problem: Problem, network: Network, metadata: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        network: Network,
+        metadata: dict[str, Any] | None = None,
+        binaries: BinaryNetwork | None = None,
+    ) -> None:
         self.problem, self.metadata = problem, metadata or {}
-        self._network = network
+        self._network, self._binaries = network, binaries
 
     @classmethod
     def load(cls, path: PathLike) -> "Emulator":
@@ -48,10 +56,12 @@ class Emulator:
         with storage.read(locate(path), "emulator") as (file, header):
             with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
                 ranges = {n: Prior.from_dict(r, n) for n, r in header.metadata.get("inputs", {}).items()}
-                network = Network(header.problem, Architecture(**header.metadata["architecture"]), ranges)
-            weights = storage.read_arrays(file, "weights")
-            network.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
-        return cls(header.problem, network, header.metadata)
+                shape = header.problem, Architecture(**header.metadata["architecture"]), ranges
+                network, binaries = Network(*shape), BinaryNetwork(*shape) if _BINARIES in file else None
+            for group, own in _groups(network, binaries).items():
+                weights = storage.read_arrays(file, group)
+                own.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
+        return cls(header.problem, network, header.metadata, binaries)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         refuse_existing([Path(path)], force)
@@ -59,7 +69,8 @@ class Emulator:
         if (ranges := self._network.inputs.ranges) != self.problem.priors:
             metadata["inputs"] = {name: prior.to_dict() for name, prior in ranges.items()}
         with storage.create(Path(path), "emulator", self.problem, metadata) as file:
-            storage.write_arrays(file, "weights", weights_of(self))
+            for group, network in _groups(self._network, self._binaries).items():
+                storage.write_arrays(file, group, weights_of(network))
 
     def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws:
         """Draw `n` galaxies at each parameter point, as `Simulator.sample` does."""
@@ -112,6 +123,13 @@ class Emulator:
             result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
         return result.reshape(*batch, n)
 
+    def _require_binaries(self) -> BinaryNetwork:
+        if self._binaries is None:
+            raise InputError(
+                "the emulator has no flow of resolved binaries; train on a set made with --binaries_per_bin"
+            )
+        return self._binaries
+
     def _checked(self, params: Params | None) -> Points:
         points = self.problem.complete(params)
         self._require_in_range(points)
@@ -139,9 +157,16 @@ class Emulator:
                 yield coefficients, noise, (rows, slice(start, start + galaxies))
 
 
-def weights_of(emulator: Emulator) -> dict[str, Any]:
-    return {name: value.cpu().numpy() for name, value in emulator._network.state_dict().items()}
+def _groups(network: Network, binaries: BinaryNetwork | None) -> dict[str, nn.Module]:
+    """By its group in the file, each network."""
+    return {"weights": network} | ({} if binaries is None else {_BINARIES: binaries})
 
 
-def fingerprint(emulator: Emulator) -> str:
-    return short_digest(*weights_of(emulator).values())
+def weights_of(network: nn.Module) -> dict[str, Any]:
+    return {name: value.cpu().numpy() for name, value in network.state_dict().items()}
+
+
+def fingerprint(emulator: Emulator, binaries: bool = False) -> str:
+    """Of the counts' and foreground's flows and, if asked, the resolved binaries' too."""
+    networks = _groups(emulator._network, emulator._binaries if binaries else None).values()
+    return short_digest(*(weights for network in networks for weights in weights_of(network).values()))

@@ -11,6 +11,7 @@ from gbflow.simulator.errors import InputError, check_count, check_names
 from gbflow.simulator.priors import Prior
 from gbflow.simulator.problem import Problem
 
+from . import binary_law
 from .inputs import Inputs
 from .law import BinLaw, initial_coefficients, n_coefficients
 from .perceptrons import PERCEPTRONS
@@ -55,8 +56,8 @@ def log_foreground(foreground: Floats, noise: Floats) -> Floats:
         return np.log(foreground / noise)
 
 
-class Network(nn.Module):
-    """Maps every parameter, (..., parameters), to coefficients, (..., bins, components, n_coefficients).
+class _PerBin(nn.Module):
+    """Maps every parameter, (..., parameters), and `n_extra` numbers per bin to (..., bins, *shape).
 
     `ranges` scale the inputs. They are the problem's priors, or those of the emulator that this one refines.
     """
@@ -66,19 +67,23 @@ class Network(nn.Module):
     gain: Tensor
 
     def __init__(
-        self, problem: Problem, architecture: Architecture, ranges: dict[str, Prior] | None = None
+        self,
+        problem: Problem,
+        architecture: Architecture,
+        ranges: dict[str, Prior] | None,
+        shape: tuple[int, ...],
+        n_extra: int = 0,
     ) -> None:
         super().__init__()
         self.architecture, self.n_bins = architecture, problem.grid.n_bins
         self.inputs = Inputs(problem, ranges or problem.priors)
         band = min(architecture.bins_per_band or self.n_bins, self.n_bins)
         self.register_buffer("bin_features", _bin_features(problem, band))
-        shape = architecture.components, n_coefficients(architecture.spline_bins)
         self.register_buffer("offset", torch.zeros(shape))
         self.register_buffer("gain", torch.ones(shape))
 
         _, n_bands, n_features = self.bin_features.shape
-        widths = [self.inputs.width + n_features, *architecture.hidden, shape[0] * shape[1]]
+        widths = [self.inputs.width + n_features + n_extra, *architecture.hidden, self.offset.numel()]
         n_weights = n_bands * int(np.dot(widths[:-1], widths[1:]))
         if n_weights > MAX_WEIGHTS:
             raise InputError(
@@ -87,9 +92,7 @@ class Network(nn.Module):
             )
         self.mlp, self._last_layers = PERCEPTRONS[architecture.backend](widths, n_bands)
 
-    def start_near(self, count: Tensor, y: Tensor) -> None:
-        """Before training, centre the outputs on a sample of the data."""
-        offset, gain = initial_coefficients(len(self.offset), self.architecture.spline_bins, count, y)
+    def _start(self, offset: Tensor, gain: Tensor) -> None:
         with torch.no_grad():
             self.offset.copy_(offset)
             self.gain.copy_(gain)
@@ -97,18 +100,17 @@ class Network(nn.Module):
                 layer.weight.mul_(0.1)
                 layer.bias.zero_()
 
-    def forward(self, parameters: Tensor, bins: Tensor | None = None) -> Tensor:
+    def forward(self, parameters: Tensor, bins: Tensor | None = None, extra: Tensor | None = None) -> Tensor:
         """For every bin, or for each point's own `bins`, (..., k)."""
         width, n_bands, _ = self.bin_features.shape
         chosen = torch.arange(self.n_bins, device=parameters.device) if bins is None else bins
         features = self.bin_features[chosen % width, chosen // width]
+        if extra is not None:
+            features = torch.cat([features.expand(*extra.shape[:-1], -1), extra], dim=-1)
         rows = self.inputs(parameters, chosen, features)
         shape, rows = rows.shape[:-1], rows.flatten(0, -2)  # extra axes would put PyTorch on a slower path
         outputs = self.mlp(rows) if n_bands == 1 else self._by_band(rows, (chosen // width).expand(shape))
         return torch.addcmul(self.offset, self.gain, outputs.view(*shape, *self.offset.shape))
-
-    def law(self, coefficients: Tensor) -> BinLaw:
-        return BinLaw(coefficients, self.architecture.backend)
 
     def _by_band(self, rows: Tensor, band: Tensor) -> Tensor:
         """Queue the rows under their bands' weights, and pad the shorter queues."""
@@ -117,6 +119,48 @@ class Network(nn.Module):
         place = order.argsort() - (lengths.cumsum(0) - lengths)[band]
         queued = rows.new_zeros(int(lengths.max()), n_bands, rows.shape[-1]).index_put((place, band), rows)
         return self.mlp(queued)[place, band]
+
+
+class Network(_PerBin):
+    """Gives the law of each bin's count and foreground, as (..., bins, components, n_coefficients)."""
+
+    def __init__(
+        self, problem: Problem, architecture: Architecture, ranges: dict[str, Prior] | None = None
+    ) -> None:
+        shape = architecture.components, n_coefficients(architecture.spline_bins)
+        super().__init__(problem, architecture, ranges, shape)
+
+    def start_near(self, count: Tensor, y: Tensor) -> None:
+        """Before training, centre the outputs on a sample of the data."""
+        self._start(*initial_coefficients(len(self.offset), self.architecture.spline_bins, count, y))
+
+    def law(self, coefficients: Tensor) -> BinLaw:
+        return BinLaw(coefficients, self.architecture.backend)
+
+
+class BinaryNetwork(_PerBin):
+    """Gives the law of each bin's resolved binaries. `chirps` says whether it has learned their ḟ."""
+
+    chirps: Tensor
+
+    def __init__(
+        self, problem: Problem, architecture: Architecture, ranges: dict[str, Prior] | None = None
+    ) -> None:
+        super().__init__(problem, architecture, ranges, (binary_law.N_COEFFICIENTS,), n_extra=1)
+        self.register_buffer("chirps", torch.tensor(True))
+
+    def start_near(self, binaries: Tensor) -> None:
+        """Before training, centre the outputs on rows of (u, t, c)."""
+        _, power, chirp = binaries.unbind(-1)
+        self.chirps.fill_(bool(chirp.isfinite().all()))
+        self._start(*binary_law.initial_coefficients(power, chirp.nan_to_num()))
+
+    def coefficients(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> Tensor:
+        return self(parameters, bins, (count.log1p() / 1.5 - 2.5)[..., None])
+
+    def law(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> binary_law.BinaryLaw:
+        """For the counts of `bins`, (..., k)."""
+        return binary_law.BinaryLaw(self.coefficients(parameters, bins, count), count)
 
 
 def _bin_features(problem: Problem, band: int) -> Tensor:

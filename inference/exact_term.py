@@ -12,6 +12,7 @@ from gbflow.simulator.threads import run_ranges
 
 from .exact_kernel import log_factors
 from .observation import Observation
+from .resolved_terms import density_term
 
 _BIN_COST = 1000
 """In binaries of the simulator. It only balances the threads."""
@@ -31,7 +32,7 @@ class ExactTerm:
         self._density = (
             population.signal_term(observation.frequency, observation.strain)
             if signal_only
-            else population.density_term(observation.resolved)
+            else density_term(observation)
         )
 
         self._table = BinnedTable(problem, population)

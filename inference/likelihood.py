@@ -9,11 +9,13 @@ from gbflow.emulator.model import Emulator, fingerprint
 from gbflow.simulator.arrays import Floats, Keys, Params, Points, select, short_digest
 from gbflow.simulator.draws import Seed, Source, flatten, galaxy_keys
 from gbflow.simulator.errors import InputError, check_count, check_names
+from gbflow.simulator.measured import as_rows, measure
 from gbflow.simulator.sampling import Simulator
 
 from . import marginal_terms
 from .emulator_term import EmulatorTerm
 from .exact_term import ExactTerm
+from .latent_term import LatentTerm
 from .observation import Observation
 from .resolved_catalogue import kindest_point
 from .resolved_terms import choose_resolved_term, complex_step_gradient, conditional_term, paper_term
@@ -33,8 +35,9 @@ class Likelihood:
             density. "direct" is the paper's likelihood, built on a few simulated galaxies. "surrogate" is
             the same with the galaxies drawn from the emulator.
         emulator: For "emulator" and "surrogate". Its range must cover the problem. The default is "toy".
-        resolved_term: "conditional", "paper" or "none". The default is "conditional", or "none" for a
-            catalogue of frequencies and amplitudes. With "none", "exact" still uses those two.
+        resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional", or "none" for
+            a catalogue without masses and distances. With "none", "exact" still uses frequency and amplitude.
+            "flow" is the emulator's flow of resolved binaries, for the likelihood "emulator".
         realisations: Galaxies drawn per evaluation, where any are.
         method, device: Of the simulator, for "direct".
         threads: For "direct" and "exact".
@@ -62,6 +65,8 @@ class Likelihood:
             raise InputError(
                 "the exact likelihood takes the resolved term 'conditional' or 'none', not 'paper'"
             )
+        if name != "emulator" and self.resolved_term == "flow":
+            raise InputError(f"the resolved term 'flow' is for the emulator likelihood, not for {name!r}")
         label = "the emulator" if emulator else f"the default emulator, {DEFAULT_EMULATOR!r},"
         if emulator := emulator or (Emulator.load(DEFAULT_EMULATOR) if name in EMULATED else None):
             emulator.problem.require_covers(self.problem, label, "the observation's problem")
@@ -77,9 +82,12 @@ class Likelihood:
         self._paper = paper_term(observation) if self.resolved_term == "paper" and self._total else None
         is_conditional = self.resolved_term == "conditional" and self._total and name != "exact"
         self._conditional = conditional_term(observation) if is_conditional else None
-        self._bins: EmulatorTerm | ExactTerm | None = None
+        self._bins: EmulatorTerm | ExactTerm | LatentTerm | None = None
         if name == "exact":
             self._bins = ExactTerm(observation, self.resolved_term == "none", simulator.threads)
+        elif self.resolved_term == "flow" and emulator:
+            rows, spectrum = as_rows(measure(observation.resolved)), (observation.psd, observation.sigma_dex)
+            self._bins = LatentTerm(self.problem, emulator, rows, True, spectrum)
         elif name == "emulator" and emulator:
             self._bins = EmulatorTerm(observation, emulator)
 
@@ -95,7 +103,9 @@ class Likelihood:
     def gradient(self, params: Params | None = None) -> dict[str, Floats]:
         """∂ ln L / ∂ each free parameter, of the parameters' shape. Only "emulator" has one."""
         if not isinstance(self._bins, EmulatorTerm) or self.n_galaxies:
-            raise InputError("only the emulator likelihood has a gradient, and not with the 'paper' term")
+            raise InputError(
+                "only the emulator likelihood has a gradient, and not with the 'paper' or 'flow' term"
+            )
         points, parts = self._checked(params), []
         for _, own in self._batches(points):
             part = self.problem.stack(self._bins.gradient(own))
@@ -131,6 +141,8 @@ class Likelihood:
         return term
 
     def _why_impossible(self) -> str:
+        if isinstance(self._bins, LatentTerm):
+            return self._bins.why_impossible(kindest_point(self.problem))
         if isinstance(self._bins, ExactTerm):
             ceilings = self._bins.ceilings(flatten(kindest_point(self.problem)))[0]
             if ceilings.min() < 0:
@@ -148,7 +160,7 @@ class Likelihood:
             "resolved_term": self.resolved_term,
             "realisations": self.n_galaxies,
             "simulator": self._simulation,
-            "emulator": self._emulator and fingerprint(self._emulator),
+            "emulator": self._emulator and fingerprint(self._emulator, self.resolved_term == "flow"),
             "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
         } | (
             {"refined_from": wider}

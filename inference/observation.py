@@ -11,12 +11,13 @@ from gbflow.simulator import waveform
 from gbflow.simulator.arrays import Binaries, Floats, Ints, Params
 from gbflow.simulator.catalogues.reading import CatalogueOptions
 from gbflow.simulator.errors import InputError, check_count, check_number
+from gbflow.simulator.measured import measure
 from gbflow.simulator.outputs import PathLike, refuse_existing
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.sampling import Simulator
 from gbflow.simulator.tables import read_table, write_table
 
-from .resolved_catalogue import SIGNAL_COLUMNS, as_observed, kindest_point, read_resolved
+from .resolved_catalogue import as_observed, is_measured, kindest_point, read_resolved
 
 EXAMPLE = Path(__file__).parent / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
@@ -34,7 +35,7 @@ class Observation:
         psd: The total PSD per bin, noise included, in 1/Hz.
         sigma_dex: The standard deviation of log10(psd).
         resolved: The resolved binaries inside the grid, by column: the population's own, or only
-            `frequency` and `amplitude`.
+            `frequency`, `amplitude` and perhaps `frequency_derivative`.
     """
 
     problem: Problem
@@ -44,7 +45,7 @@ class Observation:
 
     @property
     def signal_only(self) -> bool:
-        return tuple(self.resolved) == SIGNAL_COLUMNS
+        return is_measured(self.resolved)
 
     @property
     def frequency(self) -> Floats:
@@ -96,8 +97,12 @@ def observe(
     problem: Problem | None = None,
     sigma_dex: float = DEFAULT_SIGMA_DEX,
     seed: int = 0,
+    measured: bool = False,
 ) -> Observation:
-    """Simulate one galaxy, and measure its spectrum with log-normal errors."""
+    """Simulate one galaxy, and measure its spectrum with log-normal errors.
+
+    With `measured`, the catalogue has amplitudes, frequencies and their derivatives, and no masses.
+    """
     problem, seed = problem or Problem(), check_count(seed, "seed", 0)
     point = problem.complete(params)
     if point["n_binaries"].ndim:
@@ -108,7 +113,8 @@ def observe(
     psd = (galaxy.foreground[0] + problem.noise_psd(point)) * 10 ** np.random.default_rng(seed).normal(
         0, sigma
     )
-    return Observation(problem, psd, sigma, as_observed(galaxy.resolved[0], problem))
+    table = galaxy.resolved[0]
+    return Observation(problem, psd, sigma, measure(table) if measured else as_observed(table, problem))
 
 
 def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:

@@ -9,10 +9,10 @@ from gbflow.simulator import waveform
 from gbflow.simulator.arrays import Binaries, Ints, Points, select
 from gbflow.simulator.catalogues.reading import CatalogueOptions, Reader, open_catalogues
 from gbflow.simulator.errors import InputError
+from gbflow.simulator.measured import MEASURED, measure, signals
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.tables import Table
 
-SIGNAL_COLUMNS = "frequency", "amplitude"
 MAX_RESOLVED = 10_000_000
 
 
@@ -22,14 +22,18 @@ def _own_columns(problem: Problem) -> tuple[str, ...]:
 
 
 def as_observed(binaries: Binaries, problem: Problem) -> Binaries:
-    """The population's own columns if all are known, or else the frequency and the equivalent amplitude."""
+    """The population's own columns if all are known, or else those that a global fit measures."""
     names, frequency = _own_columns(problem), waveform.frequency(binaries)
     known = dict(binaries)
     if "mass_1" in known and "mass_2" in known and "separation" not in known:
         known["separation"] = waveform.separation(known["mass_1"] + known["mass_2"], frequency)
     if names and set(names) <= set(known) and not any("inclination" in name for name in known):
         return {name: known[name] for name in names}
-    return {"frequency": frequency, "amplitude": waveform.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE}
+    return measure(binaries)
+
+
+def is_measured(binaries: Binaries) -> bool:
+    return set(binaries) <= set(MEASURED)
 
 
 def kindest_point(problem: Problem) -> Points:
@@ -38,13 +42,10 @@ def kindest_point(problem: Problem) -> Points:
 
 
 def read_resolved(catalogues: Any, problem: Problem, options: CatalogueOptions) -> Binaries:
-    wanted = tuple(name for name in _own_columns(problem) if name != "separation")
+    wanted = *(name for name in _own_columns(problem) if name != "separation"), "frequency_derivative"
     tables = [_read_one(reader, problem) for reader in open_catalogues(catalogues, options, wanted)]
     if len({tuple(table) for table in tables}) > 1:
-        tables = [
-            as_observed({"frequency": waveform.frequency(t), "strain": waveform.strain(t)}, problem)
-            for t in tables
-        ]
+        tables = [measure(table) for table in signals(tables)]
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
@@ -59,8 +60,8 @@ def _read_one(reader: Reader, problem: Problem) -> Binaries:
     lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
     read = {name: np.concatenate([[], *(part.columns[name] for part in parts)]) for name in reader.meanings}
     table = Table(path, as_observed(read, problem), lines, place)
-    if reader.has("distance") and _own_columns(problem) and tuple(table.columns) == SIGNAL_COLUMNS:
-        message = f"{path}: only frequencies and amplitudes are used; the population's density needs"
+    if reader.has("distance") and _own_columns(problem) and is_measured(table.columns):
+        message = f"{path}: only the measured signals are used; the population's density needs"
         warnings.warn(f"{message} {', '.join(_own_columns(problem))}, and no inclination", stacklevel=4)
 
     bins = problem.grid.locate(waveform.frequency(table.columns))

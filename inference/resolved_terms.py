@@ -7,24 +7,37 @@ from scipy import special
 
 from gbflow.simulator.arrays import Floats, Points
 from gbflow.simulator.errors import InputError, check_names
-from gbflow.simulator.population import HasDensity
+from gbflow.simulator.population import HasChirpDensity, HasDensity
 from gbflow.simulator.problem import Problem
 
 from .observation import Observation
 
-RESOLVED_TERMS = ("conditional", "paper", "none")
+RESOLVED_TERMS = ("conditional", "flow", "paper", "none")
 _IMAGINARY_STEP = 1e-12
 
 
 def choose_resolved_term(name: str | None, observation: Observation) -> str:
     name = name or ("none" if observation.signal_only else "conditional")
     check_names([name], RESOLVED_TERMS, "resolved term")
-    if name != "none" and observation.signal_only:
+    has_chirps = "frequency_derivative" in observation.resolved and isinstance(
+        observation.problem.population, HasChirpDensity
+    )
+    if observation.signal_only and (name == "paper" or (name == "conditional" and not has_chirps)):
         raise InputError(
             f"the {name} term needs the binaries' masses and distances, and a population with a density, "
-            "but here there is only frequency and amplitude; choose the resolved term 'none'"
+            "but here there is only frequency and amplitude; choose the resolved term 'none' or 'flow'"
         )
     return name
+
+
+def density_term(observation: Observation) -> Callable[[Points], Floats]:
+    """Λ ↦ Σ ln π(θ | Λ), with θ all that the catalogue holds."""
+    if observation.signal_only:
+        derivative = observation.resolved["frequency_derivative"]
+        return observation.problem.population.chirp_term(
+            observation.frequency, observation.strain, derivative
+        )
+    return _with_density(observation).density_term(observation.resolved)
 
 
 def _with_density(observation: Observation) -> HasDensity:
@@ -35,9 +48,8 @@ def _with_density(observation: Observation) -> HasDensity:
 
 def conditional_term(observation: Observation) -> Callable[[Points], Floats]:
     """Λ ↦ Σ ln [π(θ | Λ) / p(f, h | Λ)]. Selection depends on (f, h) alone, so it cancels."""
-    population = _with_density(observation)
-    density = population.density_term(observation.resolved)
-    signal = population.signal_term(observation.frequency, observation.strain)
+    density = density_term(observation)
+    signal = _with_density(observation).signal_term(observation.frequency, observation.strain)
     return lambda points: density(points) - signal(points)
 
 

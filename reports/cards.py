@@ -28,6 +28,8 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
     words = ["gbflow", "simulate", "--out", file]
     for key in ("points", "realisations", "bins_per_point", "seed", "method", "device"):
         words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
+    if size := metadata.get("binaries_per_bin"):
+        words += ["--binaries_per_bin", str(size)]
     described, changed = problem.to_dict(), differences(problem.to_dict(), Problem().to_dict())
     described["population"] = _as_given(described["population"])
     for key in dict.fromkeys(field.split(".")[0] for field, _, _ in changed):
@@ -52,6 +54,7 @@ def train_command(file: str, metadata: dict[str, Any]) -> str:
     flags |= {f"model.{key}": json.dumps(value).strip('"') for key, value in metadata["architecture"].items()}
     flags |= {"model.learning_rate": training["learning_rate"], "data.batch_size": training["batch_size"]}
     flags |= {"model.start_from": metadata["parent"]["name"]} if "parent" in metadata else {}
+    flags |= {"model.only": training["only"]} if "only" in training else {}
     flags |= {"data.validation_fraction": origin["held_out_points"] / origin["points"]}
     flags |= {"trainer.max_epochs": -1, "trainer.max_steps": training["steps"]}
     flags |= {"trainer.devices": training["processes"]}
@@ -61,7 +64,7 @@ def train_command(file: str, metadata: dict[str, Any]) -> str:
 def write_data_card(path: Path) -> Path:
     header = storage.read_header(path, "training set")
     columns = header.metadata["bins_per_point"] or header.problem.grid.n_bins
-    cells = header.metadata["realisations"] * columns
+    cells = header.metadata["realisations"] * columns * (1 + header.metadata.get("binaries_per_bin", 0) // 8)
     sample = TrainingSet.load(path, max_points=max(_SUMMARY_CELLS // cells, 1))
     return _write_card(
         path,
@@ -77,11 +80,12 @@ def write_data_card(path: Path) -> Path:
 
 def write_model_card(path: Path, validation: "Validation | None" = None) -> Path:
     header = storage.read_header(path, "emulator")
-    origin = header.metadata["training_set"]
-    commands = (
-        simulate_command(origin["file"], header.problem, origin),
-        train_command(path.name, header.metadata),
-    )
+    runs, commands = {path.name: header.metadata}, []
+    if later := header.metadata.get("binaries"):
+        runs = {later["parent"]["name"]: header.metadata} | {path.name: header.metadata | later}
+    for file, run in runs.items():
+        origin = run["training_set"]
+        commands += [simulate_command(origin["file"], header.problem, origin), train_command(file, run)]
     return _write_card(
         path,
         "model_card.md",

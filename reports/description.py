@@ -42,6 +42,8 @@ def description_tables(description: dict[str, Any]) -> list[Table]:
     facts |= {"grid": problem.grid, "detector": asdict(problem.detector)} | description["metadata"]
     if history := facts.pop("history", None):
         facts["last epoch"] = history[-1]
+    if later := facts.pop("binaries", None):
+        facts["resolved binaries' flow"] = {key: value for key, value in later.items() if key != "history"}
     return [
         Table(["kind", description["kind"]], [[key, _text(value)] for key, value in facts.items()]),
         parameter_table(problem),

@@ -114,6 +114,7 @@ _STATISTICS = {
     "pit_foreground": "PIT of the foreground: distance from uniform",
     "pit_total": "PIT of the total count: distance from uniform",
     "classifier": "classifier: accuracy − 0.5",
+    "binary_classifier": "classifier of resolved binaries: accuracy − 0.5",
 }
 _QUANTILES = {
     "median": "median",

@@ -31,6 +31,7 @@ def write_training_set(
     points: int,
     realisations: int = 1,
     bins_per_point: int | None = None,
+    binaries_per_bin: int = 0,
     seed: int = 0,
     method: str | None = None,
     device: str = "cpu",
@@ -46,6 +47,7 @@ def write_training_set(
 
     Args:
         bins_per_point: Simulate only this many of the grid's bins at each point.
+        binaries_per_bin: Also keep up to this many of each bin's resolved binaries, chosen at random.
         method: As for `Simulator`. The default is "aggregate" wherever it applies, else "binaries".
         threads: Per shard. The default is every core, or 1 on a cluster.
         scheduler: The address of a Dask scheduler. The default is to work in this process.
@@ -53,8 +55,9 @@ def write_training_set(
         force: Start afresh, and replace whatever is there.
     """
     path, problem = Path(path), problem or Problem()
-    method = method or ("aggregate" if device == "cpu" and can_aggregate(problem) else "binaries")
-    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point)
+    aggregates = device == "cpu" and can_aggregate(problem) and not binaries_per_bin
+    method = method or ("aggregate" if aggregates else "binaries")
+    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point, binaries_per_bin)
     points = check_count(points, "points", 1, MAX_SHARDS * recipe.shard_points)
     if threads is not None:
         check_count(threads, "threads", 1, 1024)

@@ -112,3 +112,11 @@ class HasDensity(HasTable, Protocol):
 
     def log_signal_density(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
         """Λ ↦ ln p(f, h | Λ) per d ln f d ln h², (points, binaries), which a mixture adds up."""
+
+
+@runtime_checkable
+class HasChirpDensity(Protocol):
+    """A population whose density is also known for what a global fit measures."""
+
+    def chirp_term(self, frequency: Floats, strain: Floats, derivative: Floats) -> Callable[[Points], Floats]:
+        """Λ ↦ Σ ln p(f, h, ḟ | Λ), as `HasDensity.density_term`."""

@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import select
-from .errors import check_count
+from .arrays import Ints, Keys, Points, select
+from .errors import InputError, check_count
+from .measured import MEASURED, subsample
 from .problem import Problem
 from .sampling import Simulator, check_method
+from .threads import run_ranges
 
 Shard = dict[str, Any]
 """A shard's arrays by dataset name, with points along the first axis."""
 
 _SHARD_CELLS, _MOST_SHARD_POINTS = 1 << 18, 2048
-MAX_POINT_CELLS = 100_000_000
+MAX_POINT_CELLS, MAX_BINARIES_PER_BIN = 100_000_000, 1024
+_BIN_COST = 1000
+"""For `run_ranges`. It puts about a thousand bins in a range."""
+_BINARIES_PER_CELL = 8
+"""For the sizes above, this many stored binaries count as one more cell."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Recipe:
     seed: int
     realisations: int
     bins_per_point: int | None
+    binaries_per_bin: int = 0
 
     def __post_init__(self) -> None:
         self.problem.require_free("a training set")
@@ -36,15 +43,23 @@ class Recipe:
         check_count(self.seed, "seed", 0)
         if self.bins_per_point is not None:
             check_count(self.bins_per_point, "bins_per_point", 1, self.problem.grid.n_bins)
-        check_count(self.realisations, "realisations", 1, min(MAX_POINT_CELLS // self.n_columns, 100_000))
+        if check_count(self.binaries_per_bin, "binaries_per_bin", 0, MAX_BINARIES_PER_BIN) and (
+            self.method == "aggregate" or self.device == "cuda"
+        ):
+            raise InputError("binaries_per_bin needs method 'binaries' or 'reference', on device 'cpu'")
+        check_count(self.realisations, "realisations", 1, min(MAX_POINT_CELLS // self.galaxy_cells, 100_000))
 
     @property
     def n_columns(self) -> int:
         return self.bins_per_point or self.problem.grid.n_bins
 
     @property
+    def galaxy_cells(self) -> int:
+        return self.n_columns * (1 + self.binaries_per_bin // _BINARIES_PER_CELL)
+
+    @property
     def shard_points(self) -> int:
-        return min(max(_SHARD_CELLS // (self.realisations * self.n_columns), 1), _MOST_SHARD_POINTS)
+        return min(max(_SHARD_CELLS // (self.realisations * self.galaxy_cells), 1), _MOST_SHARD_POINTS)
 
     def settings(self) -> dict[str, Any]:
         """All but the problem, as plain values."""
@@ -59,7 +74,10 @@ class Recipe:
         }
         if self.bins_per_point:
             layout["bins"] = (self.n_columns,), "<i4"
-        return layout | {"n_resolved": (galaxies, "<i4"), "foreground": (galaxies, "<f8")}
+        layout |= {"n_resolved": (galaxies, "<i4"), "foreground": (galaxies, "<f8")}
+        if self.binaries_per_bin:
+            layout["resolved"] = (*galaxies, self.binaries_per_bin, len(MEASURED)), "<f4"
+        return layout
 
     def simulate(self, index: int, points: int, threads: int | None) -> Shard:
         """The first `points` points of shard `index`."""
@@ -76,6 +94,37 @@ class Recipe:
             shard["bins"] = (start + n_bins * np.arange(self.bins_per_point)) // self.bins_per_point
 
         simulator = Simulator(self.problem, method=self.method, device=self.device, threads=threads)
-        draws = simulator.sample(params, self.realisations, seed=keys, bins=shard.get("bins"))
-        shard |= {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
+        if self.binaries_per_bin:
+            every_bin = np.broadcast_to(np.arange(self.n_columns), (points, self.n_columns))
+            bins = shard.get("bins", every_bin)
+            shard |= draw_with_binaries(simulator, params, keys, bins, self.binaries_per_bin)
+        else:
+            draws = simulator.sample(params, self.realisations, seed=keys, bins=shard.get("bins"))
+            shard |= {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
         return {name: np.ascontiguousarray(shard[name], kind) for name, (_, kind) in self.layout().items()}
+
+
+def draw_with_binaries(simulator: Simulator, points: Points, keys: Keys, bins: Ints, size: int) -> Shard:
+    """Galaxies of `keys`, (points, realisations), with up to `size` resolved binaries from each of `bins`.
+
+    They are drawn a few at a time, so that a thread never holds many whole catalogues.
+    """
+    problem, shape, seeds = simulator.problem, (keys.size, bins.shape[1]), keys.reshape(-1, 1)
+    alone, owners = (
+        Simulator(problem, method=simulator.method, threads=1),
+        np.arange(keys.size) // keys.shape[1],
+    )
+    counts, foregrounds = np.empty(shape, np.int64), np.empty(shape)
+    resolved = np.empty((*shape, size, len(MEASURED)), np.float32)
+
+    def work(first: int, last: int) -> None:
+        rows, own = slice(first, last), owners[first:last]
+        draws = alone.sample(select(points, own), seed=seeds[rows], bins=bins[own], resolved=True)
+        counts[rows], foregrounds[rows] = draws.n_resolved[:, 0], draws.foreground[:, 0]
+        for galaxy, table in enumerate(draws.resolved or [], first):
+            rng = np.random.default_rng([int(seeds[galaxy, 0]), 1])
+            resolved[galaxy] = subsample(table, problem.grid, bins[owners[galaxy]], size, rng)
+
+    run_ranges(work, np.full(keys.size, _BIN_COST * shape[1]), simulator.threads)
+    arrays: Shard = {"n_resolved": counts, "foreground": foregrounds, "resolved": resolved}
+    return {name: values.reshape(*keys.shape, *values.shape[1:]) for name, values in arrays.items()}

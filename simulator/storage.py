@@ -1,4 +1,4 @@
-"""The HDF5 container that training sets, emulators and chains share. It holds no pickle."""
+"""The HDF5 container that training sets, emulators, chains and blocks share. It holds no pickle."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -15,7 +15,7 @@ from .errors import InputError
 from .outputs import PathLike, atomic
 from .problem import Problem
 
-FORMAT_VERSIONS = {"training set": 1, "emulator": 1, "chain": 1}
+FORMAT_VERSIONS = {"training set": 1, "emulator": 1, "chain": 1, "block": 1}
 
 
 @dataclass(frozen=True)

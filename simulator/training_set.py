@@ -38,6 +38,8 @@ class TrainingSet:
         foreground: (points, realisations, k), in 1/Hz.
         bins: Which bins those are, (points, k). None where every point has the whole grid.
         metadata: The sizes, seed and method that made it.
+        resolved: If the set has them, a random few of each bin's resolved binaries: amplitude, frequency
+            and frequency derivative, (points, realisations, k, binaries_per_bin, 3). Gaps are NaN.
     """
 
     problem: Problem
@@ -46,6 +48,7 @@ class TrainingSet:
     foreground: Floats
     bins: Ints | None
     metadata: dict[str, Any]
+    resolved: Floats | None = None
 
     @classmethod
     def load(cls, path: PathLike, max_points: int | None = None) -> "TrainingSet":
@@ -56,7 +59,7 @@ class TrainingSet:
                 if max_points is None
                 else min(shards.points, check_count(max_points, "max_points"))
             )
-            if points * shards.recipe.realisations * shards.recipe.n_columns > MAX_LOADED_CELLS:
+            if points * shards.recipe.realisations * shards.recipe.galaxy_cells > MAX_LOADED_CELLS:
                 raise InputError(
                     f"galaxies times bins pass the limit of {MAX_LOADED_CELLS:,}; give max_points"
                 )
@@ -73,7 +76,8 @@ class ShardReader:
     """An open training-set file, finished or not."""
 
     def __init__(self, file: h5py.File, header: storage.Header) -> None:
-        self._file, self.metadata = file, header.metadata
+        self._file = file
+        self.metadata: dict[str, Any] = {"binaries_per_bin": 0} | header.metadata
         self.recipe = Recipe(header.problem, *(self.metadata[field.name] for field in fields(Recipe)[1:]))
         self.points: int = self.metadata["points"]
         self.shard_points: int = self.metadata["shard_points"]
@@ -107,9 +111,8 @@ class ShardReader:
         joined = {name: np.concatenate([shard[name] for shard in shards])[rows] for name in shards[0]}
         problem = self.recipe.problem
         parameters = np.stack([joined[f"parameters/{name}"] for name in problem.priors], axis=-1)
-        return TrainingSet(
-            problem, parameters, joined["n_resolved"], joined["foreground"], joined.get("bins"), self.metadata
-        )
+        galaxies = joined["n_resolved"], joined["foreground"], joined.get("bins")
+        return TrainingSet(problem, parameters, *galaxies, self.metadata, joined.get("resolved"))
 
 
 _REPAIR = "run the `gbflow simulate` command that made it again"

@@ -12,6 +12,7 @@ _SPELLINGS = {
     "Rsun": "rsun rsol rsolar solrad r☉ r⊙ rodot solarradius solarradii",
     "1/Hz": "1/hz /hz hz^1 hz1 strain^2/hz strain2/hz",
     "Hz": "hz hertz",
+    "Hz/s": "hz/s hz/sec hzs^1 hzs1",
     "mHz": "mhz millihertz",  # megahertz would be absurd here
     "uHz": "uhz μhz µhz",
     "s": "s sec secs second seconds",

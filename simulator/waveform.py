@@ -15,6 +15,7 @@ KPC = 3.085677581491367e19
 FREQUENCY_UNIT = float(np.sqrt(GM_SUN / AU**3) / np.pi)
 STRAIN_UNIT = float(8 / np.sqrt(5) * GM_SUN**2 / (SPEED_OF_LIGHT**4 * KPC * AU))
 STRAIN_PER_AMPLITUDE = float(4 / np.sqrt(5))
+DERIVATIVE_UNIT = float(96 / 5 * np.pi ** (8 / 3) * (GM_SUN / SPEED_OF_LIGHT**3) ** (5 / 3))
 
 
 def frequency(binaries: Binaries) -> Floats:
@@ -51,6 +52,18 @@ def strain(binaries: Binaries) -> Floats:
         np.cos(binaries["inclination"]) if "inclination" in binaries else binaries["cos_inclination"]
     ) ** 2
     return averaged / STRAIN_PER_AMPLITUDE * np.sqrt((1 + square) ** 2 + 4 * square)
+
+
+def frequency_derivative(binaries: Binaries) -> Floats | None:
+    """ḟ in Hz/s: as given, or else (96/5) π^(8/3) (G M_c / c³)^(5/3) f^(11/3) if the masses are known."""
+    if "frequency_derivative" in binaries:
+        return binaries["frequency_derivative"]
+    if "mass_1" in binaries and "mass_2" in binaries:
+        first, second = binaries["mass_1"], binaries["mass_2"]
+        return DERIVATIVE_UNIT * first * second / np.cbrt(first + second) * frequency(binaries) ** (11 / 3)
+    if "chirp_mass" in binaries:
+        return DERIVATIVE_UNIT * binaries["chirp_mass"] ** (5 / 3) * frequency(binaries) ** (11 / 3)
+    return None
 
 
 def separation(total_mass: Floats | float, frequency: Floats) -> Floats:

@@ -60,6 +60,14 @@ def either_backend(request, emulator, training_set, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def sparse_emulator(data):
+    """Two bins with a few resolved binaries each, free noise, and a flow of the binaries."""
+    from gbflow.emulator import Emulator
+
+    return Emulator.load(data / "formats/emulator_v1_binaries.h5")
+
+
+@pytest.fixture(scope="session")
 def observation(small_problem):
     from gbflow.inference import observe
 

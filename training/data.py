@@ -9,18 +9,35 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from gbflow.emulator.binary_law import Coordinates
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.network import log_foreground
 from gbflow.simulator.errors import InputError, check_count, check_number
-from gbflow.simulator.training_set import open_shards
+from gbflow.simulator.training_set import TrainingSet, open_shards
 
 Batch = dict[str, Tensor]
-"""`parameters` (galaxies, all); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k)."""
+"""`parameters` (galaxies, all); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k).
+
+A set with resolved binaries adds their `cut`, (galaxies, k), and `binaries`, (galaxies, k, n, 3).
+"""
 
 Block = tuple[range, ...]
 """Runs of galaxies that are held in memory, and shuffled, together."""
 
 SHARDS_PER_BLOCK = 8
+
+
+def binary_coordinates(part: TrainingSet) -> Batch:
+    """The set's resolved binaries as rows of (u, t, c), and their cuts."""
+    assert part.resolved is not None
+    problem, coordinates = part.problem, Coordinates(part.problem)
+    bins = np.arange(problem.grid.n_bins) if part.bins is None else part.bins[:, None]
+    ratio = problem.pass_ratio(problem.unstack(part.parameters))[:, None, None]
+    arrays = {
+        "cut": coordinates.cut(ratio * (part.noise_psd + part.foreground), bins),
+        "binaries": coordinates.forward(part.resolved, bins[..., None]),
+    }
+    return {name: torch.from_numpy(values).float().flatten(0, 1) for name, values in arrays.items()}
 
 
 class Galaxies(Dataset[Batch]):
@@ -53,6 +70,8 @@ class Galaxies(Dataset[Batch]):
         }
         if part.bins is not None:
             batch["bins"] = torch.from_numpy(part.bins).long().repeat_interleave(n, dim=0)
+        if part.resolved is not None:
+            batch |= binary_coordinates(part)
         return {name: values[galaxies.start % n :][: len(galaxies)] for name, values in batch.items()}
 
 
@@ -112,7 +131,7 @@ class GalaxyData(LightningDataModule):
         self.held_out = range(n_held_out * realisations)
         self.training = range(self.held_out.stop, points * realisations)
         self._shard_size = shards.shard_points * realisations
-        self.problem = shards.recipe.problem
+        self.problem, self.has_binaries = shards.recipe.problem, bool(shards.recipe.binaries_per_bin)
         self.origin = shards.metadata | {"file": Path(path).name, "held_out_points": n_held_out}
 
     def first_galaxies(self) -> Batch:

@@ -10,8 +10,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from gbflow.emulator.model import Emulator, fingerprint
-from gbflow.emulator.network import Architecture, Network
-from gbflow.simulator.errors import InputError, check_number
+from gbflow.emulator.network import Architecture, BinaryNetwork, Network
+from gbflow.simulator.errors import InputError, check_names, check_number
 from gbflow.simulator.problem import differences
 
 from .data import Batch, GalaxyData
@@ -19,6 +19,7 @@ from .loss_kernel import CompiledLogProb
 from .soap import Soap
 
 WARMUP_STEPS = 50
+MOST_STARTING_BINARIES = 1_000_000
 
 
 class FlowModule(LightningModule):
@@ -34,6 +35,8 @@ class FlowModule(LightningModule):
         backend: The library of the network and the splines, "zuko" or "nflows".
         start_from: An emulator whose range covers the training set. Training starts from its weights and
             keeps its architecture.
+        only: "bins" or "binaries" trains just that flow, and keeps the other from `start_from`. By default
+            the resolved binaries' flow is trained too, if the set holds any.
     """
 
     def __init__(
@@ -45,8 +48,13 @@ class FlowModule(LightningModule):
         learning_rate: float = 5e-3,
         backend: str = Architecture.backend,
         start_from: str | None = None,
+        only: str | None = None,
     ) -> None:
         super().__init__()
+        check_names([only] if only else [], ("bins", "binaries"), "model.only")
+        if only == "binaries" and start_from is None:
+            raise InputError("model.only=binaries needs model.start_from, for the flows that it leaves alone")
+        self.only = only
         self.architecture = Architecture(components, spline_bins, hidden, bins_per_band, backend)
         self._parent = None if start_from is None else Emulator.load(start_from)
         self._ancestry = {}
@@ -56,7 +64,7 @@ class FlowModule(LightningModule):
                 field, ours, theirs = next(differences(asdict(self.architecture), asdict(inherited)))
                 raise InputError(f"model.{field} is {ours}, but {start_from} has {theirs}; leave it out")
             self.architecture = inherited
-            self._ancestry = {"parent": {"name": start_from, "weights": fingerprint(self._parent)}}
+            self._ancestry = {"parent": {"name": start_from, "weights": fingerprint(self._parent, True)}}
         self.learning_rate = check_number(learning_rate, "model.learning_rate", 1e-8, 1.0)
         self.history: list[dict[str, float]] = []
         self._batches = 0
@@ -66,22 +74,47 @@ class FlowModule(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
-        if self._parent:
-            self._parent.problem.require_covers(self.data.problem, "the emulator", "the training set")
-            self.network = Network(self.data.problem, self.architecture, self._parent._network.inputs.ranges)
-            self.network.load_state_dict(self._parent._network.state_dict())
-            return
-        self.network = Network(self.data.problem, self.architecture)
-        first = self.data.first_galaxies()
-        self.network.start_near(first["count"], first["y"])
+        parent, problem, first = self._parent, self.data.problem, self.data.first_galaxies()
+        if self.only == "binaries" and not self.data.has_binaries:
+            raise InputError(f"{self.data.path} holds no resolved binaries; simulate with --binaries_per_bin")
+        self._trains_bins = self.only != "binaries"
+        self._trains_binaries = self.only != "bins" and self.data.has_binaries
+        if parent:
+            parent.problem.require_covers(problem, "the emulator", "the training set")
+        shape = problem, self.architecture, parent._network.inputs.ranges if parent else None
+        self.network = Network(*shape).requires_grad_(self._trains_bins)
+        if parent:
+            self.network.load_state_dict(parent._network.state_dict())
+        else:
+            self.network.start_near(first["count"], first["y"])
+
+        self.binaries: BinaryNetwork | None = None
+        if parent and parent._binaries:
+            self.binaries = BinaryNetwork(*shape).requires_grad_(self._trains_binaries)
+            self.binaries.load_state_dict(parent._binaries.state_dict())
+        elif self._trains_binaries:
+            rows = first["binaries"][first["binaries"][..., 0].isfinite()][:MOST_STARTING_BINARIES]
+            if not len(rows):
+                raise InputError(f"the first galaxies of {self.data.path} resolve no binary to learn from")
+            self.binaries = BinaryNetwork(*shape)
+            self.binaries.start_near(rows)
 
     def configure_optimizers(self) -> Soap:
-        named = dict(self.network.named_parameters())
+        named = {name: weights for name, weights in self.named_parameters() if weights.requires_grad}
         matrices, vectors = ([p for n, p in named.items() if n.endswith(end)] for end in ("weight", "bias"))
         return Soap(matrices, vectors, self.learning_rate)
 
     def loss(self, batch: Batch) -> Tensor:
-        """Negative log-probability per bin, in nats."""
+        """Negative log-probability in nats: per bin, plus per place for a resolved binary."""
+        parts = [self._bin_loss(batch)] if self._trains_bins else []
+        if self._trains_binaries and self.binaries:
+            law = self.binaries.law(batch["parameters"], batch.get("bins"), batch["count"])
+            rows, cut = batch["binaries"], batch["cut"][..., None]
+            log_prob = law.log_prob(rows.nan_to_num(0.5), cut, bool(self.binaries.chirps))
+            parts.append(-(log_prob * rows[..., 0].isfinite()).mean())
+        return torch.stack(parts).sum()
+
+    def _bin_loss(self, batch: Batch) -> Tensor:
         coefficients = self.network(batch["parameters"], batch.get("bins"))
         if coefficients.is_cpu:
             return -CompiledLogProb.apply(coefficients, batch["count"], batch["y"]).mean()
@@ -143,7 +176,9 @@ class FlowModule(LightningModule):
         return {
             "problem": self.data.problem.to_dict(),
             "data": data | {"batch_size": self.data.batch_size},
-            "model": asdict(self.architecture) | {"learning_rate": self.learning_rate} | self._ancestry,
+            "model": asdict(self.architecture)
+            | {"learning_rate": self.learning_rate, "only": self.only}
+            | self._ancestry,
         }
 
     def emulator(self, seed: int | bool) -> Emulator:
@@ -153,7 +188,12 @@ class FlowModule(LightningModule):
             "learning_rate": self.learning_rate,
             "seed": seed,
             "processes": self.trainer.world_size,
-            "weights": sum(weight.numel() for weight in self.network.parameters()),
-        }
-        metadata = {"training_set": self.data.origin, "training": training, "history": self.history}
-        return Emulator(self.data.problem, self.network.cpu(), metadata | self._ancestry)
+            "weights": sum(weight.numel() for weight in self.parameters() if weight.requires_grad),
+        } | ({"only": self.only} if self.only else {})
+        run = {"training_set": self.data.origin, "training": training, "history": self.history}
+        # The top level describes how the bins' flows were trained, and "binaries" any later run for theirs.
+        if self._parent and not self._trains_bins:
+            metadata = self._parent.metadata | {"binaries": run | self._ancestry}
+        else:
+            metadata = run | self._ancestry
+        return Emulator(self.data.problem, self.cpu().network, metadata, self.binaries)

@@ -15,6 +15,7 @@ from .fitting import checkpoint_path, train
 
 BINS_PER_POINT = 96
 LEARNING_RATE = 1e-3
+BINARY_POINTS, BINS_WITH_BINARIES, BINARIES_PER_BIN = 60_000, 12, 64
 
 
 def narrow(problem: Problem, samples: Floats, sigmas: float) -> Problem:
@@ -43,6 +44,11 @@ def set_path(out: Path) -> Path:
     return out.with_name(f"{out.stem}_set.h5")
 
 
+def bins_path(out: Path) -> Path:
+    """Where it goes halfway, if its resolved binaries' flow is refined too."""
+    return out.with_name(f"{out.stem}_bins.h5")
+
+
 def refine(
     emulator: PathLike,
     samples: Floats,
@@ -51,6 +57,7 @@ def refine(
     problem: Problem | None = None,
     sigmas: float = 6.0,
     points: int = 100_000,
+    binary_points: int = 0,
     epochs: int = 2,
     seed: int = 0,
     threads: int | None = None,
@@ -66,33 +73,45 @@ def refine(
         samples: Of the posterior, (n, free), as `Chain.flat`.
         problem: That of the samples. The default is the emulator's.
         sigmas: The new range's half-width, in the posterior's standard deviations.
+        binary_points: Points for a second set, with resolved binaries, on which their flow is then refined.
     """
     out, parent = Path(out), Emulator.load(emulator)
     problem = problem or parent.problem
     parent.problem.require_covers(problem, "the emulator", "the posterior")
     narrowed = narrow(problem, samples, check_number(sigmas, "sigmas", 1, 1e3))
     check_count(points, "points", 2)
+    if check_count(binary_points, "binary_points", 0):
+        check_count(binary_points, "binary_points", 2)
+        parent._require_binaries()
     check_count(epochs, "epochs")
     check_count(seed, "seed", 0, 2**32 - 1)
-    if out.resolve() == Path(emulator).resolve():
-        raise InputError(f"{out} is the emulator to refine; choose another output")
+    halfway = bins_path(out) if binary_points else out
+    if Path(emulator).resolve() in (out.resolve(), halfway.resolve()):
+        raise InputError(f"{emulator} is the emulator to refine; choose another output")
     refuse_existing([out, *card_paths(out)], force)
 
-    bins = BINS_PER_POINT if problem.grid.n_bins > BINS_PER_POINT else None
-    write_training_set(
-        set_path(out),
-        narrowed,
-        points=points,
-        bins_per_point=bins,
-        seed=seed,
-        threads=threads,
-        resume=True,
-        force=force,
-        progress=progress,
-    )
-    config = {
-        "seed_everything": seed,
-        "model": {"start_from": str(emulator), "learning_rate": LEARNING_RATE},
-        "trainer": {"max_epochs": epochs, "enable_progress_bar": progress},
-    }
-    return train(set_path(out), out, config, force=force, resume=not force and checkpoint_path(out).exists())
+    def stage(start: PathLike, end: Path, only: str | None, size: int, bins: int, binaries: int) -> Emulator:
+        write_training_set(
+            set_path(end),
+            narrowed,
+            points=size,
+            bins_per_point=bins if narrowed.grid.n_bins > bins else None,
+            binaries_per_bin=binaries,
+            seed=seed + bool(binaries),
+            threads=threads,
+            resume=True,
+            force=force,
+            progress=progress,
+        )
+        config = {
+            "seed_everything": seed,
+            "model": {"start_from": str(start), "learning_rate": LEARNING_RATE, "only": only},
+            "trainer": {"max_epochs": epochs, "enable_progress_bar": progress},
+        }
+        resume = not force and checkpoint_path(end).exists()
+        return train(set_path(end), end, config, force=force, resume=resume)
+
+    refined = stage(emulator, halfway, None, points, BINS_PER_POINT, 0)
+    if binary_points:
+        refined = stage(halfway, out, "binaries", binary_points, BINS_WITH_BINARIES, BINARIES_PER_BIN)
+    return refined

@@ -14,6 +14,7 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.progress import progress_bar
 from gbflow.simulator.sampling import Simulator, can_aggregate
 
+from .binary_check import binary_accuracy
 from .discrepancy import Discrepancy, Tally
 
 EMULATED_PER_SIMULATED = 4
@@ -34,6 +35,7 @@ LIMITS = {
     "pit_total": {"value": 0.05},
     "classifier": {"value": 0.02},
 }
+BINARY_CLASSIFIER_LIMIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Validation:
         floor: As many of the emulator's own galaxies against it, which is what a perfect emulator would show.
         example: The simulator's and the emulator's draws at one point.
         example_index: That point, the one nearest to the middle of the priors.
+        binary_classifier: If the emulator has a flow of resolved binaries, the accuracy with which a network
+            tells its draws from the simulator's.
     """
 
     problem: Problem
@@ -74,6 +78,7 @@ class Validation:
     floor: Discrepancy
     example: tuple[Draws, Draws]
     example_index: int
+    binary_classifier: float | None = None
 
     def summary(self) -> dict[str, dict[str, float]]:
         """Each statistic's distance from perfect."""
@@ -82,11 +87,17 @@ class Validation:
     @property
     def checks(self) -> list[Check]:
         measured, floor = self.measured.summary(), self.floor.summary()
-        return [
+        checks = [
             Check(name, quantile, measured[name][quantile], floor[name][quantile], self.tolerance * limit)
             for name, limits in LIMITS.items()
             for quantile, limit in limits.items()
         ]
+        if self.binary_classifier is not None:
+            limit = self.tolerance * BINARY_CLASSIFIER_LIMIT
+            checks.append(
+                Check("binary_classifier", "value", abs(self.binary_classifier - 0.5), math.nan, limit)
+            )
+        return checks
 
     @property
     def passed(self) -> bool:
@@ -114,6 +125,7 @@ class Validation:
             "summary": self.summary(),
             "noise_floor": self.floor.summary(),
             "classifier_accuracy": self.measured.classifier,
+            "binary_classifier_accuracy": self.binary_classifier,
             "parameters": dict(zip(self.problem.priors, self.parameters.T.tolist(), strict=True)),
             "frequency": self.problem.grid.centres.tolist(),
         } | arrays
@@ -163,4 +175,6 @@ def validate(
             floor.add(point, emulator.sample(point, realisations, seed=twin_seed), emulated)
             update(i + 1)
     settings = problem, realisations, seed, method, tolerance, problem.stack(held_out)
-    return Validation(*settings, measured.finish(), floor.finish(), example, central)
+    results = measured.finish(), floor.finish(), example, central
+    binaries = binary_accuracy(emulator, held_out, realisations, threads, rng) if emulator._binaries else None
+    return Validation(*settings, *results, binaries)

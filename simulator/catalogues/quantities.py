@@ -29,6 +29,9 @@ QUANTITIES = {
     "frequency": Quantity(
         "Hz", "frequency freq f f0 fgw gwfrequency gwfreq frequencygw freqgw", usual=(1e-9, 0.1)
     ),
+    "frequency_derivative": Quantity(
+        "Hz/s", "frequencyderivative fdot f0dot freqdot dfdt", (-math.inf, math.inf), (-1e-9, 1e-9)
+    ),
     "orbital_frequency": Quantity("Hz", "orbitalfrequency forb forbital orbfreq freqorb", usual=(1e-9, 0.05)),
     "period": Quantity("s", _PERIODS, usual=(20, 1e9), needs_unit=_PERIODS),
     "separation": Quantity(

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import waveform
 from ..arrays import Binaries, Floats, Points, select
 from ..errors import InputError, check_names
 from ..grid import Grid
+from ..measured import signals
 from ..population import (
     COMMON_PARAMETERS,
     Column,
@@ -109,7 +109,7 @@ class Mixture:
 def join(tables: list[Binaries]) -> Binaries:
     """One labelled table from the components'. If their columns differ, it has the signal alone."""
     if any(table.keys() != tables[0].keys() for table in tables):
-        tables = [{"frequency": waveform.frequency(t), "strain": waveform.strain(t)} for t in tables]
+        tables = signals(tables)
     labels = np.repeat(np.arange(float(len(tables))), [len(next(iter(table.values()))) for table in tables])
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]} | {LABEL: labels}
 

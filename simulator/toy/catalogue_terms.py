@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import waveform
 from ..arrays import Binaries, Floats, Points
+from ..errors import InputError
 from . import laws
 from .quadrature import CELL, mass_nodes
 from .signal_law import Convolution, log_rate, mass_slopes, mass_statistics
@@ -23,10 +24,7 @@ class DensityTerm:
         self._size = len(binaries["distance"])
         self._sums = mass_statistics(binaries["mass_1"], binaries["mass_2"])[:3].sum(axis=1)
         self._log_separation = np.log(binaries["separation"]).sum() / max(self._size, 1)
-        offset = binaries["distance"] - laws.CENTRE
-        pools = np.floor(np.arcsinh(offset / _LEAST_OFFSET) / _OFFSET_STEP)
-        distances, self._weights = _two_point_rules(binaries["distance"], pools)
-        self._distances = np.maximum(distances, laws.DISTANCE_MIN)
+        self._distances, self._weights = _pool_distances(binaries["distance"])
 
     def __call__(self, points: Points) -> Floats:
         return (
@@ -34,6 +32,41 @@ class DensityTerm:
             + self._size * log_rate(self._log_separation, points)[:, 0]
             + laws.log_distance_density(self._distances, points) @ self._weights
         )
+
+
+class ChirpTerm:
+    """Σ ln p(f, h, ḟ | Λ). With radiation alone, these three give the chirp mass and the distance."""
+
+    def __init__(self, frequency: Floats, strain: Floats, derivative: Floats) -> None:
+        separation, nodes = waveform.separation(1.0, frequency), mass_nodes()[0]
+        chirp = derivative / (waveform.DERIVATIVE_UNIT * frequency ** (11 / 3))  # M_c^(5/3)
+        low, high = (mass ** (5 / 3) / np.cbrt(2) for mass in (laws.MASS_MIN, laws.MASS_MAX))
+        if len(outside := np.flatnonzero((chirp < 0.999 * low) | (chirp > 1.001 * high))):
+            raise InputError(
+                f"no binary of the population has the frequency derivative {derivative[outside[0]]:g} Hz/s "
+                f"at {frequency[outside[0]]:g} Hz; choose the resolved term 'none' or 'flow'"
+            )
+        self._size, self._log_separation = len(chirp), np.log(separation).sum() / max(len(chirp), 1)
+        self._distances, self._weights = _pool_distances(waveform.STRAIN_UNIT * chirp / (strain * separation))
+        self._g = Convolution(frequency, 0.0)
+        position = np.clip((2 * np.log(chirp) - nodes[0]) / CELL, 0, len(nodes) - 1)
+        cell = np.minimum(position.astype(int), len(nodes) - 2)
+        slots, upper = self._g.which * len(nodes) + cell, position - cell
+        self._cell_weights = np.bincount(np.append(slots, slots + 1), np.append(1 - upper, upper))
+
+    def __call__(self, points: Points) -> Floats:
+        chirps = self._g.chirp_laws(points).reshape(len(points["mass_mean"]), -1)
+        return (
+            np.log(chirps[:, : len(self._cell_weights)] + _TINY) @ self._cell_weights
+            + self._size * log_rate(self._log_separation, points)[:, 0]
+            + laws.log_distance_density(self._distances, points) @ self._weights
+        )
+
+
+def _pool_distances(distance: Floats) -> tuple[Floats, Floats]:
+    pools = np.floor(np.arcsinh((distance - laws.CENTRE) / _LEAST_OFFSET) / _OFFSET_STEP)
+    distances, weights = _two_point_rules(distance, pools)
+    return np.maximum(distances, laws.DISTANCE_MIN), weights
 
 
 def _two_point_rules(values: Floats, pools: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from ..grid import Grid
 from ..population import Column, Parameter, PowerTable
 from ..priors import Prior
 from . import laws, signal_law
-from .catalogue_terms import DensityTerm, SignalTerm
+from .catalogue_terms import ChirpTerm, DensityTerm, SignalTerm
 
 _MARGINALS = {
     "mass_1": laws.log_mass_density,
@@ -68,6 +68,9 @@ class ToyPopulation:
 
     def signal_term(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
         return SignalTerm(frequency, strain)
+
+    def chirp_term(self, frequency: Floats, strain: Floats, derivative: Floats) -> Callable[[Points], Floats]:
+        return ChirpTerm(frequency, strain, derivative)
 
     def log_signal_density(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
         return SignalTerm(frequency, strain).each

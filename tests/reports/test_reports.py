@@ -47,8 +47,8 @@ def test_a_model_card_s_commands_remake_the_set_and_the_model(
     np.testing.assert_array_equal(
         TrainingSet.load("set.h5").foreground, TrainingSet.load(training_set).foreground
     )
-    for name, weights in weights_of(Emulator.load(original.name)).items():
-        np.testing.assert_array_equal(weights, weights_of(Emulator.load(original))[name])
+    for name, weights in weights_of(Emulator.load(original.name)._network).items():
+        np.testing.assert_array_equal(weights, weights_of(Emulator.load(original)._network)[name])
 
     data_card = (tmp_path / "again/set.md").read_text(encoding="utf-8")
     assert commands[0] in data_card and "| mass_mean | uniform on \\[0.5, 0.7\\] | Msun |" in data_card

@@ -58,8 +58,8 @@ def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, 
 
     resumed = train(training_set, out, TINY, resume=True)
     assert [row["epoch"] for row in resumed.metadata["history"]] == [1, 2, 3]
-    for name, weights in weights_of(whole).items():
-        np.testing.assert_array_equal(weights_of(resumed)[name], weights)
+    for name, weights in weights_of(whole._network).items():
+        np.testing.assert_array_equal(weights_of(resumed._network)[name], weights)
 
 
 def test_two_processes_train_one_emulator(training_set, tmp_path):

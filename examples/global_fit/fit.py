@@ -1,0 +1,134 @@
+"""A miniature global fit: resolved binaries, the noise and the population take turns.
+
+usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick]
+
+It trains a small emulator in FOLDER, unless one is there. Each seed then draws a galaxy from the prior, and
+fits it twice from an empty catalogue: with the population's prior on the binaries, and with a flat one.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from binaries import PHASES, PeakBirths, flat_laws, update_binaries
+from sky import GRID, PROBLEM, WHITTLE, Sky, signal
+
+from gbflow.emulator import Emulator
+from gbflow.inference import PopulationBlock
+from gbflow.simulator import write_training_set
+from gbflow.training import train
+
+NOISE = "oms_noise", "acceleration_noise"
+JUMPS_PER_TURN = 20
+Turns = Iterator[tuple[np.ndarray, dict[str, float]]]
+
+
+def emulator_in(folder: Path, quick: bool) -> Emulator:
+    path, galaxies = (folder / f"{'quick' if quick else 'full'}{end}.h5" for end in ("", "_set"))
+    if path.exists():
+        return Emulator.load(path)
+    write_training_set(galaxies, PROBLEM, points=3000 if quick else 100_000, binaries_per_bin=4, force=True)
+    config = {
+        "model": {"hidden": [32, 32]},
+        "data": {"batch_size": 64 if quick else 256},
+        "trainer": {"max_epochs": 5 if quick else 8},
+    }
+    return train(galaxies, path, config, force=True)
+
+
+def update_noise(
+    x: np.ndarray, log_density: Callable[[np.ndarray], float], rng: np.random.Generator
+) -> np.ndarray:
+    """The noise block: a Metropolis step in the logarithm of each number, whose prior is flat there."""
+    current = log_density(x)
+    for unit in np.eye(len(x)):
+        trial = x * np.exp(unit * rng.normal() * 10 ** rng.uniform(-2, -0.3))
+        if np.log(rng.random()) < (value := log_density(trial)) - current:
+            x, current = trial, value
+    return x
+
+
+def with_population(data: np.ndarray, emulator: Emulator, burn_in: int, rng: np.random.Generator) -> Turns:
+    block, births = PopulationBlock(emulator, WHITTLE, seed=int(rng.integers(2**32))), PeakBirths(data, rng)
+    leaves, noise, turn = np.empty((0, 4)), np.ones(2), 0
+    while True:
+        catalogue, residual = leaves[:, :2], data - signal(leaves)
+
+        def log_density(x: np.ndarray, given: tuple = (catalogue, residual)) -> float:
+            return float(block.log_likelihood(*given, dict(zip(NOISE, x, strict=True))))
+
+        noise = update_noise(noise, log_density, rng) if block.state else noise
+        factors = dict(zip(NOISE, noise, strict=True))
+        state = block.update(catalogue, residual, factors, steps=3, search=turn == burn_in // 2)
+        priors, prior_births = state.for_eryn("gb", others=PHASES)
+        births.prior_births = prior_births["gb"]
+        leaves, turn = (
+            update_binaries(leaves, data, state.covariance, priors, births, JUMPS_PER_TURN),
+            turn + 1,
+        )
+        yield leaves, state.parameters
+
+
+def with_flat_prior(data: np.ndarray, rng: np.random.Generator) -> Turns:
+    """Here the noise block also samples each bin's foreground, with a prior flat in its logarithm."""
+    (priors, prior_births), births, leaves = flat_laws(), PeakBirths(data, rng), np.empty((0, 4))
+    births.prior_births, unit = prior_births["gb"], PROBLEM.noise_psd(PROBLEM.complete())
+    low, high = np.array([*map(PROBLEM.limits, NOISE), *[(1e-3, 1e5)] * GRID.n_bins]).T
+    x = np.append(np.ones(2), np.full(GRID.n_bins, 10.0))
+
+    def model(x: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+        return unit * x[2:], dict(zip(NOISE, x[:2], strict=True))
+
+    while True:
+
+        def log_density(x: np.ndarray, residual: np.ndarray = data - signal(leaves)) -> float:  # noqa: B008
+            return WHITTLE.log_likelihood(residual, *model(x)) if ((low < x) & (x < high)).all() else -np.inf
+
+        x = update_noise(x, log_density, rng)
+        leaves = update_binaries(leaves, data, WHITTLE.covariance(*model(x)), priors, births, JUMPS_PER_TURN)
+        yield leaves, model(x)[1]
+
+
+def fit(emulator: Emulator, seed: int, turns: int) -> tuple[Sky, dict[str, dict[str, np.ndarray]]]:
+    """The truth and, for each prior, every quantity's values over the second half of the turns."""
+    rng, traces = np.random.default_rng(seed), {}
+    np.random.seed(seed)  # Eryn's
+    sky = Sky.draw(rng)
+    for name, chain in (
+        ("population", with_population(sky.data, emulator, turns // 2, rng)),
+        ("flat", with_flat_prior(sky.data, rng)),
+    ):
+        rows = [
+            {"found": len(leaves)}
+            | dict(zip(("true", "faint", "false"), sky.match(leaves), strict=True))
+            | values
+            for _, (leaves, values) in zip(range(turns), chain, strict=False)
+        ]
+        traces[name] = {key: np.array([row[key] for row in rows[turns // 2 :]]) for key in rows[0]}
+    return sky, traces
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="for the emulator")
+    parser.add_argument("--seeds", type=int, default=1, help="galaxies to fit")
+    parser.add_argument("--quick", action="store_true", help="a rough emulator and short chains")
+    arguments = parser.parse_args()
+    emulator = emulator_in(arguments.folder, arguments.quick)
+    for seed in range(arguments.seeds):
+        sky, traces = fit(emulator, seed, 40 if arguments.quick else 600)
+        print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
+        for name, trace in traces.items():
+            counts = ", ".join(f"{trace[key].mean():.1f} {key}" for key in ("true", "faint", "false"))
+            print(f"  {name} prior: finds {trace['found'].mean():.1f} ± {trace['found'].std():.1f}: {counts}")
+        for name in PROBLEM.priors:
+            values = traces["population"][name]
+            print(
+                f"  {name} = {values.mean():.4g} ± {values.std():.3g}, truly {sky.parameters[name]:.4g}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Σ ln r(θ | Λ, N, S) over each bin's resolved binaries, as a table over the bin's foreground."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gbflow.emulator.binary_law import BinaryLaw, Coordinates
+from gbflow.emulator.network import BinaryNetwork
+from gbflow.simulator.arrays import Floats, Ints
+from gbflow.simulator.measured import deal
+from gbflow.simulator.problem import Problem
+
+from .latent_kernel import GAPS
+
+_ROW = 16
+"""Binaries are packed in rows of this many from one bin, which then share their coefficients."""
+_PLACES = np.linspace(0, 1, GAPS)
+
+
+class BinaryTerm:
+    """For rows of (A, f, ḟ) in `bins`. It uses ḟ where both the catalogue and the flow have it.
+
+    Attributes:
+        filled: The bins that hold a binary.
+    """
+
+    def __init__(self, problem: Problem, network: BinaryNetwork, rows: Floats, bins: Ints) -> None:
+        self._network, self._coordinates = network, Coordinates(problem)
+        self._chirps = bool(network.chirps) and bool(np.isfinite(rows[:, 2]).all())
+        counts = np.bincount(bins, minlength=problem.grid.n_bins)
+        self.filled = np.flatnonzero(counts)
+        self._counts, lengths = counts[self.filled], -(-counts[self.filled] // _ROW)
+        self._first_rows = lengths.cumsum() - lengths
+        self._owners = torch.from_numpy(np.repeat(np.arange(len(lengths)), lengths))
+
+        order, place = deal(bins, len(counts))
+        binaries = self._coordinates.forward(rows, bins)[order]
+        self._faintest = np.minimum.reduceat(binaries[:, 1], self._counts.cumsum() - self._counts)
+        slots = np.repeat(_ROW * self._first_rows, self._counts) + place
+        packed, above = np.zeros((_ROW * lengths.sum(), 3), np.float32), np.full(_ROW * lengths.sum(), np.inf)
+        packed[slots], above[slots] = binaries, binaries[:, 1] - np.repeat(self._faintest, self._counts)
+        self._packed = torch.from_numpy(packed).view(-1, _ROW, 3)
+        self._above_faintest = torch.from_numpy(above).float().view(-1, _ROW, 1)
+        self._is_binary = self._above_faintest[..., 0].isfinite()
+
+    def ceilings(self, least_psd: Floats) -> Floats:
+        """The highest ln(1 + S / S_n) of each filled bin. `least_psd` passes against the noise alone."""
+        return self._faintest - self._coordinates.cut(least_psd[self.filled], self.filled)
+
+    def tabulate(self, parameters: Tensor, ceilings: Floats) -> tuple[Floats, Floats]:
+        """Gaps from each ceiling down to S = 0, and the term at each: both (filled, GAPS).
+
+        The gaps crowd towards the ceiling, beneath which the term of N binaries falls within about 1 / N.
+        """
+        scale = 2 / (self._counts[:, None] + 1)
+        gaps = scale * np.expm1(_PLACES * np.log1p(ceilings[:, None] / scale))
+        count = torch.from_numpy(self._counts).float()
+        coefficients = self._network.coefficients(parameters, torch.from_numpy(self.filled), count)
+        law = BinaryLaw(coefficients, count)
+        log_norm = law.log_norm(torch.from_numpy(self._faintest[:, None] - gaps).float()).double().numpy()
+
+        by_row = BinaryLaw(coefficients[self._owners], count[self._owners])
+        uncut = (by_row.log_uncut(self._packed, self._chirps) * self._is_binary).sum(-1, keepdim=True)
+        above_cut = self._above_faintest + torch.from_numpy(gaps).float()[self._owners, None]
+        thinning = by_row.thinning(above_cut.flatten(1)).view_as(above_cut).prod(1).log()
+        sums = np.add.reduceat((uncut.double() + thinning).numpy(), self._first_rows)
+        return gaps, sums - self._counts[:, None] * log_norm

@@ -1,0 +1,82 @@
+"""What the population block hands back to a global fit."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gbflow.emulator.inputs import NOISE_FACTORS
+from gbflow.emulator.model import Emulator
+from gbflow.simulator.arrays import Floats, Ints
+from gbflow.simulator.errors import InputError, check_count
+
+from .catalogue_prior import BinPriors, WindowPrior
+from .eryn_bridge import leaf_laws
+from .whittle import Whittle
+
+
+class BlockState:
+    """One draw of the parameters and the foreground, and all that follows from it.
+
+    Attributes:
+        parameters: Every parameter by name, the fixed ones too.
+        foreground: S per bin, in 1/Hz.
+        catalogue: The binaries that were counted: rows of amplitude, frequency and perhaps its derivative.
+    """
+
+    def __init__(
+        self,
+        parameters: dict[str, float],
+        foreground: Floats,
+        catalogue: Floats,
+        context: tuple[Emulator, Whittle | None, Floats | None],
+    ) -> None:
+        self.parameters, self.foreground, self.catalogue = parameters, foreground, catalogue
+        self._emulator, self._whittle, self._windows = context
+
+    @property
+    def noise(self) -> dict[str, float]:
+        return {name: self.parameters[name] for name in NOISE_FACTORS}
+
+    @property
+    def n_resolved(self) -> Ints:
+        """The catalogue's count in each bin."""
+        grid = self._emulator.problem.grid
+        return np.bincount(grid.locate(self.catalogue[:, 1]), minlength=grid.n_bins)
+
+    @cached_property
+    def covariance(self) -> Any:
+        """C_n + C_GW, as `Whittle.covariance` gives it."""
+        if self._whittle is None:
+            raise InputError("the covariance needs the block to have a Whittle likelihood")
+        return self._whittle.covariance(self.foreground, self.noise)
+
+    @cached_property
+    def count_prior(self) -> Floats:
+        """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts)."""
+        return self._laws.count_table(self.n_resolved)
+
+    def for_eryn(
+        self, branch: str, window: int | None = None, others: Any = None
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The `priors` of an `EnsembleSampler`, and the `generate_dist` of a `DistributionGenerateRJ`.
+
+        A leaf starts with the catalogue's columns.
+
+        Args:
+            branch: The binaries' branch.
+            window: The index of the window that the sampler covers. The default is the whole grid.
+            others: An Eryn `ProbDistContainer` for the leaf's further parameters, numbered from 0.
+        """
+        if window is not None and self._windows is None:
+            raise InputError("the block has no windows to choose from")
+        low, high = 0.0, math.inf
+        if window is not None and self._windows is not None:
+            low, high = self._windows[check_count(window, "window", 0, len(self._windows) - 1)]
+        return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
+
+    @cached_property
+    def _laws(self) -> BinPriors:
+        point = {name: np.array(value) for name, value in self.parameters.items()}
+        return BinPriors(self._emulator, point, self.foreground)

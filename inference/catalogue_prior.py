@@ -1,0 +1,151 @@
+"""The prior of the resolved binaries given the parameters and the foreground, and a proposal for new ones."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import special
+
+from gbflow.emulator.binary_law import BinaryLaw, Coordinates
+from gbflow.emulator.inputs import as_tensor
+from gbflow.emulator.model import Emulator
+from gbflow.emulator.network import log_foreground
+from gbflow.simulator.arrays import Floats, Ints, Points
+from gbflow.simulator.errors import InputError
+from gbflow.simulator.measured import padded
+
+MAX_COUNT = 1 << 17
+_CELLS = 1 << 16
+
+
+class BinPriors:
+    """Every bin's laws at one point and one foreground."""
+
+    def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
+        problem, noise = emulator.problem, emulator.problem.noise_psd(point)
+        self.emulator, self.grid, self._parameters = emulator, problem.grid, as_tensor(point)
+        self._coordinates, self._y = Coordinates(problem), torch.from_numpy(log_foreground(foreground, noise))
+        self._cuts = self._coordinates.cut(
+            problem.pass_ratio(point) * (noise + foreground), np.arange(len(noise))
+        )
+        with torch.no_grad():
+            self._coefficients = emulator._network(self._parameters).double()
+
+    def log_joint(self, bins: Ints, counts: Ints) -> Floats:
+        """ln q(N, S) at each bin's S, which is ln q(N | S) up to a constant."""
+        law = self.emulator._network.law(self._coefficients[bins])
+        return law.log_prob(torch.from_numpy(counts).double(), self._y[bins]).numpy()
+
+    def count_table(self, present: Ints) -> Floats:
+        """q(N | S), (bins, counts), up to where every bin's is negligible, and past the `present` counts."""
+        bins, parts, first = np.arange(self.grid.n_bins)[:, None], [], 0
+        while True:
+            counts = np.arange(first, first + min(max(first, 64), max(_CELLS // len(bins), 1)))
+            parts.append(self.log_joint(bins, counts[None]))
+            table, first = np.hstack(parts), counts[-1] + 1
+            is_past = first > 2 * present.max() and (table[:, -1] < table.max(axis=1) - 25).all()
+            if is_past or first >= MAX_COUNT:
+                return special.softmax(table, axis=1)
+
+    @torch.no_grad()
+    def law(self, bins: Ints, counts: Ints) -> BinaryLaw:
+        network = self.emulator._require_binaries()
+        return network.law(self._parameters, torch.from_numpy(bins), torch.from_numpy(counts).float())
+
+    def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
+        """ln r in (A, f) or (A, f, ḟ) of each row, in a bin that holds this many."""
+        if not len(binaries):
+            return np.empty(0)
+        rows, cuts = padded(binaries), self._cuts[bins]
+        placed = self._coordinates.forward(rows, bins)
+        arguments = (torch.from_numpy(each[:, None]).float() for each in (placed, cuts))
+        log_prob = self.law(bins, counts).log_prob(next(arguments), next(arguments), binaries.shape[1] == 3)
+        passes = placed[:, 1] >= cuts - 1e-12
+        return np.where(passes, log_prob[:, 0].numpy() + self._coordinates.log_jacobian(rows), -np.inf)
+
+    def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator) -> Floats:
+        """One (A, f, ḟ) in each of `bins`."""
+        return self._coordinates.inverse(self.law(bins, counts).draw(self._cuts[bins], rng), bins)
+
+
+class WindowPrior:
+    """The law of the binaries in one window, given the rest of `catalogue`, (n, 2 or 3).
+
+    The flow depends on a bin's count. So where the window holds part of a bin, the binaries of the other part
+    are counted, and their densities change with every birth.
+    """
+
+    def __init__(self, laws: BinPriors, catalogue: Floats, low: float, high: float) -> None:
+        grid, self.width = laws.grid, catalogue.shape[1]
+        if not laws.emulator._require_binaries().chirps and self.width == 3:
+            raise InputError("the emulator's population has no frequency derivatives; leave that column out")
+        self._laws, self._low, self._high = laws, max(low, grid.edges[0]), min(high, grid.edges[-1])
+        self._bins = np.flatnonzero(
+            (grid.edges[1:] > low * (1 + 1e-12)) & (grid.edges[:-1] < high * (1 - 1e-12))
+        )
+        if not len(self._bins):
+            raise InputError(f"the window from {low:g} to {high:g} Hz lies outside the grid, {grid}")
+        found = grid.locate(catalogue[:, 1])
+        self._present = np.bincount(found, minlength=grid.n_bins)
+        self._outside = catalogue[np.isin(found, self._bins) & ~self._holds(catalogue)]
+
+    def _holds(self, binaries: Floats) -> np.ndarray:
+        inside = (binaries[:, 0] > 0) & (binaries[:, 1] > self._low) & (binaries[:, 1] <= self._high)
+        return inside & np.isin(self._laws.grid.locate(binaries[:, 1]), self._bins)
+
+    def log_prior(self, binaries: Floats, owners: Ints, n_owners: int) -> Floats:
+        """ln p of each owner's binaries, as an ordered list of any length, less that of the empty list.
+
+        A set has the density Π_j q(N_j | S_j) N_j! Π_i r(θ_i), which its n! orders share.
+        """
+        return self._unscaled(binaries, owners, n_owners) - self._of_empty
+
+    @cached_property
+    def _of_empty(self) -> Floats:
+        return self._unscaled(np.empty((0, self.width)), np.empty(0, int), 1)
+
+    def _unscaled(self, binaries: Floats, owners: Ints, n_owners: int) -> Floats:
+        held, n_bins = self._holds(binaries), len(self._bins)
+        lengths, strays = (np.bincount(own, minlength=n_owners) for own in (owners, owners[~held]))
+        binaries = np.vstack([binaries[held], np.tile(self._outside, (n_owners, 1))])
+        owners = np.append(owners[held], np.arange(n_owners).repeat(len(self._outside)))
+        bins = self._laws.grid.locate(binaries[:, 1])
+        cells = owners * n_bins + bins - self._bins[0]
+        counts = np.bincount(cells, minlength=n_owners * n_bins)
+        each = self._laws.log_density(binaries, bins, counts[cells])
+        counts = counts.reshape(n_owners, n_bins)
+        of_counts = (self._laws.log_joint(self._bins[None], counts) + special.gammaln(counts + 1)).sum(axis=1)
+        total = of_counts + np.bincount(owners, each, n_owners) - special.gammaln(lengths + 1)
+        return np.where(strays > 0, -math.inf, total)
+
+    @cached_property
+    def _birth(self) -> tuple[Floats, Floats, Floats]:
+        """Per bin of the window: its chance, and the start and width of the part inside."""
+        edges = self._laws.grid.edges
+        low, high = edges[self._bins].clip(self._low), edges[self._bins + 1].clip(max=self._high)
+        weights = (self._present[self._bins] + 1) * (high - low)
+        return weights / weights.sum(), low, high - low
+
+    def draw_births(self, size: int, rng: np.random.Generator) -> Floats:
+        """From the flow at one more than the present count. Frequencies are even within a bin's part."""
+        chances, low, width = self._birth
+        chosen = rng.choice(len(chances), size, p=chances)
+        frequency = low[chosen] + width[chosen] * rng.uniform(1e-9, 1 - 1e-9, size)
+        rows = self._laws.draw(self._bins[chosen], self._present[self._bins[chosen]] + 1, rng)
+        rows[:, 2] *= (frequency / rows[:, 1]) ** (11 / 3)
+        rows[:, 1] = frequency
+        return rows[:, : self.width]
+
+    def log_birth(self, binaries: Floats) -> Floats:
+        (chances, _, width), held, grid = self._birth, self._holds(binaries), self._laws.grid
+        bins, result = grid.locate(binaries[held, 1]), np.full(len(binaries), -math.inf)
+        # At a bin's centre the flow's frequency has the density 1 / Δf, whatever its slope.
+        centred, stretch = binaries[held], (grid.centres[bins] / binaries[held, 1]) ** (11 / 3)
+        centred[:, 1], centred[:, 2:] = grid.centres[bins], centred[:, 2:] * stretch[:, None]
+        result[held] = (
+            self._laws.log_density(centred, bins, self._present[bins] + 1)
+            + np.log(chances * grid.bin_width / width)[bins - self._bins[0]]
+            + (self.width - 2) * np.log(stretch)
+        )
+        return result
