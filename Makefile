@@ -38,6 +38,7 @@ benchmark: install
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/aggregate.py
 	$(BIN)/python benchmarks/likelihood.py
+	$(BIN)/python benchmarks/block.py
 	$(BIN)/python benchmarks/catalogue.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
@@ -46,9 +47,14 @@ benchmark: install
 toy lisa: install
 	$(BIN)/gbflow simulate --config configs/$@_set.yaml --force
 	OMP_NUM_THREADS=1 $(BIN)/gbflow train fit --config configs/$@.yaml --force
+	if test -f configs/$@_binaries.yaml; then \
+		$(BIN)/gbflow simulate --config configs/$@_binaries_set.yaml --force && \
+		OMP_NUM_THREADS=1 $(BIN)/gbflow train fit --config configs/$@_binaries.yaml --force; \
+	fi
 	$(BIN)/gbflow validate out/$@.h5 --points 50 --realisations 2000 --card || test $$? = 1
 	cp out/$@.h5 out/$@.md out/$@.png emulator/models/
 	cp out/$@_set.md out/$@_set.png data_cards/
+	if test -f out/$@_binaries_set.md; then cp out/$@_binaries_set.md out/$@_binaries_set.png data_cards/; fi
 
 clean:
 	rm -rf .venv build *.egg-info

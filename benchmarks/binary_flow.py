@@ -28,11 +28,10 @@ def main(path: str, galaxies: str = "100") -> None:
     for i, name in enumerate(emulator.problem.priors):
         print(
             f"{name:<18}{shifts[:, i].mean():+16.2f}{np.sqrt(np.mean(shifts[:, i] ** 2)):6.2f}"
-            f"{pulls[:, i].mean():+21.2f}{pulls[:, i].std():6.2f}{np.mean(sigma[:, i] / exact_sigma[:, i]):13.2f}"
+            f"{pulls[:, i].mean():+21.2f}{pulls[:, i].std():6.2f}"
+            f"{np.mean(sigma[:, i] / exact_sigma[:, i]):13.2f}"
         )
-    print(
-        f"every parameter is within 0.5 σ of exact in {(np.abs(shifts) < 0.5).all(axis=1).mean():.0%} of the galaxies"
-    )
+    print(f"all are within 0.5 σ of exact in {(np.abs(shifts) < 0.5).all(axis=1).mean():.0%} of the galaxies")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
-# The shipped emulator `toy`.
-out: out/toy.h5
+# The counts and foreground of the shipped emulator `toy`. toy_binaries.yaml completes it.
+out: out/toy_bins.h5
 data:
   path: out/toy_set.h5
   batch_size: 64

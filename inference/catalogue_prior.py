@@ -16,7 +16,7 @@ from gbflow.simulator.errors import InputError
 from gbflow.simulator.measured import padded
 
 MAX_COUNT = 1 << 17
-_CELLS = 1 << 16
+_CELLS, _NEIGHBOURS = 1 << 16, np.arange(-4, 5)
 
 
 class BinPriors:
@@ -31,6 +31,7 @@ class BinPriors:
         )
         with torch.no_grad():
             self._coefficients = emulator._network(self._parameters).double()
+        self._known: dict[int, Floats] = {}
 
     def log_joint(self, bins: Ints, counts: Ints) -> Floats:
         """ln q(N, S) at each bin's S, which is ln q(N | S) up to a constant."""
@@ -48,25 +49,44 @@ class BinPriors:
             if is_past or first >= MAX_COUNT:
                 return special.softmax(table, axis=1)
 
-    @torch.no_grad()
-    def law(self, bins: Ints, counts: Ints) -> BinaryLaw:
-        network = self.emulator._require_binaries()
-        return network.law(self._parameters, torch.from_numpy(bins), torch.from_numpy(counts).float())
+    def cells(self, bins: Ints, counts: Ints) -> Floats:
+        """Per bin and count: `log_joint`, the flow's normalisation, and then its coefficients.
+
+        A jump asks for nearly the same ones at every step, so they are kept, with their neighbours.
+        """
+        keys, which = np.unique(counts * self.grid.n_bins + bins, return_inverse=True)
+        if missing := [key for key in keys.tolist() if key not in self._known]:
+            wanted = np.unique(np.add.outer(missing, self.grid.n_bins * _NEIGHBOURS))
+            count, bin_ = np.divmod(wanted := wanted[wanted >= 0], self.grid.n_bins)
+            n, cuts = torch.from_numpy(count).float(), torch.from_numpy(self._cuts[bin_, None]).float()
+            with torch.no_grad():
+                network = self.emulator._require_binaries()
+                coefficients = network.coefficients(self._parameters, torch.from_numpy(bin_), n)
+            columns = self.log_joint(bin_, count), BinaryLaw(coefficients, n).log_norm(cuts), coefficients
+            self._known.update(zip(wanted.tolist(), np.column_stack(columns), strict=True))
+        return np.array([self._known[key] for key in keys.tolist()])[which.reshape(np.shape(counts))]
 
     def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
         """ln r in (A, f) or (A, f, ḟ) of each row, in a bin that holds this many."""
         if not len(binaries):
             return np.empty(0)
-        rows, cuts = padded(binaries), self._cuts[bins]
+        rows, cells = padded(binaries), self.cells(bins, counts)
         placed = self._coordinates.forward(rows, bins)
-        arguments = (torch.from_numpy(each[:, None]).float() for each in (placed, cuts))
-        log_prob = self.law(bins, counts).log_prob(next(arguments), next(arguments), binaries.shape[1] == 3)
-        passes = placed[:, 1] >= cuts - 1e-12
-        return np.where(passes, log_prob[:, 0].numpy() + self._coordinates.log_jacobian(rows), -np.inf)
+        law, above_cut = _law(cells, counts), placed[:, 1] - self._cuts[bins]
+        log_prob = law.log_uncut(torch.from_numpy(placed[:, None]), binaries.shape[1] == 3)
+        log_prob += law.thinning(torch.from_numpy(above_cut[:, None])).log()
+        log_prob = log_prob[:, 0].numpy() - cells[:, 1] + self._coordinates.log_jacobian(rows)
+        return np.where(above_cut > -1e-12, log_prob, -np.inf)
 
     def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator) -> Floats:
         """One (A, f, ḟ) in each of `bins`."""
-        return self._coordinates.inverse(self.law(bins, counts).draw(self._cuts[bins], rng), bins)
+        return self._coordinates.inverse(
+            _law(self.cells(bins, counts), counts).draw(self._cuts[bins], rng), bins
+        )
+
+
+def _law(cells: Floats, counts: Ints) -> BinaryLaw:
+    return BinaryLaw(torch.from_numpy(cells[:, 2:]), torch.from_numpy(counts))
 
 
 class WindowPrior:
@@ -92,7 +112,8 @@ class WindowPrior:
 
     def _holds(self, binaries: Floats) -> np.ndarray:
         inside = (binaries[:, 0] > 0) & (binaries[:, 1] > self._low) & (binaries[:, 1] <= self._high)
-        return inside & np.isin(self._laws.grid.locate(binaries[:, 1]), self._bins)
+        bins = self._laws.grid.locate(binaries[:, 1])
+        return inside & (bins >= self._bins[0]) & (bins <= self._bins[-1])
 
     def log_prior(self, binaries: Floats, owners: Ints, n_owners: int) -> Floats:
         """ln p of each owner's binaries, as an ordered list of any length, less that of the empty list.
@@ -115,7 +136,7 @@ class WindowPrior:
         counts = np.bincount(cells, minlength=n_owners * n_bins)
         each = self._laws.log_density(binaries, bins, counts[cells])
         counts = counts.reshape(n_owners, n_bins)
-        of_counts = (self._laws.log_joint(self._bins[None], counts) + special.gammaln(counts + 1)).sum(axis=1)
+        of_counts = (self._laws.cells(self._bins, counts)[..., 0] + special.gammaln(counts + 1)).sum(axis=1)
         total = of_counts + np.bincount(owners, each, n_owners) - special.gammaln(lengths + 1)
         return np.where(strays > 0, -math.inf, total)
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from gbflow.emulator import law
 from gbflow.emulator import law_kernels as pieces
-from gbflow.emulator.law_kernels import kernel, log_normal_density
+from gbflow.emulator.law_kernels import inline, kernel, log_normal_density
 from gbflow.simulator.aggregate import Singles
 from gbflow.simulator.arrays import Floats
 
@@ -66,19 +66,19 @@ def _peak(bin_: Any, modes: Floats) -> tuple[float, float]:
     return inner, best
 
 
-@kernel
+@inline
 def _log_share(z: float, knots: Floats, flow: tuple[float, float], ceiling: float) -> tuple[float, float]:
     """ln(S / S_n) and ℓ at a point of a flow's base space."""
     y = flow[0] + flow[1] * pieces.inverse_spline(knots, z)
     return y, min(math.log1p(math.exp(min(y, HIGHEST_LEVEL))), ceiling)
 
 
-@kernel
+@inline
 def _integrand(z: float, knots: Floats, flow: tuple[float, float], bin_: Any, modes: Floats) -> float:
     return log_normal_density(z) + _evidence(_log_share(z, knots, flow, bin_.ceiling)[1], bin_, modes)
 
 
-@kernel
+@inline
 def _base_of(level: float, knots: Floats, flow: tuple[float, float]) -> float:
     y = math.log(max(math.expm1(level), 1e-300))
     return min(max(pieces.spline(knots, (y - flow[0]) / flow[1])[0], -_FARTHEST), _FARTHEST)

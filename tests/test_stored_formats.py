@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.inference import Chain, Likelihood, SamplerSettings, calibrate, infer
+from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, calibrate, infer
 from gbflow.reports import write_report
 from gbflow.simulator import Problem, TrainingSet, storage
 
@@ -28,6 +28,26 @@ def test_training_set_v1():
     assert list(stored.problem.priors) == ["mass_mean", "mass_std", "separation_slope", "snr_threshold"]
     for name, values in EXPECTED["training_set_v1"].items():
         assert getattr(stored, name).tolist() == values
+
+
+def test_training_set_v1_with_resolved_binaries():
+    stored, expected = (
+        TrainingSet.load(FOLDER / "training_set_v1_binaries.h5"),
+        EXPECTED["training_set_v1_binaries"],
+    )
+    assert stored.n_resolved.tolist() == expected["n_resolved"]
+    assert np.nan_to_num(stored.resolved).tolist() == expected["resolved"]
+
+
+def test_block_v1_goes_on_and_its_flow_of_binaries_still_means_the_same_law(sparse_emulator):
+    block, expected = PopulationBlock.load(FOLDER / "block_v1.h5", sparse_emulator), EXPECTED["block_v1"]
+    assert block.state.parameters == expected["parameters"]
+    assert block.state.foreground.tolist() == expected["foreground"]
+    assert block.state.catalogue.tolist() == expected["catalogue"]
+    assert block.log_likelihood([expected["catalogue"]]) == pytest.approx(
+        expected["log_likelihood"], abs=0.01
+    )
+    assert block.update([expected["catalogue"]], steps=30).parameters != expected["parameters"]
 
 
 def test_emulator_v1_still_means_the_same_law():

@@ -82,7 +82,7 @@ class OneLeafMove(MHMove):
 
 
 def flat_laws() -> tuple[dict, dict]:
-    """As `BlockState.for_eryn`, but uniform in the number of binaries, and in amplitude up to an SNR near 10⁴."""
+    """As `BlockState.for_eryn`, but uniform in the count, and in amplitude up to an SNR near 10⁴."""
     loudest = 1e4 * np.sqrt(DURATION / 8 * WHITTLE.covariance(0)[0, 0, 0]) / peak_per_amplitude(FREQUENCY[0])
     limits = (0, loudest), (GRID.f_min, GRID.f_max), (0, 2 * np.pi), (0, 2 * np.pi)
     laws = {"gb": ProbDistContainer({i: uniform_dist(*each) for i, each in enumerate(limits)})}

@@ -7,12 +7,14 @@ fits it twice from an empty catalogue: with the population's prior on the binari
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from binaries import PHASES, PeakBirths, flat_laws, update_binaries
-from sky import GRID, PROBLEM, WHITTLE, Sky, signal
+from sky import DURATION, GRID, PROBLEM, WHITTLE, Sky, signal
 
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock
@@ -20,7 +22,7 @@ from gbflow.simulator import write_training_set
 from gbflow.training import train
 
 NOISE = "oms_noise", "acceleration_noise"
-JUMPS_PER_TURN = 20
+JUMPS_PER_TURN, NOISE_SWEEPS = 20, 3
 Turns = Iterator[tuple[np.ndarray, dict[str, float]]]
 
 
@@ -40,9 +42,9 @@ def emulator_in(folder: Path, quick: bool) -> Emulator:
 def update_noise(
     x: np.ndarray, log_density: Callable[[np.ndarray], float], rng: np.random.Generator
 ) -> np.ndarray:
-    """The noise block: a Metropolis step in the logarithm of each number, whose prior is flat there."""
+    """The noise block: Metropolis steps in the logarithm of each number, whose prior is flat there."""
     current = log_density(x)
-    for unit in np.eye(len(x)):
+    for unit in np.tile(np.eye(len(x)), (NOISE_SWEEPS, 1)):
         trial = x * np.exp(unit * rng.normal() * 10 ** rng.uniform(-2, -0.3))
         if np.log(rng.random()) < (value := log_density(trial)) - current:
             x, current = trial, value
@@ -90,23 +92,32 @@ def with_flat_prior(data: np.ndarray, rng: np.random.Generator) -> Turns:
         yield leaves, model(x)[1]
 
 
-def fit(emulator: Emulator, seed: int, turns: int) -> tuple[Sky, dict[str, dict[str, np.ndarray]]]:
-    """The truth and, for each prior, every quantity's values over the second half of the turns."""
-    rng, traces = np.random.default_rng(seed), {}
+def confident(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """The amplitude and frequency of each binary that at least half of the samples hold."""
+    leaves = np.concatenate(samples)[:, :2]
+    leaves = leaves[np.argsort(leaves[:, 1])]
+    groups = np.split(leaves, np.flatnonzero(np.diff(leaves[:, 1]) * DURATION > 0.3) + 1)
+    # A group with twice as many leaves as there are samples is two binaries side by side.
+    parts = [np.array_split(group, n) for group in groups if (n := int(len(group) / len(samples) + 0.5))]
+    return np.array([np.median(own, axis=0) for part in parts for own in part]).reshape(-1, 2)
+
+
+def fit(emulator: Emulator, seed: int, turns: int) -> tuple[Sky, dict[str, dict[str, Any]]]:
+    """The truth and, for each prior, what the second half of the turns gave."""
+    rng, results = np.random.default_rng(seed), {}
     np.random.seed(seed)  # Eryn's
     sky = Sky.draw(rng)
     for name, chain in (
         ("population", with_population(sky.data, emulator, turns // 2, rng)),
         ("flat", with_flat_prior(sky.data, rng)),
     ):
-        rows = [
-            {"found": len(leaves)}
-            | dict(zip(("true", "faint", "false"), sky.match(leaves), strict=True))
-            | values
-            for _, (leaves, values) in zip(range(turns), chain, strict=False)
-        ]
-        traces[name] = {key: np.array([row[key] for row in rows[turns // 2 :]]) for key in rows[0]}
-    return sky, traces
+        samples, values = zip(*islice(chain, turns // 2, turns), strict=True)
+        results[name] = {key: np.array([row[key] for row in values]) for key in values[0]}
+        results[name] |= {
+            "count": np.array([len(s) for s in samples]),
+            "found": sky.match(confident(samples)),
+        }
+    return sky, results
 
 
 def main() -> None:
@@ -117,13 +128,16 @@ def main() -> None:
     arguments = parser.parse_args()
     emulator = emulator_in(arguments.folder, arguments.quick)
     for seed in range(arguments.seeds):
-        sky, traces = fit(emulator, seed, 40 if arguments.quick else 600)
+        sky, results = fit(emulator, seed, 40 if arguments.quick else 600)
         print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
-        for name, trace in traces.items():
-            counts = ", ".join(f"{trace[key].mean():.1f} {key}" for key in ("true", "faint", "false"))
-            print(f"  {name} prior: finds {trace['found'].mean():.1f} ± {trace['found'].std():.1f}: {counts}")
+        for name, result in results.items():
+            count, found = (
+                result["count"],
+                "{} true, {} under the threshold, {} false".format(*result["found"]),
+            )
+            print(f"  {name} prior: {count.mean():.1f} ± {count.std():.1f} binaries; confident of {found}")
         for name in PROBLEM.priors:
-            values = traces["population"][name]
+            values = results["population"][name]
             print(
                 f"  {name} = {values.mean():.4g} ± {values.std():.3g}, truly {sky.parameters[name]:.4g}",
                 flush=True,

@@ -20,7 +20,7 @@ PROBLEM = Problem(
         "acceleration_noise": {"law": "log_uniform", "low": 0.7, "high": 1.4},
     }
     | {
-        "snr_threshold": 5,
+        "snr_threshold": 4,
         "mass_std": 0.15,
         "separation_slope": 0.5,
         "disk_scale": 3.31,
@@ -73,7 +73,7 @@ class Sky:
         return cls(data, truth, binaries, threshold(f, h, noise, problem=PROBLEM).resolved)
 
     def match(self, leaves: np.ndarray) -> tuple[int, int, int]:
-        """How many leaves are resolved binaries, how many are real but under the threshold, and how many false.
+        """The numbers of leaves that are resolved binaries, real but under the threshold, and false.
 
         A leaf matches the loudest binary left within 1 / T in frequency and a factor of 2 in amplitude.
         """
