@@ -55,7 +55,8 @@ class BlockState:
     @cached_property
     def count_prior(self) -> Floats:
         """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts)."""
-        return self._laws.count_table(self.n_resolved)
+        present = self.n_resolved
+        return self._laws.count_table(np.arange(len(present)), 2 * present.max())
 
     def for_eryn(
         self, branch: str, window: int | None = None, others: Any = None

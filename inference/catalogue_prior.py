@@ -38,14 +38,14 @@ class BinPriors:
         law = self.emulator._network.law(self._coefficients[bins])
         return law.log_prob(torch.from_numpy(counts).double(), self._y[bins]).numpy()
 
-    def count_table(self, present: Ints) -> Floats:
-        """q(N | S), (bins, counts), up to where every bin's is negligible, and past the `present` counts."""
-        bins, parts, first = np.arange(self.grid.n_bins)[:, None], [], 0
+    def count_table(self, bins: Ints, reach: int = 0) -> Floats:
+        """q(N | S), (bins, counts), past `reach` and up to where every bin's is negligible."""
+        parts, first = [], 0
         while True:
             counts = np.arange(first, first + min(max(first, 64), max(_CELLS // len(bins), 1)))
-            parts.append(self.log_joint(bins, counts[None]))
+            parts.append(self.log_joint(bins[:, None], counts[None]))
             table, first = np.hstack(parts), counts[-1] + 1
-            is_past = first > 2 * present.max() and (table[:, -1] < table.max(axis=1) - 25).all()
+            is_past = first > reach and (table[:, -1] < table.max(axis=1) - 25).all()
             if is_past or first >= MAX_COUNT:
                 return special.softmax(table, axis=1)
 
@@ -107,7 +107,6 @@ class WindowPrior:
         if not len(self._bins):
             raise InputError(f"the window from {low:g} to {high:g} Hz lies outside the grid, {grid}")
         found = grid.locate(catalogue[:, 1])
-        self._present = np.bincount(found, minlength=grid.n_bins)
         self._outside = catalogue[np.isin(found, self._bins) & ~self._holds(catalogue)]
 
     def _holds(self, binaries: Floats) -> np.ndarray:
@@ -141,19 +140,29 @@ class WindowPrior:
         return np.where(strays > 0, -math.inf, total)
 
     @cached_property
+    def _usual(self) -> Ints:
+        """One more than each bin's mean count.
+
+        Births that followed the present count would depend on where the chain stood, and bias a Gibbs loop.
+        """
+        table, counts = self._laws.count_table(self._bins), np.zeros(self._laws.grid.n_bins, int)
+        counts[self._bins] = np.rint(table @ np.arange(table.shape[1])) + 1
+        return counts
+
+    @cached_property
     def _birth(self) -> tuple[Floats, Floats, Floats]:
         """Per bin of the window: its chance, and the start and width of the part inside."""
         edges = self._laws.grid.edges
         low, high = edges[self._bins].clip(self._low), edges[self._bins + 1].clip(max=self._high)
-        weights = (self._present[self._bins] + 1) * (high - low)
+        weights = self._usual[self._bins] * (high - low)
         return weights / weights.sum(), low, high - low
 
     def draw_births(self, size: int, rng: np.random.Generator) -> Floats:
-        """From the flow at one more than the present count. Frequencies are even within a bin's part."""
+        """From the flow at the usual count. Frequencies are even within a bin's part."""
         chances, low, width = self._birth
         chosen = rng.choice(len(chances), size, p=chances)
         frequency = low[chosen] + width[chosen] * rng.uniform(1e-9, 1 - 1e-9, size)
-        rows = self._laws.draw(self._bins[chosen], self._present[self._bins[chosen]] + 1, rng)
+        rows = self._laws.draw(self._bins[chosen], self._usual[self._bins[chosen]], rng)
         rows[:, 2] *= (frequency / rows[:, 1]) ** (11 / 3)
         rows[:, 1] = frequency
         return rows[:, : self.width]
@@ -165,7 +174,7 @@ class WindowPrior:
         centred, stretch = binaries[held], (grid.centres[bins] / binaries[held, 1]) ** (11 / 3)
         centred[:, 1], centred[:, 2:] = grid.centres[bins], centred[:, 2:] * stretch[:, None]
         result[held] = (
-            self._laws.log_density(centred, bins, self._present[bins] + 1)
+            self._laws.log_density(centred, bins, self._usual[bins])
             + np.log(chances * grid.bin_width / width)[bins - self._bins[0]]
             + (self.width - 2) * np.log(stretch)
         )

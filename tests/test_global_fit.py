@@ -26,8 +26,22 @@ def test_the_waveform_is_the_transform_of_a_sinusoid(example):
     np.testing.assert_allclose(sky.signal(leaf)[:2], expected, atol=1e-3 * np.abs(expected).max())
 
 
+def test_births_at_peaks_have_the_density_that_they_claim(example):
+    """Weighted by another normalised density over their own, they average to 1."""
+    rng = np.random.default_rng(0)
+    births = example.PeakBirths(example.Sky.draw(rng).data, rng)
+    np.random.seed(0)
+    laws = dict(example.flat_laws()[0]["gb"].priors_in)
+    laws[0] = type(laws[0])(0, 2 * np.quantile(births._amplitude, 0.999))
+    births.prior_births = other = type(example.PHASES)(laws)
+    leaves = births.rvs(50_000)
+    weights = np.exp(other.logpdf(leaves) - births.logpdf(leaves))
+    assert weights.min() < 0.01
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
+
+
 def test_the_short_form_finds_the_loud_binaries_and_the_noise(example, tmp_path):
-    sky, results = example.fit(example.emulator_in(tmp_path, quick=True), 0, 40)
+    sky, results = example.fit(example.emulator_in(tmp_path, quick=True), 0, example.QUICK_TURNS)
     snr = np.array(
         [
             np.sqrt(4 / example.DURATION * (np.abs(example.signal(b[None])[0]) ** 2).sum() * 2)
@@ -42,3 +56,13 @@ def test_the_short_form_finds_the_loud_binaries_and_the_noise(example, tmp_path)
         assert true >= loud and false <= 2
         # T alone measures it to 1 / (2 √3155).
         assert result["oms_noise"].mean() == pytest.approx(noise["oms_noise"], rel=4 * 0.009)
+
+
+@pytest.mark.slow
+def test_the_full_form_recovers_the_count_and_the_parameters(example, tmp_path):
+    sky, results = example.fit(example.emulator_in(tmp_path, quick=False), 0, example.TURNS)
+    truths = {"count": sky.resolved.sum()} | {name: sky.parameters[name] for name in example.PROBLEM.priors}
+    for name, truth in truths.items():
+        values = results["population"][name]
+        assert abs(values.mean() - truth) < 4 * values.std(), name
+    assert results["population"]["found"][0] > results["flat"]["found"][0]

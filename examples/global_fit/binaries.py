@@ -11,7 +11,9 @@ from eryn.state import State
 from scipy import ndimage, special
 from sky import DURATION, FREQUENCY, GRID, WHITTLE, peak_per_amplitude, signal
 
-MOST_BINARIES, CELLS_PER_SAMPLE = 80, 4
+MOST_BINARIES, CELLS_PER_SAMPLE = 200, 4
+LIKELY_SNR = 4
+"""A peak this high is as likely a binary as not. Higher ones get no more births, or the rest would starve."""
 PHASES = ProbDistContainer({0: uniform_dist(0, 2 * np.pi), 1: uniform_dist(0, 2 * np.pi)})
 
 
@@ -34,7 +36,7 @@ class PeakBirths(ProbDistContainer):
         )
         snr_squared = (np.abs(matched) ** 2).sum(axis=1) / variance
         is_peak = snr_squared == ndimage.maximum_filter1d(snr_squared, 3 * CELLS_PER_SAMPLE)
-        weights = np.exp(snr_squared.clip(max=30) / 2) * ndimage.binary_dilation(is_peak)
+        weights = np.exp(snr_squared.clip(max=LIKELY_SNR**2) / 2) * ndimage.binary_dilation(is_peak)
         self._chances = weights / weights.sum()
 
     def _widths(self, cell: np.ndarray) -> np.ndarray:
@@ -68,14 +70,14 @@ class PeakBirths(ProbDistContainer):
 
 
 class OneLeafMove(MHMove):
-    """Moves one binary, by a step that suits an SNR between 4 and 400."""
+    """Moves one binary, by a step that suits an SNR between 2 and 200."""
 
     def get_proposal(
         self, coords: dict, random: Any, branches_inds: dict, **_: Any
     ) -> tuple[dict, np.ndarray]:
         leaves, used, log_ratio = coords["gb"].copy(), np.flatnonzero(branches_inds["gb"]), np.zeros((1, 1))
         if len(used):
-            leaf, step = leaves[0, 0, random.choice(used)], random.randn(4) / (4 * 100 ** random.rand())
+            leaf, step = leaves[0, 0, random.choice(used)], random.randn(4) / (2 * 100 ** random.rand())
             leaf[0], leaf[1] = leaf[0] * np.exp(step[0]), leaf[1] + 0.55 * step[1] / DURATION
             leaf[2:], log_ratio[:] = (leaf[2:] + 1.4 * step[2:]) % (2 * np.pi), step[0]
         return {"gb": leaves}, log_ratio

@@ -22,7 +22,7 @@ from gbflow.simulator import write_training_set
 from gbflow.training import train
 
 NOISE = "oms_noise", "acceleration_noise"
-JUMPS_PER_TURN, NOISE_SWEEPS = 20, 3
+TURNS, QUICK_TURNS, JUMPS_PER_TURN, NOISE_SWEEPS = 1200, 40, 20, 3
 Turns = Iterator[tuple[np.ndarray, dict[str, float]]]
 
 
@@ -128,7 +128,7 @@ def main() -> None:
     arguments = parser.parse_args()
     emulator = emulator_in(arguments.folder, arguments.quick)
     for seed in range(arguments.seeds):
-        sky, results = fit(emulator, seed, 40 if arguments.quick else 600)
+        sky, results = fit(emulator, seed, QUICK_TURNS if arguments.quick else TURNS)
         print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
         for name, result in results.items():
             count, found = (

@@ -15,12 +15,13 @@ from gbflow.simulator.waveform import STRAIN_PER_AMPLITUDE, frequency, strain
 PROBLEM = Problem(
     parameters={
         "mass_mean": {"low": 0.45, "high": 0.75},
-        "n_binaries": {"law": "log_uniform", "low": 1e4, "high": 5e4},
+        "n_binaries": {"law": "log_uniform", "low": 4e3, "high": 1.6e4},
         "oms_noise": {"law": "log_uniform", "low": 0.7, "high": 1.4},
         "acceleration_noise": {"law": "log_uniform", "low": 0.7, "high": 1.4},
     }
     | {
-        "snr_threshold": 4,
+        # Low, so that no unresolved binary stands out of the foreground, which the fit takes as Gaussian.
+        "snr_threshold": 2.5,
         "mass_std": 0.15,
         "separation_slope": 0.5,
         "disk_scale": 3.31,

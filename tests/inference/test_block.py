@@ -110,6 +110,7 @@ def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
             bins = np.arange(2).repeat(counts)
             catalogue = state._laws.draw(bins, counts[bins], rng) if len(bins) else np.empty((0, 3))
         trace.append(quantiles(block.problem, state.parameters))
+    print("mean quantiles", np.mean(trace, axis=0))
     for values in np.transpose(trace):
         assert_mean(values, 1 / 2)
         assert_mean((values - 0.5) ** 2, 1 / 12)
@@ -165,6 +166,13 @@ def test_births_have_the_density_that_they_claim(sparse_emulator, catalogue, wid
     narrow = stats.norm(np.quantile(logs, 0.6, axis=0), 0.05)
     weights = np.exp((narrow.logpdf(logs) - logs).sum(axis=1) - births.logpdf(leaves)) / 1.3e-4
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
+
+
+def test_births_do_not_depend_on_the_binaries_that_they_will_move(sparse_emulator, catalogue):
+    state = PopulationBlock(sparse_emulator).update(catalogue)
+    before, state.catalogue = state.for_eryn("gb")[1]["gb"].logpdf(catalogue), catalogue[:1]
+    assert np.isfinite(before).all()
+    np.testing.assert_array_equal(state.for_eryn("gb")[1]["gb"].logpdf(catalogue), before)
 
 
 @pytest.mark.parametrize("term", ["flow", pytest.param("none", marks=pytest.mark.slow)])
