@@ -6,9 +6,7 @@ when it runs, so that `--help` waits for neither torch nor Numba.
 
 import inspect
 import os
-import signal
 import sys
-import threading
 import warnings
 from argparse import ArgumentError
 from collections.abc import Callable, Sequence
@@ -19,6 +17,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from . import emulator_commands, inference_commands, options, simulator_commands
 from .configuration import inline_configuration
+from .interrupts import interruptible
 
 FAILED_CHECK, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -56,11 +55,8 @@ _SWITCHES = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one `gbflow` command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    # A batch system stops a job with SIGTERM; treat it as Ctrl-C, so that scratch files are removed.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
     try:
-        with warnings.catch_warnings():
+        with interruptible(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if _dispatch(arguments) is False:
                 return FAILED_CHECK
@@ -76,9 +72,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         _say("error", str(error) or "out of memory")
         return BAD_INPUT
-    finally:
-        if previous is not None:
-            signal.signal(signal.SIGTERM, previous)
     return 0
 
 

@@ -1,6 +1,7 @@
 """The miniature global fit of `examples/global_fit`."""
 
 import importlib
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -42,18 +43,20 @@ def test_births_at_peaks_have_the_density_that_they_claim(example):
 
 def test_the_short_form_finds_the_loud_binaries_and_the_noise(example, tmp_path):
     sky, results = example.fit(example.emulator_in(tmp_path, quick=True), 0, example.QUICK_TURNS)
-    snr = np.array(
-        [
-            np.sqrt(4 / example.DURATION * (np.abs(example.signal(b[None])[0]) ** 2).sum() * 2)
-            for b in sky.binaries
-        ]
-    )
     noise = {name: sky.parameters[name] for name in example.NOISE}
-    loud = (snr / np.sqrt(example.WHITTLE.covariance(0, noise)[:, 0, 0].max()) > 12).sum()
-    assert loud >= 3
+    psd, sinusoids = example.WHITTLE.covariance(0, noise)[:, 0, 0], importlib.import_module("sky")
+
+    def above(leaves, snr):
+        """Their frequencies, in units of 1 / T."""
+        peaks = leaves[:, 0] * sinusoids.peak_per_amplitude(leaves[:, 1])
+        own = peaks * np.sqrt(8 / example.DURATION / np.interp(leaves[:, 1], sinusoids.FREQUENCY, psd))
+        return leaves[own > snr, 1] * example.DURATION
+
+    assert len(above(sky.binaries, 12)) >= 3
     for result in results.values():
-        true, _, false = result["found"]
-        assert true >= loud and false <= 2
+        # So short a chain has not settled its faint binaries. No loud one is missed, and none invented.
+        for loud, others in permutations([sky.binaries, result["confident"]]):
+            assert (np.abs(above(loud, 12)[:, None] - above(others, 6)).min(axis=1) < 1).all()
         # T alone measures it to 1 / (2 √3155).
         assert result["oms_noise"].mean() == pytest.approx(noise["oms_noise"], rel=4 * 0.009)
 
@@ -65,4 +68,4 @@ def test_the_full_form_recovers_the_count_and_the_parameters(example, tmp_path):
     for name, truth in truths.items():
         values = results["population"][name]
         assert abs(values.mean() - truth) < 4 * values.std(), name
-    assert results["population"]["found"][0] > results["flat"]["found"][0]
+    assert sky.match(results["population"]["confident"])[0] > sky.match(results["flat"]["confident"])[0]

@@ -113,10 +113,7 @@ def fit(emulator: Emulator, seed: int, turns: int) -> tuple[Sky, dict[str, dict[
     ):
         samples, values = zip(*islice(chain, turns // 2, turns), strict=True)
         results[name] = {key: np.array([row[key] for row in values]) for key in values[0]}
-        results[name] |= {
-            "count": np.array([len(s) for s in samples]),
-            "found": sky.match(confident(samples)),
-        }
+        results[name] |= {"count": np.array([len(s) for s in samples]), "confident": confident(samples)}
     return sky, results
 
 
@@ -131,10 +128,8 @@ def main() -> None:
         sky, results = fit(emulator, seed, QUICK_TURNS if arguments.quick else TURNS)
         print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
         for name, result in results.items():
-            count, found = (
-                result["count"],
-                "{} true, {} under the threshold, {} false".format(*result["found"]),
-            )
+            count = result["count"]
+            found = "{} true, {} under the threshold, {} false".format(*sky.match(result["confident"]))
             print(f"  {name} prior: {count.mean():.1f} ± {count.std():.1f} binaries; confident of {found}")
         for name in PROBLEM.priors:
             values = results["population"][name]

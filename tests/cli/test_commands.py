@@ -221,6 +221,20 @@ def test_a_stopped_command_leaves_no_file_that_looks_complete(gbflow, stop):
     assert status == 2 and "unfinished" in errors
 
 
+def test_an_interrupt_that_lands_in_a_finaliser_still_stops_the_command(gbflow, monkeypatch):
+    class Swallows:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def work(_):
+        Swallows()
+        for _ in range(500):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("gbflow.cli.entry._dispatch", work)
+    assert gbflow("simulate")[0] == 130
+
+
 def test_a_finished_set_is_kept_unless_extended_or_forced(gbflow):
     assert gbflow("simulate --out s.h5 --points 5")[0] == 0
     assert "method `aggregate`" in Path("s.md").read_text(encoding="utf-8")

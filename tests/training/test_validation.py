@@ -52,6 +52,7 @@ def test_too_few_galaxies_cannot_pass_and_draw_a_warning(emulator):
 
 def test_two_bad_bins_among_many_fail_and_numbers_that_are_not_finite_are_refused(monkeypatch):
     toy, factor = Emulator.load("toy"), np.where(np.isin(np.arange(94), [5, 6]), 1.3, 1)
+    toy._binaries = None  # the stand-in for the simulator has no binaries to compare
 
     def sample(self, point, n, seed):
         draws = toy.sample(point, n, seed=seed // 2)
