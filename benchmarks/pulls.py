@@ -17,24 +17,22 @@ FIT_WIDTHS = 0.2 * np.array([0.0012, 0.0008, 0.005, 0.07, 0.024, 0.013])
 """A fifth of each parameter's posterior width, so that cubic terms do not leak into the fitted gradient."""
 
 
-def gaussian_fit(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
-    """The peak's offset from the fiducial point, and the widths, both in units of `FIT_WIDTHS`."""
-    problem, upper = likelihood.problem, np.triu_indices(len(FIT_WIDTHS))
-    x = np.random.default_rng(0).normal(size=(FIT_POINTS, len(FIT_WIDTHS)))
-    design = np.column_stack([np.ones(FIT_POINTS), x, x[:, upper[0]] * x[:, upper[1]]])
-    values = likelihood(problem.unstack(problem.stack(problem.complete()) + x * FIT_WIDTHS))
-    _, gradient, quadratic = np.split(np.linalg.lstsq(design, values)[0], [1, 1 + len(FIT_WIDTHS)])
-    half = np.zeros((len(FIT_WIDTHS),) * 2)
-    half[upper] = quadratic
-    covariance = np.linalg.inv(-(half + half.T))
-    return covariance @ gradient, np.sqrt(np.diag(covariance))
-
-
 def main(path: str) -> None:
     emulator = Emulator.load(path)
-    fits = [gaussian_fit(Likelihood(observe(seed=seed), emulator=emulator)) for seed in range(GALAXIES)]
-    pulls = [offset / sigma for offset, sigma in fits]
-    for name, pull in zip(emulator.problem.priors, np.transpose(pulls), strict=True):
+    problem, upper = emulator.problem, np.triu_indices(len(FIT_WIDTHS))
+    x = np.random.default_rng(0).normal(size=(FIT_POINTS, len(FIT_WIDTHS)))
+    design = np.column_stack([np.ones(FIT_POINTS), x, x[:, upper[0]] * x[:, upper[1]]])
+    points = problem.unstack(problem.stack(problem.complete()) + x * FIT_WIDTHS)
+
+    pulls = []
+    for seed in range(GALAXIES):
+        values = Likelihood(observe(seed=seed), emulator=emulator)(points)
+        _, gradient, quadratic = np.split(np.linalg.lstsq(design, values)[0], [1, 1 + len(FIT_WIDTHS)])
+        half = np.zeros((len(FIT_WIDTHS),) * 2)
+        half[upper] = quadratic
+        covariance = np.linalg.inv(-(half + half.T))
+        pulls.append(covariance @ gradient / np.sqrt(np.diag(covariance)))
+    for name, pull in zip(problem.priors, np.transpose(pulls), strict=True):
         print(
             f"{name:<18} mean {pull.mean():+.2f} ± {pull.std() / GALAXIES**0.5:.2f}, spread {pull.std():.2f}"
         )
