@@ -1,19 +1,42 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pytest
+from eryn.state import State
+
 ROOT = Path(__file__).parents[1]
+
+
+def run_page(name):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    exec("\n".join(blocks), names)
+    return names
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL
-    )
-    names = {}
-    exec("\n".join(blocks), names)
+    names = run_page("python.md")
     assert names["batch"].n_resolved.shape == (5, 3, 94)
     assert names["split"].resolved.tolist() == [False, False, True]
     assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`in1d`")
+def test_the_global_fit_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("global_fit.md")
+    assert len(names["state"].catalogue) == len(names["rows"])
+    assert names["state"].parameters["mass_mean"] == pytest.approx(0.6, abs=0.005)
+
+    own, coords = names["catalogue"][90], np.ones((1, 1, 400, 4))
+    coords[0, 0, : len(own), :3] = own
+    start = State({"gb": coords}, inds={"gb": np.arange(400)[None, None] < len(own)})
+    np.random.seed(0)
+    counts = {s.branches_inds["gb"].sum() for s in names["sampler"].sample(start, iterations=50, store=False)}
+    assert len(counts) > 1
 
 
 def test_links_lead_somewhere():

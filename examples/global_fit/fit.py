@@ -1,6 +1,6 @@
 """A miniature global fit: resolved binaries, the noise and the population take turns.
 
-usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick]
+usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick] [--gaussian]
 
 It trains a small emulator in FOLDER, unless one is there. Each seed then draws a galaxy from the prior, and
 fits it twice from an empty catalogue: with the population's prior on the binaries, and with a flat one.
@@ -102,11 +102,13 @@ def confident(samples: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([np.median(own, axis=0) for part in parts for own in part]).reshape(-1, 2)
 
 
-def fit(emulator: Emulator, seed: int, turns: int) -> tuple[Sky, dict[str, dict[str, Any]]]:
+def fit(
+    emulator: Emulator, seed: int, turns: int, gaussian: bool = False
+) -> tuple[Sky, dict[str, dict[str, Any]]]:
     """The truth and, for each prior, what the second half of the turns gave."""
     rng, results = np.random.default_rng(seed), {}
     np.random.seed(seed)  # Eryn's
-    sky = Sky.draw(rng)
+    sky = Sky.draw(rng, gaussian)
     for name, chain in (
         ("population", with_population(sky.data, emulator, turns // 2, rng)),
         ("flat", with_flat_prior(sky.data, rng)),
@@ -122,10 +124,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="for the emulator")
     parser.add_argument("--seeds", type=int, default=1, help="galaxies to fit")
     parser.add_argument("--quick", action="store_true", help="a rough emulator and short chains")
+    parser.add_argument("--gaussian", action="store_true", help="make the foreground truly Gaussian")
     arguments = parser.parse_args()
     emulator = emulator_in(arguments.folder, arguments.quick)
     for seed in range(arguments.seeds):
-        sky, results = fit(emulator, seed, QUICK_TURNS if arguments.quick else TURNS)
+        sky, results = fit(emulator, seed, QUICK_TURNS if arguments.quick else TURNS, arguments.gaussian)
         print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
         for name, result in results.items():
             count = result["count"]

@@ -62,16 +62,18 @@ class Sky:
     resolved: np.ndarray
 
     @classmethod
-    def draw(cls, rng: np.random.Generator) -> "Sky":
-        """At parameters from the prior."""
+    def draw(cls, rng: np.random.Generator, gaussian: bool = False) -> "Sky":
+        """At parameters from the prior. `gaussian` turns the unresolved binaries into noise of their PSD."""
         point = PROBLEM.from_quantiles(rng.random(len(PROBLEM.priors)))
         truth = {name: float(value) for name, value in point.items()}
         galaxy = PROBLEM.population.draw(truth, rng.poisson(truth["n_binaries"]), rng)
         f, h = (each[GRID.locate(frequency(galaxy)) >= 0] for each in (frequency(galaxy), strain(galaxy)))
         binaries = np.column_stack([h / STRAIN_PER_AMPLITUDE, f, rng.uniform(0, 2 * np.pi, (len(f), 2))])
         noise = {name: truth[name] for name in ("oms_noise", "acceleration_noise")}
-        data = signal(binaries) + WHITTLE.simulate(0, noise, seed=rng)[0]
-        return cls(data, truth, binaries, threshold(f, h, noise, problem=PROBLEM).resolved)
+        split = threshold(f, h, noise, problem=PROBLEM)
+        sinusoids, foreground = (binaries[split.resolved], split.foreground) if gaussian else (binaries, 0)
+        data = signal(sinusoids) + WHITTLE.simulate(foreground, noise, seed=rng)[0]
+        return cls(data, truth, binaries, split.resolved)
 
     def match(self, leaves: np.ndarray) -> tuple[int, int, int]:
         """The numbers of leaves that are resolved binaries, real but under the threshold, and false.
