@@ -14,6 +14,8 @@ from .latent_kernel import GAPS
 
 _ROW = 16
 """Binaries are packed in rows of this many from one bin, which then share their coefficients."""
+_STRAY = -40
+"""A log-density that only a binary about 9 σ from every term of the flow has."""
 _PLACES = np.linspace(0, 1, GAPS)
 
 
@@ -47,6 +49,17 @@ class BinaryTerm:
         """The highest ln(1 + S / S_n) of each filled bin. `least_psd` passes against the noise alone."""
         return self._faintest - self._coordinates.cut(least_psd[self.filled], self.filled)
 
+    def strays(self, parameters: Tensor) -> int:
+        """The number of binaries that the flow all but rules out."""
+        log_density = self._laws(parameters)[1].log_uncut(self._packed, self._chirps)
+        return int(((log_density < _STRAY) & self._is_binary).sum())
+
+    def _laws(self, parameters: Tensor) -> tuple[BinaryLaw, BinaryLaw]:
+        """For each filled bin, and for each packed row."""
+        count = torch.from_numpy(self._counts).float()
+        coefficients = self._network.coefficients(parameters, torch.from_numpy(self.filled), count)
+        return BinaryLaw(coefficients, count), BinaryLaw(coefficients[self._owners], count[self._owners])
+
     def tabulate(self, parameters: Tensor, ceilings: Floats) -> tuple[Floats, Floats]:
         """Gaps from each ceiling down to S = 0, and the term at each: both (filled, GAPS).
 
@@ -54,12 +67,9 @@ class BinaryTerm:
         """
         scale = 2 / (self._counts[:, None] + 1)
         gaps = scale * np.expm1(_PLACES * np.log1p(ceilings[:, None] / scale))
-        count = torch.from_numpy(self._counts).float()
-        coefficients = self._network.coefficients(parameters, torch.from_numpy(self.filled), count)
-        law = BinaryLaw(coefficients, count)
+        law, by_row = self._laws(parameters)
         log_norm = law.log_norm(torch.from_numpy(self._faintest[:, None] - gaps).float()).double().numpy()
 
-        by_row = BinaryLaw(coefficients[self._owners], count[self._owners])
         uncut = (by_row.log_uncut(self._packed, self._chirps) * self._is_binary).sum(-1, keepdim=True)
         above_cut = self._above_faintest + torch.from_numpy(gaps).float()[self._owners, None]
         thinning = by_row.thinning(above_cut.flatten(1)).view_as(above_cut).prod(1).log()

@@ -1,6 +1,7 @@
 """The population's block of a blocked-Gibbs global fit."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
@@ -15,7 +16,7 @@ from gbflow.emulator.model import Emulator, fingerprint
 from gbflow.simulator import storage
 from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select
 from gbflow.simulator.draws import flatten
-from gbflow.simulator.errors import InputError, check_count, check_names
+from gbflow.simulator.errors import InputError, check_count, check_names, check_type
 from gbflow.simulator.measured import padded
 from gbflow.simulator.outputs import PathLike, refuse_existing
 from gbflow.simulator.problem import Problem
@@ -35,7 +36,7 @@ class PopulationBlock:
     The parameters move with the foreground integrated out, and the foreground is then drawn afresh.
 
     Args:
-        emulator: Its range must cover the problem.
+        emulator: One, or its name or file. Its range must cover the problem.
         whittle: The likelihood of the residuals, if any will be given.
         problem: The free parameters and their priors. The default is the emulator's.
         windows: The lower and upper frequency of each window, if the catalogue comes in windows.
@@ -49,7 +50,7 @@ class PopulationBlock:
 
     def __init__(
         self,
-        emulator: Emulator,
+        emulator: Emulator | PathLike,
         whittle: Whittle | None = None,
         *,
         problem: Problem | None = None,
@@ -57,7 +58,8 @@ class PopulationBlock:
         resolved_term: str = "flow",
         seed: int = 0,
     ) -> None:
-        self.problem = problem = problem or emulator.problem
+        emulator, whittle = _opened(emulator), whittle and check_type(whittle, Whittle, "whittle")
+        self.problem = problem = check_type(problem or emulator.problem, Problem, "problem")
         emulator.problem.require_covers(problem, "the emulator", "the block's problem")
         for part in ("grid", "detector"):
             if whittle and (theirs := getattr(whittle.problem, part)) != (ours := getattr(problem, part)):
@@ -88,9 +90,8 @@ class PopulationBlock:
         """Take `steps` Metropolis steps, draw the foreground, and return the new state.
 
         Args:
-            catalogue: Amplitude, frequency and perhaps its derivative: an array, or columns named
-                `amplitude`, `frequency` and `frequency_derivative`. With windows, a list of one per window.
-                Binaries outside the grid are left out.
+            catalogue: Amplitude, frequency and perhaps its derivative: an array, or columns named as in a
+                file. With windows, it may be a list of one per window. Rows outside the grid are left out.
             residual: The data less the catalogue, as `Whittle` describes it.
             noise: Noise factors that another block samples. Free ones left out are sampled here.
             spectrum: In place of a residual, a total PSD per bin and the error of its log10.
@@ -119,6 +120,8 @@ class PopulationBlock:
                 raise InputError(f"the catalogue is impossible{reason}")
             walker = Walker.search(lambda positions: term(points(positions)), len(moving), rng)
             current, foreground = evaluate(walker.position)
+            for misfit in term.misfits(points(walker.position)):
+                warnings.warn(misfit, stacklevel=2)
         if not math.isfinite(current):
             raise InputError("the catalogue and the data are impossible wherever the search went")
 
@@ -144,6 +147,13 @@ class PopulationBlock:
         left out are the present state's, and those outside the problem's range give -∞.
         """
         points = self.problem.complete({**(self.state.parameters if self.state else {}), **(params or {})})
+        for name, prior in self.problem.priors.items():
+            if (
+                not self.state
+                and name not in (params or {})
+                and not prior.low <= points[name].min() <= prior.high
+            ):
+                raise InputError(f"before the first update, params must give {name}")
         flat, values = flatten(points), np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)
@@ -169,8 +179,11 @@ class PopulationBlock:
                 )
 
     @classmethod
-    def load(cls, path: PathLike, emulator: Emulator, whittle: Whittle | None = None) -> "PopulationBlock":
+    def load(
+        cls, path: PathLike, emulator: Emulator | PathLike, whittle: Whittle | None = None
+    ) -> "PopulationBlock":
         """Restore a saved block. The emulator must be the one that it was saved with."""
+        emulator = _opened(emulator)
         with storage.read(path, "block") as (file, header):
             saved = header.metadata
             if (now := fingerprint(emulator, True)) != saved["emulator"]:
@@ -189,7 +202,8 @@ class PopulationBlock:
 
     def _set_state(self, point: Points, foreground: Floats, rows: Floats) -> BlockState:
         parameters = {name: float(value) for name, value in point.items()}
-        self.state = BlockState(parameters, foreground, rows, (self._emulator, self._whittle, self._windows))
+        context = self._emulator, self._whittle, self._windows, self._resolved_term
+        self.state = BlockState(parameters, foreground, rows, context)
         return self.state
 
     def _in_range(self, noise: Mapping[str, float]) -> Mapping[str, float]:
@@ -225,3 +239,9 @@ class PopulationBlock:
         if sigma.min() < low or sigma.max() > high:
             raise InputError(f"sigma_dex must be between {low:g} and {high:g}")
         return psd, np.broadcast_to(sigma, psd.shape)
+
+
+def _opened(emulator: Emulator | PathLike) -> Emulator:
+    if isinstance(emulator, str | Path):
+        return Emulator.load(emulator)
+    return check_type(emulator, Emulator, "emulator")

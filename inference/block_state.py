@@ -30,10 +30,10 @@ class BlockState:
         parameters: dict[str, float],
         foreground: Floats,
         catalogue: Floats,
-        context: tuple[Emulator, Whittle | None, Floats | None],
+        context: tuple[Emulator, Whittle | None, Floats | None, str],
     ) -> None:
         self.parameters, self.foreground, self.catalogue = parameters, foreground, catalogue
-        self._emulator, self._whittle, self._windows = context
+        self._emulator, self._whittle, self._windows, self._resolved_term = context
 
     @property
     def noise(self) -> dict[str, float]:
@@ -70,6 +70,8 @@ class BlockState:
             window: The index of the window that the sampler covers. The default is the whole grid.
             others: An Eryn `ProbDistContainer` for the leaf's further parameters, numbered from 0.
         """
+        if self._resolved_term != "flow":
+            raise InputError("the binaries' prior needs a block with the resolved term 'flow'")
         if window is not None and self._windows is None:
             raise InputError("the block has no windows to choose from")
         low, high = 0.0, math.inf

@@ -124,6 +124,8 @@ class Chain:
                 f"the {self.label} run's {name} reaches the edge of the refined emulator's range, "
                 "which cuts the posterior; refine again with more sigmas"
             )
+        for cause in self.metadata.get("misfits", ()):
+            found.append(f"the {self.label} run does not fit the data: {cause}")
         if self.predicted is not None:
             totals, observed = self.predicted.n_resolved.sum(axis=-1), self.observation.n_resolved.sum()
             if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):

@@ -17,6 +17,8 @@ from .whittle import PooledResidual
 Spectrum = tuple[Floats, Floats]
 """A total PSD per bin, and the error of its log10."""
 _NONE = np.empty((0, 3))
+_FITTING_POWER = 0.5, 10.0
+"""A residual's, over the expected. There is room above for binaries that a fit has yet to find."""
 
 
 class LatentTerm:
@@ -60,6 +62,27 @@ class LatentTerm:
                     f"{threshold * math.exp(ceilings.min() / 2):.3g}, below snr_threshold = {threshold:g}"
                 )
         return ""
+
+    @torch.inference_mode()
+    def misfits(self, point: Points) -> list[str]:
+        """What contradicts the model, at a point that should fit."""
+        found = []
+        if self._binaries and (strays := self._binaries.strays(as_tensor(point))):
+            found.append(
+                f"the population all but rules out {strays:,} of the binaries, which will distort its "
+                "parameters; if their frequency derivatives are noisy or negative, leave that column out"
+            )
+        if isinstance(self._data, PooledResidual):
+            noise, middle = self._problem.noise_psd(point), np.full((len(self._blank), 3), 0.5)
+            _, starts, modes = self._data.modes(np.square([point[name] for name in NOISE_FACTORS]), noise)
+            shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
+            power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
+            if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
+                found.append(
+                    f"the residual has {power:.2g} times the power that fits best; unless loud sources "
+                    "remain in it, check that it is an FFT times the sampling interval, of fractional frequency"
+                )
+        return found
 
     @torch.inference_mode()
     def evaluate(self, point: Points, chances: Floats = _NONE) -> tuple[float, Floats]:

@@ -140,6 +140,9 @@ class Likelihood:
                 term += self._paper(points, total_psd)
         return term
 
+    def _misfits(self, point: Points) -> list[str]:
+        return self._bins.misfits(point) if isinstance(self._bins, LatentTerm) else []
+
     def _why_impossible(self) -> str:
         if isinstance(self._bins, LatentTerm):
             return self._bins.why_impossible(kindest_point(self.problem))

@@ -71,6 +71,7 @@ def infer(
         if truth is not None:
             chain.metadata["truth"] = truth
         chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
+        chain.metadata["misfits"] = likelihood._misfits(chain.problem.unstack(chain.flat[-1]))
         chain._save(out / CHAIN_FILE)
         write_json(out / "summary.json", chain.summary())
         checkpoint.unlink(missing_ok=True)

@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator import tdi
 from gbflow.simulator.arrays import Floats, Ints, finite_array
-from gbflow.simulator.errors import InputError, check_count, check_mapping, check_names, check_number
+from gbflow.simulator.errors import (
+    InputError,
+    check_count,
+    check_mapping,
+    check_names,
+    check_number,
+    check_type,
+)
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.split_kernels import kernel
 
@@ -47,7 +54,7 @@ class Whittle:
         generation: int = 1,
         response: ArrayLike | None = None,
     ) -> None:
-        self.problem = problem = problem or Problem()
+        self.problem = problem = check_type(problem or Problem(), Problem, "problem")
         self.segment = check_number(segment, "segment (seconds)", 1.0, 1e10)
         self.frequency = frequency = _checked_frequencies(frequency, self.segment, problem)
         self.channels = str(channels).upper()
@@ -106,7 +113,10 @@ class Whittle:
         return self._to_aet.T * diagonals[..., None, :] @ self._to_aet
 
     def _checked(self, residual: ArrayLike) -> Any:
-        samples = np.asarray(residual)
+        try:
+            samples = np.asarray(residual)
+        except ValueError:
+            raise InputError("the residual's segments and channels must all have one length") from None
         leading = self.response.shape[:-3] or samples.shape[:-2][:1]
         wanted = (*leading, 3, len(self.frequency))
         if samples.dtype.kind != "c" or samples.shape != wanted or not samples.size:

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.arrays import Floats, finite_array
+from gbflow.simulator.catalogues.quantities import QUANTITIES, recognise
 from gbflow.simulator.errors import InputError
 from gbflow.simulator.grid import Grid
 from gbflow.simulator.measured import MEASURED
+from gbflow.simulator.units import conversion
 
 from .resolved_catalogue import MAX_RESOLVED
 
@@ -33,10 +35,12 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
 
 def gather(catalogue: Any, windows: Floats | None, grid: Grid) -> Floats:
     """The binaries inside the grid, each once: (n, 3), or (n, 2) without ḟ."""
-    if windows is None:
+    if windows is None or not isinstance(catalogue, list | tuple):
         rows = _table(catalogue, "the catalogue")
-    elif not isinstance(catalogue, list | tuple) or len(catalogue) != len(windows):
-        raise InputError(f"the catalogue must be a list of {len(windows)} tables, one for each window")
+    elif len(catalogue) != len(windows):
+        raise InputError(
+            f"the catalogue must be one array, or a list of {len(windows)} tables for the windows"
+        )
     else:
         rows = _once([_table(own, f"window {i}'s catalogue") for i, own in enumerate(catalogue)], windows)
     return rows[grid.locate(rows[:, 1]) >= 0]
@@ -44,8 +48,10 @@ def gather(catalogue: Any, windows: Floats | None, grid: Grid) -> Floats:
 
 def _once(tables: list[Floats], windows: Floats) -> Floats:
     """Each window keeps its binaries up to a seam in its overlap with the next."""
-    if len(widths := {table.shape[1] for table in tables}) > 1:
+    widths = {table.shape[1] for table in tables if len(table)} or {tables[0].shape[1]}
+    if len(widths) > 1:
         raise InputError(f"the windows' catalogues must have the same columns, not {sorted(widths)}")
+    tables = [table.reshape(-1, *widths) for table in tables]
     for i, (table, (low, high)) in enumerate(zip(tables, windows, strict=True)):
         if len(strays := table[(table[:, 1] < low) | (table[:, 1] > high), 1]):
             raise InputError(
@@ -71,6 +77,27 @@ def _seam(frequency: Floats, low: float, high: float) -> float:
     return float(points[widest] + points[widest + 1]) / 2
 
 
+def _named_columns(catalogue: Any, names: list[Any], name: str) -> Floats:
+    """Under any name that a file's column may have."""
+    columns = []
+    for quantity in MEASURED:
+        found = [own for own in names if quantity in recognise(str(own))[0]]
+        if len(found) > 1:
+            raise InputError(
+                f"the columns {found[0]!r} and {found[1]!r} of {name} could both be the {quantity}"
+            )
+        if not found and quantity != MEASURED[-1]:
+            raise InputError(f"{name} has no column {quantity!r}")
+        for own in found:
+            subject, unit = f"{own} of {name}", QUANTITIES[quantity].unit
+            values, stated = catalogue[own], recognise(str(own))[2]
+            factor = conversion(stated, unit, subject) if stated and not getattr(values, "unit", None) else 1
+            columns.append(factor * finite_array(values, subject, unit))
+    if len({column.shape for column in columns}) > 1:
+        raise InputError(f"the columns of {name} differ in length")
+    return np.stack(columns, axis=-1)
+
+
 def _table(catalogue: Any, name: str) -> Floats:
     names = (
         catalogue.keys()
@@ -79,14 +106,9 @@ def _table(catalogue: Any, name: str) -> Floats:
     )
     if names is None:
         rows = finite_array(catalogue, name)
+        rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
     else:
-        if missing := [column for column in MEASURED[:2] if column not in names]:
-            raise InputError(f"{name} has no column {missing[0]!r}")
-        units = zip(MEASURED, ("", "Hz", "Hz/s"), strict=True)
-        columns = [finite_array(catalogue[c], f"{c} of {name}", unit) for c, unit in units if c in names]
-        if len({column.shape for column in columns}) > 1:
-            raise InputError(f"the columns of {name} differ in length")
-        rows = np.stack(columns, axis=-1)
+        rows = _named_columns(catalogue, list(names), name)
     if rows.ndim != 2 or rows.shape[1] not in (2, 3) or len(rows) > MAX_RESOLVED:
         raise InputError(
             f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, "

@@ -38,6 +38,12 @@ def build(kind: type[T], value: Any, name: str) -> T:
     return kind(**check_mapping({} if value is None else value, inspect.signature(kind).parameters, name))
 
 
+def check_type(value: Any, kind: type[T], name: str) -> T:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be of the class {kind.__name__}, not {type(value).__name__}")
+    return value
+
+
 def check_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float in [low, high]. Text is parsed: YAML reads `1e6` as text."""
     try:

@@ -20,7 +20,9 @@ def refuse_existing(paths: Iterable[Path], force: bool) -> None:
         if path.is_dir():
             raise InputError(f"{path} is a folder, but a file must be written there")
         if path.exists() and not force:
-            raise InputError(f"{path} exists; choose another output, or pass --force to overwrite it")
+            raise InputError(
+                f"{path} exists; choose another output, or overwrite it with --force (force=True)"
+            )
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise InputError(f"cannot write {path}: {folder} is not a writable folder")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats
+from gbflow.simulator.arrays import Floats, finite_array
 from gbflow.simulator.errors import InputError, check_count, check_number
 from gbflow.simulator.generation import write_training_set
 from gbflow.simulator.outputs import PathLike, card_paths, refuse_existing
@@ -20,10 +20,10 @@ BINARY_POINTS, BINS_WITH_BINARIES, BINARIES_PER_BIN = 60_000, 12, 64
 
 def narrow(problem: Problem, samples: Floats, sigmas: float) -> Problem:
     """Cut each prior to `sigmas` standard deviations around the samples' mean, but keep every sample."""
-    samples = np.asarray(samples, float)
-    if samples.ndim != 2 or samples.shape[1] != len(problem.priors) or not np.isfinite(samples).all():
+    samples = finite_array(samples, "the samples")
+    if samples.ndim != 2 or samples.shape[1] != len(problem.priors):
         raise InputError(
-            f"the samples must be finite and of shape (n, {len(problem.priors)}), not {samples.shape}"
+            f"the samples need a column for each of {', '.join(problem.priors)}, not shape {samples.shape}"
         )
     priors = {}
     for (name, prior), values in zip(problem.priors.items(), samples.T, strict=True):

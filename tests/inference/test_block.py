@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -9,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gbflow.inference import Likelihood, PopulationBlock, SamplerSettings, Whittle, observe
+from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, Whittle, infer, observe
 from gbflow.inference.run import sample_in_memory
 from gbflow.inference.windows import check_windows, gather
 from gbflow.simulator import Grid, InputError, Simulator
@@ -230,6 +233,32 @@ def test_overlapping_and_plain_windows_give_the_same_likelihood(sparse_emulator,
         )
 
 
+def test_a_catalogue_may_be_named_as_in_a_file_or_be_whole_or_empty(sparse_emulator, catalogue):
+    grid, (amplitude, frequency, derivative) = sparse_emulator.problem.grid, catalogue.T
+    named = {"fdot": derivative, "f [mHz]": 1e3 * frequency, "A": amplitude, "phase": 0}
+    for table in (named, catalogue):
+        np.testing.assert_allclose(gather(table, HALF_OVERLAPPING, grid), catalogue)
+    assert gather([], None, grid).shape == (0, 3)
+    assert gather([[[1e-22, 1.01e-3]], [], [], []], HALF_OVERLAPPING, grid).tolist() == [[1e-22, 1.01e-3]]
+
+
+def test_noisy_derivatives_and_a_misscaled_residual_draw_warnings(sparse_emulator, whittle, seen, tmp_path):
+    rows, residual = as_rows(seen.resolved), whittle.simulate(1e-41, seed=0)
+    with warnings.catch_warnings(action="error"):
+        PopulationBlock(sparse_emulator, whittle).update(rows, residual)
+    for factor in (0.2, 30):
+        with pytest.warns(UserWarning, match="times the power"):
+            PopulationBlock(sparse_emulator, whittle).update(rows, factor * residual)
+    rows[:2, 2] *= -1
+    with pytest.warns(UserWarning, match="rules out 2 of"):
+        PopulationBlock(sparse_emulator).update(rows)
+    noisy = replace(seen, resolved=seen.resolved | {"frequency_derivative": rows[:, 2]})
+    short = SamplerSettings(walkers=8, temperatures=1, search_generations=1, warmup_steps=5, max_steps=10)
+    with pytest.warns(UserWarning):
+        infer(Likelihood(noisy, emulator=sparse_emulator, resolved_term="flow"), tmp_path, short)
+    assert any("rules out 2 of" in message for message in Chain.load(tmp_path).warnings)
+
+
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.integers(2, 40), st.floats(0.2, 0.7), st.integers(0, 500))
 def test_each_binary_counts_once_though_the_windows_place_it_differently(seed, n_windows, overlap, size):
@@ -292,7 +321,19 @@ def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_noth
         (lambda e, rows: PopulationBlock(e).update(rows, noise={"oms_noise": 3}), "allows 0.7 to 1.4"),
         (lambda e, rows: PopulationBlock(e).update(rows, spectrum=([1e-40], 0.2)), "each of the 2 bins"),
         (lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING[1:]), "no window covers 0.001 to"),
-        (lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING).update(rows), "list of 4 tables"),
+        (lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING).update([rows]), "list of 4 tables"),
+        (lambda e, rows: PopulationBlock(e).update({"A": 1, "f": 1, "f0": 1}), "could both be the frequency"),
+        (lambda e, rows: PopulationBlock(e, e.problem), "whittle must be of the class Whittle"),
+        (lambda e, rows: PopulationBlock(e.problem), "emulator must be of the class Emulator"),
+        (lambda e, rows: PopulationBlock(e, problem={"grid": {}}), "problem must be of the class Problem"),
+        (lambda e, rows: PopulationBlock(e).log_likelihood(rows), "params must give n_binaries"),
+        (lambda e, rows: PopulationBlock(e, resolved_term="none").update(rows).for_eryn("gb"), "term 'flow'"),
+        (
+            lambda e, rows: PopulationBlock(e, Whittle(FREQUENCY, SEGMENT, e.problem)).update(
+                rows, [[1j], []]
+            ),
+            "one length",
+        ),
         (
             lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING).update([rows] * 4),
             "lists a binary at",
