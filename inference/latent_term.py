@@ -80,7 +80,7 @@ class LatentTerm:
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
                 found.append(
                     f"the residual has {power:.2g} times the power that fits best; unless loud sources "
-                    "remain in it, check that it is an FFT times the sampling interval, of fractional frequency"
+                    "remain in it, check that it is fractional frequency's FFT times the sampling interval"
                 )
         return found
 
