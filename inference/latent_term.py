@@ -7,7 +7,7 @@ import torch
 
 from gbflow.emulator.inputs import NOISE_FACTORS, as_tensor
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats, Points, select
+from gbflow.simulator.arrays import Floats, Ints, Points, select
 from gbflow.simulator.problem import Problem
 
 from .binary_term import BinaryTerm
@@ -40,6 +40,7 @@ class LatentTerm:
         self._problem, self._network, self._data = problem, emulator._network, data
         bins, network = problem.grid.locate(rows[:, 1]), emulator._require_binaries() if flow else None
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
+        self._last_modes: tuple[list[float], tuple[float, Ints, Floats]] | None = None
         self._blank = np.zeros(problem.grid.n_bins, EVIDENCE)
         self._blank["count"], self._blank["ceiling"] = (
             np.bincount(bins, minlength=len(self._blank)),
@@ -74,7 +75,7 @@ class LatentTerm:
             )
         if isinstance(self._data, PooledResidual):
             noise, middle = self._problem.noise_psd(point), np.full((len(self._blank), 3), 0.5)
-            _, starts, modes = self._data.modes(np.square([point[name] for name in NOISE_FACTORS]), noise)
+            _, starts, modes = self._modes(self._data, point, noise)
             shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
             power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
@@ -97,8 +98,7 @@ class LatentTerm:
             bins["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
             bins["gaps"][filled], bins["table"][filled] = self._binaries.tabulate(parameters, ceilings)
         if isinstance(self._data, PooledResidual):
-            squares = np.square([point[name] for name in NOISE_FACTORS])
-            constant, starts, modes = self._data.modes(squares, noise)
+            constant, starts, modes = self._modes(self._data, point, noise)
             bins["first_mode"], bins["last_mode"] = starts[:-1], starts[1:]
         elif self._data:
             psd, sigma_dex = self._data
@@ -106,3 +106,10 @@ class LatentTerm:
             constant = -np.log(math.sqrt(2 * math.pi) * sigma_dex).sum()
         terms, shares = integrate(self._network(parameters).flatten(0, -2).numpy(), bins, modes, chances)
         return constant + terms.sum(), shares * noise
+
+    def _modes(self, residual: PooledResidual, point: Points, noise: Floats) -> tuple[float, Ints, Floats]:
+        """They change only with the noise, which is often held."""
+        factors = [float(point[name]) for name in NOISE_FACTORS]
+        if not self._last_modes or self._last_modes[0] != factors:
+            self._last_modes = factors, residual.modes(np.square(factors), noise)
+        return self._last_modes[1]
