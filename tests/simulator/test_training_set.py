@@ -235,6 +235,7 @@ def cluster():
         yield local
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_makes_the_same_set_though_a_worker_is_killed(large, path, cluster, simulated):
     victim, killed_at = next(iter(cluster.workers.values())).pid, []
 

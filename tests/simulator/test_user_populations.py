@@ -30,6 +30,7 @@ class Simple:
         }
 
 
+@pytest.mark.slow
 def test_the_tutorial_recovers_its_parameters(tmp_path, monkeypatch):
     for folder in ("configs", "examples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -62,6 +62,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(training_set, tmp_path, 
         np.testing.assert_array_equal(weights_of(resumed._network)[name], weights)
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_emulator(training_set, tmp_path):
     options = "--trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 8 --model.hidden [32,32]"
     command = [
