@@ -35,7 +35,7 @@ def read(tmp_path, content):
         '"mass_1","distance"\n"0,5","1,25e-3"\n"1,125","8"\n',
         "name,Distance [kpc],Mass 1 (M☉)\nZTF J1539,1.25e-3,0.5\nHM Cnc,8,1.125\n",
         "mass_1,distance [pc]\n0.5,1.25\n1.125,8000\n",
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         ",mass_1,distance\n0,0.5,1.25e-3\n1,1.125,8\n",
         "mass_1,distance,note\n0.5,1.25e-3,\n1.125,8,near\n",
     ],
