@@ -147,13 +147,10 @@ class PopulationBlock:
         left out are the present state's, and those outside the problem's range give -∞.
         """
         points = self.problem.complete({**(self.state.parameters if self.state else {}), **(params or {})})
-        for name, prior in self.problem.priors.items():
-            if (
-                not self.state
-                and name not in (params or {})
-                and not prior.low <= points[name].min() <= prior.high
-            ):
-                raise InputError(f"before the first update, params must give {name}")
+        if not self.state:  # those left out are then fiducial, which may lie outside the prior
+            for name, prior in self.problem.priors.items():
+                if name not in (params or {}) and not prior.low <= points[name].min() <= prior.high:
+                    raise InputError(f"before the first update, params must give {name}")
         flat, values = flatten(points), np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)

@@ -79,9 +79,9 @@ def _seam(frequency: Floats, low: float, high: float) -> float:
 
 def _named_columns(catalogue: Any, names: list[Any], name: str) -> Floats:
     """Under any name that a file's column may have."""
-    columns = []
+    columns, readings = [], {own: recognise(str(own)) for own in names}
     for quantity in MEASURED:
-        found = [own for own in names if quantity in recognise(str(own))[0]]
+        found = [own for own in names if quantity in readings[own][0]]
         if len(found) > 1:
             raise InputError(
                 f"the columns {found[0]!r} and {found[1]!r} of {name} could both be the {quantity}"
@@ -90,7 +90,7 @@ def _named_columns(catalogue: Any, names: list[Any], name: str) -> Floats:
             raise InputError(f"{name} has no column {quantity!r}")
         for own in found:
             subject, unit = f"{own} of {name}", QUANTITIES[quantity].unit
-            values, stated = catalogue[own], recognise(str(own))[2]
+            values, stated = catalogue[own], readings[own][2]
             factor = conversion(stated, unit, subject) if stated and not getattr(values, "unit", None) else 1
             columns.append(factor * finite_array(values, subject, unit))
     if len({column.shape for column in columns}) > 1:

@@ -20,7 +20,7 @@ PROBLEM = Problem(
         "acceleration_noise": {"law": "log_uniform", "low": 0.7, "high": 1.4},
     }
     | {
-        # Low, so that no unresolved binary stands out of the foreground, which the fit takes as Gaussian.
+        # Low, so that the unresolved binaries come near the Gaussian foreground that the fit assumes.
         "snr_threshold": 2.5,
         "mass_std": 0.15,
         "separation_slope": 0.5,
