@@ -4,26 +4,38 @@ PACKAGES := simulator emulator training inference reports cli
 FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 # A strict editable install links each file, so the stamp's name changes with the list of files.
 INSTALLED := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
+TOOLS := .venv/tools-installed
 
-.PHONY: install demo test lint validate benchmark toy lisa clean
+.PHONY: install develop demo test lint resolve validate benchmark toy milky_way lisa clean
 
-install: .venv/kernels-current
+install: $(INSTALLED) .venv/kernels-current
 
-$(INSTALLED): pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]' --config-settings editable_mode=strict
+develop: $(TOOLS) install
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gbflow needs Python 3.11 or later: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+PIP_INSTALL = $(BIN)/python -m pip install --quiet -c constraints.txt --config-settings editable_mode=strict -e
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP_INSTALL) .
 	rm -f .venv/installed-*
+	touch $@
+
+$(TOOLS): pyproject.toml constraints.txt | $(INSTALLED)
+	$(PIP_INSTALL) '.[dev]'
 	touch $@
 
 # Numba's cache does not notice a change in a function inlined from another file.
 .venv/kernels-current: $(INSTALLED) $(filter %.py,$(FILES))
-	find build $(PACKAGES) -name '*.nb[ic]' -delete
+	find . -path ./.venv -prune -o -name '*.nb[ic]' -exec rm {} +
 	touch $@
 
 demo: install
 	$(BIN)/gbflow demo --out out/demo --force
 
-lint: install
+lint: develop
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(addprefix -p gbflow.,$(PACKAGES))
@@ -31,20 +43,26 @@ lint: install
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-validate: install
+resolve: develop
+	$(BIN)/python .ci/resolve.py
+
+validate: develop
 	$(BIN)/pytest -m slow -v -s
 
-benchmark: install
+benchmark: develop
 	$(BIN)/python benchmarks/simulator.py
 	$(BIN)/python benchmarks/aggregate.py
+	$(BIN)/python benchmarks/product.py
+	$(BIN)/python benchmarks/milky_way.py
 	$(BIN)/python benchmarks/likelihood.py
 	$(BIN)/python benchmarks/block.py
 	$(BIN)/python benchmarks/catalogue.py
+	$(BIN)/python benchmarks/busy.py
 	$(BIN)/python benchmarks/gpu.py
 	$(BIN)/python benchmarks/memory.py
 
 # Remake a shipped emulator and its cards. A failed verdict, status 1, is recorded in the card.
-toy lisa: install
+toy milky_way lisa: install
 	$(BIN)/gbflow simulate --config configs/$@_set.yaml --force
 	OMP_NUM_THREADS=1 $(BIN)/gbflow train fit --config configs/$@.yaml --force
 	if test -f configs/$@_binaries.yaml; then \

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
+import plain
 from timing import judge, race
 
 from gbflow.simulator import Problem, Simulator
@@ -17,12 +18,15 @@ def job(method: str, galaxies: int, size: float, bin_width: float = 5e-5) -> tup
 
 
 def main() -> int:
-    jobs = {"reference, 1e7": job("reference", 3, 1e7), "binaries, 1e7": job("binaries", 60, 1e7)}
+    jobs = {"plain, band only, 1e7": (1, lambda: plain.band_only(Problem(), {"n_binaries": 1e7}))}
+    jobs |= {"plain, whole galaxy, 1e7": (1, lambda: plain.whole_galaxy(Problem(), {"n_binaries": 1e7}))}
+    jobs |= {"binaries, 1e7": job("binaries", 60, 1e7)}
     jobs |= {f"aggregate, {size}": job("aggregate", 2000, float(size)) for size in ("1e6", "1e7", "1e8")}
     jobs["aggregate, 1e7, 470 bins"] = job("aggregate", 1000, 1e7, 1e-5)
     jobs["aggregate, 1e7, 4,700 bins"] = job("aggregate", 300, 1e7, 1e-6)
     targets = [
-        ("reference, 1e7", "aggregate, 1e7", ">= 2000"),
+        ("plain, whole galaxy, 1e7", "aggregate, 1e7", ">= 2000"),
+        ("plain, band only, 1e7", "aggregate, 1e7", ""),
         ("binaries, 1e7", "aggregate, 1e7", ""),
         ("aggregate, 1e8", "aggregate, 1e6", "<= 2"),
         ("aggregate, 1e7, 470 bins", "aggregate, 1e7", "<= 5"),

@@ -12,8 +12,8 @@ from scipy import special
 
 from gbflow.emulator import Emulator
 from gbflow.inference import Likelihood, observe
-from gbflow.inference.newton import descend
-from gbflow.simulator.arrays import Floats
+from gbflow.inference.mcmc.newton import descend
+from gbflow.simulator.runtime.arrays import Floats
 
 
 def peak_and_widths(likelihood: Likelihood, start: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""One update of the population block against five plain-reference galaxies, on one thread.
+"""One update of the population block against five galaxies of plain NumPy, on one thread.
 
 Every update gets another catalogue of about 12,000 binaries, and another four years of residuals.
 """
@@ -7,6 +7,7 @@ import sys
 from itertools import cycle
 
 import numpy as np
+import plain
 import torch
 from threadpoolctl import threadpool_limits
 from timing import Jobs, judge, race
@@ -14,13 +15,13 @@ from timing import Jobs, judge, race
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
 from gbflow.simulator import Simulator
-from gbflow.simulator.measured import as_rows, measure
+from gbflow.simulator.physics.measured import as_rows, measure
 
 UPDATES, WEEK = 20, 7 * 86_400
 
 
 def main() -> int:
-    toy, plain, rng = Emulator.load("toy"), Simulator(method="reference"), np.random.default_rng(0)
+    toy, rng = Emulator.load("toy"), np.random.default_rng(0)
     grid, galaxy = toy.problem.grid, Simulator().sample(seed=0, resolved=True)
     whole = as_rows(measure(galaxy.resolved[0]))
     catalogues = [rng.permutation(whole)[: len(whole) - 10] for _ in range(3)]
@@ -31,12 +32,17 @@ def main() -> int:
 
     block, inputs = PopulationBlock(toy, whittle), cycle(zip(catalogues, residuals, strict=True))
     jobs: Jobs = {
-        "five reference galaxies": (1, lambda: plain.sample(n=5, seed=0)),
+        "five reference galaxies": (1, lambda: Simulator(method="reference").sample(n=5, seed=0)),
+        "five plain galaxies, band only": (1, lambda: [plain.band_only(toy.problem, {}) for _ in range(5)]),
         "update": (UPDATES, lambda: [block.update(*next(inputs)) for _ in range(UPDATES)]),
         "step of a longer update": (5 * UPDATES, lambda: block.update(*next(inputs), steps=5 * UPDATES)),
     }
     seconds = race(jobs, 7)
-    return judge(seconds, [("five reference galaxies", "update", ">= 50")])
+    targets = [
+        ("five reference galaxies", "update", ">= 50"),
+        ("five plain galaxies, band only", "update", ""),
+    ]
+    return judge(seconds, targets)
 
 
 if __name__ == "__main__":

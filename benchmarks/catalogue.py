@@ -1,4 +1,4 @@
-"""Thresholding a catalogue of 3e7 rows at Δf = 1e-5 Hz: in memory against the reference, and from HDF5."""
+"""Thresholding a catalogue of 3e7 rows at Δf = 1e-5 Hz: in memory against plain NumPy, and from HDF5."""
 
 import json
 import sys
@@ -7,9 +7,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import plain
 from timing import Jobs, judge, measure, race
 
-from gbflow.simulator import Problem, reference, threshold, threshold_catalogue, waveform
+from gbflow.simulator import Problem, threshold, threshold_catalogue
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.split import reference
 
 ROWS, PIECES = 30_000_000, 30
 GRID = {"f_min": 1e-4, "f_max": 1e-2, "bin_width": 1e-5}
@@ -36,15 +39,18 @@ def main() -> int:
     frequency, strain = np.hstack([(waveform.frequency(piece), waveform.strain(piece)) for piece in pieces])
     table, results = {"frequency": frequency, "amplitude": strain / waveform.STRAIN_PER_AMPLITUDE}, []
     jobs: Jobs = {
-        "reference": (
-            1,
-            lambda: results.append(reference.threshold(frequency, strain, problem, point)[0].sum()),
-        ),
+        "reference": (1, lambda: reference.threshold(frequency, strain, problem, point)),
+        "plain": (1, lambda: results.append(plain.split(frequency, strain, problem)[0].sum())),
         "threshold": (1, lambda: threshold(frequency, strain, problem=problem)),
         "threshold_catalogue": (1, lambda: threshold_catalogue(table, problem=problem)),
     }
     missed = judge(
-        race(jobs, rounds=2), [("reference", "threshold", ">= 20"), ("reference", "threshold_catalogue", "")]
+        race(jobs, rounds=2),
+        [
+            ("reference", "threshold", ">= 20"),
+            ("plain", "threshold", ""),
+            ("plain", "threshold_catalogue", ""),
+        ],
     )
 
     with tempfile.TemporaryDirectory() as folder:
@@ -57,7 +63,7 @@ def main() -> int:
         )
         found = json.loads(Path(folder, "summary.json").read_text())["n_resolved"]
         print(f"from {path.stat().st_size / 1e9:.1f} GB of HDF5: {seconds:.1f} s, {peak:.0f} MB (<= 1000)")
-    print(f"{found:,} resolved, and {results[0]:,} by the reference")
+    print(f"{found:,} resolved, and {results[0]:,} by plain NumPy")
     return int(missed or peak > 1000 or found != results[0])
 
 

@@ -20,7 +20,7 @@ from gbflow.emulator import Emulator
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.network import Architecture, Network
 from gbflow.simulator import Draws, Simulator
-from gbflow.simulator.arrays import Points, select
+from gbflow.simulator.runtime.arrays import Points, select
 from gbflow.training.data import Batch, GalaxyData
 from gbflow.training.discrepancy import compare_bins, compare_counts, spread
 from gbflow.training.loss_kernel import CompiledLogProb

@@ -1,9 +1,10 @@
-"""The likelihoods against five plain-reference galaxies, on one thread, with every term included."""
+"""The likelihoods against plain NumPy and against `direct`, on one thread, with every term included."""
 
 import sys
 import tracemalloc
 
 import numpy as np
+import plain
 import torch
 from threadpoolctl import threadpool_limits
 from timing import Jobs, judge, race
@@ -11,8 +12,8 @@ from timing import Jobs, judge, race
 from gbflow.emulator import Emulator
 from gbflow.emulator.network import Network
 from gbflow.inference import Likelihood, Observation, observe
-from gbflow.inference.observation import EXAMPLE
-from gbflow.simulator import Problem, Simulator
+from gbflow.inference.data.observation import EXAMPLE
+from gbflow.simulator import Problem
 
 WALKERS, CALLS = 64, 50
 GRID_SIZES = 1_000, 10_000, 100_000
@@ -48,21 +49,30 @@ def peak_memory(toy: Emulator, n_bins: int) -> int:
 
 
 def main() -> int:
-    toy, plain = Emulator.load("toy"), Simulator(method="reference")
+    toy = Emulator.load("toy")
     observation = Observation.read(EXAMPLE / "spectrum.csv", EXAMPLE / "resolved.csv")
     emulator, exact = Likelihood(observation), Likelihood(observation, "exact", threads=1)
+    by_binaries = Likelihood(observation, "direct", threads=1)
+    by_aggregate = Likelihood(observation, "direct", method="aggregate", threads=1)
     batch, single = walkers(toy.problem, WALKERS), walkers(toy.problem, 1)
     jobs: Jobs = {
-        "five reference galaxies": (1, lambda: plain.sample(n=5, seed=0)),
+        "plain, whole galaxy": (1, lambda: plain.whole_galaxy(toy.problem, {})),
+        "plain, band only": (1, lambda: plain.band_only(toy.problem, {})),
+        "direct on binaries, per walker": (WALKERS, lambda: by_binaries(batch, seed=0)),
+        "direct on aggregate, per walker": (WALKERS, lambda: by_aggregate(batch, seed=0)),
         "emulator, per walker of 64": (5 * WALKERS, lambda: [emulator(batch) for _ in range(5)]),
         "emulator, one call": (CALLS, lambda: [emulator(single) for _ in range(CALLS)]),
         "emulator's gradient, per walker": (WALKERS, lambda: emulator.gradient(batch)),
         "exact, per walker of 64": (WALKERS, lambda: exact(batch)),
     }
     targets = [
-        ("five reference galaxies", "emulator, per walker of 64", ">= 3000"),
-        ("five reference galaxies", "emulator, one call", ">= 1000"),
-        ("five reference galaxies", "exact, per walker of 64", ""),
+        ("plain, whole galaxy", "emulator, per walker of 64", ">= 1000"),
+        ("plain, band only", "emulator, per walker of 64", ""),
+        ("plain, band only", "emulator, one call", ""),
+        ("plain, band only", "exact, per walker of 64", ""),
+        ("direct on binaries, per walker", "emulator, per walker of 64", ""),
+        ("direct on aggregate, per walker", "emulator, per walker of 64", ""),
+        ("emulator's gradient, per walker", "emulator, per walker of 64", "<= 4"),
     ]
     for n_bins in GRID_SIZES:
         name, likelihood = f"emulator, one call, {n_bins:,} bins", on_fine_grid(toy, n_bins)

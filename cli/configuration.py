@@ -8,7 +8,9 @@ from typing import Any
 
 import yaml
 
-MAX_BYTES, MAX_VALUES, MAX_DEPTH = 1_000_000, 100_000, 20
+MAX_BYTES = 1_000_000
+MAX_VALUES = 100_000
+MAX_DEPTH = 20
 
 _LIGHTNING_CLASSES = {
     "callbacks": ("EarlyStopping", "LearningRateMonitor", "ModelCheckpoint", "Timer"),
@@ -26,7 +28,9 @@ _KEYS_THAT_NAME_CLASSES = {"callbacks", "logger", "profiler", "plugins", "strate
 
 def inline_configuration(arguments: list[str]) -> list[str]:
     """Replace each configuration file by its checked contents, placed first so that flags override it."""
-    files, others, words = [], [], iter(arguments)
+    files = []
+    others = []
+    words = iter(arguments)
     for word in words:
         flag, equals, path = word.partition("=")
         if flag in ("--config", "-c"):
@@ -53,14 +57,15 @@ class _UniqueKeyLoader(yaml.SafeLoader):
 
 def read_mapping(path: str) -> dict[str, Any]:
     """A YAML or JSON file of names and values. Only `problem.population` can name code to import."""
-    from gbflow.simulator.text import read_text
+    from gbflow.simulator.files.text import read_text
 
     if not path:
         raise ArgumentError(None, "--config needs a file")
     try:
         content = yaml.load(read_text(path, MAX_BYTES).expandtabs(2).replace("\xa0", " "), _UniqueKeyLoader)
     except (yaml.YAMLError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", error)
         raise ArgumentError(None, f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}") from None
     if not content:
         raise ArgumentError(None, f"{path} is empty")
@@ -79,13 +84,19 @@ def read_mapping(path: str) -> dict[str, Any]:
 
 def read_truth(path: str, problem: Any) -> Any:
     """The true parameters in a truth.json. It warns of what the analysis assumes that the truth denies."""
-    from gbflow.simulator import Problem
+    from gbflow.simulator import InputError, Problem
     from gbflow.simulator.problem import differences
 
     content = read_mapping(path)
     values = content.get("parameters", content)
-    point, assumed = problem.complete(values), problem.to_dict() | {"parameters": problem.fixed}
+    point = problem.complete(values)
+    assumed = problem.to_dict() | {"parameters": problem.fixed}
     true = Problem.from_dict(content["problem"]).to_dict() if "problem" in content else dict(assumed)
+    if true["convention"] != problem.convention:
+        raise InputError(
+            f"{path} is in the {true['convention']} convention, "
+            f"but this analysis is in the {problem.convention} one"
+        )
     true["parameters"] = {name: point[name].tolist() for name in problem.fixed}
     for field, theirs, ours in differences(true, assumed):
         warnings.warn(f"{path} has {field} {theirs}, but this analysis assumes {ours}", stacklevel=2)

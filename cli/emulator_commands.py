@@ -4,7 +4,8 @@ import warnings
 from argparse import ArgumentError
 from pathlib import Path
 
-from .options import load_code, verdict, whole
+from .options import load_code, verdict
+from .refining import refine_around
 
 
 def train(arguments: list[str]) -> None:
@@ -56,7 +57,7 @@ def validate(
     from gbflow.emulator import Emulator
     from gbflow.emulator.shipped import SHIPPED
     from gbflow.reports import cards, emulator_figures, style, tables
-    from gbflow.simulator.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import refuse_existing, write_json
 
     files = [Path(out, f"validation.{ending}") for ending in ("png", "json")] if out else []
     refuse_existing(files, force)
@@ -91,7 +92,7 @@ def validate(
 def refine(
     run: str,
     out: str,
-    emulator: str = "toy",
+    emulator: str | None = None,
     sigmas: float = 6.0,
     points: float = 100_000,
     binary_points: float | None = None,
@@ -106,7 +107,8 @@ def refine(
 
     Args:
         out: The emulator file to write. The same command again finishes it if stopped.
-        emulator: The emulator to start from: "toy", "lisa" or a file.
+        emulator: The emulator to start from: "toy", "milky_way", "lisa" or a file. The default is as for
+            `gbflow infer`.
         sigmas: The new range's half-width, in the posterior's standard deviations.
         points: Parameter points to simulate in that range.
         binary_points: Further points, with resolved binaries, for their flow. The default is 60,000 if the
@@ -116,31 +118,27 @@ def refine(
         seed: Of the simulations and the training.
         threads: Of the simulator. The default is every core.
     """
-    from gbflow import training
     from gbflow.inference import Chain
-    from gbflow.reports import cards, tables
-    from gbflow.training.refinement import BINARY_POINTS, set_path
+    from gbflow.inference.likelihood import default_emulator
+    from gbflow.reports import tables
+    from gbflow.simulator.files.outputs import card_paths
+    from gbflow.simulator.runtime.errors import check_count
 
     load_code(population)
     chain = Chain.load(run)
-    for message in chain.warnings:
+    for message in (m for m in chain.warnings if "gbflow refine" not in m):
         warnings.warn(message, stacklevel=1)
-    if binary_points is None:
-        binary_points = BINARY_POINTS if chain.metadata["likelihood"]["resolved_term"] == "flow" else 0
-    refined = training.refine(
-        emulator,
-        chain.flat,
-        out,
-        problem=chain.problem,
+    refined = refine_around(
+        chain,
+        emulator or default_emulator(chain.problem.population_name),
+        Path(out),
+        binary_points,
         sigmas=sigmas,
-        points=whole(points),
-        binary_points=whole(binary_points),
+        points=check_count(points, "points", 2),
         epochs=epochs,
         seed=seed,
         threads=threads,
         force=force,
-        progress=True,
     )
-    cards.write_data_card(set_path(Path(out)))
     tables.parameter_table(refined.problem).show()
-    print(f"wrote {out} and {cards.write_model_card(Path(out))}")
+    print(f"wrote {out} and {card_paths(Path(out))[0]}")

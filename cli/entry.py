@@ -10,6 +10,7 @@ import sys
 import warnings
 from argparse import ArgumentError
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -19,7 +20,9 @@ from . import emulator_commands, inference_commands, options, simulator_commands
 from .configuration import inline_configuration
 from .interrupts import interruptible
 
-FAILED_CHECK, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED_CHECK = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 COMMANDS: dict[str, Callable[..., bool | None]] = {
     "demo": inference_commands.demo,
@@ -35,29 +38,32 @@ COMMANDS: dict[str, Callable[..., bool | None]] = {
     "info": simulator_commands.info,
 }
 _POSITIONALS = {
-    "validate": ("emulator", None, '"toy", "lisa" or a file.'),
+    "validate": ("emulator", None, '"toy", "milky_way", "lisa" or a file.'),
     "refine": ("run", None, "A folder that `gbflow infer` wrote."),
     "compare": ("runs", "+", "Folders that `gbflow infer` wrote."),
     "threshold": ("files", "+", "Catalogues, which are split together as one galaxy."),
     "info": ("file", None, "A file, a run's folder or a shipped emulator's name."),
 }
 _SWITCHES = {
-    "quick": "A rough run of under two minutes. Its chains are too short to converge.",
+    "quick": "Fine-tune the shipped emulator, in place of training one from scratch.",
     "resume": "Continue an interrupted run, or extend a finished one.",
     "json": "Print JSON in place of tables.",
+    "skip_bad_rows": "Leave out the catalogue's rows in which a needed value is missing or not positive.",
     "iterative": "Also run iterative subtraction, as a cross-check.",
     "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
+    "refine": "If the emulator's error shifts the posterior, refine the emulator and sample again.",
     "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one `gbflow` command and return its exit status."""
+    """Run one `gbflow` command, from `arguments` or the command line, and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with interruptible(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            say_once = cache(partial(_say, "warning"))
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             if _dispatch(arguments) is False:
                 return FAILED_CHECK
     except KeyboardInterrupt:

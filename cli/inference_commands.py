@@ -1,6 +1,7 @@
 """The commands that sample posteriors, and `demo`."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from .options import Settings, catalogue_options, emulator_and_problem, verdict
@@ -41,6 +42,8 @@ def infer(
     names: list[str] | str | None = None,
     *,
     problem: Settings,
+    skip_bad_rows: bool,
+    refine: bool,
     resume: bool,
     force: bool,
 ) -> None:
@@ -49,9 +52,10 @@ def infer(
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
         resolved: The resolved binaries, in any form that `gbflow threshold` reads.
-        out: The folder for chain.h5, summary.json and the figures.
+        out: The folder for chain.h5, summary.json, report.html and its figures.
         likelihood: "emulator", "exact", "direct" or "surrogate".
-        emulator: "toy", "lisa" or a file. It supplies the problem too. The default is "toy", if needed.
+        emulator: "toy", "milky_way", "lisa" or a file. It supplies the problem too. The default, if one is
+            needed, is "milky_way" for that population, and otherwise "toy".
         resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional" for a catalogue
             with masses and distances, else "none".
         realisations: Galaxies per evaluation of "direct" and "surrogate".
@@ -68,38 +72,72 @@ def infer(
         names: Likewise.
     """
     from gbflow import inference
-    from gbflow.reports import posterior_figures, style, tables
-    from gbflow.simulator.errors import build
-    from gbflow.simulator.outputs import refuse_existing
+    from gbflow.emulator import Emulator
+    from gbflow.inference.likelihood import EMULATED, default_emulator
+    from gbflow.inference.mcmc.emulator_check import shifted_parameters
+    from gbflow.reports import page, tables
+    from gbflow.simulator.files.outputs import refuse_existing
+    from gbflow.simulator.runtime.errors import InputError, build
 
     from .configuration import read_truth
+    from .refining import refine_around
 
+    if refine and likelihood not in EMULATED:
+        raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
     observation = inference.Observation.read(
-        spectrum, resolved, chosen, catalogue_options(columns, units, key, names)
-    )
-    function = inference.Likelihood(
-        observation,
-        likelihood,
-        emulator=model,
-        resolved_term=resolved_term,
-        realisations=realisations,
-        method=method,
-        device=device,
-        threads=threads,
+        spectrum, resolved, chosen, catalogue_options(columns, units, key, names, skip_bad_rows)
     )
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)
-    figures = {Path(out, f"{name}.png"): draw for name, draw in posterior_figures.FIGURES.items()}
-    refuse_existing(figures, force or resume)
-
-    chain = inference.infer(
-        function, out, settings, seed=seed, truth=true_values, resume=resume, force=force, progress=True
+    options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
+    function = inference.Likelihood(
+        observation, likelihood, emulator=model, resolved_term=resolved_term, **options
     )
-    for path, draw in figures.items():
-        style.save(draw({chain.label: chain}), path)
+    refuse_existing(page.run_files(Path(out), observation), force or resume)
+    print(
+        f"The resolved term is {function.resolved_term!r}, for the columns {', '.join(observation.resolved)}."
+    )
+
+    def run(function: inference.Likelihood, folder: Path, resume: bool) -> inference.Chain:
+        return inference.infer(
+            function,
+            folder,
+            settings,
+            seed=seed,
+            truth=true_values,
+            resume=resume,
+            force=force,
+            progress=True,
+        )
+
+    first = Path(out, "unrefined")
+    refuse_existing([first / "chain.h5", Path(out, "refined.h5")] if refine else [], force or resume)
+    if refine and force and not resume:  # an earlier run's must not be resumed as this one's
+        for path in (first / "chain.h5", first / "summary.json", Path(out, "refined.h5")):
+            path.unlink(missing_ok=True)
+    is_halfway = refine and resume and (first / "chain.h5").exists()
+    chain = inference.Chain.load(first) if is_halfway else run(function, Path(out), resume)
+    if refine and shifted_parameters(chain.metadata.get("emulator_check", {})):
+        if not is_halfway:
+            first.mkdir(exist_ok=True)
+            for name in ("summary.json", "chain.h5"):
+                Path(out, name).replace(first / name)
+        start = emulator or default_emulator(chosen.population_name)
+        refined = Path(out, "refined.h5")
+        if is_halfway and refined.exists():
+            model = Emulator.load(refined)
+        else:
+            model = refine_around(chain, start, refined, seed=seed, threads=threads, force=force)
+        narrowed = replace(observation, problem=model.problem)
+        function = inference.Likelihood(
+            narrowed, likelihood, emulator=model, resolved_term=function.resolved_term, **options
+        )
+        has_begun = any(Path(out, name).exists() for name in ("checkpoint.h5", "chain.h5"))
+        chain = run(function, Path(out), resume and has_begun)
+    page.write_run(Path(out), chain)
     tables.show_comparison(inference.compare({chain.label: chain}))
-    print(f"wrote {out}")
+    print(f"wrote {out}, with report.html")
 
 
 def calibrate(
@@ -137,10 +175,10 @@ def calibrate(
         threads: As for `gbflow infer`.
     """
     from gbflow import inference
-    from gbflow.inference.calibration import QUICK_SAMPLER
+    from gbflow.inference.results.calibration import QUICK_SAMPLER
     from gbflow.reports import calibration_figures, style, tables
-    from gbflow.simulator.errors import build
-    from gbflow.simulator.outputs import refuse_existing
+    from gbflow.simulator.files.outputs import refuse_existing
+    from gbflow.simulator.runtime.errors import build
 
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
     figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
@@ -180,14 +218,15 @@ def compare(runs: list[str], out: str | None = None, emulator: str | None = None
     from gbflow import inference
     from gbflow.emulator import Emulator
     from gbflow.reports import tables, write_report
-    from gbflow.simulator.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import refuse_existing, write_json
 
     chains = [inference.Chain.load(run) for run in runs]
     distinct = next((n for n in ([c.label for c in chains], runs) if len(set(n)) == len(runs)), None)
     named = dict(zip(distinct or [f"{run} ({i})" for i, run in enumerate(runs, 1)], chains, strict=True))
     comparison = inference.compare(named)
     if out:
-        refuse_existing([Path(out, "comparison.json"), Path(out, "report.html")], force)
+        refuse_existing([Path(out, "comparison.json")], force)
+        force |= any(Path(run).resolve() == Path(out).resolve() for run in runs)  # that run's own report
         model = Emulator.load(emulator) if emulator else None
         write_report(Path(out, "report.html"), named, emulator=model, force=force)
         write_json(Path(out, "comparison.json"), comparison)

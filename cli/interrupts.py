@@ -17,7 +17,8 @@ def interruptible() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handler, hook = signal.signal(signal.SIGTERM, signal.default_int_handler), sys.unraisablehook
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    hook = sys.unraisablehook
 
     def send_again(dropped: Any) -> None:
         """Python drops an exception raised in a finaliser or a C callback, of which Numba has many."""

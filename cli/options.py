@@ -12,16 +12,19 @@ def problem_options(
     grid: Settings | None = None,
     detector: Settings | None = None,
     fixed_total: bool | None = None,
+    convention: str | None = None,
 ) -> None:
     """The problem. What is left out keeps its default.
 
     Args:
-        population: "toy", "black_holes" or "lmc"; FILE.py:CLASS, which is imported; {catalogues: TABLE};
+        population: "toy", "milky_way", "black_holes" or "lmc"; FILE.py:CLASS, which is imported;
+            {catalogues: TABLE}; {sources: ..., space: ...};
             or {components: [...], shared: [...], optional: [...]}.
         parameters: Per name, a number to fix it, "free", or a prior: {law, low, high}.
         grid: f_min, f_max and bin_width, in Hz.
         detector: years, and arm_length in metres.
         fixed_total: Draw exactly n_binaries in place of a Poisson number.
+        convention: "physical", which is what LISA would see, or "paper". The default is the population's own.
     """
 
 
@@ -48,26 +51,27 @@ def load_code(population: list[str] | str | None) -> None:
 def emulator_and_problem(likelihood: str, emulator: str | None, options: Settings) -> tuple[Any, Any]:
     """The options may narrow or fix what the emulator leaves free."""
     from gbflow.emulator import Emulator
-    from gbflow.inference.likelihood import DEFAULT_EMULATOR, EMULATED
+    from gbflow.inference.likelihood import EMULATED, default_emulator
 
-    name = emulator or (DEFAULT_EMULATOR if likelihood in EMULATED else None)
+    name = emulator or (
+        default_emulator((options or {}).get("population")) if likelihood in EMULATED else None
+    )
     model = Emulator.load(name) if name else None
     problem = read_problem(options, model and model.problem)
+    if likelihood not in EMULATED:  # then it only supplies the problem
+        return None, problem
     if model:
         model.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
     return model, problem
 
 
-def catalogue_options(columns: Settings | None, units: Settings | None, key: str | None, names: Any) -> Any:
+def catalogue_options(
+    columns: Settings | None, units: Settings | None, key: str | None, names: Any, skip_bad_rows: bool
+) -> Any:
     from gbflow.simulator import CatalogueOptions
 
     listed = [name.strip() for name in names.split(",")] if isinstance(names, str) else names
-    return CatalogueOptions(columns or {}, units or {}, key, listed)
-
-
-def whole(count: float) -> Any:
-    """So that 1e5 is accepted."""
-    return int(count) if float(count).is_integer() else count
+    return CatalogueOptions(columns or {}, units or {}, key, listed, skip_bad_rows)
 
 
 def verdict(result: Any) -> bool:

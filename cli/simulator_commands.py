@@ -4,7 +4,7 @@ import json as json_format
 from pathlib import Path
 from typing import Any
 
-from .options import Settings, catalogue_options, read_problem, whole
+from .options import Settings, catalogue_options, read_problem
 
 
 def simulate(
@@ -18,6 +18,7 @@ def simulate(
     device: str = "cpu",
     threads: int | None = None,
     scheduler: str | None = None,
+    design: str = "even",
     *,
     problem: Settings,
     resume: bool,
@@ -36,18 +37,21 @@ def simulate(
         device: "cpu" or "cuda".
         threads: The default is every core, or 1 per task on a cluster.
         scheduler: The address of a Dask scheduler. The default is to work in this process.
+        design: "even", or "focused" for more points near the priors' edges and more bins at low frequency.
     """
     from gbflow.reports.cards import write_data_card
     from gbflow.simulator import write_training_set
-    from gbflow.simulator.generation import unfinished_path
-    from gbflow.simulator.outputs import card_paths, refuse_existing
+    from gbflow.simulator.files.outputs import card_paths, refuse_existing
+    from gbflow.simulator.runtime.errors import check_count
+    from gbflow.simulator.sets.generation import unfinished_path
 
-    path, cards = Path(out), card_paths(Path(out))
+    path = Path(out)
+    cards = card_paths(Path(out))
     refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
     write_training_set(
         path,
         read_problem(problem),
-        points=whole(points),
+        points=check_count(points, "points"),
         realisations=realisations,
         bins_per_point=bins_per_point,
         binaries_per_bin=binaries_per_bin,
@@ -56,6 +60,7 @@ def simulate(
         device=device,
         threads=threads,
         scheduler=scheduler,
+        design=design,
         resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
         force=force,
         progress=True,
@@ -82,9 +87,10 @@ def observe(
         seed: Of the galaxy and the errors.
     """
     from gbflow import inference
-    from gbflow.simulator.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import refuse_existing, write_json
 
-    chosen, truth_file = read_problem(problem), Path(out, "truth.json")
+    chosen = read_problem(problem)
+    truth_file = Path(out, "truth.json")
     refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
     observation = inference.observe(params, problem=chosen, sigma_dex=sigma_dex, seed=seed, measured=measured)
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
@@ -105,8 +111,10 @@ def threshold(
     units: Settings | None = None,
     key: str | None = None,
     names: list[str] | str | None = None,
+    seed: int = 0,
     *,
     problem: Settings,
+    skip_bad_rows: bool,
     iterative: bool,
     json: bool,
     force: bool,
@@ -121,13 +129,14 @@ def threshold(
         units: The unit of a quantity or column, as in --units.period=min.
         key: The table to read in an HDF5 or FITS file that has several.
         names: The columns of a file with no header, as in --names=frequency,amplitude.
+        seed: Of each binary's own threshold, if the problem's snr_scatter is above 0.
     """
     from gbflow.reports import catalogue
     from gbflow.simulator import InputError, threshold_catalogue
-    from gbflow.simulator.catalogues.curves import read_noise, read_thresholds
-    from gbflow.simulator.outputs import refuse_existing
+    from gbflow.simulator.files.outputs import refuse_existing
 
-    chosen, outputs = read_problem(problem), [Path(out, name) for name in catalogue.FILES] if out else []
+    chosen = read_problem(problem)
+    outputs = [Path(out, name) for name in catalogue.FILES] if out else []
     paths = [Path(file).resolve() for file in files]
     for file, path in zip(files, paths, strict=True):
         if paths.count(path) > 1 or path in map(Path.resolve, outputs):
@@ -138,22 +147,31 @@ def threshold(
     split = threshold_catalogue(
         files,
         problem=chosen,
-        options=catalogue_options(columns, units, key, names),
-        noise_psd=read_noise(noise, chosen) if noise else None,
-        snr_threshold=read_thresholds(snr_threshold, chosen)
-        if isinstance(snr_threshold, str)
-        else snr_threshold,
+        options=catalogue_options(columns, units, key, names, skip_bad_rows),
+        noise_psd=noise or None,
+        snr_threshold=snr_threshold,
+        seed=seed,
+        both_conventions=True,
         progress=True,
     )
     if out:
         catalogue.write(split, Path(out), iterative)
     summary = catalogue.summary(split, iterative)
-    for table in (*map(catalogue.understood, split.sources), catalogue.counts(split.sources)):
+    for table in (
+        *(catalogue.understood(source, chosen.convention) for source in split.sources),
+        catalogue.counts(split.sources),
+    ):
         table.show(stderr=json)
     if json:
         print(json_format.dumps(summary))
         return
     print(f"{summary['n_resolved']:,} of {summary['n_binaries']:,} binaries are resolved, on {chosen.grid}.")
+    print(f"That, like all the outputs, is in the {chosen.convention} convention (--problem.convention).")
+    print(catalogue.verdict(split))
+    if summary["n_above"]:
+        print(
+            f"Neither counts the {summary['n_above']:,} above that band; raise --problem.grid.f_max for them."
+        )
     if iterative:
         print(f"Iterative subtraction resolves {summary['iterative']['n_resolved']:,}.")
     if out:

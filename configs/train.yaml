@@ -1,5 +1,5 @@
 # gbflow train fit --config configs/train.yaml
-# Every value but the two paths is the default, spelled out. The demo trains this for 4 epochs.
+# The demo's training. Every value but the two paths and the epochs is the default, spelled out.
 out: out/demo.h5
 seed_everything: 0
 data:
@@ -14,4 +14,4 @@ model:
   learning_rate: 0.005
   backend: zuko
 trainer:
-  max_epochs: 6
+  max_epochs: 3

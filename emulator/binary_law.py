@@ -17,18 +17,22 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Floats, Ints
+from gbflow.simulator.physics import waveform
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints
 
 from .law import HALF_LOG_TWO_PI, soft_clip
 
-CHIRPS, DISTANCES = 4, 10
+CHIRPS = 4
+DISTANCES = 10
 _SIZES = 2, 3, CHIRPS, CHIRPS, CHIRPS, DISTANCES, DISTANCES, DISTANCES, CHIRPS * DISTANCES
 N_COEFFICIENTS = sum(_SIZES)
 _SOFT_CHIRP = 0.003
 """In M☉^(5/3). Below this c is linear in ḟ, so that ḟ may be zero or negative."""
-_WIDTH_CLIP, _MOST_THINNING, _MILLS, _TINY = 6.0, 0.98, 10.0, 1e-30
+_WIDTH_CLIP = 6.0
+_MOST_THINNING = 0.98
+_MILLS = 10.0
+_TINY = 1e-30
 
 
 class Coordinates:
@@ -37,10 +41,8 @@ class Coordinates:
     def __init__(self, problem: Problem) -> None:
         self._grid = problem.grid
         strain = waveform.STRAIN_UNIT / waveform.separation(1.0, problem.grid.centres)
-        self._amplitude, self._psd = (
-            strain / waveform.STRAIN_PER_AMPLITUDE,
-            strain**2 * problem.psd_per_strain_squared,
-        )
+        self._amplitude = strain / waveform.STRAIN_PER_AMPLITUDE
+        self._psd = strain**2 * problem.psd_per_strain_squared
 
     def cut(self, least_psd: Floats, bins: Ints) -> Floats:
         """t₀, from the least PSD that a resolved binary may add to its bin."""
@@ -79,7 +81,8 @@ class BinaryLaw:
         shared, scalars, c_logit, c_mean, c_width, v_logit, v_mean, v_width, pairs = coefficients.split(
             _SIZES, -1
         )
-        self._tilt, self._depth = torch.tanh(scalars[..., :1]), _MOST_THINNING * scalars[..., 1:2].sigmoid()
+        self._tilt = torch.tanh(scalars[..., :1])
+        self._depth = _MOST_THINNING * scalars[..., 1:2].sigmoid()
         self._rate = (count[..., None] + 1) * soft_clip(scalars[..., 2:], _WIDTH_CLIP).exp()
         # The chirps share a location and a scale, which the parameters move by many widths.
         self._chirp = (
@@ -88,7 +91,8 @@ class BinaryLaw:
         )
         self._distance = v_mean, soft_clip(v_width, _WIDTH_CLIP)
         self._log_weights = (_pair_sums(c_logit, v_logit) + pairs).log_softmax(-1)
-        self._weights, self._mean = self._log_weights.exp(), _pair_sums(self._chirp[0], v_mean)
+        self._weights = self._log_weights.exp()
+        self._mean = _pair_sums(self._chirp[0], v_mean)
         self._width = _pair_sums((2 * self._chirp[1]).exp(), (2 * self._distance[1]).exp()).sqrt()
 
     def log_prob(self, binaries: Tensor, cut: Tensor, chirps: bool) -> Tensor:
@@ -106,10 +110,8 @@ class BinaryLaw:
         if not chirps:
             pairs, top = _normal_densities(power, self._mean, self._width.log())
             return of_place + top + ((self._weights[..., None] * pairs).sum(-2) + _TINY).log()
-        (first, first_top), (second, second_top) = (
-            _normal_densities(chirp, *self._chirp),
-            _normal_densities(power - chirp, *self._distance),
-        )
+        (first, first_top) = _normal_densities(chirp, *self._chirp)
+        (second, second_top) = _normal_densities(power - chirp, *self._distance)
         total = (first * (self._weights.unflatten(-1, (CHIRPS, DISTANCES)) @ second)).sum(-2)
         return of_place + first_top + second_top + (total + _TINY).log()
 
@@ -121,7 +123,8 @@ class BinaryLaw:
         z = (cut[..., None] - self._mean[..., None, :]) / self._width[..., None, :]
         steep = z + (self._rate * self._width)[..., None, :]
         # Far out, e^(x²/2) erfc(x/√2) falls as 1 / (x + 1/x), and its two factors would overflow.
-        near, far = steep.clamp(max=_MILLS), steep.clamp(min=_MILLS)
+        near = steep.clamp(max=_MILLS)
+        far = steep.clamp(min=_MILLS)
         thinned = ((near - z) * (near + z) / 2).clamp(min=-30).exp() * _twice_tail(near)
         thinned = thinned * ((_MILLS + 1 / _MILLS) / (far + 1 / far)) * (z < _MILLS)
         mass = (_twice_tail(z) - self._depth[..., None] * thinned) @ self._weights[..., None]
@@ -141,20 +144,25 @@ class BinaryLaw:
                 *self._chirp,
             )
         )
-        log_tails, rows = special.log_ndtr((mean - cut[:, None]) / width), np.arange(len(cut))
-        power, pair, left = np.empty(len(cut)), np.empty(len(cut), int), rows
+        log_tails = special.log_ndtr((mean - cut[:, None]) / width)
+        rows = np.arange(len(cut))
+        power = np.empty(len(cut))
+        pair = np.empty(len(cut), int)
+        left = rows
         while len(left):
             chosen = (log_weights[left] + log_tails[left] + rng.gumbel(size=mean[left].shape)).argmax(-1)
             z = -special.ndtri_exp(log_tails[left, chosen] - rng.exponential(size=len(left)))
-            pair[left], power[left] = chosen, mean[left, chosen] + width[left, chosen] * z
+            pair[left] = chosen
+            power[left] = mean[left, chosen] + width[left, chosen] * z
             left = left[rng.random(len(left)) < depth[left, 0] * np.exp(-rate[left, 0] * (power - cut)[left])]
 
         variance = np.exp(2 * chirp_log_width[rows, pair // DISTANCES])
         share = variance / width[rows, pair] ** 2
         centre = chirp_mean[rows, pair // DISTANCES] + share * (power - mean[rows, pair])
         chirp = rng.normal(centre, np.sqrt(variance * (1 - share).clip(0)))
-        chance, tilt = rng.random(len(cut)), tilt[:, 0]
-        place = 2 * chance / (1 - tilt + np.sqrt((1 - tilt) ** 2 + 4 * tilt * chance))
+        uniform = rng.random(len(cut))
+        tilt = tilt[:, 0]
+        place = 2 * uniform / (1 - tilt + np.sqrt((1 - tilt) ** 2 + 4 * tilt * uniform))
         return np.stack([place, power, chirp], axis=-1)
 
 
@@ -176,17 +184,21 @@ def _normal_densities(values: Tensor, mean: Tensor, log_width: Tensor) -> tuple[
 
 def initial_coefficients(power: Tensor, chirp: Tensor) -> tuple[Tensor, Tensor]:
     """An offset and a gain for the network's outputs, which spread the terms over a sample of binaries."""
-    offset, gain = torch.zeros(N_COEFFICIENTS), torch.ones(N_COEFFICIENTS)
+    offset = torch.zeros(N_COEFFICIENTS)
+    gain = torch.ones(N_COEFFICIENTS)
     shared, scalars, _, c_mean, c_width, _, v_mean, v_width, _ = offset.split(_SIZES)
     _, scalar_gain, _, c_gain, _, _, v_gain, _, pair_gain = gain.split(_SIZES)
-    shared[0], shared[1], scalars[1] = (
-        chirp.mean(),
-        math.log(max(float(chirp.std(correction=0)), 0.3) / 2),
-        -1,
-    )
-    c_mean[:], c_width[:] = torch.linspace(-1, 1, CHIRPS), -0.3
+    shared[0] = chirp.mean()
+    shared[1] = math.log(max(float(chirp.std(correction=0)), 0.3) / 2)
+    scalars[1] = -1
+    c_mean[:] = torch.linspace(-1, 1, CHIRPS)
+    c_width[:] = -0.3
     edges = (power - chirp).quantile(torch.linspace(0.01, 0.99, DISTANCES + 1))
     widths = edges.diff().clamp(min=0.05)
-    v_mean[:], v_width[:] = edges[:-1] + widths / 2, widths.log()
-    scalar_gain[0], c_gain[:], v_gain[:], pair_gain[:] = 0.1, 0.3, widths.clamp(max=1) / 2, 0.3
+    v_mean[:] = edges[:-1] + widths / 2
+    v_width[:] = widths.log()
+    scalar_gain[0] = 0.1
+    c_gain[:] = 0.3
+    v_gain[:] = widths.clamp(max=1) / 2
+    pair_gain[:] = 0.3
     return offset, gain

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gbflow.simulator.arrays import Points
-from gbflow.simulator.priors import Prior
+from gbflow.simulator.populations.priors import Prior
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Points
 
 NOISE_FACTORS = "oms_noise", "acceleration_noise"
 _EDGE = 0.98
@@ -31,7 +31,8 @@ class Inputs(nn.Module):
 
     def __init__(self, problem: Problem, ranges: dict[str, Prior]) -> None:
         super().__init__()
-        self.ranges, names = ranges, list(problem.parameters)
+        self.ranges = ranges
+        names = list(problem.parameters)
         self._noise_columns = (
             [names.index(n) for n in NOISE_FACTORS] if set(NOISE_FACTORS) & set(ranges) else []
         )
@@ -40,7 +41,7 @@ class Inputs(nn.Module):
 
         limits = [np.log([p.low, p.high]) if p.is_logarithmic else [p.low, p.high] for p in seen.values()]
         low, high = np.array(limits, float).reshape(-1, 2).T
-        parts = np.array([problem.detector.noise_psd(problem.grid.centres, *unit) for unit in np.eye(2)])
+        parts = problem.noise_parts
         constants = {
             "columns": torch.tensor([names.index(name) for name in seen], dtype=torch.long),
             "logarithmic": torch.tensor([prior.is_logarithmic for prior in seen.values()], dtype=torch.bool),

@@ -16,7 +16,10 @@ from .splines import SPLINES, Spline
 
 SCALARS = 9
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-MAX_LOG_CENTRE, WIDTH_CLIP, CLIP, SCALE_GAIN = 12.0, 6.0, 8.0, 0.1
+MAX_LOG_CENTRE = 12.0
+WIDTH_CLIP = 6.0
+CLIP = 8.0
+SCALE_GAIN = 0.1
 NO_LOWER_EDGE = -1e4
 """In the base space, for a count of 0."""
 
@@ -102,16 +105,20 @@ class BinLaw:
 
     def log_prob(self, count: Tensor, y: Tensor) -> Tensor:
         """ln q(N, y), with y = ln(S / S_n), which is -∞ where S = 0."""
-        count, y = count[..., None], y[..., None]
+        count = count[..., None]
+        y = y[..., None]
         return torch.logsumexp(self.log_count(count) + self.foreground(count).log_prob(y), dim=-1)
 
     def probability_integral(self, count: Tensor, y: Tensor, uniforms: Tensor) -> Tensor:
         """The CDF of N, and of y given N: (2, ...). `uniforms` spread the atoms, so draws give uniforms."""
-        count, y = count[..., None], y[..., None]
+        count = count[..., None]
+        y = y[..., None]
         below = torch.special.ndtr(self._count_spline(self._standardise(count))) * (count > 0)
-        log_mass, foreground = self.log_count(count), self.foreground(count)
+        log_mass = self.log_count(count)
+        foreground = self.foreground(count)
         of_count = self.log_weights.exp() * below + uniforms[0, ..., None] * log_mass.exp()
-        zero, is_zero = torch.sigmoid(foreground.zero_logit), torch.isneginf(y)
+        zero = torch.sigmoid(foreground.zero_logit)
+        is_zero = torch.isneginf(y)
         beneath = zero + (1 - zero) * torch.special.ndtr(foreground.to_base(y.masked_fill(is_zero, 0)))
         of_y = log_mass.softmax(-1) * torch.where(is_zero, zero * uniforms[1, ..., None], beneath)
         return torch.stack([of_count.sum(-1), of_y.sum(-1)])
@@ -138,7 +145,8 @@ def initial_coefficients(
 
     The components start apart, from sure of a foreground to sure of none, so that they divide the regimes.
     """
-    log_t, y = torch.log(2 * (count + 0.5).sqrt()), y[torch.isfinite(y)]
+    log_t = torch.log(2 * (count + 0.5).sqrt())
+    y = y[torch.isfinite(y)]
     y_mean, y_std = (float(y.mean()), max(float(y.std()), 0.1)) if len(y) > 1 else (0.0, 1.0)
     spread = torch.linspace(-1, 1, components) if components > 1 else torch.zeros(1)
     offset = torch.zeros(components, n_coefficients(spline_bins))
@@ -148,5 +156,7 @@ def initial_coefficients(
     offset[:, 5] = y_mean - y_std * spread
     offset[:, 7] = math.log(y_std)
     gain = torch.ones_like(offset)
-    gain[:, [0, 3]], gain[:, 1], gain[:, 5] = 4.0, 0.3, y_std / 2
+    gain[:, [0, 3]] = 4.0
+    gain[:, 1] = 0.3
+    gain[:, 5] = y_std / 2
     return offset, gain

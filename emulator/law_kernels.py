@@ -1,4 +1,4 @@
-"""The pieces of `law.py` for one component of one bin, compiled for the CPU.
+"""The pieces of `law.py` for one component of one bin, compiled: equation (Q) of docs/method.md.
 
 Training and the likelihood build their kernels from these. A component is one row of a 2-D array of
 coefficients, and a spline is its knots, (3, segments + 1): inputs, outputs and slopes.
@@ -9,17 +9,17 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy import float32
+from numpy import float32, uint64
 
-from gbflow.simulator.aggregate import Singles
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.vector_math import exp2
+from gbflow.simulator.runtime.arrays import Floats, Singles
+from gbflow.simulator.runtime.vector_math import exp2, log2
 
 from . import law
 from .splines import BOUND, SHARE_CLIP, SLOPE_CLIP
 
 _ANY_ORDER = {"contract", "arcp", "nsz", "reassoc"}  # infinities keep their meaning
-inline = numba.njit(forceinline=True, fastmath=_ANY_ORDER, error_model="numpy")
+# Counting references to their arrays would cost the inlined functions more than their work.
+inline = numba.njit(forceinline=True, fastmath=_ANY_ORDER, error_model="numpy", _nrt=False)
 kernel = numba.njit(cache=True, nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
 LOG2_E = 1 / math.log(2)
 LOGIT, LOG_CENTRE, LOG_WIDTH, ZERO, ZERO_SLOPE, LOCATION, LOCATION_SLOPE, LOG_SCALE, SCALE_SLOPE = range(9)
@@ -33,13 +33,19 @@ def quick_exp(x: float) -> float:
 
 
 @inline
+def quick_log(x: float) -> float:
+    """Good to 1e-6 near 1, for x from 1e-37 to 1e37."""
+    return float(log2(float32(x))) * (1 / LOG2_E)
+
+
+@inline
 def soft_clip(x: float, limit: float) -> float:
     return limit - 2 * limit / (quick_exp(2 * x / limit) + 1)
 
 
 @inline
 def log_sigmoid(x: float) -> float:
-    return min(x, 0.0) - math.log(1 + quick_exp(-abs(x)))
+    return min(x, 0.0) - quick_log(1 + quick_exp(-abs(x)))
 
 
 @inline
@@ -51,6 +57,16 @@ def log_normal_density(z: float) -> float:
 def log_normal_interval(low: float, high: float) -> float:
     """ln [Φ(high) - Φ(low)], precise in both tails."""
     near, far = (low, high) if low + high > 0 else (-high, -low)
+    middle = (near + far) / 2
+    square = (far - near) ** 2
+    if (
+        square * (middle * middle + 4) < 1
+    ):  # a narrow interval, as most counts have: Hermite's series, good to 1e-7
+        x = middle * middle
+        series = 1 + square / 24 * (
+            x - 1 + square / 80 * (x * (x - 6) + 3 + square / 168 * x * (x * (x - 15) + 45))
+        )
+        return log_normal_density(middle) + quick_log(max((far - near) * series, 1e-30))
     if near < 30:
         return math.log(max(0.5 * (math.erfc(_ROOT_HALF * near) - math.erfc(_ROOT_HALF * far)), 1e-300))
     share = -math.expm1(min(0.5 * (near - far) * (near + far) + math.log(near / far), -1e-12))
@@ -63,28 +79,37 @@ def second_spline(coefficients: Singles) -> int:
     return (coefficients.shape[1] + law.SCALARS) // 2
 
 
-@inline
+@kernel
 def new_knots(coefficients: Singles) -> Floats:
     return np.zeros((3, (second_spline(coefficients) - law.SCALARS + 4) // 3))
 
 
 @inline
+def _squeezed_exp(raw: float32, clip: float) -> float32:
+    return exp2(raw * float32(LOG2_E) / (float32(1) + abs(raw) * float32(1 / clip)))
+
+
+@inline
 def fill_knots(coefficients: Singles, row: int, first: int, knots: Floats) -> None:
     """The knots of the spline whose coefficients start at column `first`."""
-    segments = knots.shape[1] - 1
-    for axis in range(2):
-        total = 0.0
-        for k in range(segments):
-            raw = coefficients[row, first + axis * segments + k]
-            total += quick_exp(raw / (1 + abs(raw) * (1 / SHARE_CLIP)))
-            knots[axis, k + 1] = total
-        knots[axis, 0], stretch = -BOUND, 2 * BOUND / total
-        for k in range(1, segments + 1):
-            knots[axis, k] = stretch * knots[axis, k] - BOUND
+    segments = uint64(knots.shape[1] - 1)
+    one = uint64(1)
+    own = uint64(row)
+    start = uint64(first)
+    width = height = 0.0
+    for k in range(segments):
+        width += _squeezed_exp(coefficients[own, start + k], SHARE_CLIP)
+        height += _squeezed_exp(coefficients[own, start + segments + k], SHARE_CLIP)
+        knots[0, k + one] = width
+        knots[1, k + one] = height
+    width = 2 * BOUND / width
+    height = 2 * BOUND / height
+    for k in range(one, segments):
+        knots[0, k], knots[1, k] = width * knots[0, k] - BOUND, height * knots[1, k] - BOUND
+        knots[2, k] = _squeezed_exp(coefficients[own, start + segments + segments + k - one], SLOPE_CLIP)
+    knots[0, 0] = knots[1, 0] = -BOUND
+    knots[0, segments] = knots[1, segments] = BOUND
     knots[2, 0] = knots[2, segments] = 1.0
-    for k in range(1, segments):
-        raw = coefficients[row, first + 2 * segments + k - 1]
-        knots[2, k] = quick_exp(raw / (1 + abs(raw) * (1 / SLOPE_CLIP)))
 
 
 @inline
@@ -98,11 +123,15 @@ def find_segment(knots: Floats, axis: int, value: float) -> int:
 @inline
 def spline(knots: Floats, x: float) -> tuple[float, float]:
     """The spline's value and slope."""
-    value, slope = x, 1.0
+    value = x
+    slope = 1.0
     if abs(x) < BOUND:
         k = find_segment(knots, 0, x)
-        per_width, height = 1 / (knots[0, k + 1] - knots[0, k]), knots[1, k + 1] - knots[1, k]
-        mean, left, right = height * per_width, knots[2, k], knots[2, k + 1]
+        per_width = 1 / (knots[0, k + 1] - knots[0, k])
+        height = knots[1, k + 1] - knots[1, k]
+        mean = height * per_width
+        left = knots[2, k]
+        right = knots[2, k + 1]
         z = (x - knots[0, k]) * per_width
         bend = z * (1 - z)
         inverse = 1 / (mean + (left + right - 2 * mean) * bend)
@@ -112,19 +141,29 @@ def spline(knots: Floats, x: float) -> tuple[float, float]:
 
 
 @numba.njit(inline="always")
-def inverse_in_segment(knots: Floats, k: int, z: Any, real: Any) -> Any:
-    """The x at which the spline is z, in the precision `real`."""
-    width, height = real(knots[0, k + 1] - knots[0, k]), real(knots[1, k + 1] - knots[1, k])
-    mean, left, right = height / width, real(knots[2, k]), real(knots[2, k + 1])
-    rise = z - real(knots[1, k])
+def segment_of(knots: Floats, k: int, real: Any) -> Any:
+    """A segment's corner, width, height and two slopes, in the precision `real`."""
+    width = real(knots[0, k + 1] - knots[0, k])
+    height = real(knots[1, k + 1] - knots[1, k])
+    return real(knots[0, k]), real(knots[1, k]), width, height, real(knots[2, k]), real(knots[2, k + 1])
+
+
+@numba.njit(inline="always")
+def inverse_in_segment(segment: Any, z: Any, real: Any) -> Any:
+    """The x at which the spline is z."""
+    start, bottom, width, height, left, right = segment
+    mean = height / width
+    rise = z - bottom
     linear = height * left - rise * (left + right - mean - mean)
     square = linear * linear + real(4) * (height * mean - linear) * mean * rise
-    return real(knots[0, k]) + width * real(2) * mean * rise / (linear + np.sqrt(max(square, real(0))))
+    return start + width * real(2) * mean * rise / (linear + np.sqrt(max(square, real(0))))
 
 
 @inline
 def inverse_spline(knots: Floats, z: float) -> float:
-    return inverse_in_segment(knots, find_segment(knots, 1, z), z, np.float64) if abs(z) < BOUND else z
+    if abs(z) >= BOUND:
+        return z
+    return inverse_in_segment(segment_of(knots, find_segment(knots, 1, z), np.float64), z, np.float64)
 
 
 @inline
@@ -132,6 +171,28 @@ def count_scale(coefficients: Singles, row: int) -> tuple[float, float]:
     """The centre of the count's flow, and the inverse of its width."""
     centre = math.exp(min(float(coefficients[row, LOG_CENTRE]), law.MAX_LOG_CENTRE))
     return centre, quick_exp(-soft_clip(coefficients[row, LOG_WIDTH], law.WIDTH_CLIP))
+
+
+@inline
+def count_mass(coefficients: Singles, row: int, count: float, knots: Floats) -> tuple[float, float]:
+    """ln P_k(N), and the count's surprise. It may overwrite `knots`."""
+    centre, per_width = count_scale(coefficients, row)
+    low = (2 * math.sqrt(count) - centre) * per_width
+    high = (2 * math.sqrt(count + 1) - centre) * per_width
+    if high > -BOUND and low < BOUND:
+        fill_knots(coefficients, row, law.SCALARS, knots)
+        low, high = spline(knots, low)[0], spline(knots, high)[0]
+    surprise = soft_clip((2 * math.sqrt(count + 0.5) - centre) * per_width, law.CLIP)
+    return log_normal_interval(low if count else law.NO_LOWER_EDGE, high), surprise
+
+
+@inline
+def most_count_mass(coefficients: Singles, row: int, count: float) -> float:
+    """A quick upper bound on the logit plus ln P_k(N), from the tails, where the spline is the identity."""
+    centre = quick_exp(min(float(coefficients[row, LOG_CENTRE]), law.MAX_LOG_CENTRE))
+    per_width = quick_exp(-soft_clip(coefficients[row, LOG_WIDTH], law.WIDTH_CLIP))
+    z = max(2 * math.sqrt(count) - centre, centre - 2 * math.sqrt(count + 1)) * per_width * 0.99
+    return coefficients[row, LOGIT] - (0.5 * z * z if z > BOUND else 0.0)
 
 
 @inline
@@ -150,9 +211,10 @@ def foreground_law(coefficients: Singles, row: int, surprise: float) -> tuple[fl
 @inline
 def log_weight_norm(coefficients: Singles, first: int, components: int) -> float:
     """ln Σ exp of the logits of the mixture whose components start at row `first`."""
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for row in range(first, first + components):
         top = max(top, coefficients[row, LOGIT])
     for row in range(first, first + components):
         total += quick_exp(coefficients[row, LOGIT] - top)
-    return top + math.log(total)
+    return top + quick_log(total)

@@ -1,5 +1,6 @@
 """The emulator: a trained stand-in for the simulator, with a density, in one file."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -11,19 +12,20 @@ from numpy.typing import ArrayLike
 from scipy import special
 from torch import Tensor, nn
 
-from gbflow.simulator import storage
-from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select, short_digest
-from gbflow.simulator.draws import Draws, Seed, flatten, galaxy_keys
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.outputs import PathLike, refuse_existing
-from gbflow.simulator.philox import Stream, uniforms
-from gbflow.simulator.priors import Prior
+from gbflow.simulator.files import storage
+from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.populations.priors import Prior
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Params, Points, finite_array, select, short_digest
+from gbflow.simulator.runtime.errors import InputError, check_type
+from gbflow.simulator.runtime.philox import Stream, uniforms
+from gbflow.simulator.split.draws import Draws, Seed, flatten, galaxy_keys
 
 from .draw_kernel import draw
 from .inputs import as_tensor
 from .network import Architecture, BinaryNetwork, Network, log_foreground
-from .shipped import locate
+from .shipped import SHIPPED, caveats, locate
+from .threads import one_thread
 
 _BATCH_CELLS = 1 << 15
 _BINARIES = "binary_weights"
@@ -32,12 +34,18 @@ _BINARIES = "binary_weights"
 class Emulator:
     """Per frequency bin, the joint law of the resolved count and the foreground, given the parameters.
 
-    Get one from `Emulator.load`. It may also hold a flow of the resolved binaries themselves, which the
-    resolved term "flow" and `PopulationBlock` use.
+    Get one from `Emulator.load`, which supplies its `network`. It may also hold a flow of the resolved
+    `binaries` themselves, which the resolved term "flow" and `PopulationBlock` use.
 
     Attributes:
         problem: The problem it was trained on. The priors' limits are its range.
         metadata: How it was trained, with the loss curves.
+
+    Example:
+        >>> toy = Emulator.load("toy")
+        >>> draws = toy.sample({"mass_mean": 0.7}, n=10, seed=1)
+        >>> toy.log_prob({"mass_mean": 0.7}, draws.n_resolved, draws.foreground).shape
+        (10,)
     """
 
     def __init__(
@@ -47,23 +55,30 @@ class Emulator:
         metadata: dict[str, Any] | None = None,
         binaries: BinaryNetwork | None = None,
     ) -> None:
-        self.problem, self.metadata = problem, metadata or {}
-        self._network, self._binaries = network, binaries
+        self.problem = problem
+        self.metadata = metadata or {}
+        self._network = network
+        self._binaries = binaries
+        self._shipped_name: object = None
 
     @classmethod
     def load(cls, path: PathLike) -> "Emulator":
-        """Read an emulator file, or take a shipped one by its name: "toy" or "lisa"."""
+        """Read an emulator file, or take a shipped one by its name: "toy", "milky_way" or "lisa"."""
         with storage.read(locate(path), "emulator") as (file, header):
             with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
                 ranges = {n: Prior.from_dict(r, n) for n, r in header.metadata.get("inputs", {}).items()}
                 shape = header.problem, Architecture(**header.metadata["architecture"]), ranges
-                network, binaries = Network(*shape), BinaryNetwork(*shape) if _BINARIES in file else None
+                network = Network(*shape)
+                binaries = BinaryNetwork(*shape) if _BINARIES in file else None
             for group, own in _groups(network, binaries).items():
                 weights = storage.read_arrays(file, group)
                 own.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
-        return cls(header.problem, network, header.metadata, binaries)
+        emulator = cls(header.problem, network, header.metadata, binaries)
+        emulator._shipped_name = path if path in SHIPPED else None
+        return emulator
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write it to `path`, which only `force` overwrites."""
         refuse_existing([Path(path)], force)
         metadata = self.metadata | {"architecture": asdict(self._network.architecture)}
         if (ranges := self._network.inputs.ranges) != self.problem.priors:
@@ -72,30 +87,39 @@ class Emulator:
             for group, network in _groups(self._network, self._binaries).items():
                 storage.write_arrays(file, group, weights_of(network))
 
+    @one_thread()
     def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws:
         """Draw `n` galaxies at each parameter point, as `Simulator.sample` does."""
-        points, n_bins = self._checked(params), self.problem.grid.n_bins
+        points = self._checked(params)
+        n_bins = self.problem.grid.n_bins
         keys = galaxy_keys(points, n, seed, n_bins)
-        shape, points, keys = (*keys.shape, n_bins), flatten(points), keys.reshape(-1, n)
-        n_resolved, foreground = np.empty((*keys.shape, n_bins), np.int64), np.empty((*keys.shape, n_bins))
+        n = keys.shape[-1]
+        shape = (*keys.shape, n_bins)
+        points = flatten(points)
+        keys = keys.reshape(-1, n)
+        n_resolved = np.empty((*keys.shape, n_bins), np.int64)
+        foreground = np.empty((*keys.shape, n_bins))
         for coefficients, noise, block in self._blocks(points, n):
             every_bin = np.tile(np.arange(n_bins), (keys[block].size, 1))
-            chance = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR)).reshape(
+            variates = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR)).reshape(
                 4, *keys[block].shape, -1
             )
-            special.ndtri(chance[1::2], out=chance[1::2])
-            count, y = np.empty((2, *chance.shape[1:]))
-            draw(coefficients.flatten(0, -2).numpy(), chance, count, y)
-            n_resolved[block], foreground[block] = count, noise * np.exp(y)
+            special.ndtri(variates[1::2], out=variates[1::2])
+            count, y = np.empty((2, *variates.shape[1:]))
+            draw(coefficients.flatten(0, -2).numpy(), variates, count, y)
+            n_resolved[block] = count
+            foreground[block] = noise * np.exp(y)
         return Draws(n_resolved.reshape(shape), foreground.reshape(shape))
 
+    @one_thread()
     def log_prob(self, params: Params | None, n_resolved: ArrayLike, foreground: ArrayLike) -> Floats:
         """The log-probability of whole galaxies: (..., n) for arrays of shape (..., n, bins).
 
         Each bin contributes a probability in N, times either the probability that S = 0
         or, where S > 0, a density in S per 1/Hz.
         """
-        points, n_bins = self._checked(params), self.problem.grid.n_bins
+        points = self._checked(params)
+        n_bins = self.problem.grid.n_bins
         count, psd = np.atleast_2d(
             finite_array(n_resolved, "n_resolved"), finite_array(foreground, "foreground", "1/Hz")
         )
@@ -110,7 +134,8 @@ class Emulator:
         if (psd < 0).any():
             raise InputError("foreground must not be negative")
 
-        n, points = count.shape[-2], flatten(points)
+        n = count.shape[-2]
+        points = flatten(points)
         count, psd = (
             np.broadcast_to(a, (*batch, n, n_bins)).reshape(len(points["n_binaries"]), n, n_bins)
             for a in (count, psd)
@@ -122,6 +147,9 @@ class Emulator:
             in_y = law.log_prob(torch.tensor(count[block]), torch.from_numpy(y)).numpy()
             result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
         return result.reshape(*batch, n)
+
+    def _caveats(self, uses_binaries: bool) -> list[str]:
+        return caveats(self._shipped_name, uses_binaries)
 
     def _require_binaries(self) -> BinaryNetwork:
         if self._binaries is None:
@@ -142,7 +170,10 @@ class Emulator:
             if least < low or most > high:
                 outside = values[(values < low) | (values > high)]
                 trained = f"on [{low:g}, {high:g}]" if low < high else f"with it fixed at {low:g}"
-                raise InputError(f"{name} is {outside[0]:g}, but the emulator was trained {trained}")
+                shown = (
+                    f"{outside[0]:g}" if f"{outside[0]:g}" not in (f"{low:g}", f"{high:g}") else outside[0]
+                )
+                raise InputError(f"{name} is {shown}, but the emulator was trained {trained}")
 
     def _blocks(self, points: Points, n: int) -> Iterator[tuple[Tensor, Floats, tuple[slice, slice]]]:
         """Cover (points, n) in blocks of bounded memory, with one network pass per point."""
@@ -152,9 +183,17 @@ class Emulator:
             rows = slice(first, first + step)
             batch = select(points, (rows, None))
             with torch.no_grad():
-                coefficients, noise = self._network(as_tensor(batch)), self.problem.noise_psd(batch)
+                coefficients = self._network(as_tensor(batch))
+                noise = self.problem.noise_psd(batch)
             for start in range(0, n, galaxies):
                 yield coefficients, noise, (rows, slice(start, start + galaxies))
+
+
+def as_emulator(emulator: Emulator | PathLike) -> Emulator:
+    """From one, or from its name or file."""
+    if isinstance(emulator, str | os.PathLike):
+        return Emulator.load(emulator)
+    return check_type(emulator, Emulator, "emulator")
 
 
 def _groups(network: Network, binaries: BinaryNetwork | None) -> dict[str, nn.Module]:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.errors import InputError, check_count, check_names
-from gbflow.simulator.priors import Prior
+from gbflow.simulator.populations.priors import Prior
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.errors import InputError, check_count, check_names
 
 from . import binary_law
 from .inputs import Inputs
@@ -40,14 +40,14 @@ class Architecture:
 
     def __post_init__(self) -> None:
         check_names([self.backend], PERCEPTRONS, "backend")
-        check_count(self.components, "components", 1, 64)
-        check_count(self.spline_bins, "spline_bins", 2, 64)
+        limits = {"components": (1, 64), "spline_bins": (2, 64), "bins_per_band": ()}
+        for name, own in limits.items():
+            if name != "bins_per_band" or self.bins_per_band is not None:
+                object.__setattr__(self, name, check_count(getattr(self, name), name, *own))
         check_count(len(self.hidden), "the number of hidden layers", 1, 32)
         object.__setattr__(
             self, "hidden", tuple(check_count(w, "a hidden width", 1, 8192) for w in self.hidden)
         )
-        if self.bins_per_band is not None:
-            check_count(self.bins_per_band, "bins_per_band")
 
 
 def log_foreground(foreground: Floats, noise: Floats) -> Floats:
@@ -75,7 +75,8 @@ class _PerBin(nn.Module):
         n_extra: int = 0,
     ) -> None:
         super().__init__()
-        self.architecture, self.n_bins = architecture, problem.grid.n_bins
+        self.architecture = architecture
+        self.n_bins = problem.grid.n_bins
         self.inputs = Inputs(problem, ranges or problem.priors)
         band = min(architecture.bins_per_band or self.n_bins, self.n_bins)
         self.register_buffer("bin_features", _bin_features(problem, band))
@@ -91,6 +92,7 @@ class _PerBin(nn.Module):
                 "raise bins_per_band or narrow the hidden layers"
             )
         self.mlp, self._last_layers = PERCEPTRONS[architecture.backend](widths, n_bands)
+        self.float()  # whatever the caller's default
 
     def _start(self, offset: Tensor, gain: Tensor) -> None:
         with torch.no_grad():
@@ -114,8 +116,10 @@ class _PerBin(nn.Module):
 
     def _by_band(self, rows: Tensor, band: Tensor) -> Tensor:
         """Queue the rows under their bands' weights, and pad the shorter queues."""
-        band, n_bands = band.flatten(), self.bin_features.shape[1]
-        order, lengths = band.argsort(), band.bincount(minlength=n_bands)
+        band = band.flatten()
+        n_bands = self.bin_features.shape[1]
+        order = band.argsort()
+        lengths = band.bincount(minlength=n_bands)
         place = order.argsort() - (lengths.cumsum(0) - lengths)[band]
         queued = rows.new_zeros(int(lengths.max()), n_bands, rows.shape[-1]).index_put((place, band), rows)
         return self.mlp(queued)[place, band]

@@ -7,7 +7,7 @@ import torch
 import zuko
 from torch import Tensor, nn
 
-from gbflow.simulator.errors import InputError
+from gbflow.simulator.runtime.errors import InputError
 
 Built = tuple[nn.Module, list[Any]]
 """A network, and its last layers."""

@@ -1,39 +1,43 @@
 """A population of one's own: white dwarfs in a 3-D disk and bulge, whose orbits shrink by radiation alone."""
 
-from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 
-SUN = np.array([8.2, 0.0, 0.02])
-"""Galactocentric, in kpc."""
-LOWEST, HIGHEST = 5e-4, 1e-2
-"""Frequencies in Hz."""
-DISK_HEIGHT, BULGE_RADIUS = 0.3, 0.5
+from gbflow.simulator import Sources, Space
+
+CHIRP_SCATTER = 0.2
+DISK_HEIGHT = 0.3
+BULGE_RADIUS = 0.5
+
+
+def drifting(params: dict, frequency: np.ndarray, chirp_mass: np.ndarray) -> np.ndarray:
+    """Binaries drift at df/dt ∝ f^(11/3), so a steady stream of them has dN/df ∝ f^(-11/3)."""
+    z = np.log(chirp_mass / params["chirp_mass"]) / CHIRP_SCATTER
+    return frequency ** (-11 / 3) * np.exp(-(z**2) / 2) / chirp_mass
+
+
+def disk_and_bulge(params: dict, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    length = params["disk_length"]
+    share = params["bulge_share"]
+    radius = np.sqrt(x**2 + y**2)
+    disk = np.exp(-radius / length - np.abs(z) / DISK_HEIGHT) / (4 * np.pi * length**2 * DISK_HEIGHT)
+    bulge = np.exp(-(radius**2 + z**2) / (2 * BULGE_RADIUS**2)) / (2 * np.pi * BULGE_RADIUS**2) ** 1.5
+    return (1 - share) * disk + share * bulge
 
 
 class Galaxy:
     # A mapping is a free parameter with a uniform prior. A number is a fixed one.
-    parameters: ClassVar = {
-        "chirp_mass": {"fiducial": 0.4, "low": 0.3, "high": 0.6, "unit": "Msun"},
-        "disk_length": {"fiducial": 2.5, "low": 1.5, "high": 4.0, "unit": "kpc"},
-        "bulge_share": 0.25,
-        "n_binaries": {"fiducial": 1e4, "law": "log_uniform", "low": 5e3, "high": 2e4},
-    }
-
-    def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        # Binaries drift at df/dt ∝ f^(11/3), so a steady stream of them has dN/df ∝ f^(-11/3).
-        frequency = rng.uniform(HIGHEST ** (-8 / 3), LOWEST ** (-8 / 3), n) ** (-3 / 8)
-
-        radius, angle = rng.gamma(2, params["disk_length"], n), rng.uniform(0, 2 * np.pi, n)
-        place = np.column_stack(
-            [radius * np.cos(angle), radius * np.sin(angle), rng.laplace(0, DISK_HEIGHT, n)]
-        )
-        in_bulge = rng.random(n) < params["bulge_share"]
-        place[in_bulge] = rng.normal(0, BULGE_RADIUS, (in_bulge.sum(), 3))
-        return {
-            "frequency": frequency,
-            "chirp_mass": params["chirp_mass"] * rng.lognormal(0, 0.2, n),
-            "distance": np.linalg.norm(place - SUN, axis=1),
-            "cos_inclination": rng.uniform(-1, 1, n),
-        }
+    sources = Sources(
+        drifting,
+        {"chirp_mass": {"fiducial": 0.4, "low": 0.3, "high": 0.6, "unit": "Msun"}},
+        frequency=(5e-4, 1e-2),
+        chirp_mass=(0.08, 2.2),
+    )
+    space = Space(
+        disk_and_bulge,
+        {"disk_length": {"fiducial": 2.5, "low": 1.5, "high": 4.0, "unit": "kpc"}, "bulge_share": 0.25},
+        distance=(1e-3, 100),
+        sun=(8.2, 0.0, 0.02),
+    )
+    parameters: ClassVar = {"n_binaries": {"fiducial": 1e4, "law": "log_uniform", "low": 5e3, "high": 2e4}}

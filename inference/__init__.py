@@ -1,15 +1,15 @@
 """Infer population parameters from a spectrum and a catalogue of resolved binaries."""
 
-from .block import PopulationBlock
-from .block_state import BlockState
-from .calibration import Calibration, calibrate
-from .chain import Chain
-from .comparison import compare
+from .data.observation import Observation, observe
+from .data.whittle import Whittle
+from .global_fit.block import PopulationBlock
+from .global_fit.state import BlockState
 from .likelihood import Likelihood
-from .observation import Observation, observe
-from .run import infer
-from .settings import SamplerSettings
-from .whittle import Whittle
+from .mcmc.chain import Chain
+from .mcmc.run import infer
+from .mcmc.settings import SamplerSettings
+from .results.calibration import Calibration, calibrate
+from .results.comparison import compare
 
 __all__ = [
     "BlockState",

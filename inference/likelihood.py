@@ -1,29 +1,50 @@
 """The likelihood of the population parameters: counts and spectrum, plus a term for the resolved binaries."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator, fingerprint
-from gbflow.simulator.arrays import Floats, Keys, Params, Points, select, short_digest
-from gbflow.simulator.draws import Seed, Source, flatten, galaxy_keys
-from gbflow.simulator.errors import InputError, check_count, check_names
-from gbflow.simulator.measured import as_rows, measure
-from gbflow.simulator.sampling import Simulator
+from gbflow.emulator.model import Emulator, as_emulator, fingerprint
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.files.outputs import PathLike
+from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Keys, Params, Points, select, short_digest
+from gbflow.simulator.runtime.errors import InputError, check_count, check_names
+from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.split.draws import Seed, Source, flatten, galaxy_keys
 
-from . import marginal_terms
-from .emulator_term import EmulatorTerm
-from .exact_term import ExactTerm
-from .latent_term import LatentTerm
-from .observation import Observation
-from .resolved_catalogue import kindest_point
-from .resolved_terms import choose_resolved_term, complex_step_gradient, conditional_term, paper_term
+from .data.observation import Observation
+from .data.resolved_catalogue import most_sensitive_point
+from .data.spectrum import warn_of_convention
+from .terms.drawn import DrawnTerm
+from .terms.emulated import EmulatedTerm
+from .terms.exact import ExactTerm
+from .terms.expansion import Expansion
+from .terms.protocol import Term
+from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
 
 LIKELIHOODS = ("emulator", "exact", "direct", "surrogate")
 EMULATED = ("emulator", "surrogate")
 DEFAULT_EMULATOR = "toy"
-_BATCH_CELLS = 1 << 12
+_BATCH_CELLS = 1 << 13
+
+
+def default_emulator(population: Any) -> str:
+    """The shipped one of a population's name, if there is one."""
+    return population if population == "milky_way" else DEFAULT_EMULATOR
+
+
+def emulator_for(
+    likelihood: str, emulator: Emulator | PathLike | None, problem: Problem | None
+) -> Emulator | None:
+    """The one given, or the default if this likelihood needs one."""
+    emulator = emulator or (
+        default_emulator(problem and problem.population_name) if likelihood in EMULATED else None
+    )
+    return as_emulator(emulator) if emulator else None
 
 
 class Likelihood:
@@ -31,16 +52,23 @@ class Likelihood:
 
     Args:
         observation: The data, which carry the problem.
-        name: "emulator" integrates the flows' density. "exact" is the closed form for a population with a
-            density. "direct" is the paper's likelihood, built on a few simulated galaxies. "surrogate" is
-            the same with the galaxies drawn from the emulator.
-        emulator: For "emulator" and "surrogate". Its range must cover the problem. The default is "toy".
+        name: "emulator" integrates the flows' density. "exact" is the Poisson process's own likelihood, in a
+            saddle-point approximation, for a population with a density. "direct" is the paper's likelihood,
+            built on a few simulated galaxies. "surrogate" is the same with the emulator's galaxies.
+        emulator: For "emulator" and "surrogate": one, or its name or file. Its range must cover the problem.
+            The default is "milky_way" for that population, and otherwise "toy".
         resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional", or "none" for
             a catalogue without masses and distances. With "none", "exact" still uses frequency and amplitude.
             "flow" is the emulator's flow of resolved binaries, for the likelihood "emulator".
         realisations: Galaxies drawn per evaluation, where any are.
         method, device: Of the simulator, for "direct".
         threads: For "direct" and "exact".
+
+    Example:
+        >>> from gbflow.inference import observe
+        >>> likelihood = Likelihood(observe({"mass_mean": 0.7}, seed=3))
+        >>> int(likelihood({"mass_mean": [0.6, 0.7, 0.8]}).argmax())
+        1
     """
 
     def __init__(
@@ -48,7 +76,7 @@ class Likelihood:
         observation: Observation,
         name: str = "emulator",
         *,
-        emulator: Emulator | None = None,
+        emulator: Emulator | PathLike | None = None,
         resolved_term: str | None = None,
         realisations: int = 5,
         method: str = "binaries",
@@ -56,9 +84,11 @@ class Likelihood:
         threads: int | None = None,
     ) -> None:
         check_names([name], LIKELIHOODS, "likelihood")
-        check_count(realisations, "realisations", 2, 1000)
-        self.observation, self.problem = observation, observation.problem
-        self.name, self.resolved_term = name, choose_resolved_term(resolved_term, observation)
+        realisations = check_count(realisations, "realisations", 2, 1000)
+        self.observation = observation
+        self.problem = observation.problem
+        self.name = name
+        self.resolved_term = choose_resolved_term(resolved_term, observation)
         if name != "direct" and (method, device) != ("binaries", "cpu"):
             raise InputError(f"method and device apply to the direct likelihood, not to {name!r}")
         if name == "exact" and self.resolved_term == "paper":
@@ -67,51 +97,77 @@ class Likelihood:
             )
         if name != "emulator" and self.resolved_term == "flow":
             raise InputError(f"the resolved term 'flow' is for the emulator likelihood, not for {name!r}")
-        label = "the emulator" if emulator else f"the default emulator, {DEFAULT_EMULATOR!r},"
-        if emulator := emulator or (Emulator.load(DEFAULT_EMULATOR) if name in EMULATED else None):
-            emulator.problem.require_covers(self.problem, label, "the observation's problem")
-        self._emulator = emulator if name in EMULATED else None
+        label = (
+            "the emulator"
+            if emulator
+            else f"the default emulator, {default_emulator(self.problem.population_name)!r},"
+        )
+        if flows := emulator_for(name, emulator, self.problem):
+            flows.problem.require_covers(self.problem, label, "the observation's problem")
+        self._emulator = flows if name in EMULATED else None
+        self._options: dict[str, Any] = {"emulator": self._emulator, "resolved_term": self.resolved_term}
+        self._options |= {
+            "realisations": realisations,
+            "method": method,
+            "device": device,
+            "threads": threads,
+        }
+        warn_of_convention(self.problem, observation.psd, observation.sigma_dex)
         self._simulation = {"method": method, "device": device} if name == "direct" else None
         simulator = Simulator(self.problem, method=method, device=device, threads=threads)
         self.source: Source = self._emulator or simulator
 
-        is_noisy = name in ("direct", "surrogate") or self.resolved_term == "paper"
+        self._threads = simulator.threads
+        self._revision = self.problem._prepare()
+        self._terms = [self._of_bins(), *self._of_binaries()]
+        is_noisy = self.resolved_term == "paper" or any(term.draws_galaxies for term in self._terms)
         self.n_galaxies = realisations if is_noisy else 0
         """Galaxies drawn per evaluation. With none, the likelihood has no noise."""
-        self._total = observation.n_resolved.sum()
-        self._paper = paper_term(observation) if self.resolved_term == "paper" and self._total else None
-        is_conditional = self.resolved_term == "conditional" and self._total and name != "exact"
-        self._conditional = conditional_term(observation) if is_conditional else None
-        self._bins: EmulatorTerm | ExactTerm | LatentTerm | None = None
-        if name == "exact":
-            self._bins = ExactTerm(observation, self.resolved_term == "none", simulator.threads)
-        elif self.resolved_term == "flow" and emulator:
-            rows, spectrum = as_rows(measure(observation.resolved)), (observation.psd, observation.sigma_dex)
-            self._bins = LatentTerm(self.problem, emulator, rows, True, spectrum)
-        elif name == "emulator" and emulator:
-            self._bins = EmulatorTerm(observation, emulator)
 
+    def _of_bins(self) -> Term:
+        data = self.observation
+        if self.name == "exact":
+            return ExactTerm(data, self.resolved_term == "none", self._threads)
+        if self.name == "emulator" and self._emulator:
+            rows = as_rows(measure(data.resolved))
+            spectrum = data.psd, data.sigma_dex
+            return EmulatedTerm(self.problem, self._emulator, rows, self.resolved_term == "flow", spectrum)
+        return DrawnTerm(data)
+
+    def _of_binaries(self) -> list[Term]:
+        """The exact likelihood and the flow hold their own."""
+        kind = {"conditional": ConditionalTerm, "paper": PaperTerm}.get(self.resolved_term)
+        return (
+            [kind(self.observation)] if kind and self.name != "exact" and len(self.observation.bins) else []
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its terms hold closures, so another process builds them anew."""
+        return partial(type(self), **self._options), (self.observation, self.name)
+
+    @one_thread()
     def __call__(self, params: Params | None = None, *, seed: Seed = None) -> Floats:
-        """ln L, of the parameters' shape. Where galaxies are drawn, `seed` fixes them, as in `sample`."""
-        points, n = self._checked(params), self.n_galaxies
+        """ln L up to a constant, of the parameters' shape.
+
+        Args:
+            params: Values by name; those left out are fixed or fiducial. Arrays make a batch of points.
+            seed: Where galaxies are drawn, it fixes them, as in `Simulator.sample`.
+        """
+        points = self._checked(params)
+        n = self.n_galaxies
         keys = galaxy_keys(points, n, seed, 1).reshape(-1, n) if n else None
         values = [
             self._evaluate(own, None if keys is None else keys[rows]) for rows, own in self._batches(points)
         ]
         return np.concatenate(values).reshape(points["n_binaries"].shape)
 
+    @one_thread()
     def gradient(self, params: Params | None = None) -> dict[str, Floats]:
         """∂ ln L / ∂ each free parameter, of the parameters' shape. Only "emulator" has one."""
-        if not isinstance(self._bins, EmulatorTerm) or self.n_galaxies:
-            raise InputError(
-                "only the emulator likelihood has a gradient, and not with the 'paper' or 'flow' term"
-            )
-        points, parts = self._checked(params), []
-        for _, own in self._batches(points):
-            part = self.problem.stack(self._bins.gradient(own))
-            if self._conditional:
-                part += complex_step_gradient(self._conditional, own, self.problem)
-            parts.append(part)
+        points = self._checked(params)
+        parts = [
+            np.sum([term.gradient(own) for term in self._terms], axis=0) for _, own in self._batches(points)
+        ]
         by_name = np.concatenate(parts).T.reshape(-1, *points["n_binaries"].shape)
         return dict(zip(self.problem.priors, by_name, strict=True))
 
@@ -119,41 +175,42 @@ class Likelihood:
         points = self.problem.complete(params)
         if self._emulator:
             self._emulator._require_in_range(points)
+        if (revision := self.problem.population.check_at(points)) != self._revision:
+            self._revision = revision
+            self._terms = [self._of_bins(), *self._of_binaries()]
         return points
 
     def _batches(self, points: Points) -> Iterator[tuple[slice, Points]]:
-        points, step = flatten(points), max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
+        points = flatten(points)
+        step = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
         for start in range(0, len(points["n_binaries"]), step):
             yield (rows := slice(start, start + step)), select(points, rows)
 
     def _evaluate(self, points: Points, keys: Keys | None) -> Floats:
-        term = self._bins(points) if self._bins else np.zeros(len(points["n_binaries"]))
-        if self._conditional:
-            term += self._conditional(points)
-        if keys is not None:
-            data, draws = self.observation, self.source.sample(points, self.n_galaxies, seed=keys)
-            total_psd = draws.foreground + self.problem.noise_psd(points)[:, None]
-            if not self._bins:
-                term += marginal_terms.count_term(self._total, draws.n_resolved.sum(axis=-1))
-                term += marginal_terms.spectrum_term(np.log10(data.psd), data.sigma_dex, np.log10(total_psd))
-            if self._paper:
-                term += self._paper(points, total_psd)
-        return term
+        galaxies = None if keys is None else self.source.sample(points, self.n_galaxies, seed=keys)
+        return np.sum([term(points, galaxies) for term in self._terms], axis=0)
+
+    @property
+    def _is_costly(self) -> bool:
+        return any(term.is_costly for term in self._terms) and not self.problem.switches
+
+    def _expanded(self, points: Points) -> "Likelihood":
+        """A twin with polynomials, fitted at `points`, in place of the terms that they match."""
+        twin = object.__new__(Likelihood)
+        terms = [
+            term if term.draws_galaxies else Expansion.fit(term, self.problem, points) for term in self._terms
+        ]
+        vars(twin).update(vars(self), _terms=terms)
+        return twin
+
+    def _caveats(self) -> list[str]:
+        return self._emulator._caveats(self.resolved_term == "flow") if self._emulator else []
 
     def _misfits(self, point: Points) -> list[str]:
-        return self._bins.misfits(point) if isinstance(self._bins, LatentTerm) else []
+        return [misfit for term in self._terms for misfit in term.misfits(point)]
 
     def _why_impossible(self) -> str:
-        if isinstance(self._bins, LatentTerm):
-            return self._bins.why_impossible(kindest_point(self.problem))
-        if isinstance(self._bins, ExactTerm):
-            ceilings = self._bins.ceilings(flatten(kindest_point(self.problem)))[0]
-            if ceilings.min() < 0:
-                return (
-                    f": in the bin at {self.problem.grid.centres[ceilings.argmin()]:g} Hz, "
-                    "a resolved binary fails the threshold against the noise and the fainter resolved ones"
-                )
-        return ""
+        return "".join(term.why_impossible(most_sensitive_point(self.problem)) for term in self._terms)
 
     def describe(self) -> dict[str, Any]:
         """All that decides this function's values, beside the problem."""

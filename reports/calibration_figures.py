@@ -4,11 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from gbflow.inference.calibration import Calibration
+from gbflow.inference.results.calibration import Calibration
 
 from .style import BAND, colour, new_figure, parameter_labels
 
-_COLUMNS, _RANK_BINS, _BAND_LEVEL = 5, 10, 0.99
+_COLUMNS = 5
+_RANK_BINS = 10
+_BAND_LEVEL = 0.99
 
 
 def _panels(calibration: Calibration) -> tuple[Figure, list]:
@@ -21,7 +23,8 @@ def _panels(calibration: Calibration) -> tuple[Figure, list]:
         axes.set_title(label, fontsize=10)
     for axes in panels[len(labels) :]:
         axes.set_visible(False)
-    name, count = calibration.settings["likelihood"]["name"], len(calibration.galaxies)
+    name = calibration.settings["likelihood"]["name"]
+    count = len(calibration.galaxies)
     figure.suptitle(f"{name}, {count} galaxies. Grey holds {_BAND_LEVEL:.0%} of a right posterior's values.")
     return figure, panels[: len(labels)]
 

@@ -8,10 +8,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from gbflow.simulator import storage
-from gbflow.simulator.outputs import card_paths, write_text
+from gbflow.simulator.files import storage
+from gbflow.simulator.files.outputs import card_paths, write_text
 from gbflow.simulator.problem import Problem, differences
-from gbflow.simulator.training_set import TrainingSet
+from gbflow.simulator.registry import as_given, defaults_of
+from gbflow.simulator.sets.training_set import TrainingSet
 
 from . import emulator_figures, style
 from .rendering import Verbatim, render
@@ -30,31 +31,28 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
         words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
     if size := metadata.get("binaries_per_bin"):
         words += ["--binaries_per_bin", str(size)]
-    described, changed = problem.to_dict(), differences(problem.to_dict(), Problem().to_dict())
-    described["population"] = _as_given(described["population"])
-    for key in dict.fromkeys(field.split(".")[0] for field, _, _ in changed):
+    if metadata.get("design", "even") != "even":
+        words += ["--design", metadata["design"]]
+    described = problem.to_dict()
+    changed = differences(problem.to_dict(), Problem().to_dict())
+    described["population"] = as_given(described["population"])
+    keys = [field.split(".")[0] for field, _, _ in changed]
+    if defaults_of(described["population"]) != defaults_of("toy"):
+        keys += ["grid", "convention"]
+    for key in dict.fromkeys(keys):
         words += [f"--problem.{key}", json.dumps(described[key]).strip('"')]
     return shlex.join(words)
 
 
-def _as_given(population: Any) -> Any:
-    """A population as a user names it. Its stored description would not load its code."""
-    if isinstance(population, str) or "class" in population:
-        return population if isinstance(population, str) else population["found_at"]
-    if "catalogues" in population:
-        return population | {"catalogues": population["catalogues"]["found_at"]}
-    return population | {
-        "components": {name: _as_given(each) for name, each in population["components"].items()}
-    }
-
-
 def train_command(file: str, metadata: dict[str, Any]) -> str:
-    origin, training = metadata["training_set"], metadata["training"]
+    origin = metadata["training_set"]
+    training = metadata["training"]
     flags = {"data.path": origin["file"], "out": file, "seed_everything": training["seed"]}
     flags |= {f"model.{key}": json.dumps(value).strip('"') for key, value in metadata["architecture"].items()}
     flags |= {"model.learning_rate": training["learning_rate"], "data.batch_size": training["batch_size"]}
     flags |= {"model.start_from": metadata["parent"]["name"]} if "parent" in metadata else {}
     flags |= {"model.only": training["only"]} if "only" in training else {}
+    flags |= {"data.by_point": "true"} if training.get("by_point") else {}
     flags |= {"data.validation_fraction": origin["held_out_points"] / origin["points"]}
     flags |= {"trainer.max_epochs": -1, "trainer.max_steps": training["steps"]}
     flags |= {"trainer.devices": training["processes"]}
@@ -80,7 +78,8 @@ def write_data_card(path: Path) -> Path:
 
 def write_model_card(path: Path, validation: "Validation | None" = None) -> Path:
     header = storage.read_header(path, "emulator")
-    runs, commands = {path.name: header.metadata}, []
+    runs = {path.name: header.metadata}
+    commands = []
     if later := header.metadata.get("binaries"):
         runs = {later["parent"]["name"]: header.metadata} | {path.name: header.metadata | later}
     for file, run in runs.items():

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gbflow.simulator import CatalogueSplit
-from gbflow.simulator.outputs import write_json
-from gbflow.simulator.tables import write_table
+from gbflow.simulator.files.outputs import write_json
+from gbflow.simulator.files.tables import write_table
 
 from . import style
 from .tables import Table
@@ -25,31 +25,51 @@ def summary(split: CatalogueSplit, iterative: bool) -> dict[str, Any]:
     }
 
 
-def understood(source: dict[str, Any]) -> Table:
+def understood(source: dict[str, Any], convention: str) -> Table:
     rows = [
         [name, c["column"], c["unit"], c["unit_from"] if c["unit"] else ""]
         for name, c in source["columns"].items()
     ]
     if not any("inclination" in name or name == "strain" for name in source["columns"]):
         rows.append(["inclination", "none: averaged", "", ""])
-    rows += [["not used", ", ".join(source["unused"]), "", ""]] if source["unused"] else []
+    if convention == "physical" and not source["sky"] and "strain" not in source["columns"]:
+        rows.append(["sky position", "none: averaged", "", ""])
+    if convention == "paper":
+        label = f"{source['sky']} position, for the physical count"
+        rows += [[label, column, unit, ""] for column, unit in source["sky_columns"].items()]
+    unused = [column for column in source["unused"] if column not in source["sky_columns"]]
+    rows += [["not used", ", ".join(unused), "", ""]] if unused else []
     return Table([f"{source['source']} ({source['format']})", "column", "unit", "unit from"], rows)
 
 
+def verdict(split: CatalogueSplit) -> str:
+    physical, paper = (split.by_convention[name] for name in ("physical", "paper"))
+    low, high = 1e3 * split.problem.grid.edges[[0, -1]]
+    return (
+        f"From {low:g} to {high:g} mHz, LISA would see the {physical:,} of the physical convention; "
+        f"the paper convention, with four times the confusion, resolves {paper:,}."
+    )
+
+
 def counts(sources: list[dict[str, Any]]) -> Table:
-    keys = "n_binaries", "n_below", "n_above", "n_resolved"
+    keys: tuple[str, ...] = "n_binaries", "n_below", "n_above", "n_resolved"
+    header = ["table", "rows", "below the band", "above it", "resolved"]
+    if any(source["n_skipped"] for source in sources):
+        keys = (*keys, "n_skipped")
+        header = [*header, "bad rows left out"]
     rows = [[source["source"], *(f"{source[key]:,}" for key in keys)] for source in sources]
     rows += (
         [["all", *(f"{sum(source[key] for source in sources):,}" for key in keys)]]
         if len(sources) > 1
         else []
     )
-    return Table(["table", "rows", "below the band", "above it", "resolved"], rows)
+    return Table(header, rows)
 
 
 def figure(split: CatalogueSplit, iterative: bool) -> Figure:
     """Each resolved binary at T h² R, so that its height above the foreground and the noise is its SNR²."""
-    drawing, frequency = style.new_figure(9, 6.5), 1e3 * split.problem.grid.centres
+    drawing = style.new_figure(9, 6.5)
+    frequency = 1e3 * split.problem.grid.centres
     psd, count = drawing.subplots(2, sharex=True, height_ratios=(3, 1))
     everything = split.foreground + np.bincount(split.resolved_bins, split.resolved_psd, len(frequency))
     psd.plot(
@@ -60,8 +80,7 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
         label="all binaries",
     )
     label = f"{split.n_resolved.sum():,} resolved, at T h² R"
-    coherence = split.problem.detector.duration * split.problem.grid.bin_width
-    dots = 1e3 * split.resolved["gbflow_frequency"], split.resolved_psd * coherence
+    dots = 1e3 * split.resolved["gbflow_frequency"], split.resolved_psd * split.problem._coherence
     psd.plot(
         *dots, ".", color="black", markersize=1.5 if len(dots[0]) > 500 else 4, label=label, rasterized=True
     )
@@ -73,6 +92,7 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
         count.stairs(n_resolved, 1e3 * split.problem.grid.edges, **line)
     psd.plot(frequency, split.noise_psd, "--", color=style.colour(2), label="instrument noise")
     psd.set(xscale="log", yscale="log", ylabel=style.PSD_LABEL)
+    psd.set_title(style.convention_label(split.problem), loc="right", fontsize=9)
     psd.set_ylim(bottom=split.noise_psd.min() / 30)
     count.set(xlabel=style.FREQUENCY_LABEL, ylabel="resolved per bin")
     count.xaxis.set_major_formatter("{x:g}")

@@ -6,9 +6,9 @@ from typing import Any
 
 import h5py
 
-from gbflow.simulator import storage
+from gbflow.simulator.files import storage
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.training_set import ShardReader
+from gbflow.simulator.sets.training_set import ShardReader
 
 from .tables import Table, parameter_table
 
@@ -38,7 +38,11 @@ def describe(path: Path) -> dict[str, Any]:
 def description_tables(description: dict[str, Any]) -> list[Table]:
     problem = Problem.from_dict(description["problem"])
     facts = {key: description[key] for key in ("format_version", "gbflow_version")}
-    facts |= {"population": problem.population_name, "fixed_total": problem.fixed_total}
+    facts |= {
+        "population": problem.population_name,
+        "convention": problem.convention,
+        "fixed_total": problem.fixed_total,
+    }
     facts |= {"grid": problem.grid, "detector": asdict(problem.detector)} | description["metadata"]
     if history := facts.pop("history", None):
         facts["last epoch"] = history[-1]

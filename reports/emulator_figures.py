@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from gbflow.simulator.training_set import TrainingSet
+from gbflow.simulator.sets.training_set import TrainingSet
 
 from .style import BAND, FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, parameter_labels
 
@@ -17,7 +17,8 @@ _POOLS = 100
 
 def training_set_summary(training_set: TrainingSet) -> Figure:
     """The spread of the counts and spectra over the hyperprior, and of the parameters."""
-    problem, figure = training_set.problem, new_figure(12, 5.6)
+    problem = training_set.problem
+    figure = new_figure(12, 5.6)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1))[:, 0]
     counts, spectra, zeros = top.subplots(1, 3)
     # Neighbouring bins are pooled on a fine grid, where each may have few rows.
@@ -50,7 +51,8 @@ def training_set_summary(training_set: TrainingSet) -> Figure:
 
 def loss_curves(history: list[dict[str, float]]) -> Figure:
     figure = new_figure(7, 3.6)
-    axes, epochs = figure.subplots(), [row["epoch"] for row in history]
+    axes = figure.subplots()
+    epochs = [row["epoch"] for row in history]
     for i, (key, label) in enumerate(
         {"train_loss": "training, epoch mean", "validation_loss": "held-out points"}.items()
     ):
@@ -63,14 +65,13 @@ def loss_curves(history: list[dict[str, float]]) -> Figure:
 
 def emulator_against_simulator(validation: "Validation") -> Figure:
     """Above, both at one held-out point. Below, the offsets and PIT histograms over all of them."""
-    problem, figure = validation.problem, new_figure(12, 9.5)
+    problem = validation.problem
+    figure = new_figure(12, 9.5)
     (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets), pits = figure.subplots(
         3, 3, height_ratios=(3, 3, 2)
     )
-    frequency, noise = (
-        1e3 * problem.grid.centres,
-        problem.noise_psd(problem.unstack(validation.parameters[validation.example_index])),
-    )
+    frequency = 1e3 * problem.grid.centres
+    noise = problem.noise_psd(problem.unstack(validation.parameters[validation.example_index]))
     simulated, emulated = validation.example
     for axes, ours, theirs in (
         (counts, simulated.n_resolved, emulated.n_resolved),

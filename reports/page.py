@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gbflow.emulator.model import Emulator
-from gbflow.inference.chain import MAX_RHAT, MIN_ESS, Chain
-from gbflow.inference.comparison import compare
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.outputs import PathLike, refuse_existing, write_text
+from gbflow.inference.data.observation import Observation
+from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain
+from gbflow.inference.mcmc.emulator_check import LARGEST_SHIFT
+from gbflow.inference.results.comparison import compare
+from gbflow.simulator.files.outputs import PathLike, atomic, refuse_existing, write_text
+from gbflow.simulator.runtime.errors import InputError
 
-from . import emulator_figures, posterior_figures, style, tables
+from . import emulator_figures, galaxy_figures, posterior_figures, style, tables
 from .rendering import render
 
 if TYPE_CHECKING:  # a comparison should not wait for Lightning
@@ -25,36 +27,78 @@ def write_report(
     emulator: Emulator | None = None,
     validation: "Validation | None" = None,
     timings: Mapping[str, float] | None = None,
+    remark: str = "",
     force: bool = False,
 ) -> None:
-    """Write one page that overlays the runs. The emulator adds its loss curves; timings are in seconds."""
+    """Write one self-contained HTML page to `path`, which overlays the runs.
+
+    Args:
+        runs: Finished chains by name. The first is the baseline.
+        emulator, validation: These add the loss curves and the verdict.
+        timings: Seconds by stage.
+        remark: A paragraph to open the page.
+        force: Overwrite what is there.
+    """
     refuse_existing([Path(path)], force)
+    _write(Path(path), runs, emulator, validation, timings, remark)
+
+
+def run_files(folder: Path, observation: Observation) -> list[Path]:
+    """What `write_run` writes."""
+    names = posterior_figures.FIGURES | galaxy_figures.figures_for(observation)
+    return [folder / "report.html", *(folder / f"{name}.png" for name in names)]
+
+
+def write_run(folder: Path, chain: Chain) -> None:
+    """One run's report, with each figure as a file too."""
+    for name, picture in _write(folder / "report.html", {chain.label: chain}, None, None, None, "").items():
+        with atomic(folder / f"{name}.png") as scratch:
+            scratch.write_bytes(picture)
+
+
+def _write(
+    path: Path,
+    runs: Mapping[str, Chain],
+    emulator: Emulator | None,
+    validation: "Validation | None",
+    timings: Mapping[str, float] | None,
+    remark: str,
+) -> dict[str, bytes]:
+    """Returns the pictures."""
     comparison = compare(runs)
     for name, chain in runs.items():
         if chain.predicted is None:
             raise InputError(f"the run {name} is unfinished; continue it with `gbflow infer --resume`")
-    figures = {name: draw(runs) for name, draw in posterior_figures.FIGURES.items()}
+    first = next(iter(runs.values()))
+    figures = {
+        name: draw(runs)
+        for name, draw in (posterior_figures.FIGURES | galaxy_figures.figures_for(first.observation)).items()
+    }
     if validation is not None:
         figures["validation"] = emulator_figures.emulator_against_simulator(validation)
     if emulator is not None and emulator.metadata.get("history"):
         figures["loss"] = emulator_figures.loss_curves(emulator.metadata["history"])
 
-    first = next(iter(runs.values()))
+    pictures = {name: style.png(figure) for name, figure in figures.items()}
     page = render(
         "report.html",
         problem=first.problem,
+        remark=remark,
         n_resolved=int(first.observation.n_resolved.sum()),
         warnings=comparison["warnings"],
         parameters=tables.parameter_table(first.problem),
         posterior=tables.posterior_table(comparison["runs"]),
         shifts=tables.shift_table(comparison) if len(runs) > 1 else None,
         convergence=tables.convergence_table(comparison["runs"]),
+        emulator_shifts=tables.emulator_shift_table(comparison["runs"]),
+        largest_shift=LARGEST_SHIFT,
         validation=validation,
         validation_summary=validation and tables.validation_table(validation),
         timings=timings and tables.Table(["stage", "seconds"], [[k, f"{s:.1f}"] for k, s in timings.items()]),
-        figures={name: style.data_url(figure) for name, figure in figures.items()},
+        figures={name: style.data_url(picture) for name, picture in pictures.items()},
         max_rhat=MAX_RHAT,
         min_ess=MIN_ESS,
         version=version("gbflow"),
     )
-    write_text(Path(path), page)
+    write_text(path, page)
+    return pictures

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gbflow.inference.chain import Chain
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.population import Column
+from gbflow.inference.mcmc.chain import Chain
+from gbflow.simulator.physics.sky import SKY
+from gbflow.simulator.populations.protocol import Column
+from gbflow.simulator.runtime.arrays import Floats
 
 from .style import (
     BAND,
@@ -17,6 +18,7 @@ from .style import (
     GREY,
     PSD_LABEL,
     colour,
+    convention_label,
     literal,
     new_figure,
     parameter_labels,
@@ -25,7 +27,9 @@ from .style import (
 
 Runs = Mapping[str, Chain]
 INTERVAL = 0.025, 0.975
-_LAW_SAMPLES, _POPULATION_SAMPLES = 300, 300_000
+_NOT_SHOWN = "mass_2", "cos_inclination", *SKY
+_LAW_SAMPLES = 300
+_POPULATION_SAMPLES = 300_000
 
 
 def _truth(runs: Runs) -> dict[str, float] | None:
@@ -34,13 +38,13 @@ def _truth(runs: Runs) -> dict[str, float] | None:
 
 def corner_plot(runs: Runs) -> Figure:
     """Every pair of parameters, with the 68% and 95% contours of each run."""
-    problem, truth = next(iter(runs.values())).problem, _truth(runs) or {}
-    shown, names = problem.continuous, list(problem.priors)
-    truths, n, samples = (
-        [truth.get(names[i]) for i in shown],
-        len(shown),
-        [c.flat[:, shown] for c in runs.values()],
-    )
+    problem = next(iter(runs.values())).problem
+    truth = _truth(runs) or {}
+    shown = problem.continuous
+    names = list(problem.priors)
+    truths = [truth.get(names[i]) for i in shown]
+    n = len(shown)
+    samples = [c.flat[:, shown] for c in runs.values()]
     extremes = np.concatenate([np.quantile(own, [0.0005, 0.9995], axis=0) for own in samples])
     extremes = np.vstack([extremes, np.array(truths, float)])
     low, high = np.nanmin(extremes, axis=0), np.nanmax(extremes, axis=0)
@@ -71,21 +75,28 @@ def corner_plot(runs: Runs) -> Figure:
         figure.axes[0].axvline(truths[0], color=GREY)
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):  # a label at a panel's edge would run into its neighbour's
-            ticks, (start, stop) = axis.get_majorticklocs(), axis.get_view_interval()
+            ticks = axis.get_majorticklocs()
+            (start, stop) = axis.get_view_interval()
             axis.set_ticks([tick for tick in ticks if 0.08 < (tick - start) / (stop - start) < 0.92])
     for axes in figure.axes[:: n + 1]:
         axes.set_ylim(0, 1.1 * axes.dataLim.ymax)  # corner scales each diagonal to the last run alone
     handles = [Line2D([], [], color=colour(i), label=literal(name)) for i, name in enumerate(runs)]
     handles += [Line2D([], [], color=GREY, marker="s", label="truth")] if truth else []
-    figure.legend(handles=handles, loc="upper right", bbox_to_anchor=(0.96, 0.96), frameon=False, fontsize=13)
+    size = 13 if len(figure.axes) > 4 else 9
+    figure.legend(
+        handles=handles, loc="upper right", bbox_to_anchor=(0.96, 0.96), frameon=False, fontsize=size
+    )
     return figure
 
 
 def population_laws(runs: Runs) -> Figure:
     """The recovered law of each column, against the resolved binaries and, if known, the true population."""
-    first, truth = next(iter(runs.values())), _truth(runs)
-    problem, rng = first.problem, np.random.default_rng(0)
-    population, full = problem.population, None
+    first = next(iter(runs.values()))
+    truth = _truth(runs)
+    problem = first.problem
+    rng = np.random.default_rng(0)
+    population = problem.population
+    full = None
     if not population.columns:
         return _resolved_signals(first)
     if truth is not None and set(problem.priors) & {p.name for p in population.parameters} <= set(truth):
@@ -95,7 +106,7 @@ def population_laws(runs: Runs) -> Figure:
 
     middle = problem.unstack(np.median(first.flat, axis=0))
     typical = population.draw({name: float(value) for name, value in middle.items()}, 10_000, rng)
-    columns = [column for column in population.columns if column.name != "mass_2"]
+    columns = [column for column in population.columns if column.name not in _NOT_SHOWN]
     figure = new_figure(4 * len(columns), 3.9)
     for axes, column in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns, strict=True):
         resolved = first.observation.resolved.get(column.name, np.empty(0))
@@ -107,7 +118,9 @@ def population_laws(runs: Runs) -> Figure:
             axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
         x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
         for i, (name, chain) in enumerate(runs.items()):
-            points = problem.unstack(rng.choice(chain.flat, _LAW_SAMPLES))
+            points = problem.unstack(
+                rng.choice(chain.flat, _LAW_SAMPLES // (4 if population.is_costly else 1))
+            )
             band = np.quantile(np.exp(population.log_marginal(column.name, x, points)), INTERVAL, axis=0)
             axes.fill_between(x, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
         axes.set(
@@ -125,7 +138,8 @@ def population_laws(runs: Runs) -> Figure:
 
 def _resolved_signals(chain: Chain) -> Figure:
     """A population with no density has no law to show, so show the data."""
-    figure, data = new_figure(8, 4.2), chain.observation
+    figure = new_figure(8, 4.2)
+    data = chain.observation
     axes = figure.subplots()
     axes.plot(1e3 * data.frequency, data.strain, ".", color="black", markersize=3)
     axes.set(xlabel=FREQUENCY_LABEL, ylabel="strain h", title="the resolved binaries")
@@ -135,9 +149,12 @@ def _resolved_signals(chain: Chain) -> Figure:
 
 def _bin_edges(column: Column, values: Floats) -> tuple[Floats, bool]:
     """Edges that show the column well, and whether they are logarithmic."""
-    if column.high / column.low > 1e4:  # in effect unbounded, so the data set the range
-        return np.linspace(column.low, 1.1 * np.quantile(values, 0.995), 61), False
-    logarithmic = column.high / column.low > 50
+    if column.high > 1e4 * column.low:  # in effect unbounded, so the data set the range
+        low, high = np.quantile(values, [0.005, 0.995])
+        margin = 0.1 * max(abs(low), abs(high)) or 1.0
+        start = column.low if column.low >= 0 else max(column.low, low - margin)
+        return np.linspace(start, min(high + margin, column.high), 61), False
+    logarithmic = column.high > 50 * column.low > 0
     return (np.geomspace if logarithmic else np.linspace)(column.low, column.high, 61), logarithmic
 
 
@@ -147,7 +164,8 @@ def _histogram(values: Floats, edges: Floats) -> Floats:
 
 def resolved_count(runs: Runs) -> Figure:
     """The resolved count that each posterior predicts for a new galaxy, in total and per bin."""
-    figure, data = new_figure(12, 3.9), next(iter(runs.values())).observation
+    figure = new_figure(12, 3.9)
+    data = next(iter(runs.values())).observation
     total, per_bin = figure.subplots(1, 2, width_ratios=(2, 3))
     frequency = 1e3 * data.problem.grid.centres
     for i, (name, chain) in enumerate(runs.items()):
@@ -160,15 +178,19 @@ def resolved_count(runs: Runs) -> Figure:
     total.set(xlabel="resolved binaries in total", ylabel="probability density")
     per_bin.plot(frequency, data.n_resolved, ".", color="black", label="observed")
     per_bin.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
+    per_bin.set_title(convention_label(data.problem), loc="right", fontsize=9)
     per_bin.legend(frameon=False)
     return figure
 
 
 def spectrum(runs: Runs) -> Figure:
     """The posterior of the total PSD: each bin's predicted galaxies, weighted by the measured spectrum."""
-    figure, data = new_figure(12, 4.8), next(iter(runs.values())).observation
-    axes, problem = figure.subplots(), data.problem
-    frequency, error = 1e3 * problem.grid.centres, 10 ** (2 * data.sigma_dex)
+    figure = new_figure(12, 4.8)
+    data = next(iter(runs.values())).observation
+    axes = figure.subplots()
+    problem = data.problem
+    frequency = 1e3 * problem.grid.centres
+    error = 10 ** (2 * data.sigma_dex)
     bars = data.psd - data.psd / error, data.psd * error - data.psd
     axes.errorbar(
         frequency, data.psd, bars, fmt=".", color="black", ecolor="#cccccc", label="measured, ±2σ", zorder=1
@@ -176,13 +198,15 @@ def spectrum(runs: Runs) -> Figure:
     for i, (name, chain) in enumerate(runs.items()):
         assert chain.predicted is not None
         noise = problem.noise_psd(problem.unstack(chain.predicted_at))
-        psd, own = chain.predicted.foreground + noise, chain.observation
+        psd = chain.predicted.foreground + noise
+        own = chain.observation
         misfit = (np.log10(psd / own.psd) / own.sigma_dex) ** 2
         weights = np.exp((misfit.min(axis=0) - misfit) / 2)
         band = np.quantile(psd, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
         axes.fill_between(frequency, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
     axes.plot(frequency, np.median(noise, axis=0), "--", color=GREY, label="instrument noise")
     axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log")
+    axes.set_title(convention_label(problem), loc="right", fontsize=9)
     axes.legend(frameon=False)
     return figure
 

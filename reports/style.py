@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from gbflow.simulator.outputs import atomic
+from gbflow.simulator.files.outputs import atomic
 from gbflow.simulator.problem import Problem
 
 COLOURS = (
@@ -18,7 +18,8 @@ COLOURS = (
     "#56b4e9",
 )  # Okabe and Ito's, for colour-blind readers
 GREY, BAND = "#666666", "#d9d9d9"
-PSD_LABEL, FREQUENCY_LABEL = "PSD [1/Hz]", "frequency [mHz]"
+PSD_LABEL = "PSD [1/Hz]"
+FREQUENCY_LABEL = "frequency [mHz]"
 DPI = 110
 
 
@@ -34,6 +35,10 @@ def literal(text: str) -> str:
 def with_unit(name: str, unit: str) -> str:
     unit = r"M$_\odot$" if unit == "Msun" else unit
     return f"{name} [{unit}]" if unit else name
+
+
+def convention_label(problem: Problem) -> str:
+    return f"{problem.convention} convention"
 
 
 def parameter_labels(problem: Problem) -> list[str]:
@@ -56,5 +61,5 @@ def save(figure: Figure, path: Path) -> None:
         scratch.write_bytes(png(figure))
 
 
-def data_url(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+def data_url(picture: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(picture).decode()

@@ -50,7 +50,7 @@ def posterior_table(summaries: Mapping[str, Any]) -> Table:
         known = [f"{truth[name]:g}" if name in truth else ""] if truth else []
         rows.append([name, *known, *(_measured(s["parameters"][name]) for s in summaries.values())])
     for name in next(iter(summaries.values()))["presence"]:
-        row = next(row for row in rows if row[0] == f"{name}_present")
+        row = next(row for row in rows if row[0] in (f"{name}_present", name))
         row[-len(summaries) :] = [f"probability {s['presence'][name]:.3f}" for s in summaries.values()]
     return Table(["parameter", *(["truth"] if truth else []), *summaries], rows)
 
@@ -95,10 +95,26 @@ def shift_table(comparison: Mapping[str, Any]) -> Table:
     return Table([f"against {comparison['baseline']}", *runs], rows)
 
 
+def emulator_shift_table(summaries: Mapping[str, Any]) -> Table | None:
+    checks = {n: s["emulator_check"] for n, s in summaries.items() if "shifts" in s.get("emulator_check", {})}
+    if not checks:
+        return None
+    rows = [
+        [
+            name,
+            *(f"{check['shifts'][name]:+.2f} ± {check['errors'][name]:.2f} σ" for check in checks.values()),
+        ]
+        for name in next(iter(checks.values()))["shifts"]
+    ]
+    return Table(["shift by the emulator's error", *checks], rows)
+
+
 def show_comparison(comparison: Mapping[str, Any]) -> None:
     posterior_table(comparison["runs"]).show()
     if len(comparison["runs"]) > 1:
         shift_table(comparison).show()
+    if shifts := emulator_shift_table(comparison["runs"]):
+        shifts.show()
     convergence_table(comparison["runs"]).show()
 
 
@@ -130,10 +146,15 @@ def validation_table(validation: "Validation") -> Table:
         [
             _STATISTICS[check.statistic],
             _QUANTILES[check.quantile],
-            *("none" if math.isnan(x) else f"{x:.3f}" for x in (check.value, check.floor, check.limit)),
+            f"{check.value:.3f}",
+            *("none" if math.isnan(x) else f"{x:.3f}" for x in (check.floor, check.limit)),
             _yes(check.passed),
         ]
         for check in validation.checks
+    ]
+    rows += [
+        [_STATISTICS[name], "", "nothing to compare", "", "", ""]
+        for name in sorted(validation.measured.uncompared)
     ]
     return Table(["absolute value of", "at the", "measured", "noise floor", "limit", "passes"], rows)
 
@@ -160,5 +181,8 @@ def _yes(good: bool) -> str:
 
 
 def _measured(row: Mapping[str, float]) -> str:
+    if row["std"] >= 1000:
+        power = math.floor(math.log10(max(abs(row["mean"]), row["std"])))
+        return f"({_measured({name: row[name] / 10**power for name in ('mean', 'std')})})e+{power:02}"
     digits = max(1 - math.floor(math.log10(row["std"])), 0) if row["std"] > 0 else 6
     return f"{row['mean']:.{digits}f} ± {row['std']:.{digits}f}"

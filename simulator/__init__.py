@@ -1,16 +1,18 @@
 """Draw galaxies of compact binaries and split them into resolved sources and a foreground."""
 
-from .catalogues.reading import CatalogueOptions
+from .catalogues.options import CatalogueOptions
 from .catalogues.splitting import CatalogueSplit, threshold_catalogue
-from .detector import Detector
-from .draws import Draws
-from .errors import InputError
-from .generation import write_training_set
-from .grid import Grid
+from .physics.detector import Detector
+from .physics.grid import Grid
+from .populations.factors.sources import Sources
+from .populations.factors.space import Space
 from .problem import Problem
-from .sampling import Simulator
-from .thresholding import Split, threshold
-from .training_set import TrainingSet
+from .runtime.errors import InputError
+from .samplers.simulator import Simulator
+from .sets.generation import write_training_set
+from .sets.training_set import TrainingSet
+from .split.draws import Draws
+from .split.thresholding import Split, threshold
 
 __all__ = [
     "CatalogueOptions",
@@ -21,6 +23,8 @@ __all__ = [
     "InputError",
     "Problem",
     "Simulator",
+    "Sources",
+    "Space",
     "Split",
     "TrainingSet",
     "threshold",

@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats, Ints, Params, Points, finite_array
-from .detector import Detector
-from .errors import InputError, build, check_mapping, check_number
-from .grid import Grid
-from .population import COMMON_PARAMETERS, Parameter
-from .populations.registry import name_of, resolve
-from .priors import SWITCH, Prior
+from .physics.detector import Detector
+from .physics.grid import Grid
+from .physics.sky import CONVENTIONS
+from .populations.parameters import COMMON_PARAMETERS, Parameter, probe_quantiles
+from .populations.priors import SWITCH, Prior
+from .populations.protocol import Population
+from .registry import Context, defaults_of, name_of, resolve
+from .runtime.arrays import Floats, Ints, Params, Points, finite_array
+from .runtime.errors import InputError, build, check_mapping, check_names, check_number, check_switch
+from .split.draws import flatten
 
-FIELDS = "population", "parameters", "grid", "detector", "fixed_total"
+FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
+_UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even"}
+"""What a file of format version 1 means by saying nothing."""
 
 
 class _Resolved(NamedTuple):
@@ -27,13 +33,24 @@ class Problem:
     """A population, its free and fixed parameters, the frequency grid and the detector.
 
     Args:
-        population: "toy", "black_holes" or "lmc"; a class of your own, or its place as "FILE.py:CLASS";
-            `{"catalogues": table}`; or `{"components": ..., "shared": ..., "optional": ...}`.
+        population: "toy", "milky_way", "black_holes" or "lmc"; a class of your own, or "FILE.py:CLASS";
+            `{"sources": ..., "space": ...}`; `{"catalogues": table}`;
+            or `{"components": ..., "shared": ..., "optional": ...}`.
         parameters: Per name, a number (fixed), "free" (the default prior) or a prior such as
             `{"law": "uniform", "low": 0.4, "high": 0.8}`. Names left out keep their default.
-        grid: A `Grid`, or its fields.
+        grid: A `Grid`, or those of its fields that differ from the population's own.
         detector: A `Detector`, or its fields.
         fixed_total: Draw exactly `n_binaries` binaries in place of a Poisson number.
+        convention: "physical", which is what LISA would see, or "paper", whose confusion is four times that.
+            The default is "physical" for a population that uses "milky_way", and otherwise "paper".
+
+    Attributes:
+        priors, fixed: By name, the free parameters' priors and the fixed ones' values.
+
+    Example:
+        >>> problem = Problem(parameters={"n_binaries": "free", "mass_std": 0.1}, grid={"bin_width": 1e-5})
+        >>> problem.grid.n_bins, problem.limits("n_binaries")
+        (470, (500000.0, 50000000.0))
     """
 
     def __init__(
@@ -44,15 +61,19 @@ class Problem:
         grid: Grid | Mapping[str, Any] | None = None,
         detector: Detector | Mapping[str, Any] | None = None,
         fixed_total: bool = False,
+        convention: str | None = None,
     ) -> None:
-        if not isinstance(fixed_total, bool):
-            raise InputError(f"fixed_total must be true or false, not {fixed_total!r}")
-        self.grid = build(Grid, grid, "grid")
+        fixed_total = check_switch(fixed_total, "fixed_total")
         is_resolved = isinstance(population, _Resolved)
-        self.population: Any
-        self.population, self._described = population if is_resolved else resolve(population, self.grid, True)
+        own_grid, own_convention = defaults_of(population.description if is_resolved else population)
+        self.grid = _grid(grid, own_grid)
+        self.convention = _convention(own_convention if convention is None else convention)
+        found, self._described = (
+            population if is_resolved else resolve(population, Context(self.grid, self.convention, True))
+        )
+        self.population: Population = found.under(self.convention)
         self.population_name = name_of(self._described)
-        if fixed_total and not (isinstance(self._described, str) or "class" in self._described):
+        if fixed_total and not self.population.may_fix_total:
             raise InputError("fixed_total does not apply to catalogues or to several populations")
         self.detector = build(Detector, detector, "detector")
         self.fixed_total = fixed_total
@@ -63,19 +84,28 @@ class Problem:
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
         self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
         self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
+        if not is_resolved and given:
+            self._prepare()
+
+    def _prepare(self) -> int:
+        """Try the population across these priors. The result is that of its `check_at`."""
+        return self.population.check_at(flatten(self.from_quantiles(probe_quantiles(len(self.priors)))))
 
     @classmethod
     def from_dict(cls, description: Any) -> "Problem":
         """From `to_dict`'s result. It imports no code, whatever the description names."""
         settings = check_mapping(description, FIELDS, "problem")
-        population = resolve(
-            settings.get("population", "toy"), build(Grid, settings.get("grid"), "grid"), False
-        )
-        settings["population"] = _Resolved(*population)
+        described = settings.get("population", "toy")
+        own_grid, own_convention = defaults_of(described)
+        convention = _convention(settings.get("convention") or own_convention)
+        context = Context(_grid(settings.get("grid"), own_grid), convention, False)
+        settings["population"] = _Resolved(*resolve(described, context))
         return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
+        """Every setting as plain values, as a file stores them."""
         return {
+            "convention": self.convention,
             "population": deepcopy(self._described),
             "parameters": {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed,
             "grid": asdict(self.grid),
@@ -105,7 +135,8 @@ class Problem:
         for field, ours, theirs in differences(self.to_dict(), description):
             raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
         for name in self.parameters:
-            (low, high), (least, most) = self.limits(name), other.limits(name)
+            (low, high) = self.limits(name)
+            (least, most) = other.limits(name)
             if least < low or most > high:
                 ours, theirs = (
                     f"{a:g} to {b:g}" if a < b else f"{a:g}" for a, b in ((low, high), (least, most))
@@ -124,14 +155,15 @@ class Problem:
     def component(self, name: str) -> "Problem":
         """One of several populations, alone on this grid."""
         population = _Resolved(self.population.components[name], self._described["components"][name])
-        return Problem(population, grid=self.grid, detector=self.detector)
+        return Problem(population, grid=self.grid, detector=self.detector, convention=self.convention)
 
     @property
     def switches(self) -> dict[str, list[str]]:
         """By free switch, the free parameters that matter only when it is on."""
-        governed = getattr(self.population, "switches", {})
         return {
-            s: [n for n in governed[s] if n in self.priors] for s, p in self.priors.items() if p == SWITCH
+            s: [n for n in self.population.switches.get(s, ()) if n in self.priors]
+            for s, p in self.priors.items()
+            if p == SWITCH
         }
 
     @property
@@ -142,7 +174,9 @@ class Problem:
     def complete(self, params: Params | None = None) -> Points:
         """Check parameter values, fill in those left out, and broadcast all to one shape."""
         given = check_mapping({} if params is None else params, self.parameters, "parameter")
-        values = {name: finite_array(given[name], name, self.parameters[name].unit) for name in given}
+        values = {
+            name: finite_array(given[name], name, self.parameters[name].unit, typed=True) for name in given
+        }
         try:
             shape = np.broadcast_shapes(*{value.shape for value in values.values()})
         except ValueError:
@@ -170,6 +204,7 @@ class Problem:
         return np.stack([points[name] for name in self.priors], axis=-1)
 
     def unstack(self, free: Floats) -> Points:
+        """From the free parameters as one array, (..., free), to every parameter by name."""
         return self.complete({name: free[..., i] for i, name in enumerate(self.priors)})
 
     def require_free(self, purpose: str) -> None:
@@ -178,17 +213,51 @@ class Problem:
 
     def noise_psd(self, points: Points, bins: Ints | slice = slice(None)) -> Floats:
         """S_n at the centres of all bins, or of those listed, (..., bins)."""
-        amplitudes = points["oms_noise"][..., None], points["acceleration_noise"][..., None]
-        return self.detector.noise_psd(self.grid.centres[bins], *amplitudes)
+        metrology, acceleration = self.noise_parts[:, bins]
+        return (
+            points["oms_noise"][..., None] ** 2 * metrology
+            + points["acceleration_noise"][..., None] ** 2 * acceleration
+        )
+
+    @cached_property
+    def noise_parts(self) -> Floats:
+        """S_n is linear in the squares of the two noise factors. These are its two parts, (2, bins)."""
+        return np.array([self.detector.noise_psd(self.grid.centres, *unit) for unit in np.eye(2)])
 
     @property
     def psd_per_strain_squared(self) -> Floats:
-        """R / Δf per bin: a binary of strain h adds h² times this to its bin's PSD."""
-        return self.detector.response(self.grid.centres) / self.grid.bin_width
+        """κ R / Δf per bin: a binary of strain h adds h² times this to its bin's PSD."""
+        return CONVENTIONS[self.convention] * self.detector.response(self.grid.centres) / self.grid.bin_width
 
     def pass_ratio(self, points: Points) -> Floats:
-        """ρ² / (T Δf): a binary passes if its PSD is at least this share of all that lies beneath it."""
-        return points["snr_threshold"] ** 2 / (self.detector.duration * self.grid.bin_width)
+        """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
+        return points["snr_threshold"] ** 2 / self._coherence
+
+    @property
+    def _coherence(self) -> float:
+        """T Δf / κ: a binary's SNR² is this times its share of the PSD."""
+        return self.detector.duration * self.grid.bin_width / CONVENTIONS[self.convention]
+
+    def _require_sharp(self, purpose: str) -> None:
+        if self.limits("snr_scatter")[1] > 0:
+            raise InputError(
+                f"{purpose} needs a sharp threshold, but snr_scatter is not 0; "
+                "set --problem.parameters.snr_scatter=0"
+            )
+
+
+def _grid(given: Any, own: Grid) -> Grid:
+    return (
+        given
+        if isinstance(given, Grid)
+        else replace(own, **check_mapping({} if given is None else given, asdict(own), "grid"))
+    )
+
+
+def _convention(given: Any) -> str:
+    name = given.lower() if isinstance(given, str) else given
+    check_names([name], CONVENTIONS, "convention")
+    return str(name)
 
 
 def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, Any, Any]]:
@@ -201,7 +270,10 @@ def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, A
         if is_ordered and list(ours) != list(theirs):
             yield path, list(ours), list(theirs)
         for key in (key for key in ours | theirs if key != "found_at"):
-            yield from differences(ours.get(key), theirs.get(key), f"{path}.{key}" if path else key)
+            unstated = _UNSTATED.get(key)
+            yield from differences(
+                ours.get(key, unstated), theirs.get(key, unstated), f"{path}.{key}" if path else key
+            )
     elif ours != theirs:
         yield path, ours, theirs
 
@@ -214,8 +286,8 @@ def _setting(parameter: Parameter, value: Any) -> Prior | float:
             raise InputError(f"{parameter.name} has no default prior; give its low and high")
         return parameter.prior
     if not isinstance(value, Mapping):
-        return check_number(value, parameter.name, *parameter.domain)
-    prior = Prior.from_dict(value, parameter.name)
+        return check_number(value, parameter.name, *parameter.domain, parameter.unit)
+    prior = Prior.from_dict(value, parameter.name, parameter.unit)
     if (prior == SWITCH) != (parameter.prior == SWITCH):
         raise InputError(f"{parameter.name} cannot have a {prior.law} prior; only presence is a switch")
     check_number(prior.low, f"{parameter.name}.low", *parameter.domain)

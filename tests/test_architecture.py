@@ -1,5 +1,6 @@
 import ast
 import importlib
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,11 @@ MAY_IMPORT = {
     "reports": {"simulator", "emulator", "training", "inference"},
     "cli": {"simulator", "emulator", "training", "inference", "reports"},
 }
+ORDER = {
+    "simulator": ["runtime", "files", "physics", "split", "populations", "samplers", "catalogues", "sets"],
+    "inference": ["data", "terms", "mcmc", "global_fit", "results"],
+}
+AT_THE_TOP = {"simulator": {"problem", "registry"}, "inference": {"likelihood"}}
 
 
 def imported_names(path):
@@ -37,6 +43,34 @@ def test_a_folder_imports_only_what_lies_beneath_it(folder):
             assert name[0] != "gbflow" or name[1] in MAY_IMPORT[folder] | {folder}, (path, name)
             assert name[0] != "eryn" or path.name == "eryn_bridge.py", path
             assert name[0] != "torch" or folder != "simulator", path
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_inner_folders_import_only_earlier_ones_and_stay_small(package):
+    order = ORDER[package]
+    assert {path.parent.name for path in (ROOT / package).glob("*/__init__.py")} == set(order)
+    for place, folder in enumerate(order):
+        for path in (ROOT / package / folder).rglob("*.py"):
+            assert len(list(path.parent.glob("[!_]*.py"))) <= 12, path.parent
+            for name in imported_names(path):
+                if name[:2] == ["gbflow", package]:
+                    assert name[2] in {*order[: place + 1], *AT_THE_TOP[package]}, (path, name)
+
+
+def test_only_the_registry_imports_the_toy():
+    for folder in MAY_IMPORT:
+        for path in (ROOT / folder).rglob("*.py"):
+            if "toy" not in path.relative_to(ROOT).parts and path.name != "registry.py":
+                assert not any("toy" in name for name in imported_names(path)), path
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_every_public_name_documents_its_arguments(folder):
+    module = importlib.import_module(f"gbflow.{folder}")
+    for name in module.__all__:
+        public = getattr(module, name)
+        arguments = [] if name == "InputError" else inspect.signature(public).parameters
+        assert not [a for a in arguments if not a.startswith("_") and a not in inspect.getdoc(public)], name
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)

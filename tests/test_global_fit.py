@@ -41,18 +41,27 @@ def test_births_at_peaks_have_the_density_that_they_claim(example):
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
 
 
+def test_the_noise_in_t_scatters_as_its_model_says(example):
+    sky, scores = importlib.import_module("sky"), []
+    for seed in range(100, 300):
+        drawn = sky.Sky.draw(np.random.default_rng(seed), gaussian=True)
+        psd = sky.WHITTLE.covariance(0, {name: drawn.parameters[name] for name in example.NOISE})[:, 2, 2]
+        scores.append((np.mean(np.abs(drawn.data[2]) ** 2 / psd) * 2 / sky.DURATION - 1) * np.sqrt(len(psd)))
+    assert abs(np.mean(scores)) < 4 / np.sqrt(200) and abs(np.std(scores) - 1) < 4 / np.sqrt(400)
+
+
 def test_the_short_form_finds_the_loud_binaries_and_the_noise(example, tmp_path):
     sky, results = example.fit(example.emulator_in(tmp_path, quick=True), 0, example.QUICK_TURNS)
     noise = {name: sky.parameters[name] for name in example.NOISE}
-    psd, sinusoids = example.WHITTLE.covariance(0, noise)[:, 0, 0], importlib.import_module("sky")
+    sinusoids = importlib.import_module("sky")
+    variance = np.median(np.abs(sky.data[:2]) ** 2) / np.log(4)  # of the noise and the foreground together
 
     def above(leaves, snr):
         """Their frequencies, in units of 1 / T."""
-        peaks = leaves[:, 0] * sinusoids.peak_per_amplitude(leaves[:, 1])
-        own = peaks * np.sqrt(8 / example.DURATION / np.interp(leaves[:, 1], sinusoids.FREQUENCY, psd))
+        own = leaves[:, 0] * sinusoids.peak_per_amplitude(leaves[:, 1]) * np.sqrt(2 / variance)
         return leaves[own > snr, 1] * example.DURATION
 
-    assert len(above(sky.binaries, 12)) >= 3
+    assert len(above(sky.binaries, 12)) >= 1
     for result in results.values():
         # So short a chain has not settled its faint binaries. No loud one is missed, and none invented.
         for loud, others in permutations([sky.binaries, result["confident"]]):

@@ -1,5 +1,6 @@
 """The package works away from its checkout."""
 
+import json
 import subprocess
 import sys
 import time
@@ -27,3 +28,5 @@ def test_the_quick_demo_runs_from_a_fresh_installation(source, tmp_path):
     run(tmp_path / "env/bin/gbflow", "demo", "--quick", "--out", "demo")
     print(f"the first quick demo from {source} took {time.perf_counter() - started:.0f} s")
     assert (tmp_path / "demo/report.html").read_text(encoding="utf-8").count("data:image/png") == 6
+    assert json.loads((tmp_path / "demo/validation.json").read_text())["passed"]
+    assert json.loads((tmp_path / "demo/comparison.json").read_text())["warnings"] == []

@@ -1,4 +1,4 @@
-"""Files written by earlier releases open whole. Never rewrite them or `expected.json`; only add."""
+"""Files written by earlier releases open whole. Never rewrite them or `expected*.json`; only add."""
 
 import json
 import shutil
@@ -10,10 +10,15 @@ import pytest
 from gbflow.emulator import Emulator
 from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, calibrate, infer
 from gbflow.reports import write_report
-from gbflow.simulator import Problem, TrainingSet, storage
+from gbflow.simulator import Problem, TrainingSet
+from gbflow.simulator.files import storage
 
 FOLDER = Path(__file__).parent / "data/formats"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+EXPECTED = {
+    name: values
+    for file in FOLDER.glob("expected*.json")
+    for name, values in json.loads(file.read_text()).items()
+}
 
 
 @pytest.mark.parametrize(("kind", "newest"), storage.FORMAT_VERSIONS.items())
@@ -41,7 +46,7 @@ def test_training_set_v1_with_resolved_binaries():
 
 def test_block_v1_goes_on_and_its_flow_of_binaries_still_means_the_same_law(sparse_emulator):
     block, expected = PopulationBlock.load(FOLDER / "block_v1.h5", sparse_emulator), EXPECTED["block_v1"]
-    assert block.state.parameters == expected["parameters"]
+    assert block.state.parameters == expected["parameters"] | {"snr_scatter": 0}
     assert block.state.foreground.tolist() == expected["foreground"]
     assert block.state.catalogue.tolist() == expected["catalogue"]
     assert block.log_likelihood([expected["catalogue"]]) == pytest.approx(
@@ -70,7 +75,7 @@ def test_chain_v1(tmp_path):
 
 def test_emulator_v1_refined_on_nflows_with_free_noise_and_every_kind_of_population():
     emulator, expected = Emulator.load(FOLDER / "emulator_v1_mixed.h5"), EXPECTED["emulator_v1_mixed"]
-    assert list(emulator.problem.parameters) == expected["parameters"]
+    assert list(emulator.problem.parameters) == [*expected["parameters"], "snr_scatter"]
     log_prob = emulator.log_prob(expected["point"], expected["n_resolved"], expected["foreground"])
     np.testing.assert_allclose(log_prob, expected["log_prob"], atol=1e-3, rtol=0)
 
@@ -93,4 +98,37 @@ def test_calibration_v1_resumes(tmp_path):
         SamplerSettings(**saved["settings"]["sampler"]),
     )
     longer = calibrate(tmp_path, "exact", problem=problem, settings=settings, galaxies=3, resume=True)
+    assert longer.galaxies[:2] == saved["galaxies"]
+
+
+def test_training_set_v2():
+    stored = TrainingSet.load(FOLDER / "training_set_v2.h5")
+    assert (stored.problem.convention, stored.problem.fixed["snr_scatter"]) == ("physical", 1)
+    for name, values in EXPECTED["training_set_v2"].items():
+        assert getattr(stored, name).tolist() == values
+
+
+def test_emulator_and_block_v2():
+    emulator, expected = Emulator.load(FOLDER / "emulator_v2.h5"), EXPECTED["emulator_v2"]
+    log_prob = emulator.log_prob({"n_binaries": 7e6}, expected["n_resolved"], expected["foreground"])
+    np.testing.assert_allclose(log_prob, expected["log_prob"], atol=1e-3, rtol=0)
+    state = PopulationBlock.load(FOLDER / "block_v2.h5", emulator).state
+    assert {"parameters": state.parameters, "foreground": state.foreground.tolist()} == EXPECTED["block_v2"]
+
+
+def test_chain_v2():
+    chain, expected = Chain.load(FOLDER / "chain_v2.h5"), EXPECTED["chain_v2"]
+    np.testing.assert_allclose(chain.flat.mean(axis=0), expected["mean"], rtol=1e-12)
+    assert list(chain.observation.resolved) == expected["columns"]
+    assert chain.observation.resolved["ecliptic_latitude"][0] == expected["latitude"]
+    assert chain.summary()["emulator_check"] == expected["emulator_check"]
+
+
+def test_calibration_v2_resumes(tmp_path):
+    saved = json.loads((FOLDER / "calibration_v2.json").read_text())
+    shutil.copy(FOLDER / "calibration_v2.json", tmp_path / "calibration.json")
+    settings = SamplerSettings(**saved["settings"]["sampler"])
+    longer = calibrate(
+        tmp_path, emulator=FOLDER / "emulator_v2.h5", settings=settings, galaxies=3, resume=True
+    )
     assert longer.galaxies[:2] == saved["galaxies"]

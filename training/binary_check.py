@@ -6,21 +6,26 @@ import torch
 from gbflow.emulator.binary_law import BinaryLaw, Coordinates
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Points
-from gbflow.simulator.recipe import draw_with_binaries
-from gbflow.simulator.sampling import Simulator
+from gbflow.simulator.runtime.arrays import Points
+from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.sets.recipe import draw_with_binaries
 
 from .classifier import held_out_accuracy
 
-BINARIES, PER_BIN, MOST_BINS = 200_000, 4, 128
+BINARIES = 200_000
+PER_BIN = 4
+MOST_BINS = 128
 
 
 def binary_accuracy(
     emulator: Emulator, points: Points, realisations: int, threads: int | None, rng: np.random.Generator
-) -> float:
-    """On up to `BINARIES` from at most `realisations` galaxies per point. NaN if none is resolved."""
-    problem, network, n_points = emulator.problem, emulator._require_binaries(), len(points["n_binaries"])
-    n_bins, coordinates = min(problem.grid.n_bins, MOST_BINS), Coordinates(problem)
+) -> float | None:
+    """On up to `BINARIES` from at most `realisations` galaxies per point. None if none is resolved."""
+    problem = emulator.problem
+    network = emulator._require_binaries()
+    n_points = len(points["n_binaries"])
+    n_bins = min(problem.grid.n_bins, MOST_BINS)
+    coordinates = Coordinates(problem)
     n = min(max(BINARIES // (n_points * n_bins * PER_BIN), 1), realisations)
     chosen = np.sort([rng.choice(problem.grid.n_bins, n_bins, replace=False) for _ in range(n_points)])
     keys = rng.integers(2**64, size=(n_points, n), dtype=np.uint64)
@@ -29,8 +34,9 @@ def binary_accuracy(
     found = np.argwhere(np.isfinite(galaxies["resolved"][..., 0]))
     point, galaxy, column, place = rng.permutation(found)[:BINARIES].T
     if len(point) < 2:
-        return np.nan
-    bins, count = chosen[point, column], galaxies["n_resolved"][point, galaxy, column]
+        return None
+    bins = chosen[point, column]
+    count = galaxies["n_resolved"][point, galaxy, column]
     total = problem.noise_psd(points, chosen)[point, column] + galaxies["foreground"][point, galaxy, column]
     cut = coordinates.cut(problem.pass_ratio(points)[point] * total, bins)
     simulated = coordinates.forward(galaxies["resolved"][point, galaxy, column, place].astype(float), bins)

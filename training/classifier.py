@@ -1,20 +1,28 @@
 """The classifier two-sample test: can a network tell two sets of rows apart?"""
 
+import math
+
 import numpy as np
 import torch
 import zuko
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from gbflow.simulator.arrays import Floats
+from gbflow.simulator.runtime.arrays import Floats
 
-STEPS, BATCH, LEARNING_RATE = 600, 512, 1e-2
+from .machine import single_precision
+
+STEPS = 600
+BATCH = 512
+LEARNING_RATE = 1e-2
 
 
 @torch.enable_grad()
+@single_precision()
 def held_out_accuracy(first: Floats, second: Floats, seed: int) -> float:
     """Train on half of the rows of each set, (n, features), and score the rest. Chance is 0.5.
 
     Row i of both sets falls on the same side, so what a pair shares cannot leak into the score.
+    It is NaN if any row is not finite, because the network would then score exactly as chance does.
     """
     rows = torch.from_numpy(np.stack([first, second], axis=1)).float()
     rows = (rows - rows.mean(dim=(0, 1))) / (rows.std(dim=(0, 1)) + 1e-6)
@@ -32,4 +40,5 @@ def held_out_accuracy(first: Floats, second: Floats, seed: int) -> float:
             binary_cross_entropy_with_logits(logits, labels.expand_as(logits)).backward()
             optimiser.step()
     with torch.no_grad():
-        return float(((network(held_out) > 0) == labels).float().mean())
+        logits = network(held_out)
+    return float(((logits > 0) == labels).float().mean()) if logits.isfinite().all() else math.nan

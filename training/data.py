@@ -12,12 +12,13 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from gbflow.emulator.binary_law import Coordinates
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.network import log_foreground
-from gbflow.simulator.errors import InputError, check_count, check_number
-from gbflow.simulator.training_set import TrainingSet, open_shards
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.sets.training_set import TrainingSet, open_shards
 
 Batch = dict[str, Tensor]
 """`parameters` (galaxies, all); `count`, `y` = ln(S / S_n) and perhaps `bins`, each (galaxies, k).
 
+A batch of whole points has `count` and `y` of (points, realisations, k), and one row of the rest for each.
 A set with resolved binaries adds their `cut`, (galaxies, k), and `binaries`, (galaxies, k, n, 3).
 """
 
@@ -30,7 +31,8 @@ SHARDS_PER_BLOCK = 8
 def binary_coordinates(part: TrainingSet) -> Batch:
     """The set's resolved binaries as rows of (u, t, c), and their cuts."""
     assert part.resolved is not None
-    problem, coordinates = part.problem, Coordinates(part.problem)
+    problem = part.problem
+    coordinates = Coordinates(part.problem)
     bins = np.arange(problem.grid.n_bins) if part.bins is None else part.bins[:, None]
     ratio = problem.pass_ratio(problem.unstack(part.parameters))[:, None, None]
     arrays = {
@@ -41,32 +43,33 @@ def binary_coordinates(part: TrainingSet) -> Batch:
 
 
 class Galaxies(Dataset[Batch]):
-    """A training set's galaxies, numbered point by point. It holds one block at a time."""
+    """A training set's galaxies, point by point, or else its points. It holds one block at a time."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, by_point: bool = False) -> None:
         self._path = path
+        self._by_point = by_point
         self._block: Block = ()
         self._loaded: Batch = {}
 
     def __getitem__(self, key: tuple[Block, Tensor]) -> Batch:
         block, rows = key
         if block != self._block:
-            self._block, self._loaded = (), {}
+            self._block = ()
+            self._loaded = {}
             runs = [self.read(run) for run in block]
-            self._block, self._loaded = (
-                block,
-                {name: torch.cat([run[name] for run in runs]) for name in runs[0]},
-            )
+            self._block = block
+            self._loaded = {name: torch.cat([run[name] for run in runs]) for name in runs[0]}
         return {name: values[rows] for name, values in self._loaded.items()}
 
     def read(self, galaxies: range) -> Batch:
         with open_shards(self._path) as shards:
-            n = shards.recipe.realisations
+            n = 1 if self._by_point else shards.recipe.realisations
             part = shards.read_points(galaxies.start // n, -(-galaxies.stop // n))
+        last = int(not self._by_point)
         batch = {
             "parameters": as_tensor(part.problem.unstack(part.parameters)).repeat_interleave(n, dim=0),
-            "count": torch.from_numpy(part.n_resolved).float().flatten(0, 1),
-            "y": torch.from_numpy(log_foreground(part.foreground, part.noise_psd)).float().flatten(0, 1),
+            "count": torch.from_numpy(part.n_resolved).float().flatten(0, last),
+            "y": torch.from_numpy(log_foreground(part.foreground, part.noise_psd)).float().flatten(0, last),
         }
         if part.bins is not None:
             batch["bins"] = torch.from_numpy(part.bins).long().repeat_interleave(n, dim=0)
@@ -87,7 +90,8 @@ class BlockSampler(Sampler[tuple[Block, Tensor]]):
         self._runs = [range(max(s, galaxies.start), min(s + shard_size, galaxies.stop)) for s in starts]
         self._share = max(len(galaxies) // world, 1)
         self._skip = rank * self._share % len(galaxies)
-        self._batch_size, self._epoch = batch_size, 0
+        self._batch_size = batch_size
+        self._epoch = 0
         self._block_size = batch_size * max(SHARDS_PER_BLOCK * shard_size // batch_size, 1)
 
     def set_epoch(self, epoch: int) -> None:
@@ -116,14 +120,22 @@ class GalaxyData(LightningDataModule):
         path: A file written by `gbflow simulate`. It may be larger than memory.
         batch_size: Galaxies per step and process. Each brings all its bins.
         validation_fraction: The share of parameter points held out, with all their realisations.
+        by_point: Count `batch_size` in parameter points, whose realisations then share a pass of the network.
     """
 
-    def __init__(self, path: str, batch_size: int = 32, validation_fraction: float = 0.03) -> None:
+    def __init__(
+        self, path: str, batch_size: int = 32, validation_fraction: float = 0.03, by_point: bool = False
+    ) -> None:
         super().__init__()
-        self.path, self.batch_size = path, check_count(batch_size, "data.batch_size")
+        self.path = path
+        self.batch_size = check_count(batch_size, "data.batch_size")
         fraction = check_number(validation_fraction, "data.validation_fraction", 1e-9, 0.9)
         with open_shards(path) as shards:
-            points, realisations = shards.points, shards.recipe.realisations
+            points = shards.points
+            realisations = 1 if by_point else shards.recipe.realisations
+        self.by_point = by_point
+        if by_point and shards.recipe.binaries_per_bin:
+            raise InputError("data.by_point does not apply to a set with resolved binaries")
         if points < 2:
             raise InputError(f"{path} has one parameter point, but training needs one more to hold out")
         # The points are independent draws, so the first ones are a random sample.
@@ -131,11 +143,12 @@ class GalaxyData(LightningDataModule):
         self.held_out = range(n_held_out * realisations)
         self.training = range(self.held_out.stop, points * realisations)
         self._shard_size = shards.shard_points * realisations
-        self.problem, self.has_binaries = shards.recipe.problem, bool(shards.recipe.binaries_per_bin)
+        self.problem = shards.recipe.problem
+        self.has_binaries = bool(shards.recipe.binaries_per_bin)
         self.origin = shards.metadata | {"file": Path(path).name, "held_out_points": n_held_out}
 
     def first_galaxies(self) -> Batch:
-        return Galaxies(self.path).read(self.training[: self._shard_size])
+        return Galaxies(self.path, self.by_point).read(self.training[: self._shard_size])
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return self._loader(self.training, self.batch_size)
@@ -146,4 +159,4 @@ class GalaxyData(LightningDataModule):
     def _loader(self, galaxies: range, batch_size: int) -> DataLoader[Batch]:
         rank, world = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         sampler = BlockSampler(galaxies, self._shard_size, batch_size, rank, world)
-        return DataLoader(Galaxies(self.path), batch_size=None, sampler=sampler)
+        return DataLoader(Galaxies(self.path, self.by_point), batch_size=None, sampler=sampler)

@@ -10,8 +10,8 @@ from scipy import special
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import log_foreground
-from gbflow.simulator.arrays import Floats, Points
-from gbflow.simulator.draws import Draws
+from gbflow.simulator.runtime.arrays import Floats, Points
+from gbflow.simulator.split.draws import Draws
 
 from .classifier import held_out_accuracy
 
@@ -26,7 +26,8 @@ class Discrepancy:
 
     Attributes:
         total: By statistic, an array (points,) about the total resolved count.
-        per_bin: By statistic, an array (points, bins). NaN where there is nothing to compare.
+        per_bin: By statistic, an array (points, bins). NaN where there is nothing to compare,
+            and infinite where a draw is not finite.
         pit: Histograms of the emulator's CDF at the galaxies, scaled so that a perfect emulator gives 1.
         classifier: The accuracy with which a network tells the two apart, from one bin at a time.
     """
@@ -36,10 +37,19 @@ class Discrepancy:
     pit: dict[str, Floats]
     classifier: float
 
+    @property
+    def uncompared(self) -> set[str]:
+        """The statistics of which no point and bin has a value, as of a foreground that never varies."""
+        return {name for name, values in self._errors.items() if np.isnan(values).all()}
+
+    @property
+    def _errors(self) -> dict[str, Floats]:
+        errors = {f"total_{name}": values for name, values in self.total.items()}
+        return errors | {f"bin_{name}": values for name, values in self.per_bin.items()}
+
     def summary(self) -> dict[str, dict[str, float]]:
         """Each statistic's distance from perfect: quantiles over points and bins, or one value."""
-        errors = {f"total_{name}": values for name, values in self.total.items()}
-        errors |= {f"bin_{name}": values for name, values in self.per_bin.items()}
+        errors = self._errors
         rows = {name: spread(np.abs(values - name.endswith("ratio"))) for name, values in errors.items()}
         for name in (
             "bin_count_offset",
@@ -52,16 +62,20 @@ class Discrepancy:
 
 
 def spread(errors: Floats) -> dict[str, float]:
-    errors = errors[np.isfinite(errors)]
-    values = np.quantile(errors, [0.5, 0.95, 0.99]) if len(errors) else np.full(3, np.nan)
-    return dict(zip(("median", "q95", "q99"), values.tolist(), strict=True))
+    errors = errors[~np.isnan(errors)]
+    levels = {"median": 0.5, "q95": 0.95, "q99": 0.99}
+    if not len(errors) or np.isinf(errors).any():
+        return dict.fromkeys(levels, np.inf if len(errors) else np.nan)
+    return dict(zip(levels, np.quantile(errors, list(levels.values())).tolist(), strict=True))
 
 
 class Tally:
     """Gathers a `Discrepancy` point by point. `rows` cells of each go to the PIT and the classifier."""
 
     def __init__(self, emulator: Emulator, rows: int, rng: np.random.Generator) -> None:
-        self._emulator, self._rows, self._rng = emulator, rows, rng
+        self._emulator = emulator
+        self._rows = rows
+        self._rng = rng
         self._total: list[dict[str, Floats]] = []
         self._per_bin: list[dict[str, Floats]] = []
         self._pit: list[dict[str, Floats]] = []
@@ -69,8 +83,10 @@ class Tally:
 
     def add(self, point: Points, galaxies: Draws, emulated: Draws) -> None:
         """`emulated` must hold at least as many galaxies as `galaxies`."""
-        noise, rng = self._emulator.problem.noise_psd(point), self._rng
-        totals, emulated_totals = galaxies.n_resolved.sum(axis=1), emulated.n_resolved.sum(axis=1)
+        noise = self._emulator.problem.noise_psd(point)
+        rng = self._rng
+        totals = galaxies.n_resolved.sum(axis=1)
+        emulated_totals = emulated.n_resolved.sum(axis=1)
         self._total.append(compare_counts(totals, emulated_totals))
         self._per_bin.append(compare_bins(galaxies, emulated, noise))
 
@@ -80,7 +96,8 @@ class Tally:
             np.array([getattr(draws, name).ravel()[cells] for draws in (galaxies, emulated)])
             for name in ("n_resolved", "foreground")
         )
-        network, parameters = self._emulator._network, as_tensor(point)
+        network = self._emulator._network
+        parameters = as_tensor(point)
         with torch.no_grad():
             law = network.law(network(parameters)[bins].double())
             arrays = count.astype(float), log_foreground(psd, noise[bins]), rng.random((2, *count.shape))
@@ -99,22 +116,29 @@ class Tally:
             {name: np.array([row[name] for row in rows]) for name in rows[0]}
             for rows in (self._total, self._per_bin, self._pit)
         )
-        histograms = {
-            name: np.histogram(v.clip(0, 1), PIT_BINS, (0, 1), density=True)[0] for name, v in pit.items()
-        }
+        histograms = {name: _histogram(values) for name, values in pit.items()}
         first, second = np.concatenate(self._features, axis=1)
         return Discrepancy(
             total, per_bin, histograms, held_out_accuracy(first, second, int(self._rng.integers(2**63)))
         )
 
 
+def _histogram(values: Floats) -> Floats:
+    if not np.isfinite(values).all():  # NumPy would leave those out
+        return np.full(PIT_BINS, np.nan)
+    return np.histogram(values.clip(0, 1), PIT_BINS, (0, 1), density=True)[0]
+
+
 def _offset_and_width(galaxies: Any, emulated: Any, least_scatter: float) -> tuple[Floats, Floats]:
     """Where the galaxies hardly scatter, only a shift beyond that least scatter is counted."""
-    scatter, shift = galaxies.std(axis=0, ddof=1), emulated.mean(axis=0) - galaxies.mean(axis=0)
+    scatter = galaxies.std(axis=0, ddof=1)
+    shift = emulated.mean(axis=0) - galaxies.mean(axis=0)
     varies = scatter > least_scatter
     unit = np.maximum(scatter, least_scatter)
     offset = np.where(varies | (np.abs(shift) > least_scatter), shift / unit, np.nan)
-    return offset, np.where(varies, emulated.std(axis=0, ddof=1) / unit, np.nan)
+    width = np.where(varies, emulated.std(axis=0, ddof=1) / unit, np.nan)
+    is_finite = np.isfinite(shift)
+    return np.where(is_finite, offset, np.inf), np.where(is_finite, width, np.inf)
 
 
 def compare_counts(galaxies: Any, emulated: Any) -> dict[str, Floats]:

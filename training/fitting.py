@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
@@ -18,10 +19,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.errors import InputError, check_count
-from gbflow.simulator.outputs import PathLike, card_paths, refuse_existing
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing
+from gbflow.simulator.runtime.errors import InputError, check_count
 
 from .data import GalaxyData
+from .machine import accelerator, launcher, require_all_processes, single_precision
 from .module import FlowModule
 from .progress import StderrProgress
 
@@ -85,7 +88,8 @@ class TrainingCLI(LightningCLI):
         refuse_existing([self._out, *cards, last], settings.force or continues)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings, callbacks = self.config["fit"].trainer, []
+        settings = self.config["fit"].trainer
+        callbacks = []
         if settings.enable_checkpointing is not False:
             callbacks.append(ModelCheckpoint(self._folder, "last", enable_version_counter=False))
         if settings.enable_progress_bar is not False:
@@ -98,10 +102,14 @@ class TrainingCLI(LightningCLI):
             "default_root_dir": settings.default_root_dir or self._folder,
             "enable_progress_bar": False,
         }
+        built = self._get(self.config_init, "trainer", default={})
+        kwargs |= {"accelerator": accelerator(built["accelerator"])} | launcher(built["plugins"])
         try:
-            return super().instantiate_trainer(**kwargs)
-        except ValueError as error:
+            trainer = super().instantiate_trainer(**kwargs)
+        except (ValueError, RuntimeError) as error:
             raise InputError(f"trainer: {error}") from None
+        require_all_processes(trainer)
+        return trainer
 
     def fit(self, **kwargs: Any) -> None:
         try:
@@ -120,6 +128,8 @@ class TrainingCLI(LightningCLI):
             self.written = self._out
 
 
+@one_thread()
+@single_precision()
 def run_cli(arguments: list[str] | dict[str, Any]) -> Path | None:
     """Run LightningCLI and return the emulator's path, on the process that wrote one."""
     parser = {"exit_on_error": False}
@@ -148,14 +158,29 @@ def train(
     force: bool = False,
     resume: bool = False,
 ) -> Emulator:
-    """Train an emulator, write it to `out` and return it.
+    """Train an emulator, write it and return it.
 
-    `config` holds what the YAML of `gbflow train fit` would, such as `{"trainer": {"max_epochs": 4}}`.
+    Args:
+        training_set, out: The set's file, and the emulator's.
+        config: What the YAML of `gbflow train fit` would hold, such as `{"trainer": {"max_epochs": 4}}`.
+        force: Overwrite what is there.
+        resume: Continue from the run's last checkpoint.
     """
-    settings: dict[str, Any] = dict(config or {}) | {"out": str(out), "force": force, "resume": resume}
+    settings: dict[str, Any] = _plain(config or {}) | {"out": str(out), "force": force, "resume": resume}
     settings["data"] = settings.get("data", {}) | {"path": str(training_set)}
     run_cli({"subcommand": "fit", "fit": settings})
     return Emulator.load(out)
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and paths as a YAML file would hold them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value
 
 
 def _check_checkpoint(path: Path) -> None:

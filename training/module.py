@@ -2,17 +2,19 @@
 
 import math
 import time
+import warnings
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from gbflow.emulator.model import Emulator, fingerprint
 from gbflow.emulator.network import Architecture, BinaryNetwork, Network
-from gbflow.simulator.errors import InputError, check_names, check_number
 from gbflow.simulator.problem import differences
+from gbflow.simulator.runtime.errors import InputError, check_names, check_number
 
 from .data import Batch, GalaxyData
 from .loss_kernel import CompiledLogProb
@@ -74,7 +76,9 @@ class FlowModule(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def setup(self, stage: str) -> None:
-        parent, problem, first = self._parent, self.data.problem, self.data.first_galaxies()
+        parent = self._parent
+        problem = self.data.problem
+        first = self.data.first_galaxies()
         if self.only == "binaries" and not self.data.has_binaries:
             raise InputError(f"{self.data.path} holds no resolved binaries; simulate with --binaries_per_bin")
         self._trains_bins = self.only != "binaries"
@@ -99,48 +103,59 @@ class FlowModule(LightningModule):
             self.binaries = BinaryNetwork(*shape)
             self.binaries.start_near(rows)
 
-    def configure_optimizers(self) -> Soap:
+    def configure_optimizers(self) -> Any:
         named = {name: weights for name, weights in self.named_parameters() if weights.requires_grad}
         matrices, vectors = ([p for n, p in named.items() if n.endswith(end)] for end in ("weight", "bias"))
-        return Soap(matrices, vectors, self.learning_rate)
+        optimizer = Soap(matrices, vectors, self.learning_rate)
+        total = self.trainer.estimated_stepping_batches
+        if not 0 < total < math.inf:
+            raise InputError(
+                "set trainer.max_epochs or trainer.max_steps above 0: the learning rate falls to 0 there"
+            )
+        schedule = LambdaLR(
+            optimizer, lambda step: min((step + 1) / WARMUP_STEPS, 1) * max(1 - step / total, 0) ** 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def loss(self, batch: Batch) -> Tensor:
         """Negative log-probability in nats: per bin, plus per place for a resolved binary."""
         parts = [self._bin_loss(batch)] if self._trains_bins else []
         if self._trains_binaries and self.binaries:
             law = self.binaries.law(batch["parameters"], batch.get("bins"), batch["count"])
-            rows, cut = batch["binaries"], batch["cut"][..., None]
+            rows = batch["binaries"]
+            cut = batch["cut"][..., None]
             log_prob = law.log_prob(rows.nan_to_num(0.5), cut, bool(self.binaries.chirps))
             parts.append(-(log_prob * rows[..., 0].isfinite()).mean())
         return torch.stack(parts).sum()
 
     def _bin_loss(self, batch: Batch) -> Tensor:
         coefficients = self.network(batch["parameters"], batch.get("bins"))
+        if batch["y"].ndim == 3:
+            coefficients = coefficients[:, None].expand(*batch["y"].shape, -1, -1)
         if coefficients.is_cpu:
             return -CompiledLogProb.apply(coefficients, batch["count"], batch["y"]).mean()
         return -self.network.law(coefficients).log_prob(batch["count"], batch["y"]).mean()
 
-    def on_fit_start(self) -> None:
-        self._total_steps = self.trainer.estimated_stepping_batches
-        if not 0 < self._total_steps < math.inf:
-            raise InputError(
-                "set trainer.max_epochs or trainer.max_steps above 0: the learning rate falls to 0 there"
-            )
+    def on_train_start(self) -> None:
+        """Set the schedule by the step alone: a resumed run may be longer, or its checkpoint hold none."""
+        schedule: Any = self.trainer.lr_scheduler_configs[0].scheduler
+        schedule.last_epoch = self.global_step - 1
+        with warnings.catch_warnings(action="ignore"):  # of a step before the optimiser's
+            schedule.step()
 
     def on_train_epoch_start(self) -> None:
-        self._epoch_started, self._batches = time.perf_counter(), 0
+        self._epoch_started = time.perf_counter()
+        self._batches = 0
         self._loss_sum = torch.zeros((), device=self.device)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        # A function of the step alone, so that it needs no state and a finished run can be extended.
-        step = self.global_step
-        share = min((step + 1) / WARMUP_STEPS, 1) * max(1 - step / self._total_steps, 0) ** 2
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.learning_rate * share
         loss = self.loss(batch)
         if not torch.isfinite(loss):
-            raise InputError(f"the loss is {loss.item()} at step {step}; lower model.learning_rate")
-        self._loss_sum, self._batches = self._loss_sum + loss.detach(), self._batches + 1
+            raise InputError(
+                f"the loss is {loss.item()} at step {self.global_step}; lower model.learning_rate"
+            )
+        self._loss_sum = self._loss_sum + loss.detach()
+        self._batches = self._batches + 1
         return loss
 
     def validation_step(self, batch: Batch, _: int) -> None:
@@ -175,7 +190,7 @@ class FlowModule(LightningModule):
         data = {key: value for key, value in self.data.origin.items() if key != "file"}
         return {
             "problem": self.data.problem.to_dict(),
-            "data": data | {"batch_size": self.data.batch_size},
+            "data": data | {"batch_size": self.data.batch_size, "by_point": self.data.by_point or None},
             "model": asdict(self.architecture)
             | {"learning_rate": self.learning_rate, "only": self.only}
             | self._ancestry,
@@ -190,6 +205,7 @@ class FlowModule(LightningModule):
             "processes": self.trainer.world_size,
             "weights": sum(weight.numel() for weight in self.parameters() if weight.requires_grad),
         } | ({"only": self.only} if self.only else {})
+        training |= {"by_point": True} if self.data.by_point else {}
         run = {"training_set": self.data.origin, "training": training, "history": self.history}
         # The top level describes how the bins' flows were trained, and "binaries" any later run for theirs.
         if self._parent and not self._trains_bins:

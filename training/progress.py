@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from gbflow.simulator.progress import progress_bar
+from gbflow.simulator.runtime.progress import progress_bar
 
 
 class StderrProgress(Callback):

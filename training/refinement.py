@@ -5,17 +5,20 @@ from pathlib import Path
 import numpy as np
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats, finite_array
-from gbflow.simulator.errors import InputError, check_count, check_number
-from gbflow.simulator.generation import write_training_set
-from gbflow.simulator.outputs import PathLike, card_paths, refuse_existing
+from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, finite_array
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.sets.generation import write_training_set
 
 from .fitting import checkpoint_path, train
 
 BINS_PER_POINT = 96
+SHARED_REALISATIONS = 8
 LEARNING_RATE = 1e-3
-BINARY_POINTS, BINS_WITH_BINARIES, BINARIES_PER_BIN = 60_000, 12, 64
+BINARY_POINTS = 60_000
+BINS_WITH_BINARIES = 12
+BINARIES_PER_BIN = 64
 
 
 def narrow(problem: Problem, samples: Floats, sigmas: float) -> Problem:
@@ -74,27 +77,37 @@ def refine(
         problem: That of the samples. The default is the emulator's.
         sigmas: The new range's half-width, in the posterior's standard deviations.
         binary_points: Points for a second set, with resolved binaries, on which their flow is then refined.
+        points, epochs: The size of the new training set, and the passes over it.
+        seed: Of the set and the training.
+        threads: Of the simulator.
+        force: Overwrite what is there.
+        progress: Show a bar on stderr.
     """
-    out, parent = Path(out), Emulator.load(emulator)
+    out = Path(out)
+    parent = Emulator.load(emulator)
     problem = problem or parent.problem
     parent.problem.require_covers(problem, "the emulator", "the posterior")
     narrowed = narrow(problem, samples, check_number(sigmas, "sigmas", 1, 1e3))
-    check_count(points, "points", 2)
-    if check_count(binary_points, "binary_points", 0):
+    points = check_count(points, "points", 2)
+    if binary_points := check_count(binary_points, "binary_points", 0):
         check_count(binary_points, "binary_points", 2)
         parent._require_binaries()
-    check_count(epochs, "epochs")
-    check_count(seed, "seed", 0, 2**32 - 1)
+    epochs = check_count(epochs, "epochs")
+    seed = check_count(seed, "seed", 0, 2**32 - 1)
     halfway = bins_path(out) if binary_points else out
     if Path(emulator).resolve() in (out.resolve(), halfway.resolve()):
         raise InputError(f"{emulator} is the emulator to refine; choose another output")
     refuse_existing([out, *card_paths(out)], force)
 
     def stage(start: PathLike, end: Path, only: str | None, size: int, bins: int, binaries: int) -> Emulator:
+        # Where a point's tables cost more than its galaxy, several galaxies share them.
+        shares = narrowed.population.is_costly and not binaries and size >= 2 * SHARED_REALISATIONS
         write_training_set(
             set_path(end),
             narrowed,
-            points=size,
+            points=size // SHARED_REALISATIONS if shares else size,
+            realisations=SHARED_REALISATIONS if shares else 1,
+            design="focused" if shares else "even",
             bins_per_point=bins if narrowed.grid.n_bins > bins else None,
             binaries_per_bin=binaries,
             seed=seed + bool(binaries),

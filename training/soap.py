@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-MOMENTUM, SQUARE_MEMORY = 0.95, 0.99
+MOMENTUM = 0.95
+SQUARE_MEMORY = 0.99
 STEPS_PER_BASIS = 20
 
 
@@ -37,8 +38,10 @@ def _direction(gradient: Tensor, state: dict[str, Any], rotate: bool) -> Tensor:
     state["step"] += 1
     mean = state["mean"].lerp_(gradient, 1 - MOMENTUM) / (1 - MOMENTUM ** state["step"])
     if rotate:
-        left, right = _basis(gradient, state, "left"), _basis(gradient.mT, state, "right")
-        gradient, mean = left.mT @ gradient @ right, left.mT @ mean @ right
+        left = _basis(gradient, state, "left")
+        right = _basis(gradient.mT, state, "right")
+        gradient = left.mT @ gradient @ right
+        mean = left.mT @ mean @ right
     square = state["square"].lerp_(gradient.square(), 1 - SQUARE_MEMORY) / (
         1 - SQUARE_MEMORY ** state["step"]
     )

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats, select
-from gbflow.simulator.draws import MAX_CELLS, Draws
-from gbflow.simulator.errors import InputError, check_count, check_number
+from gbflow.emulator.model import Emulator, as_emulator
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.files.outputs import PathLike
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.progress import progress_bar
-from gbflow.simulator.sampling import Simulator, can_aggregate
+from gbflow.simulator.runtime.arrays import Floats, select
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.progress import progress_bar
+from gbflow.simulator.samplers.simulator import Simulator, methods_for
+from gbflow.simulator.split.draws import MAX_CELLS, Draws
 
 from .binary_check import binary_accuracy
 from .discrepancy import Discrepancy, Tally
@@ -50,8 +52,8 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        """Error and noise add in quadrature, but too much noise excuses nothing. NaN is no case."""
-        return not self.value > math.hypot(self.limit, min(np.nan_to_num(self.floor), self.limit))
+        """Error and noise add in quadrature, but too much noise excuses nothing. NaN fails."""
+        return self.value <= math.hypot(self.limit, min(np.nan_to_num(self.floor), self.limit))
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class Validation:
         example_index: That point, the one nearest to the middle of the priors.
         binary_classifier: If the emulator has a flow of resolved binaries, the accuracy with which a network
             tells its draws from the simulator's.
+        problem: The emulator's.
+        realisations, seed, method, tolerance: As given to `validate`.
     """
 
     problem: Problem
@@ -86,11 +90,14 @@ class Validation:
 
     @property
     def checks(self) -> list[Check]:
-        measured, floor = self.measured.summary(), self.floor.summary()
+        """Every statistic for which there was something to compare."""
+        measured = self.measured.summary()
+        floor = self.floor.summary()
         checks = [
             Check(name, quantile, measured[name][quantile], floor[name][quantile], self.tolerance * limit)
             for name, limits in LIMITS.items()
             for quantile, limit in limits.items()
+            if name not in self.measured.uncompared
         ]
         if self.binary_classifier is not None:
             limit = self.tolerance * BINARY_CLASSIFIER_LIMIT
@@ -101,6 +108,7 @@ class Validation:
 
     @property
     def passed(self) -> bool:
+        """Whether every check does."""
         return all(check.passed for check in self.checks)
 
     @property
@@ -110,6 +118,7 @@ class Validation:
         return [message] if noisy else []
 
     def to_dict(self) -> dict[str, Any]:
+        """What `validation.json` holds."""
         arrays = {
             group: {name: values.tolist() for name, values in getattr(self.measured, group).items()}
             for group in ("pit", "total", "per_bin")
@@ -122,6 +131,7 @@ class Validation:
             "seed": self.seed,
             "method": self.method,
             "checks": [asdict(check) | {"passed": check.passed} for check in self.checks],
+            "uncompared": sorted(self.measured.uncompared),
             "summary": self.summary(),
             "noise_floor": self.floor.summary(),
             "classifier_accuracy": self.measured.classifier,
@@ -131,8 +141,9 @@ class Validation:
         } | arrays
 
 
+@one_thread()
 def validate(
-    emulator: Emulator,
+    emulator: Emulator | PathLike,
     *,
     points: int = 20,
     realisations: int = 1000,
@@ -147,19 +158,28 @@ def validate(
     Args:
         method: Of the simulator. The default is "binaries", or "aggregate" if n_binaries can pass 2e6.
         tolerance: A factor on every limit of the verdict.
+        emulator: One, or its name or file.
+        seed: Of the points and the galaxies.
+        threads: Of the simulator.
+        progress: Show a bar on stderr.
     """
-    problem, rng = emulator.problem, np.random.default_rng(check_count(seed, "seed", 0))
-    check_count(points, "points", 1, 100_000)
-    check_count(realisations, "realisations", 10, MAX_CELLS // (EMULATED_PER_SIMULATED * problem.grid.n_bins))
+    emulator = as_emulator(emulator)
+    problem = emulator.problem
+    seed = check_count(seed, "seed", 0)
+    rng = np.random.default_rng(seed)
+    points = check_count(points, "points", 1, 100_000)
+    realisations = check_count(
+        realisations, "realisations", 10, MAX_CELLS // (EMULATED_PER_SIMULATED * problem.grid.n_bins)
+    )
     tolerance = check_number(tolerance, "tolerance", 1e-3, 1e3)
-    is_large = problem.limits("n_binaries")[1] > MOST_BINARIES_SINGLY and can_aggregate(problem)
+    is_large = problem.limits("n_binaries")[1] > MOST_BINARIES_SINGLY and "aggregate" in methods_for(
+        problem, "cpu"
+    )
     method = method or ("aggregate" if is_large else "binaries")
     simulator = Simulator(problem, method=method, threads=threads)
     quantiles = rng.random((points, len(problem.priors)))
-    held_out, central = (
-        problem.from_quantiles(quantiles),
-        int(np.square(quantiles - 0.5).sum(axis=1).argmin()),
-    )
+    held_out = problem.from_quantiles(quantiles)
+    central = int(np.square(quantiles - 0.5).sum(axis=1).argmin())
 
     measured, floor = (Tally(emulator, max(TESTED_CELLS // points, 1), rng) for _ in range(2))
     with progress_bar("validating", points, progress) as update:

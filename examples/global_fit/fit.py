@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from binaries import PHASES, PeakBirths, flat_laws, update_binaries
+from binaries import PHASES, PeakBirths, flat_laws, search, update_binaries
 from sky import DURATION, GRID, PROBLEM, WHITTLE, Sky, signal
 
 from gbflow.emulator import Emulator
@@ -22,7 +22,10 @@ from gbflow.simulator import write_training_set
 from gbflow.training import train
 
 NOISE = "oms_noise", "acceleration_noise"
-TURNS, QUICK_TURNS, JUMPS_PER_TURN, NOISE_SWEEPS = 1200, 40, 20, 3
+TURNS = 1200
+QUICK_TURNS = 40
+JUMPS_PER_TURN = 20
+NOISE_SWEEPS = 3
 Turns = Iterator[tuple[np.ndarray, dict[str, float]]]
 
 
@@ -47,15 +50,21 @@ def update_noise(
     for unit in np.tile(np.eye(len(x)), (NOISE_SWEEPS, 1)):
         trial = x * np.exp(unit * rng.normal() * 10 ** rng.uniform(-2, -0.3))
         if np.log(rng.random()) < (value := log_density(trial)) - current:
-            x, current = trial, value
+            x = trial
+            current = value
     return x
 
 
-def with_population(data: np.ndarray, emulator: Emulator, burn_in: int, rng: np.random.Generator) -> Turns:
-    block, births = PopulationBlock(emulator, WHITTLE, seed=int(rng.integers(2**32))), PeakBirths(data, rng)
-    leaves, noise, turn = np.empty((0, 4)), np.ones(2), 0
+def with_population(
+    data: np.ndarray, leaves: np.ndarray, emulator: Emulator, burn_in: int, rng: np.random.Generator
+) -> Turns:
+    block = PopulationBlock(emulator, WHITTLE, seed=int(rng.integers(2**32)))
+    births = PeakBirths(data, rng)
+    noise = np.ones(2)
+    turn = 0
     while True:
-        catalogue, residual = leaves[:, :2], data - signal(leaves)
+        catalogue = leaves[:, :2]
+        residual = data - signal(leaves)
 
         def log_density(x: np.ndarray, given: tuple = (catalogue, residual)) -> float:
             return float(block.log_likelihood(*given, dict(zip(NOISE, x, strict=True))))
@@ -65,17 +74,17 @@ def with_population(data: np.ndarray, emulator: Emulator, burn_in: int, rng: np.
         state = block.update(catalogue, residual, factors, steps=3, search=turn == burn_in // 2)
         priors, prior_births = state.for_eryn("gb", others=PHASES)
         births.prior_births = prior_births["gb"]
-        leaves, turn = (
-            update_binaries(leaves, data, state.covariance, priors, births, JUMPS_PER_TURN),
-            turn + 1,
-        )
+        leaves = update_binaries(leaves, data, state.covariance, priors, births, JUMPS_PER_TURN)
+        turn = turn + 1
         yield leaves, state.parameters
 
 
-def with_flat_prior(data: np.ndarray, rng: np.random.Generator) -> Turns:
+def with_flat_prior(data: np.ndarray, leaves: np.ndarray, rng: np.random.Generator) -> Turns:
     """Here the noise block also samples each bin's foreground, with a prior flat in its logarithm."""
-    (priors, prior_births), births, leaves = flat_laws(), PeakBirths(data, rng), np.empty((0, 4))
-    births.prior_births, unit = prior_births["gb"], PROBLEM.noise_psd(PROBLEM.complete())
+    (priors, prior_births) = flat_laws()
+    births = PeakBirths(data, rng)
+    births.prior_births = prior_births["gb"]
+    unit = PROBLEM.noise_psd(PROBLEM.complete())
     low, high = np.array([*map(PROBLEM.limits, NOISE), *[(1e-3, 1e5)] * GRID.n_bins]).T
     x = np.append(np.ones(2), np.full(GRID.n_bins, 10.0))
 
@@ -106,12 +115,15 @@ def fit(
     emulator: Emulator, seed: int, turns: int, gaussian: bool = False
 ) -> tuple[Sky, dict[str, dict[str, Any]]]:
     """The truth and, for each prior, what the second half of the turns gave."""
-    rng, results = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    results = {}
     np.random.seed(seed)  # Eryn's
     sky = Sky.draw(rng, gaussian)
+    # A short chain may never propose a loud binary, so it starts with them.
+    start = search(sky.data, rng) if turns < TURNS else np.empty((0, 4))
     for name, chain in (
-        ("population", with_population(sky.data, emulator, turns // 2, rng)),
-        ("flat", with_flat_prior(sky.data, rng)),
+        ("population", with_population(sky.data, start, emulator, turns // 2, rng)),
+        ("flat", with_flat_prior(sky.data, start, rng)),
     ):
         samples, values = zip(*islice(chain, turns // 2, turns), strict=True)
         results[name] = {key: np.array([row[key] for row in values]) for key in values[0]}

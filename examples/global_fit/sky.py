@@ -31,7 +31,8 @@ PROBLEM = Problem(
     grid={"f_min": 1e-3, "f_max": 1.4e-3, "bin_width": 1e-4},
     detector={"years": 0.25},
 )
-DURATION, GRID = PROBLEM.detector.duration, PROBLEM.grid
+DURATION = PROBLEM.detector.duration
+GRID = PROBLEM.grid
 FREQUENCY = np.arange(int(GRID.f_min * DURATION) + 1, int(GRID.f_max * DURATION) + 1) / DURATION
 WHITTLE = Whittle(FREQUENCY, DURATION, PROBLEM)
 _PEAK = DURATION / 2 * STRAIN_PER_AMPLITUDE * np.sqrt(WHITTLE.response[:, 0, 0])
@@ -46,7 +47,8 @@ def signal(leaves: np.ndarray) -> np.ndarray:
     """The Fourier transform of these binaries in A, E and T, which sees none of them: (3, frequencies)."""
     heights = leaves[:, 0] * peak_per_amplitude(leaves[:, 1]) * np.exp(1j * leaves[:, 2:].T)
     # sinc(k - x) = (-1)^k sin(πx) / [π (x - k)] for whole k, which needs no sine per frequency.
-    whole, x = np.rint(DURATION * FREQUENCY), DURATION * leaves[:, 1:2]
+    whole = np.rint(DURATION * FREQUENCY)
+    x = DURATION * leaves[:, 1:2]
     heights = np.vstack([heights * np.sin(np.pi * x.T) / np.pi, np.zeros(len(leaves))])
     shapes = 1 / (x - whole)
     return (heights.real @ shapes + 1j * (heights.imag @ shapes)) * (1 - 2 * (whole % 2))
@@ -80,7 +82,8 @@ class Sky:
 
         A leaf matches the loudest binary left within 1 / T in frequency and a factor of 2 in amplitude.
         """
-        free, found = np.ones(len(self.binaries), bool), []
+        free = np.ones(len(self.binaries), bool)
+        found = []
         for amplitude, f in leaves[np.argsort(-leaves[:, 0]), :2]:
             near = np.abs(self.binaries[:, 1] - f) * DURATION < 1
             alike = free & near & (np.abs(np.log2(self.binaries[:, 0] / amplitude)) < 1)

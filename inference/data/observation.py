@@ -7,24 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Binaries, Floats, Ints, Params
-from gbflow.simulator.catalogues.reading import CatalogueOptions
-from gbflow.simulator.errors import InputError, check_count, check_number
-from gbflow.simulator.measured import measure
-from gbflow.simulator.outputs import PathLike, refuse_existing
+from gbflow.simulator.catalogues.options import CatalogueOptions
+from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.files.tables import write_table
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.measured import measure
+from gbflow.simulator.physics.quantities import QUANTITIES
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.sampling import Simulator
-from gbflow.simulator.tables import read_table, write_table
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Params, finite_array
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.samplers.simulator import Simulator
 
-from .resolved_catalogue import as_observed, is_measured, kindest_point, read_resolved
+from .provenance import record_convention, require_convention
+from .resolved_catalogue import as_observed, is_measured, read_resolved
+from .spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE, checked_spectrum, read_spectrum
 
-EXAMPLE = Path(__file__).parent / "example"
+EXAMPLE = Path(__file__).parents[1] / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
-DEFAULT_SIGMA_DEX = 0.2
-SIGMA_DEX_RANGE = 1e-3, 10.0
-_GRID_TOLERANCE = 1e-3  # of a bin's width
-_SIGMAS_BELOW_NOISE, _DEX_ABOVE_NOISE = 7, 13
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Observation:
         sigma_dex: The standard deviation of log10(psd).
         resolved: The resolved binaries inside the grid, by column: the population's own, or only
             `frequency`, `amplitude` and perhaps `frequency_derivative`.
+        problem: The population, grid and detector.
     """
 
     problem: Problem
@@ -43,17 +43,34 @@ class Observation:
     sigma_dex: Floats
     resolved: Binaries
 
+    def __post_init__(self) -> None:
+        psd, sigma_dex = checked_spectrum(self.psd, self.sigma_dex, self.problem)
+        units = {name: QUANTITIES[name].unit if name in QUANTITIES else "" for name in self.resolved.keys()}  # noqa: SIM118
+        resolved = {name: finite_array(self.resolved[name], name, unit) for name, unit in units.items()}
+        if self.problem.convention == "paper" and resolved.keys() & set(sky.SKY):
+            warnings.warn(
+                "the paper convention does not use sky positions, so they are left out", stacklevel=3
+            )
+            resolved = {name: values for name, values in resolved.items() if name not in sky.SKY}
+        if np.abs(resolved.get(sky.SKY[1], 0.0)).max(initial=0) > 1.5708:
+            raise InputError(f"{sky.SKY[1]} must lie within ±π/2; give radians, or a quantity with a unit")
+        for name, value in (("psd", psd), ("sigma_dex", sigma_dex), ("resolved", resolved)):
+            object.__setattr__(self, name, value)
+
     @property
     def signal_only(self) -> bool:
+        """Whether the catalogue has only what a global fit measures."""
         return is_measured(self.resolved)
 
     @property
     def frequency(self) -> Floats:
+        """Of each resolved binary, in Hz."""
         return waveform.frequency(self.resolved)
 
     @property
     def strain(self) -> Floats:
-        return waveform.strain(self.resolved)
+        """h of each resolved binary."""
+        return sky.strain(self.resolved)
 
     @property
     def bins(self) -> Ints:
@@ -62,6 +79,7 @@ class Observation:
 
     @property
     def n_resolved(self) -> Ints:
+        """The count in each bin."""
         return np.bincount(self.bins, minlength=self.problem.grid.n_bins)
 
     @classmethod
@@ -72,20 +90,33 @@ class Observation:
         problem: Problem | None = None,
         options: CatalogueOptions | None = None,
     ) -> "Observation":
-        """Read a spectrum, and a catalogue as `threshold_catalogue` does. Check both against the problem."""
+        """Read both tables, and check them against the problem.
+
+        Args:
+            spectrum: A text table of `frequency`, `psd` and perhaps `sigma_dex`, with a row for each bin.
+            resolved, options: A catalogue and how to read it, as for `threshold_catalogue`.
+            problem: The default is the toy's.
+        """
         problem = problem or Problem()
+        for table in (spectrum, *(resolved if isinstance(resolved, list | tuple) else [resolved])):
+            require_convention(table, problem)
         return cls(
             problem,
-            *_read_spectrum(spectrum, problem),
+            *read_spectrum(spectrum, problem),
             read_resolved(resolved, problem, options or CatalogueOptions()),
         )
 
     def write(self, folder: PathLike, *, force: bool = False) -> None:
-        """Write `spectrum.csv` and `resolved.csv`."""
-        spectrum, resolved = Path(folder, "spectrum.csv"), Path(folder, "resolved.csv")
+        """Write `spectrum.csv` and `resolved.csv` in `folder`. Only `force` overwrites them.
+
+        In the physical convention, `convention.json` beside them says so.
+        """
+        spectrum = Path(folder, "spectrum.csv")
+        resolved = Path(folder, "resolved.csv")
         refuse_existing([spectrum, resolved], force)
         # An interruption must not leave an old spectrum beside a new catalogue.
         spectrum.unlink(missing_ok=True)
+        record_convention(Path(folder), self.problem)
         write_table(resolved, self.resolved)
         frequency = np.round(self.problem.grid.centres, 16)
         write_table(spectrum, {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex})
@@ -101,13 +132,23 @@ def observe(
 ) -> Observation:
     """Simulate one galaxy, and measure its spectrum with log-normal errors.
 
-    With `measured`, the catalogue has amplitudes, frequencies and their derivatives, and no masses.
+    Args:
+        params: One value for each name; those left out are fixed or fiducial.
+        problem: The default is the toy's.
+        sigma_dex: The error of each bin's log10 PSD.
+        seed: Of the galaxy and the errors.
+        measured: Give amplitudes, frequencies and their derivatives, and no masses.
+
+    Example:
+        >>> list(observe(measured=True).resolved)
+        ['frequency', 'amplitude', 'frequency_derivative']
     """
-    problem, seed = problem or Problem(), check_count(seed, "seed", 0)
+    problem = problem or Problem()
+    seed = check_count(seed, "seed", 0)
     point = problem.complete(params)
     if point["n_binaries"].ndim:
         raise InputError("an observation takes one value of each parameter, not arrays")
-    sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE))
+    sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE, "dex"))
     galaxy = Simulator(problem).sample(point, seed=seed, resolved=True)
     assert galaxy.resolved is not None
     psd = (galaxy.foreground[0] + problem.noise_psd(point)) * 10 ** np.random.default_rng(seed).normal(
@@ -115,33 +156,3 @@ def observe(
     )
     table = galaxy.resolved[0]
     return Observation(problem, psd, sigma, measure(table) if measured else as_observed(table, problem))
-
-
-def _read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
-    table = read_table(path, {"frequency": "Hz", "psd": "1/Hz", "sigma_dex": "dex"}, optional=("sigma_dex",))
-    frequency, psd, grid = table.columns["frequency"], table.columns["psd"], problem.grid
-    sigma = table.columns.get("sigma_dex", np.full(len(psd), DEFAULT_SIGMA_DEX))
-    table.require(psd > 0, "psd", "must be above 0")
-    low, high = SIGMA_DEX_RANGE
-    table.require((sigma >= low) & (sigma <= high), "sigma_dex", f"must be between {low:g} and {high:g}")
-
-    if len(frequency) != grid.n_bins:
-        raise InputError(
-            f"{path} has {len(frequency)} rows, but the grid has {grid}; it is truncated or on another grid"
-        )
-    order = np.argsort(frequency, kind="stable")
-    on_grid = np.abs(frequency - grid.centres[np.argsort(order)]) <= _GRID_TOLERANCE * grid.bin_width
-    table.require(on_grid, "frequency", f"the rows must be the bin centres of the grid, {grid}")
-    if "sigma_dex" not in table.columns:
-        warnings.warn(
-            f"{path} has no column sigma_dex, so every error is {DEFAULT_SIGMA_DEX} dex", stacklevel=3
-        )
-
-    noise = problem.noise_psd(kindest_point(problem))[np.argsort(order)]
-    rule = (
-        f"that is more than {_SIGMAS_BELOW_NOISE} σ below the instrument noise; is it the total PSD in 1/Hz?"
-    )
-    table.require(np.log10(psd / noise) > -_SIGMAS_BELOW_NOISE * sigma, "psd", rule)
-    rule = "no galaxy comes near that; is it an amplitude and not a PSD in 1/Hz?"
-    table.require(np.log10(psd / noise) < _DEX_ABOVE_NOISE + _SIGMAS_BELOW_NOISE * sigma, "psd", rule)
-    return psd[order], sigma[order]

@@ -1,19 +1,23 @@
 """Read the catalogue of an observation's resolved binaries, and check it against the problem."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
-from gbflow.simulator.arrays import Binaries, Ints, Points, select
-from gbflow.simulator.catalogues.reading import CatalogueOptions, Reader, open_catalogues
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.measured import MEASURED, measure, signals
+from gbflow.simulator.catalogues.opening import open_catalogues
+from gbflow.simulator.catalogues.options import CatalogueOptions
+from gbflow.simulator.catalogues.reading import Reader
+from gbflow.simulator.files.tables import Table
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.measured import MEASURED, measure, signals
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.tables import Table
+from gbflow.simulator.runtime.arrays import Binaries, Ints, Points, select
+from gbflow.simulator.runtime.errors import InputError
 
 MAX_RESOLVED = 10_000_000
+_MOST_SCATTERS = 7
 
 
 def _own_columns(problem: Problem) -> tuple[str, ...]:
@@ -23,34 +27,65 @@ def _own_columns(problem: Problem) -> tuple[str, ...]:
 
 def as_observed(binaries: Binaries, problem: Problem) -> Binaries:
     """The population's own columns if all are known, or else those that a global fit measures."""
-    names, frequency = _own_columns(problem), waveform.frequency(binaries)
+    known = _derived(binaries)
+    names = _own_columns(problem)
+    return (
+        {name: known[name] for name in names} if names and not _obstacle(known, names) else measure(binaries)
+    )
+
+
+def _derived(binaries: Binaries) -> Binaries:
+    frequency = waveform.frequency(binaries)
     known = dict(binaries)
     if "mass_1" in known and "mass_2" in known and "separation" not in known:
         known["separation"] = waveform.separation(known["mass_1"] + known["mass_2"], frequency)
-    if names and set(names) <= set(known) and not any("inclination" in name for name in known):
-        return {name: known[name] for name in names}
-    return measure(binaries)
+    if "inclination" in known:
+        known["cos_inclination"] = np.cos(known["inclination"])
+    if "mass_1" in known and "mass_2" in known:
+        known["chirp_mass"] = (known["mass_1"] * known["mass_2"]) ** 0.6 / (
+            known["mass_1"] + known["mass_2"]
+        ) ** 0.2
+    known["frequency"] = frequency
+    return known
+
+
+def _obstacle(known: Binaries, names: tuple[str, ...]) -> str:
+    """Why these columns do not give a population's own, if they do not."""
+    if lacking := [name for name in names if name not in known]:
+        return f"there is no {', '.join(lacking)}"
+    if gaps := [name for name in names if np.isnan(known[name]).any()]:
+        return f"{np.isnan(known[gaps[0]]).sum():,} rows have no {gaps[0]}"
+    extra = [name for name in ("cos_inclination", sky.SKY[1]) if name in known and name not in names]
+    return f"it cannot use the {extra[0]}" if extra else ""
 
 
 def is_measured(binaries: Binaries) -> bool:
     return set(binaries) <= set(MEASURED)
 
 
-def kindest_point(problem: Problem) -> Points:
+def most_sensitive_point(problem: Problem) -> Points:
     """The point with the lowest noise and threshold that the priors allow."""
     return problem.complete({name: prior.low for name, prior in problem.priors.items()})
 
 
 def read_resolved(catalogues: Any, problem: Problem, options: CatalogueOptions) -> Binaries:
-    wanted = *(name for name in _own_columns(problem) if name != "separation"), "frequency_derivative"
-    tables = [_read_one(reader, problem) for reader in open_catalogues(catalogues, options, wanted)]
+    own = tuple(
+        name
+        for name in _own_columns(problem)
+        if name not in ("separation", "frequency", "cos_inclination", *sky.SKY)
+    )
+    wanted = own, ("frequency_derivative",)
+    readers = open_catalogues(catalogues, options, wanted, convention=problem.convention)
+    tables = [_read_one(reader, problem) for reader in readers]
     if len({tuple(table) for table in tables}) > 1:
         tables = [measure(table) for table in signals(tables)]
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def _read_one(reader: Reader, problem: Problem) -> Binaries:
-    path, place, parts = reader.source.label, reader.source.place, []
+def read_whole(reader: Reader) -> Table:
+    """All of a table's quantities. A frequency derivative that some rows lack is left out."""
+    path = reader.source.label
+    parts = []
     for part, _ in reader.chunks():
         parts.append(part)
         if sum(len(each.lines) for each in parts) > MAX_RESOLVED:
@@ -58,21 +93,35 @@ def _read_one(reader: Reader, problem: Problem) -> Binaries:
                 f"{path} passes the limit of {MAX_RESOLVED:,} resolved binaries; is it a whole galaxy?"
             )
     lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
-    read = {name: np.concatenate([[], *(part.columns[name] for part in parts)]) for name in reader.meanings}
-    table = Table(path, as_observed(read, problem), lines, place)
-    if reader.has("distance") and _own_columns(problem) and is_measured(table.columns):
-        message = f"{path}: only the measured signals are used; the population's density needs"
-        warnings.warn(f"{message} {', '.join(_own_columns(problem))}, and no inclination", stacklevel=4)
+    names = parts[0].columns if parts else reader.meanings
+    read = {name: np.concatenate([[], *(part.columns[name] for part in parts)]) for name in names}
+    if gaps := np.isnan(read.get("frequency_derivative", 0.0)).sum():
+        del read["frequency_derivative"]
+        column = reader.meanings["frequency_derivative"].column
+        reader.warn(
+            f"column {column!r} is not used, because {gaps:,} of {len(lines):,} rows have no value in it"
+        )
+    return Table(path, read, lines, reader.source.place)
+
+
+def _read_one(reader: Reader, problem: Problem) -> Binaries:
+    whole = read_whole(reader)
+    table = replace(whole, columns=as_observed(whole.columns, problem))
+    path = table.path
+    place = table.place
+    lines = table.lines
+    if reader.has("distance") and len(lines) and _own_columns(problem) and is_measured(table.columns):
+        names = _own_columns(problem)
+        unread = {name: np.empty(0) for name in names if reader.has(name)}
+        warnings.warn(
+            f"{path}: only the measured signals are used; the population's density needs {', '.join(names)}, "
+            f"and {_obstacle(unread | _derived(whole.columns), names)}",
+            stacklevel=4,
+        )
 
     bins = problem.grid.locate(waveform.frequency(table.columns))
-    for column in problem.population.columns:
-        if column.name in table.columns:
-            values, limits = table.columns[column.name], f"{column.low:g} to {column.high:g} {column.unit}"
-            table.require(
-                (values >= column.low) & (values <= column.high),
-                column.name,
-                f"the population has only {limits}",
-            )
+    if not is_measured(table.columns):
+        table = _within_population(table, bins < 0, problem)
     if len(bins) and (bins < 0).all():
         raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
     _require_detectable(table, bins, problem)
@@ -91,14 +140,39 @@ def _read_one(reader: Reader, problem: Problem) -> Binaries:
     return select(table.columns, bins >= 0)
 
 
+def _within_population(table: Table, is_left_out: Any, problem: Problem) -> Table:
+    """Refuse a binary that the population cannot make. If it orders the two stars, so does the result."""
+    sources = getattr(problem.population, "sources", None)
+    columns = table.columns
+    if sources and sources.sides == (1, 0) and (n_swapped := (columns["mass_2"] > columns["mass_1"]).sum()):
+        lighter, heavier = np.sort([columns["mass_1"], columns["mass_2"]], axis=0)
+        table = replace(table, columns=columns | {"mass_1": heavier, "mass_2": lighter})
+        warnings.warn(
+            f"{table.path}: swapped the masses of {n_swapped:,} rows, to put the heavier first", stacklevel=5
+        )
+    for column in problem.population.columns:
+        values = table.columns[column.name]
+        rule = f"the population has only {column.low:g} to {column.high:g} {column.unit}"
+        # A wrong mass or separation may be what puts a row outside the grid, so only a frequency is excused.
+        is_excused = is_left_out & (column.name == "frequency")
+        table.require((values >= column.low) & (values <= column.high) | is_excused, column.name, rule)
+    if sources:
+        rule = "the population's binaries with so light a star reach contact before that"
+        table.require(sources.survives(table.columns) | is_left_out, "frequency", rule)
+    return table
+
+
 def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
     """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
-    kindest = kindest_point(problem)
-    psd = waveform.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
-    threshold = float(kindest["snr_threshold"])
-    snr = threshold * np.sqrt(psd / (problem.pass_ratio(kindest) * problem.noise_psd(kindest)[bins]))
+    sensitive = most_sensitive_point(problem)
+    psd = sky.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
+    threshold = float(sensitive["snr_threshold"])
+    snr = threshold * np.sqrt(psd / (problem.pass_ratio(sensitive) * problem.noise_psd(sensitive)[bins]))
     name = "the binary's SNR in instrument noise"
+    least = threshold - _MOST_SCATTERS * problem.limits("snr_scatter")[1]
     rule = f"none below snr_threshold = {threshold:g} can be resolved"
+    if least < threshold:
+        rule = f"none below snr_threshold less {_MOST_SCATTERS} snr_scatter, or {least:g}, is ever resolved"
     Table(table.path, {name: snr}, table.lines, table.place).require(
-        (snr >= threshold * (1 - 1e-4)) | (bins < 0), name, rule
+        (snr >= least * (1 - 1e-4)) | (bins < 0), name, rule
     )

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gbflow.emulator.inputs import NOISE_FACTORS
-from gbflow.simulator import tdi
-from gbflow.simulator.arrays import Floats, Ints, finite_array
-from gbflow.simulator.errors import (
+from gbflow.simulator.physics import tdi
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints, finite_array
+from gbflow.simulator.runtime.errors import (
     InputError,
     check_count,
     check_mapping,
@@ -18,8 +19,7 @@ from gbflow.simulator.errors import (
     check_number,
     check_type,
 )
-from gbflow.simulator.problem import Problem
-from gbflow.simulator.split_kernels import kernel
+from gbflow.simulator.split.kernels import kernel
 
 Noise = Mapping[str, float] | None
 MAX_SAMPLES = 20_000_000
@@ -37,7 +37,7 @@ class Whittle:
     Args:
         frequency: Rising frequencies in Hz, all inside the problem's grid.
         segment: The length T of a segment, in seconds.
-        problem: The grid and the detector.
+        problem: The grid, the detector and the convention.
         channels: "XYZ" or "AET".
         generation: Of the TDI, 1 or 2.
         response: C_GW per unit strain PSD, in these channels: (segments, frequencies, 3, 3), or without the
@@ -55,14 +55,15 @@ class Whittle:
         response: ArrayLike | None = None,
     ) -> None:
         self.problem = problem = check_type(problem or Problem(), Problem, "problem")
-        self.segment = check_number(segment, "segment (seconds)", 1.0, 1e10)
+        self.segment = check_number(segment, "segment", 1.0, 1e10, "s")
         self.frequency = frequency = _checked_frequencies(frequency, self.segment, problem)
         self.channels = str(channels).upper()
         check_names([self.channels], ("XYZ", "AET"), "channels")
         self._to_aet = tdi.AET_FROM_XYZ if self.channels == "XYZ" else np.eye(3)
         self._bins = problem.grid.locate(frequency)
 
-        is_second = check_count(generation, "generation", 1, 2) == 2
+        self._generation = check_count(generation, "generation", 1, 2)
+        is_second = self._generation == 2
         factor = tdi.second_generation(problem.detector, frequency)[:, None] if is_second else 1.0
         self._noise_parts = tdi.noise_parts(problem.detector, frequency) * factor
         self.response = (
@@ -70,8 +71,8 @@ class Whittle:
             if response is None
             else _checked_response(response, len(frequency))
         )
-        # S = Σ h² R / Δf, and a binary's mean squared strain is h² / 2.
-        self._strain_psd = 0.5 / problem.detector.response(problem.grid.centres)
+        # S = κ Σ h² R / Δf, and a binary's mean squared strain is h² / 2.
+        self._strain_psd = 0.5 / (problem.psd_per_strain_squared * problem.grid.bin_width)
 
         cells = np.floor(np.log(frequency) / _POOL_WIDTH)
         self._starts = np.flatnonzero(np.append(True, (np.diff(self._bins) != 0) | (np.diff(cells) != 0)))
@@ -82,7 +83,8 @@ class Whittle:
 
     def covariance(self, foreground: ArrayLike, noise: Noise = None) -> Any:
         """C = C_n + C_GW, a one-sided PSD of the response's shape."""
-        psd, n_bins = finite_array(foreground, "foreground", "1/Hz"), self.problem.grid.n_bins
+        psd = finite_array(foreground, "foreground", "1/Hz")
+        n_bins = self.problem.grid.n_bins
         if psd.shape not in ((), (n_bins,)) or (psd < 0).any():
             raise InputError(f"foreground must be {n_bins} numbers, one per bin, and none negative")
         point = self.problem.complete(check_noise(noise))
@@ -92,7 +94,8 @@ class Whittle:
 
     def log_likelihood(self, residual: ArrayLike, foreground: ArrayLike, noise: Noise = None) -> float:
         """The density of the residual's real and imaginary parts."""
-        samples, covariance = self._checked(residual), self.segment / 2 * self.covariance(foreground, noise)
+        samples = self._checked(residual)
+        covariance = self.segment / 2 * self.covariance(foreground, noise)
         root = np.linalg.cholesky(covariance)
         white = np.linalg.inv(root) @ samples.swapaxes(1, 2)[..., None]
         log_variances = np.log(np.pi * np.abs(np.diagonal(root, axis1=-2, axis2=-1)) ** 2)
@@ -107,6 +110,37 @@ class Whittle:
         segments = len(root) if root.ndim == 4 else check_count(segments, "segments", 1, most)
         parts = np.random.default_rng(seed).standard_normal((2, segments, len(self.frequency), 3, 1))
         return np.ascontiguousarray((root @ (parts[0] + 1j * parts[1]))[..., 0].swapaxes(1, 2))
+
+    def _identity(self) -> dict[str, Any]:
+        """Numbers that tell it from another. A digest would change with the processor's rounding."""
+        weights = np.cos(np.arange(self.response.size, dtype=float) ** 1.5).reshape(self.response.shape)
+        scale = np.abs(self.response).sum(axis=(-2, -1), keepdims=True) + 1e-300
+        shapes = (self.response.real + self.response.imag) / scale
+        return {
+            "channels": self.channels,
+            "generation": self._generation,
+            "segment": self.segment,
+            "frequencies": [
+                len(self.frequency),
+                self.frequency[0],
+                self.frequency[-1],
+                self.frequency.mean(),
+            ],
+            "response": [
+                self.response.size,
+                np.log(scale).mean(),
+                1 + (weights * shapes).sum() / np.sqrt(weights.size),
+            ],
+        }
+
+    def _require_identity(self, saved: Mapping[str, Any]) -> None:
+        for name, ours in self._identity().items():
+            theirs = saved[name]
+            if not (ours == theirs if name == "channels" else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
+                values = "" if isinstance(ours, list) else f": {theirs} against {ours}"
+                raise InputError(
+                    f"it was saved with a Whittle likelihood that differs from this one in its {name}{values}"
+                )
 
     def _matrices(self, diagonals: Floats) -> Floats:
         """From A, E and T's PSDs to matrices in these channels."""
@@ -126,7 +160,8 @@ class Whittle:
         return np.ascontiguousarray(samples, complex).reshape(-1, *wanted[-2:])
 
     def _pool(self, residual: ArrayLike) -> "PooledResidual":
-        samples, responses = self._checked(residual), len(self._pooled_response)
+        samples = self._checked(residual)
+        responses = len(self._pooled_response)
         sums = _outer_sums(samples, np.append(self._starts, len(self.frequency)), responses)
         _finite(np.abs(sums).sum())
         bins = self._bins[self._starts]
@@ -165,7 +200,8 @@ class PooledResidual:
         whiten = 1 / np.sqrt(noise[:, :, None] * noise[:, None, :])
         gains, vectors = np.linalg.eigh(self.response * whiten * noise_psd[self.bins, None, None])
         powers = (vectors.conj() * ((self.periodograms * whiten) @ vectors)).sum(axis=-2).real
-        sizes, gains = np.broadcast_to(self.sizes[:, None], gains.shape), gains.clip(_LEAST_GAIN)
+        sizes = np.broadcast_to(self.sizes[:, None], gains.shape)
+        gains = gains.clip(_LEAST_GAIN)
 
         cells = (np.log(gains / _LEAST_GAIN) / _GAIN_CELL).astype(np.int64)
         keys, mode = np.unique((self.bins[:, None] << 16) + cells, return_inverse=True)
@@ -176,20 +212,24 @@ class PooledResidual:
 
 @kernel
 def _outer_sums(samples: Any, edges: Ints, times: int) -> Any:
-    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1."""
+    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1: for equation (W)
+    of docs/global_fit.md.
+    """
     sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)
     for segment in range(len(samples)):
         for pool in range(len(edges) - 1):
             aa = bb = cc = 0.0
             ab = ac = bc = 0j
             for i in range(edges[pool], edges[pool + 1]):
-                a, b, c = samples[segment, 0, i], samples[segment, 1, i], samples[segment, 2, i]
-                aa, bb, cc = (
-                    aa + (a * np.conj(a)).real,
-                    bb + (b * np.conj(b)).real,
-                    cc + (c * np.conj(c)).real,
-                )
-                ab, ac, bc = ab + a * np.conj(b), ac + a * np.conj(c), bc + b * np.conj(c)
+                a = samples[segment, 0, i]
+                b = samples[segment, 1, i]
+                c = samples[segment, 2, i]
+                aa = aa + (a * np.conj(a)).real
+                bb = bb + (b * np.conj(b)).real
+                cc = cc + (c * np.conj(c)).real
+                ab = ab + a * np.conj(b)
+                ac = ac + a * np.conj(c)
+                bc = bc + b * np.conj(c)
             entries = (aa + 0j, ab, ac, np.conj(ab), bb + 0j, bc, np.conj(ac), np.conj(bc), cc + 0j)
             for k in range(9):
                 sums[segment % times, pool, k // 3, k % 3] += entries[k]
@@ -215,7 +255,10 @@ def _checked_frequencies(values: ArrayLike, segment: float, problem: Problem) ->
         raise InputError(
             f"the frequency {outside[0]:g} Hz is outside the grid, {problem.grid}; cut the data to it"
         )
-    if (np.diff(frequency) * segment < 1 - 1e-4).any():
+    rounding = (
+        2 * np.finfo(np.float32).eps * frequency[1:] * (frequency.astype(np.float32) == frequency).all()
+    )
+    if ((np.diff(frequency) + rounding) * segment < 1 - 1e-4).any() or (np.diff(frequency) <= 0).any():
         raise InputError(
             f"the frequencies must rise by at least 1 / segment = {1 / segment:g} Hz, to be independent"
         )

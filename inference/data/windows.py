@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator.arrays import Floats, finite_array
-from gbflow.simulator.catalogues.quantities import QUANTITIES, recognise
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.grid import Grid
-from gbflow.simulator.measured import MEASURED
-from gbflow.simulator.units import conversion
+from gbflow.simulator.catalogues.opening import open_table
+from gbflow.simulator.physics.grid import Grid
+from gbflow.simulator.physics.measured import MEASURED, measure
+from gbflow.simulator.physics.quantities import QUANTITIES
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, finite_array
+from gbflow.simulator.runtime.errors import InputError
 
-from .resolved_catalogue import MAX_RESOLVED
+from .resolved_catalogue import MAX_RESOLVED, read_whole
+
+_HIGHEST_FREQUENCY = 0.2
 
 
 def check_windows(windows: Any, grid: Grid) -> Floats:
     """Rows of lower and upper edges. A gap between them would count as a stretch with no binaries."""
-    edges = finite_array(windows, "windows", "Hz").copy()
+    edges = finite_array(windows, "windows", "Hz", typed=True).copy()
     if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
         raise InputError(
             f"windows must be pairs of a lower and an upper frequency, not of shape {edges.shape}"
@@ -25,7 +28,8 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
         raise InputError(
             "each window must end above its start, and both edges must rise from one to the next"
         )
-    ends, starts = np.append(grid.f_min, edges[:, 1]), np.append(edges[:, 0], grid.f_max)
+    ends = np.append(grid.f_min, edges[:, 1])
+    starts = np.append(edges[:, 0], grid.f_max)
     if len(gaps := np.flatnonzero(starts > ends * (1 + 1e-12))):
         raise InputError(
             f"no window covers {ends[gaps[0]]:g} to {starts[gaps[0]]:g} Hz, which the grid needs: {grid}"
@@ -33,17 +37,20 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
     return edges
 
 
-def gather(catalogue: Any, windows: Floats | None, grid: Grid) -> Floats:
+def gather(catalogue: Any, windows: Floats | None, problem: Problem) -> Floats:
     """The binaries inside the grid, each once: (n, 3), or (n, 2) without ḟ."""
     if windows is None or not isinstance(catalogue, list | tuple):
-        rows = _table(catalogue, "the catalogue")
+        rows = _table(catalogue, "the catalogue", problem.convention)
     elif len(catalogue) != len(windows):
         raise InputError(
             f"the catalogue must be one array, or a list of {len(windows)} tables for the windows"
         )
     else:
-        rows = _once([_table(own, f"window {i}'s catalogue") for i, own in enumerate(catalogue)], windows)
-    return rows[grid.locate(rows[:, 1]) >= 0]
+        rows = _once(
+            [_table(own, f"window {i}'s catalogue", problem.convention) for i, own in enumerate(catalogue)],
+            windows,
+        )
+    return rows[problem.grid.locate(rows[:, 1]) >= 0]
 
 
 def _once(tables: list[Floats], windows: Floats) -> Floats:
@@ -77,47 +84,28 @@ def _seam(frequency: Floats, low: float, high: float) -> float:
     return float(points[widest] + points[widest + 1]) / 2
 
 
-def _named_columns(catalogue: Any, names: list[Any], name: str) -> Floats:
-    """Under any name that a file's column may have."""
-    columns, readings = [], {own: recognise(str(own)) for own in names}
-    for quantity in MEASURED:
-        found = [own for own in names if quantity in readings[own][0]]
-        if len(found) > 1:
-            raise InputError(
-                f"the columns {found[0]!r} and {found[1]!r} of {name} could both be the {quantity}"
-            )
-        if not found and quantity != MEASURED[-1]:
-            raise InputError(f"{name} has no column {quantity!r}")
-        for own in found:
-            subject, unit = f"{own} of {name}", QUANTITIES[quantity].unit
-            values, stated = catalogue[own], readings[own][2]
-            factor = conversion(stated, unit, subject) if stated and not getattr(values, "unit", None) else 1
-            columns.append(factor * finite_array(values, subject, unit))
-    if len({column.shape for column in columns}) > 1:
-        raise InputError(f"the columns of {name} differ in length")
-    return np.stack(columns, axis=-1)
+def _named_columns(catalogue: Any, name: str, convention: str) -> Floats:
+    """Read as a file's are. With an orientation, the amplitude is the one whose mean strain is the same."""
+    reader = open_table(catalogue, name, (("frequency_derivative",),), convention)
+    columns = measure(read_whole(reader).columns)
+    return np.column_stack([columns[quantity] for quantity in MEASURED if quantity in columns])
 
 
-def _table(catalogue: Any, name: str) -> Floats:
-    names = (
-        catalogue.keys()
-        if hasattr(catalogue, "keys")
-        else getattr(getattr(catalogue, "dtype", None), "names", None)
-    )
-    if names is None:
+def _table(catalogue: Any, name: str, convention: str) -> Floats:
+    if hasattr(catalogue, "keys") or getattr(getattr(catalogue, "dtype", None), "names", None):
+        rows = _named_columns(catalogue, name, convention)
+    else:
         rows = finite_array(catalogue, name)
         rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
-    else:
-        rows = _named_columns(catalogue, list(names), name)
     if rows.ndim != 2 or rows.shape[1] not in (2, 3) or len(rows) > MAX_RESOLVED:
         raise InputError(
             f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, "
             f"and at most {MAX_RESOLVED:,} rows; its shape is {rows.shape}"
         )
-    for column, (label, most) in enumerate((("amplitude", 1e-10), ("frequency (Hz)", 0.2))):
-        if len(bad := np.flatnonzero((rows[:, column] <= 0) | (rows[:, column] > most))):
-            value = rows[bad[0], column]
+    limits = ("amplitude", QUANTITIES["amplitude"].allowed[1]), ("frequency (Hz)", _HIGHEST_FREQUENCY)
+    for values, (label, most) in zip(rows.T, limits, strict=False):
+        if len(bad := np.flatnonzero((values <= 0) | (values > most))):
             raise InputError(
-                f"row {bad[0]} of {name} has the {label} {value:g}, which is not in (0, {most:g}]"
+                f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not in (0, {most:g}]"
             )
     return rows

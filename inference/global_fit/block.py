@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,22 +12,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gbflow.emulator.model import Emulator, fingerprint
-from gbflow.simulator import storage
-from gbflow.simulator.arrays import Floats, Params, Points, finite_array, select
-from gbflow.simulator.draws import flatten
-from gbflow.simulator.errors import InputError, check_count, check_names, check_type
-from gbflow.simulator.measured import padded
-from gbflow.simulator.outputs import PathLike, refuse_existing
+from gbflow.emulator.model import Emulator, as_emulator, fingerprint
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.files import storage
+from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.physics.measured import padded
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Params, Points, select
+from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_names, check_type
+from gbflow.simulator.split.draws import flatten
 
-from .block_state import BlockState
-from .latent_term import LatentTerm, Spectrum
-from .observation import SIGMA_DEX_RANGE
-from .resolved_catalogue import kindest_point
-from .walker import Walker
-from .whittle import Noise, Whittle, check_noise
-from .windows import check_windows, gather
+from ..data.resolved_catalogue import most_sensitive_point
+from ..data.spectrum import checked_spectrum, warn_of_convention
+from ..data.whittle import Noise, Whittle, check_noise
+from ..data.windows import check_windows, gather
+from ..mcmc.eryn_bridge import IMPOSSIBLE
+from ..mcmc.newton import find_peak
+from ..terms.emulated import EmulatedTerm, Spectrum
+from .state import BlockState
+from .tuning import Tuning
+
+_STARTS = 3
+
+
+def _search(log_likelihood: Callable[[Floats], Floats], size: int, rng: np.random.Generator) -> Tuning:
+    """Start at the posterior's peak, with its curvature."""
+    if not size:
+        return Tuning(np.empty(0), np.empty(0), np.empty((0, 0)))
+    best = find_peak(
+        lambda x: (x**2).sum(axis=1) / 2 - np.fmax(log_likelihood(x), IMPOSSIBLE), size, _STARTS, rng
+    )
+    return Tuning(best.position, best.position, best.axes @ best.axes.T)
 
 
 class PopulationBlock:
@@ -58,10 +73,11 @@ class PopulationBlock:
         resolved_term: str = "flow",
         seed: int = 0,
     ) -> None:
-        emulator, whittle = _opened(emulator), whittle and check_type(whittle, Whittle, "whittle")
+        emulator = as_emulator(emulator)
+        whittle = whittle and check_type(whittle, Whittle, "whittle")
         self.problem = problem = check_type(problem or emulator.problem, Problem, "problem")
         emulator.problem.require_covers(problem, "the emulator", "the block's problem")
-        for part in ("grid", "detector"):
+        for part in ("convention", "grid", "detector"):
             if whittle and (theirs := getattr(whittle.problem, part)) != (ours := getattr(problem, part)):
                 raise InputError(
                     f"the Whittle likelihood and the block disagree on {part}: {theirs} against {ours}"
@@ -69,13 +85,18 @@ class PopulationBlock:
         check_names([resolved_term], ("flow", "none"), "resolved term")
         if resolved_term == "flow":
             emulator._require_binaries()
-        self._emulator, self._whittle, self._resolved_term = emulator, whittle, resolved_term
+        for caveat in emulator._caveats(resolved_term == "flow"):
+            warnings.warn(caveat, stacklevel=2)
+        self._emulator = emulator
+        self._whittle = whittle
+        self._resolved_term = resolved_term
         self._windows = None if windows is None else check_windows(windows, problem.grid)
         self._rng = np.random.default_rng(check_count(seed, "seed", 0))
-        self._walker: Walker | None = None
+        self._walker: Tuning | None = None
         self._moving: list[str] = []
         self.state: BlockState | None = None
 
+    @one_thread()
     def update(
         self,
         catalogue: Any,
@@ -90,16 +111,18 @@ class PopulationBlock:
         """Take `steps` Metropolis steps, draw the foreground, and return the new state.
 
         Args:
-            catalogue: Amplitude, frequency and perhaps its derivative: an array, or columns named as in a
-                file. With windows, it may be a list of one per window. Rows outside the grid are left out.
+            catalogue: Amplitude, frequency and perhaps its derivative: an array, or columns as in a file,
+                where an inclination counts too, and in the physical convention a sky position. With windows,
+                it may be a list of one per window. Rows outside the grid are left out.
             residual: The data less the catalogue, as `Whittle` describes it.
             noise: Noise factors that another block samples. Free ones left out are sampled here.
             spectrum: In place of a residual, a total PSD per bin and the error of its log10.
             adapt: Go on tuning the proposal.
             search: Jump to the posterior's peak and tune afresh, as the first update does. This is for the
-                burn-in alone, and takes as long as a thousand steps.
+                burn-in alone, and takes as long as a thousand steps. An update that cannot go on from the
+                last state does the same, with a warning.
         """
-        check_count(steps, "steps", 0)
+        steps = check_count(steps, "steps", 0)
         rows, term = self._term(catalogue, residual, spectrum)
         held, rng = self._in_range(check_noise(noise)), deepcopy(self._rng)  # a failed update changes nothing
         moving = [name for name in self.problem.priors if name not in held]
@@ -112,27 +135,49 @@ class PopulationBlock:
         def evaluate(position: Floats) -> tuple[float, Floats]:
             return term.evaluate(points(position), rng.random((self.problem.grid.n_bins, 3)))
 
-        walker, current = self._walker if moving == self._moving and not search else None, -math.inf
+        walker = self._walker if moving == self._moving and not search else None
+        current = -math.inf
         if walker:
             current, foreground = evaluate(walker.position)
         if not walker or current == -math.inf:
-            if reason := term.why_impossible(self.problem.complete({**kindest_point(self.problem), **held})):
+            if reason := term.why_impossible(
+                self.problem.complete({**most_sensitive_point(self.problem), **held})
+            ):
                 raise InputError(f"the catalogue is impossible{reason}")
-            walker = Walker.search(lambda positions: term(points(positions)), len(moving), rng)
+            walker = _search(lambda positions: term(points(positions)), len(moving), rng)
             current, foreground = evaluate(walker.position)
             for misfit in term.misfits(points(walker.position)):
                 warnings.warn(misfit, stacklevel=2)
+            if checked := self._spectrum(spectrum):
+                warn_of_convention(self.problem, *checked)
+            if self._walker and not search:
+                cause = "the catalogue is impossible at its last parameters"
+                cause = cause if moving == self._moving else "other noise factors are held than before"
+                warnings.warn(
+                    f"the block jumped to the posterior's peak, because {cause}. That is no Metropolis step, "
+                    "so treat the chain up to here as burn-in",
+                    stacklevel=2,
+                )
         if not math.isfinite(current):
             raise InputError("the catalogue and the data are impossible wherever the search went")
 
         for _ in range(steps if moving else 0):
-            value, drawn = evaluate(proposed := walker.propose(rng))
-            if rng.random() < (chance := walker.chance(proposed, value - current)):
-                walker, current, foreground = replace(walker, position=proposed), value, drawn
-            walker = walker.tuned(chance) if adapt else walker
-        self._walker, self._moving, self._rng = walker, moving, rng
+            ((proposed,),), log_ratio = walker.proposal()(walker.position[None, None], rng)
+            value, drawn = evaluate(proposed)
+            of_prior = (walker.position @ walker.position - proposed @ proposed) / 2
+            acceptance = math.exp(min(value - current + of_prior + log_ratio.item(), 0.0))
+            if rng.random() < acceptance:
+                walker = replace(walker, position=proposed)
+                current = value
+                foreground = drawn
+            if adapt:
+                walker = walker.after(None if log_ratio.item() else acceptance)
+        self._walker = walker
+        self._moving = moving
+        self._rng = rng
         return self._set_state(points(walker.position), foreground, rows)
 
+    @one_thread()
     def log_likelihood(
         self,
         catalogue: Any,
@@ -146,12 +191,14 @@ class PopulationBlock:
         A noise block samples from this, because the population's law depends on the noise too. Parameters
         left out are the present state's, and those outside the problem's range give -∞.
         """
-        points = self.problem.complete({**(self.state.parameters if self.state else {}), **(params or {})})
+        given = check_mapping({} if params is None else params, self.problem.parameters, "parameter")
+        points = self.problem.complete({**(self.state.parameters if self.state else {}), **given})
         if not self.state:  # those left out are then fiducial, which may lie outside the prior
             for name, prior in self.problem.priors.items():
-                if name not in (params or {}) and not prior.low <= points[name].min() <= prior.high:
+                if name not in given and not prior.low <= points[name].min() <= prior.high:
                     raise InputError(f"before the first update, params must give {name}")
-        flat, values = flatten(points), np.full(points["n_binaries"].size, -math.inf)
+        flat = flatten(points)
+        values = np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)
         values[inside] = self._term(catalogue, residual, spectrum)[1](select(flat, inside))
@@ -164,6 +211,7 @@ class PopulationBlock:
             "emulator": fingerprint(self._emulator, True),
             "resolved_term": self._resolved_term,
             "moving": self._moving,
+            "whittle": self._whittle and self._whittle._identity(),
             "generator": self._rng.bit_generator.state,
         }
         with storage.create(Path(path), "block", self.problem, metadata) as file:
@@ -179,20 +227,25 @@ class PopulationBlock:
     def load(
         cls, path: PathLike, emulator: Emulator | PathLike, whittle: Whittle | None = None
     ) -> "PopulationBlock":
-        """Restore a saved block. The emulator must be the one that it was saved with."""
-        emulator = _opened(emulator)
+        """Restore a saved block. The emulator and any Whittle likelihood must be the ones it had."""
+        emulator = as_emulator(emulator)
         with storage.read(path, "block") as (file, header):
             saved = header.metadata
             if (now := fingerprint(emulator, True)) != saved["emulator"]:
                 raise InputError(f"it was saved with the emulator {saved['emulator']}, but this one is {now}")
-            windows, term = storage.read_arrays(file, "windows").get("edges"), saved["resolved_term"]
+            windows = storage.read_arrays(file, "windows").get("edges")
+            term = saved["resolved_term"]
             block = cls(emulator, whittle, problem=header.problem, windows=windows, resolved_term=term)
-            block._rng.bit_generator.state, block._moving = saved["generator"], saved["moving"]
+            if whittle and saved.get("whittle"):
+                whittle._require_identity(saved["whittle"])
+            elif whittle and "whittle" not in saved:
+                message = f"{path} does not record its Whittle likelihood, so check that this is the same one"
+                warnings.warn(message, stacklevel=2)
+            block._rng.bit_generator.state = saved["generator"]
+            block._moving = saved["moving"]
             if "walker" in file:
-                block._walker, state = (
-                    Walker(**storage.read_arrays(file, "walker")),
-                    storage.read_arrays(file, "state"),
-                )
+                block._walker = Tuning(**storage.read_arrays(file, "walker"))
+                state = storage.read_arrays(file, "state")
                 point = header.problem.complete(storage.read_arrays(file, "parameters"))
                 block._set_state(point, state["foreground"], state["catalogue"])
         return block
@@ -211,8 +264,8 @@ class PopulationBlock:
                 raise InputError(f"{name} is {value:g}, but the block's problem {allowed}")
         return noise
 
-    def _term(self, catalogue: Any, residual: ArrayLike | None, spectrum: Any) -> tuple[Floats, LatentTerm]:
-        rows = gather(catalogue, self._windows, self.problem.grid)
+    def _term(self, catalogue: Any, residual: ArrayLike | None, spectrum: Any) -> tuple[Floats, EmulatedTerm]:
+        rows = gather(catalogue, self._windows, self.problem)
         if residual is not None and (spectrum is not None or self._whittle is None):
             raise InputError("a residual needs a block with a Whittle likelihood, and no spectrum beside it")
         data = (
@@ -220,25 +273,13 @@ class PopulationBlock:
             if self._whittle and residual is not None
             else self._spectrum(spectrum)
         )
-        return rows, LatentTerm(
+        return rows, EmulatedTerm(
             self.problem, self._emulator, padded(rows), self._resolved_term == "flow", data
         )
 
     def _spectrum(self, spectrum: Any) -> Spectrum | None:
         if spectrum is None:
             return None
-        n_bins, (low, high) = self.problem.grid.n_bins, SIGMA_DEX_RANGE
         if not isinstance(spectrum, tuple | list) or len(spectrum) != 2:
             raise InputError("spectrum must be a pair: the total PSD per bin, and the error of its log10")
-        psd, sigma = finite_array(spectrum[0], "the PSD", "1/Hz"), finite_array(spectrum[1], "sigma_dex")
-        if psd.shape != (n_bins,) or sigma.shape not in ((), psd.shape) or psd.min() <= 0:
-            raise InputError(f"the spectrum must have a positive PSD for each of the {n_bins} bins")
-        if sigma.min() < low or sigma.max() > high:
-            raise InputError(f"sigma_dex must be between {low:g} and {high:g}")
-        return psd, np.broadcast_to(sigma, psd.shape)
-
-
-def _opened(emulator: Emulator | PathLike) -> Emulator:
-    if isinstance(emulator, str | Path):
-        return Emulator.load(emulator)
-    return check_type(emulator, Emulator, "emulator")
+        return checked_spectrum(spectrum[0], spectrum[1], self.problem)

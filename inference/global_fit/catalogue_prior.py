@@ -11,21 +11,27 @@ from gbflow.emulator.binary_law import BinaryLaw, Coordinates
 from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import log_foreground
-from gbflow.simulator.arrays import Floats, Ints, Points
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.measured import padded
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.physics.measured import padded
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.runtime.errors import InputError
 
 MAX_COUNT = 1 << 17
-_CELLS, _NEIGHBOURS = 1 << 16, np.arange(-4, 5)
+_CELLS = 1 << 16
+_NEIGHBOURS = np.arange(-4, 5)
 
 
 class BinPriors:
     """Every bin's laws at one point and one foreground."""
 
     def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
-        problem, noise = emulator.problem, emulator.problem.noise_psd(point)
-        self.emulator, self.grid, self._parameters = emulator, problem.grid, as_tensor(point)
-        self._coordinates, self._y = Coordinates(problem), torch.from_numpy(log_foreground(foreground, noise))
+        problem = emulator.problem
+        noise = emulator.problem.noise_psd(point)
+        self.emulator = emulator
+        self.grid = problem.grid
+        self._parameters = as_tensor(point)
+        self._coordinates = Coordinates(problem)
+        self._y = torch.from_numpy(log_foreground(foreground, noise))
         self._cuts = self._coordinates.cut(
             problem.pass_ratio(point) * (noise + foreground), np.arange(len(noise))
         )
@@ -38,13 +44,16 @@ class BinPriors:
         law = self.emulator._network.law(self._coefficients[bins])
         return law.log_prob(torch.from_numpy(counts).double(), self._y[bins]).numpy()
 
+    @one_thread()
     def count_table(self, bins: Ints, reach: int = 0) -> Floats:
         """q(N | S), (bins, counts), past `reach` and up to where every bin's is negligible."""
-        parts, first = [], 0
+        parts = []
+        first = 0
         while True:
             counts = np.arange(first, first + min(max(first, 64), max(_CELLS // len(bins), 1)))
             parts.append(self.log_joint(bins[:, None], counts[None]))
-            table, first = np.hstack(parts), counts[-1] + 1
+            table = np.hstack(parts)
+            first = counts[-1] + 1
             is_past = first > reach and (table[:, -1] < table.max(axis=1) - 25).all()
             if is_past or first >= MAX_COUNT:
                 return special.softmax(table, axis=1)
@@ -58,7 +67,8 @@ class BinPriors:
         if missing := [key for key in keys.tolist() if key not in self._known]:
             wanted = np.unique(np.add.outer(missing, self.grid.n_bins * _NEIGHBOURS))
             count, bin_ = np.divmod(wanted := wanted[wanted >= 0], self.grid.n_bins)
-            n, cuts = torch.from_numpy(count).float(), torch.from_numpy(self._cuts[bin_, None]).float()
+            n = torch.from_numpy(count).float()
+            cuts = torch.from_numpy(self._cuts[bin_, None]).float()
             with torch.no_grad():
                 network = self.emulator._require_binaries()
                 coefficients = network.coefficients(self._parameters, torch.from_numpy(bin_), n)
@@ -70,9 +80,11 @@ class BinPriors:
         """ln r in (A, f) or (A, f, ḟ) of each row, in a bin that holds this many."""
         if not len(binaries):
             return np.empty(0)
-        rows, cells = padded(binaries), self.cells(bins, counts)
+        rows = padded(binaries)
+        cells = self.cells(bins, counts)
         placed = self._coordinates.forward(rows, bins)
-        law, above_cut = _law(cells, counts), placed[:, 1] - self._cuts[bins]
+        law = _law(cells, counts)
+        above_cut = placed[:, 1] - self._cuts[bins]
         log_prob = law.log_uncut(torch.from_numpy(placed[:, None]), binaries.shape[1] == 3)
         log_prob += law.thinning(torch.from_numpy(above_cut[:, None])).log()
         log_prob = log_prob[:, 0].numpy() - cells[:, 1] + self._coordinates.log_jacobian(rows)
@@ -97,10 +109,13 @@ class WindowPrior:
     """
 
     def __init__(self, laws: BinPriors, catalogue: Floats, low: float, high: float) -> None:
-        grid, self.width = laws.grid, catalogue.shape[1]
+        grid = laws.grid
+        self.width = catalogue.shape[1]
         if not laws.emulator._require_binaries().chirps and self.width == 3:
             raise InputError("the emulator's population has no frequency derivatives; leave that column out")
-        self._laws, self._low, self._high = laws, max(low, grid.edges[0]), min(high, grid.edges[-1])
+        self._laws = laws
+        self._low = max(low, grid.edges[0])
+        self._high = min(high, grid.edges[-1])
         self._bins = np.flatnonzero(
             (grid.edges[1:] > low * (1 + 1e-12)) & (grid.edges[:-1] < high * (1 - 1e-12))
         )
@@ -114,6 +129,7 @@ class WindowPrior:
         bins = self._laws.grid.locate(binaries[:, 1])
         return inside & (bins >= self._bins[0]) & (bins <= self._bins[-1])
 
+    @one_thread()
     def log_prior(self, binaries: Floats, owners: Ints, n_owners: int) -> Floats:
         """ln p of each owner's binaries, as an ordered list of any length, less that of the empty list.
 
@@ -126,7 +142,8 @@ class WindowPrior:
         return self._unscaled(np.empty((0, self.width)), np.empty(0, int), 1)
 
     def _unscaled(self, binaries: Floats, owners: Ints, n_owners: int) -> Floats:
-        held, n_bins = self._holds(binaries), len(self._bins)
+        held = self._holds(binaries)
+        n_bins = len(self._bins)
         lengths, strays = (np.bincount(own, minlength=n_owners) for own in (owners, owners[~held]))
         binaries = np.vstack([binaries[held], np.tile(self._outside, (n_owners, 1))])
         owners = np.append(owners[held], np.arange(n_owners).repeat(len(self._outside)))
@@ -145,37 +162,44 @@ class WindowPrior:
 
         Births that followed the present count would depend on where the chain stood, and bias a Gibbs loop.
         """
-        table, counts = self._laws.count_table(self._bins), np.zeros(self._laws.grid.n_bins, int)
+        table = self._laws.count_table(self._bins)
+        counts = np.zeros(self._laws.grid.n_bins, int)
         counts[self._bins] = np.rint(table @ np.arange(table.shape[1])) + 1
         return counts
 
     @cached_property
     def _birth(self) -> tuple[Floats, Floats, Floats]:
-        """Per bin of the window: its chance, and the start and width of the part inside."""
+        """Per bin of the window: its probability, and the start and width of the part inside."""
         edges = self._laws.grid.edges
         low, high = edges[self._bins].clip(self._low), edges[self._bins + 1].clip(max=self._high)
         weights = self._usual[self._bins] * (high - low)
         return weights / weights.sum(), low, high - low
 
+    @one_thread()
     def draw_births(self, size: int, rng: np.random.Generator) -> Floats:
         """From the flow at the usual count. Frequencies are even within a bin's part."""
-        chances, low, width = self._birth
-        chosen = rng.choice(len(chances), size, p=chances)
+        probabilities, low, width = self._birth
+        chosen = rng.choice(len(probabilities), size, p=probabilities)
         frequency = low[chosen] + width[chosen] * rng.uniform(1e-9, 1 - 1e-9, size)
         rows = self._laws.draw(self._bins[chosen], self._usual[self._bins[chosen]], rng)
         rows[:, 2] *= (frequency / rows[:, 1]) ** (11 / 3)
         rows[:, 1] = frequency
         return rows[:, : self.width]
 
+    @one_thread()
     def log_birth(self, binaries: Floats) -> Floats:
-        (chances, _, width), held, grid = self._birth, self._holds(binaries), self._laws.grid
-        bins, result = grid.locate(binaries[held, 1]), np.full(len(binaries), -math.inf)
+        (probabilities, _, width) = self._birth
+        held = self._holds(binaries)
+        grid = self._laws.grid
+        bins = grid.locate(binaries[held, 1])
+        result = np.full(len(binaries), -math.inf)
         # At a bin's centre the flow's frequency has the density 1 / Δf, whatever its slope.
-        centred, stretch = binaries[held], (grid.centres[bins] / binaries[held, 1]) ** (11 / 3)
+        centred = binaries[held]
+        stretch = (grid.centres[bins] / binaries[held, 1]) ** (11 / 3)
         centred[:, 1], centred[:, 2:] = grid.centres[bins], centred[:, 2:] * stretch[:, None]
         result[held] = (
             self._laws.log_density(centred, bins, self._usual[bins])
-            + np.log(chances * grid.bin_width / width)[bins - self._bins[0]]
+            + np.log(probabilities * grid.bin_width / width)[bins - self._bins[0]]
             + (self.width - 2) * np.log(stretch)
         )
         return result

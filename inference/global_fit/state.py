@@ -8,21 +8,23 @@ import numpy as np
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats, Ints
-from gbflow.simulator.errors import InputError, check_count
+from gbflow.simulator.runtime.arrays import Floats, Ints
+from gbflow.simulator.runtime.errors import InputError, check_count
 
+from ..data.whittle import Whittle
 from .catalogue_prior import BinPriors, WindowPrior
-from .eryn_bridge import leaf_laws
-from .whittle import Whittle
+from .eryn_priors import leaf_laws
 
 
 class BlockState:
     """One draw of the parameters and the foreground, and all that follows from it.
 
+    `PopulationBlock.update` makes it, and supplies the `context`.
+
     Attributes:
         parameters: Every parameter by name, the fixed ones too.
-        foreground: S per bin, in 1/Hz.
-        catalogue: The binaries that were counted: rows of amplitude, frequency and perhaps its derivative.
+        foreground: S in 1/Hz, (bins,).
+        catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s.
     """
 
     def __init__(
@@ -32,11 +34,14 @@ class BlockState:
         catalogue: Floats,
         context: tuple[Emulator, Whittle | None, Floats | None, str],
     ) -> None:
-        self.parameters, self.foreground, self.catalogue = parameters, foreground, catalogue
+        self.parameters = parameters
+        self.foreground = foreground
+        self.catalogue = catalogue
         self._emulator, self._whittle, self._windows, self._resolved_term = context
 
     @property
     def noise(self) -> dict[str, float]:
+        """The two noise factors, by name."""
         return {name: self.parameters[name] for name in NOISE_FACTORS}
 
     @property

@@ -8,20 +8,26 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
-from gbflow.simulator import storage
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.draws import Draws
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.outputs import PathLike
+from gbflow.simulator.files import storage
+from gbflow.simulator.files.outputs import PathLike
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.split.draws import Draws
 
+from ..data.observation import Observation
+from ..data.spectrum import convention_doubt
+from .emulator_check import shifted_parameters
 from .eryn_bridge import IMPOSSIBLE
-from .observation import Observation
+from .misfit import misfits
 
-CHAIN_FILE, CHECKPOINT_FILE = "chain.h5", "checkpoint.h5"
-MAX_RHAT, MIN_ESS = 1.05, 400
+CHAIN_FILE = "chain.h5"
+CHECKPOINT_FILE = "checkpoint.h5"
+MAX_RHAT = 1.05
+MIN_ESS = 400
 LEAST_JUMPS = 100
-MISFIT_SIGMAS, EDGE_SIGMAS = 5, 3
+EDGE_SIGMAS = 3
+MOST_EXPANSION_ERROR = 0.15
 _LEAST_STEPS = 4
 
 
@@ -35,6 +41,7 @@ class Chain:
         metadata: The likelihood, the sampler's settings, timings and, if given, the truth.
         predicted: One new galaxy at each of some posterior samples. None until the run ends.
         predicted_at: Those samples, (galaxies, free).
+        observation: The data, which carry the problem.
     """
 
     observation: Observation
@@ -93,6 +100,7 @@ class Chain:
 
     @property
     def converged(self) -> bool:
+        """Whether every parameter's R-hat is below 1.05, and its ESS above 400."""
         return self._has_mixed and not self._stuck
 
     @property
@@ -112,6 +120,7 @@ class Chain:
 
     @property
     def warnings(self) -> list[str]:
+        """All that should be known before the posterior is quoted."""
         found = [f"the {self.label} run has not converged: {cause}" for cause in self._stuck]
         if not self._has_mixed:
             found.append(
@@ -124,24 +133,37 @@ class Chain:
                 f"the {self.label} run's {name} reaches the edge of the refined emulator's range, "
                 "which cuts the posterior; refine again with more sigmas"
             )
-        for cause in self.metadata.get("misfits", ()):
-            found.append(f"the {self.label} run does not fit the data: {cause}")
+        causes = list(self.metadata.get("misfits", ()))
+        data = self.observation
         if self.predicted is not None:
-            totals, observed = self.predicted.n_resolved.sum(axis=-1), self.observation.n_resolved.sum()
-            if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
-                found.append(
-                    f"the {self.label} run does not fit the data: it predicts {totals.mean():,.0f} ± "
-                    f"{totals.std():,.0f} resolved binaries, but the catalogue has {observed:,}"
-                )
-            if abs(offset := self._spectrum_offset(self.predicted)) > MISFIT_SIGMAS:
-                found.append(
-                    f"the {self.label} run does not fit the data: the spectrum lies {abs(offset):.0f} σ "
-                    f"{'above' if offset > 0 else 'below'} its prediction; check the PSD's convention"
-                )
+            causes += misfits(
+                data, self.predicted, self.problem.noise_psd(self.problem.unstack(self.predicted_at))
+            )
+        found += [f"the {self.label} run does not fit the data: {cause}" for cause in causes]
+        found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
+        return found + self._short_cuts() + self.metadata.get("caveats", [])
+
+    def _short_cuts(self) -> list[str]:
+        found = []
+        check = self.metadata.get("emulator_check", {})
+        if "skipped" in check:
+            found.append(f"the {self.label} run's emulator could not be checked: {check['skipped']}")
+        if names := shifted_parameters(check):
+            shifts = ", ".join(f"{name} by {check['shifts'][name]:+.2f} σ" for name in names)
+            found.append(
+                f"the emulator's error shifts the {self.label} run's {shifts}; "
+                "run gbflow infer with --refine, or gbflow refine"
+            )
+        if not (error := self.metadata.get("expansion_error", 0)) < MOST_EXPANSION_ERROR:
+            found.append(
+                f"the {self.label} run sampled a polynomial that misses its ln L by {error:.2g}, "
+                "and may be off by as many σ; run it again with another seed"
+            )
         return found
 
     def _cut_by_refinement(self) -> list[str]:
-        cut, wider = [], self.metadata["likelihood"].get("refined_from", {})
+        cut = []
+        wider = self.metadata["likelihood"].get("refined_from", {})
         for (name, prior), values in zip(self.problem.priors.items(), self.flat.T, strict=True):
             edges = (
                 {prior.low, prior.high} - {wider[name]["low"], wider[name]["high"]} if name in wider else ()
@@ -149,14 +171,6 @@ class Chain:
             if any(abs(values.mean() - edge) < EDGE_SIGMAS * values.std() for edge in edges):
                 cut.append(name)
         return cut
-
-    def _spectrum_offset(self, predicted: Draws) -> float:
-        """The weighted mean of the bins' residuals in log PSD, in units of its own error."""
-        noise = self.problem.noise_psd(self.problem.unstack(self.predicted_at))
-        model, data = np.log10(predicted.foreground + noise), self.observation
-        weights = 1 / (model.var(axis=0) + data.sigma_dex**2)
-        variance = (model @ weights).var() + weights**2 @ data.sigma_dex**2
-        return float(weights @ (np.log10(data.psd) - model.mean(axis=0)) / np.sqrt(variance))
 
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""

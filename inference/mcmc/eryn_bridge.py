@@ -20,10 +20,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.errors import InputError
-
-from .catalogue_prior import WindowPrior
+from gbflow.simulator.runtime.arrays import Floats
 
 with matplotlib.rc_context():
     from eryn.ensemble import EnsembleSampler
@@ -83,7 +80,9 @@ class _Normal(ProbDistContainer):
     """A leaf's prior, from which it is born."""
 
     def __init__(self, size: int, rng: np.random.Generator) -> None:
-        self._size, self._rng, self.key_order = size, rng, ()
+        self._size = size
+        self._rng = rng
+        self.key_order = ()
 
     def rvs(self, size: int) -> Floats:
         return np.pad(self._rng.standard_normal((size, self._size)), ((0, 0), (0, 1)))
@@ -95,14 +94,17 @@ class _Normal(ProbDistContainer):
 class _Move(MHMove):
     def __init__(self, propose: Propose, branches: _Branches, rng: np.random.Generator) -> None:
         super().__init__()
-        self._propose, self._branches, self._rng = propose, branches, rng
+        self._propose = propose
+        self._branches = branches
+        self._rng = rng
 
     def get_proposal(
         self, coords: dict[str, Floats], *_: Any, branches_inds: Any, **__: Any
     ) -> tuple[Any, Floats]:
         """All coordinates move together. Those of absent leaves go along, under their prior."""
         old = self._branches.join(coords, branches_inds, self._rng)
-        new, plain = old.copy(), slice(self._branches.n_plain)
+        new = old.copy()
+        plain = slice(self._branches.n_plain)
         new[..., plain], log_ratio = self._propose(old[..., plain], self._rng)
         for name, own in self._branches.optional.items():
             log_ratio = (
@@ -126,7 +128,9 @@ class _Sampler(EnsembleSampler):
         shape: tuple[int, Floats],
         rng: np.random.Generator,
     ) -> None:
-        (self._log_likelihood, self._log_prior), self._branches, (walkers, betas) = densities, branches, shape
+        (self._log_likelihood, self._log_prior) = densities
+        self._branches = branches
+        (walkers, betas) = shape
         priors = {name: _Normal(len(own), rng) for name, own in branches.columns.items()}
         leaves = {
             "nleaves_max": dict.fromkeys(priors, 1),
@@ -159,57 +163,6 @@ class _Sampler(EnsembleSampler):
         return density(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape[:2])
 
 
-class _Births(ProbDistContainer):
-    """New leaves for a user's reversible jump: the measured columns, and then any `others`."""
-
-    def __init__(self, law: WindowPrior, others: Any) -> None:
-        self.law, self.others, self.ndim = law, others, law.width + (others.ndim if others else 0)
-        self.key_order = list(range(self.ndim))
-
-    def rvs(self, size: int | tuple[int, ...] = 1) -> Floats:
-        shape = (size,) if isinstance(size, int | np.integer) else tuple(size)
-        leaves = np.empty((int(np.prod(shape)), self.ndim))
-        if len(leaves):  # from the global generator, as Eryn's own laws draw
-            rng = np.random.default_rng(np.random.randint(2**32, size=4))
-            leaves[:, : self.law.width] = self.law.draw_births(len(leaves), rng)
-            if self.others:
-                leaves[:, self.law.width :] = self.others.rvs(size=len(leaves))
-        return leaves.reshape(*shape, self.ndim)
-
-    def logpdf(self, x: Floats) -> Floats:
-        leaves = np.reshape(x, (-1, self.ndim))
-        values = self.law.log_birth(leaves[:, : self.law.width]) + self.log_others(leaves)
-        return values.reshape(np.shape(x)[:-1])
-
-    def log_others(self, leaves: Floats) -> Floats:
-        has_any = self.others and len(leaves)
-        return self.others.logpdf(leaves[:, self.law.width :]) if has_any else np.zeros(len(leaves))
-
-
-class _CataloguePrior:
-    """The prior of all of a walker's leaves at once, which lets it depend on their number."""
-
-    def __init__(self, births: _Births, branch: str) -> None:
-        self._births, self._branch, self.key_order = births, branch, births.key_order
-
-    def logpdf(self, coords: dict[str, Floats], inds: dict[str, Any], **_: Any) -> Floats:
-        if self._branch not in coords or coords[self._branch].shape[-1] != self._births.ndim:
-            raise InputError(f"the prior needs a branch {self._branch!r} with {self._births.ndim} parameters")
-        law, used = self._births.law, inds[self._branch]
-        leaves, n_walkers = coords[self._branch][used], used[..., 0].size
-        owners = np.nonzero(used.reshape(n_walkers, -1))[0]
-        of_others = np.bincount(owners, self._births.log_others(leaves), n_walkers)
-        return (law.log_prior(leaves[:, : law.width], owners, n_walkers) + of_others).reshape(used.shape[:2])
-
-
-def leaf_laws(law: WindowPrior, branch: str, others: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A sampler's `priors`, and its reversible jump's `generate_dist`."""
-    if others is not None and not isinstance(others, ProbDistContainer):
-        raise InputError(f"others must be an Eryn ProbDistContainer, not {type(others).__name__}")
-    births = _Births(law, others)
-    return {"all_models_together": _CataloguePrior(births, branch)}, {branch: births}
-
-
 @contextmanager
 def _global_seed(rng: np.random.Generator) -> Iterator[None]:
     saved = np.random.get_state()
@@ -239,7 +192,8 @@ def run_block(
     number of times that each switch was turned.
     """
     branches = _Branches(position.shape[-1], leaves)
-    move, (coords, inds) = _Move(propose, branches, rng), branches.split(position)
+    move = _Move(propose, branches, rng)
+    (coords, inds) = branches.split(position)
     with _global_seed(rng), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`in1d` is deprecated")
         sampler = _Sampler((log_likelihood, log_prior), branches, move, (position.shape[1], betas), rng)

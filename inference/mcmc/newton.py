@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbflow.simulator.arrays import Floats
+from gbflow.simulator.runtime.arrays import Floats
 
 STENCIL, WIDEST_STENCIL = 0.4, 0.1
 """A difference's step, in local standard deviations, and at most in those of the prior."""
 DAMPINGS = np.array([0, 1, 1e1, 1e2, 1e3, 1e4, 1e6])
-LONGEST_STEP, LEAST_GAIN, MOST_STEPS = 1.0, 0.1, 60
+LONGEST_STEP = 1.0
+LEAST_GAIN = 0.1
+MOST_STEPS = 60
+_TRIALS_PER_START = 7
 
 
 @dataclass
@@ -24,6 +27,13 @@ class Descent:
     cost: float
     axes: Floats
     stalls: int = 0
+
+
+def find_peak(cost: Callable[[Floats], Floats], size: int, starts: int, rng: np.random.Generator) -> Descent:
+    """Descend from the best few of many draws from the prior."""
+    trials = rng.standard_normal((_TRIALS_PER_START * starts * size, size))
+    trials[0] = -4  # the lowest threshold and noise, at which any possible catalogue passes
+    return descend(cost, trials[np.argsort(cost(trials))[:starts]])[0]
 
 
 def descend(cost: Callable[[Floats], Floats], starts: Floats) -> list[Descent]:
@@ -67,7 +77,8 @@ def _step(descent: Descent, cost: Callable[[Floats], Floats]) -> None:
     costs = cost(descent.position + moves)
     gain = descent.cost - costs.min()
     if gain > 0:
-        descent.position, descent.cost = descent.position + moves[costs.argmin()], costs.min()
+        descent.position = descent.position + moves[costs.argmin()]
+        descent.cost = costs.min()
     descent.stalls = 0 if gain > LEAST_GAIN else descent.stalls + 1
 
 

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gbflow.simulator.arrays import Floats
+from gbflow.simulator.runtime.arrays import Floats
 
 DEGREES_OF_FREEDOM = 7
-INDEPENDENT_SHARE, SHORT_STEP_SHARE = 0.5, 0.1
+INDEPENDENT_SHARE = 0.5
+SHORT_STEP_SHARE = 0.1
 RESEED_SHARE = 0.5
-BENDING_AXES, LEAST_BENT_SHARE, LEAST_SAMPLES = 3, 0.25, 200
+BENDING_AXES = 3
+LEAST_BENT_SHARE = 0.25
+LEAST_SAMPLES = 200
 
 
 class BentGaussian:
@@ -24,16 +27,19 @@ class BentGaussian:
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(samples.T)))
         self._axes = (directions * np.sqrt(np.maximum(variances, 1e-12))).T[::-1]
         self._whiten = np.linalg.inv(self._axes)
-        whitened, n_free = (samples - self._mean) @ self._whiten, samples.shape[1]
+        whitened = (samples - self._mean) @ self._whiten
+        n_free = samples.shape[1]
         self._first, self._second = np.triu_indices(min(BENDING_AXES, n_free) + 1)
         terms = self._terms(whitened)
-        self._bend, self._scale = np.zeros((terms.shape[1], n_free)), np.ones(n_free)
+        self._bend = np.zeros((terms.shape[1], n_free))
+        self._scale = np.ones(n_free)
         for axis in range(1, n_free if len(samples) >= LEAST_SAMPLES else 0):
             earlier = self._second <= axis
             factors = np.linalg.lstsq(terms[:, earlier], whitened[:, axis])[0]
             left = np.var(whitened[:, axis] - terms[:, earlier] @ factors)
             if 1e-6 < left < 1 - LEAST_BENT_SHARE:
-                self._bend[earlier, axis], self._scale[axis] = factors, np.sqrt(left)
+                self._bend[earlier, axis] = factors
+                self._scale[axis] = np.sqrt(left)
 
     def _terms(self, whitened: Floats) -> Floats:
         """All products of two among 1 and the widest axes."""
@@ -53,7 +59,10 @@ class BentGaussian:
 
 @dataclass(frozen=True)
 class Proposal:
+    """`scale` multiplies the random walk's steps."""
+
     fits: list[BentGaussian]
+    scale: float = 1.0
 
     @classmethod
     def fit(cls, samples: Floats) -> "Proposal":
@@ -66,13 +75,15 @@ class Proposal:
         Each walker takes a random-walk step or an independent Student-t draw. Half also replace one of
         their galaxies' seeds: replacing all at once would let a lucky draw hold a walker for long.
         """
-        shape, n_free = position.shape[:2], len(self.fits[0]._mean)
+        shape = position.shape[:2]
+        n_free = len(self.fits[0]._mean)
         old = np.array(
             [fit.standardise(own[:, :n_free]) for fit, own in zip(self.fits, position, strict=True)]
         )
-        noise, kind = rng.standard_normal(old.shape), rng.random((*shape, 1))
+        noise = rng.standard_normal(old.shape)
+        kind = rng.random((*shape, 1))
 
-        step = np.where(kind > 1 - SHORT_STEP_SHARE, 0.4, 2.38) / np.sqrt(n_free)
+        step = self.scale * np.where(kind > 1 - SHORT_STEP_SHARE, 0.4, 2.38) / np.sqrt(n_free)
         student = noise * np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)))
         independent = kind < INDEPENDENT_SHARE
         new = np.where(independent, student, old + step * noise)

@@ -6,29 +6,36 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gbflow.simulator.draws import Draws
-from gbflow.simulator.errors import InputError, check_count
-from gbflow.simulator.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.files.outputs import PathLike, refuse_existing, single_writer, write_json
 from gbflow.simulator.problem import differences
-from gbflow.simulator.progress import progress_bar
+from gbflow.simulator.runtime.errors import InputError, check_count
+from gbflow.simulator.runtime.progress import progress_bar
+from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.split.draws import Draws
 
+from ..likelihood import Likelihood
 from .chain import CHAIN_FILE, CHECKPOINT_FILE, Chain
+from .emulator_check import check_emulator
 from .eryn_bridge import run_block, temperature_ladder
-from .likelihood import Likelihood
 from .proposal import Proposal
 from .settings import SamplerSettings
 from .target import Target
 
 BLOCK_STEPS = 25
-KEPT_SHARE, MOST_FITTED = 0.85, 10_000
+KEPT_SHARE = 0.85
+MOST_FITTED = 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
-_SEARCH, _WARMUP, _SAMPLING, _PREDICTION = range(4)
+_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK = range(5)
+_CHECKED_DRAWS = 60
 
 
+@one_thread()
 def infer(
     likelihood: Likelihood,
     out: PathLike,
@@ -45,8 +52,14 @@ def infer(
     Args:
         truth: True values to mark in figures. The sampler never sees them.
         resume: Continue an interrupted run, or extend a finished one to a higher `target_ess` or `max_steps`.
+        likelihood: Its problem gives the priors.
+        settings: How long and how wide to sample.
+        seed: With the settings, it fixes every sample.
+        force: Overwrite what is there.
+        progress: Show a bar on stderr.
     """
-    out, settings = Path(out), settings or SamplerSettings()
+    out = Path(out)
+    settings = settings or SamplerSettings()
     likelihood.problem.require_free("inference")
     if truth is not None:
         completed = likelihood.problem.complete(truth)
@@ -72,6 +85,8 @@ def infer(
             chain.metadata["truth"] = truth
         chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
         chain.metadata["misfits"] = likelihood._misfits(chain.problem.unstack(chain.flat[-1]))
+        chain.metadata["caveats"] = likelihood._caveats()
+        chain.metadata.update(run.check(chain, progress))
         chain._save(out / CHAIN_FILE)
         write_json(out / "summary.json", chain.summary())
         checkpoint.unlink(missing_ok=True)
@@ -80,6 +95,7 @@ def infer(
     return chain
 
 
+@one_thread()
 def sample_in_memory(likelihood: Likelihood, settings: SamplerSettings, seed: int) -> Chain:
     """The chain that `infer` would give, with no files and no predictions."""
     run = _Run(Target(likelihood), settings, seed, None)
@@ -90,7 +106,10 @@ class _Run:
     """The stages of a run. Each block has its own random stream, so resuming changes no sample."""
 
     def __init__(self, target: Target, settings: SamplerSettings, seed: int, checkpoint: Path | None) -> None:
-        self.target, self.settings, self.seed, self.checkpoint = target, settings, seed, checkpoint
+        self.target = target
+        self.settings = settings
+        self.seed = seed
+        self.checkpoint = checkpoint
         self.likelihood = target.likelihood
         self.betas = temperature_ladder(target.n_free, settings.temperatures)
         self.identity = {"likelihood": self.likelihood.describe(), "sampler": asdict(settings), "seed": seed}
@@ -100,7 +119,9 @@ class _Run:
         return np.random.default_rng([self.seed, stage, step])
 
     def start(self, progress: bool) -> Chain:
-        started, rng, target = time.perf_counter(), self._rng(_SEARCH), self.target
+        started = time.perf_counter()
+        rng = self._rng(_SEARCH)
+        target = self.target
         with progress_bar("searching", None, progress) as update:
             members = target.start(self.settings.search_generations, rng, update)
         shape = self.settings.temperatures, self.settings.walkers
@@ -112,6 +133,7 @@ class _Run:
             "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
             "fitted": free.mean(axis=0) + (free - free.mean(axis=0)) / np.sqrt(self.betas)[:, None, None],
         }
+        state |= {"expanded_at": target.expanded_at} if len(target.expanded_at) else {}
         metadata = self.identity | {
             "warmed_up_steps": 0,
             "evaluations": target.evaluations,
@@ -129,6 +151,7 @@ class _Run:
         ):
             if field not in ("sampler.target_ess", "sampler.max_steps", "sampler.target_rhat"):
                 raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
+        self.target.expand(chain._sampler_state.get("expanded_at", np.empty(0)))
         return replace(chain, metadata=chain.metadata | self.identity, predicted=None)
 
     def warm_up(self, chain: Chain, progress: bool) -> Chain:
@@ -157,17 +180,35 @@ class _Run:
         return chain
 
     def predict(self, chain: Chain) -> Chain:
-        rng, problem = self._rng(_PREDICTION), chain.problem
+        rng = self._rng(_PREDICTION)
+        problem = chain.problem
         size = min(PREDICTED_GALAXIES, max(10_000_000 // problem.grid.n_bins, 10))
         free = rng.choice(chain.flat, size)
-        draws = self.likelihood.source.sample(problem.unstack(free), seed=int(rng.integers(2**63)))
+        source = self.likelihood.source
+        if self.likelihood.name == "exact" and problem.population.is_costly:
+            source = Simulator(problem, method="aggregate", threads=self.likelihood._threads)
+        draws = source.sample(problem.unstack(free), seed=int(rng.integers(2**63)))
         return replace(
             chain, predicted=Draws(draws.n_resolved[:, 0], draws.foreground[:, 0]), predicted_at=free
         )
 
+    def check(self, chain: Chain, progress: bool) -> dict[str, Any]:
+        """How far the run's two short cuts, the emulator and the polynomials, may have moved it."""
+        rng = self._rng(_CHECK)
+        found: dict[str, Any] = {}
+        if self.likelihood._emulator:
+            found["emulator_check"] = check_emulator(self.likelihood, chain.flat, rng, progress)
+        if len(self.target.expanded_at):
+            points = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
+            found["expansion_error"] = self.target.expansion_error(points)
+        return found
+
     def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:
-        started, target, state = time.perf_counter(), self.target, chain._sampler_state
-        fitted, metadata = state["fitted"], deepcopy(chain.metadata)
+        started = time.perf_counter()
+        target = self.target
+        state = chain._sampler_state
+        fitted = state["fitted"]
+        metadata = deepcopy(chain.metadata)
         target.evaluations = 0
         positions, values, acceptance, jumps = run_block(
             target.log_likelihood,
@@ -180,7 +221,8 @@ class _Run:
             rng=self._rng(stage, done),
             leaves=target.leaves,
         )
-        samples, log_likelihood = chain.samples, chain.log_likelihood
+        samples = chain.samples
+        log_likelihood = chain.log_likelihood
         if stage == _WARMUP:
             by_temperature = (
                 positions[..., : target.n_free].swapaxes(0, 1).reshape(len(self.betas), -1, target.n_free)
@@ -198,7 +240,7 @@ class _Run:
         metadata["evaluations"] += target.evaluations
         metadata["seconds"]["warmup" if stage == _WARMUP else "sampling"] += time.perf_counter() - started
 
-        state = {"position": positions[-1], "log_likelihood": values[-1], "fitted": fitted}
+        state = state | {"position": positions[-1], "log_likelihood": values[-1], "fitted": fitted}
         chain = Chain(chain.observation, samples, log_likelihood, metadata, _sampler_state=state)
         if self.checkpoint and time.monotonic() - self._last_saved >= SECONDS_BETWEEN_CHECKPOINTS:
             chain._save(self.checkpoint)

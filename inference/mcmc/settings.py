@@ -2,7 +2,16 @@
 
 from dataclasses import dataclass
 
-from gbflow.simulator.errors import check_count, check_number
+from gbflow.simulator.runtime.errors import check_count, check_number
+
+_LIMITS = {
+    "walkers": (4, 10_000),
+    "temperatures": (1, 100),
+    "search_generations": (1,),
+    "warmup_steps": (0,),
+    "target_ess": (1,),
+    "max_steps": (4,),
+}
 
 
 @dataclass(frozen=True)
@@ -28,10 +37,6 @@ class SamplerSettings:
     target_rhat: float = 1.02
 
     def __post_init__(self) -> None:
-        check_count(self.walkers, "sampler.walkers", 4, 10_000)
-        check_count(self.temperatures, "sampler.temperatures", 1, 100)
-        check_count(self.search_generations, "sampler.search_generations")
-        check_count(self.warmup_steps, "sampler.warmup_steps", 0)
-        check_count(self.target_ess, "sampler.target_ess")
-        check_count(self.max_steps, "sampler.max_steps", 4)
+        for name, limits in _LIMITS.items():
+            object.__setattr__(self, name, check_count(getattr(self, name), f"sampler.{name}", *limits))
         object.__setattr__(self, "target_rhat", check_number(self.target_rhat, "sampler.target_rhat", 1, 10))

@@ -11,14 +11,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, special
 
-from gbflow.simulator.arrays import Floats, Points
-from gbflow.simulator.errors import InputError
+from gbflow.simulator.runtime.arrays import Floats, Points
+from gbflow.simulator.runtime.errors import InputError
 
+from ..likelihood import Likelihood
+from ..terms.expansion import MOST_POINTS, WIDENING
 from .eryn_bridge import IMPOSSIBLE
-from .likelihood import Likelihood
-from .newton import descend
+from .newton import find_peak
 
-_SEARCH_BOUND, _STARTS = 5.0, 5
+_SEARCH_BOUND = 5.0
+_STARTS = 5
 _RIVAL = 15.0
 """In ln L. A fit within this of the best could still win, once its fewer parameters are counted."""
 _SEARCH_MEMBERS_PER_PARAMETER = 8
@@ -28,17 +30,29 @@ class Target:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         problem = likelihood.problem
-        self.n_free, self.n_seeds = len(problem.continuous), likelihood.n_galaxies
+        self.n_free = len(problem.continuous)
+        self.n_seeds = likelihood.n_galaxies
         names = [list(problem.priors)[i] for i in problem.continuous]
         self.leaves = [[names.index(name) for name in own] for own in problem.switches.values()]
         self._order = [[*names, *problem.switches].index(name) for name in problem.priors]
         self.evaluations = 0
+        self.expanded_at = np.empty((0, self.n_free))
+        self._quick = likelihood
+
+    def expand(self, free: Floats) -> None:
+        """From now on, take polynomials for the terms that they match at these positions."""
+        if len(free):
+            self.expanded_at = free
+            self._quick = self.likelihood._expanded(self.points(free))
+
+    def expansion_error(self, points: Points) -> float:
+        """The scatter in ln L between those polynomials and the terms themselves."""
+        seeds = np.zeros((len(points["n_binaries"]), self.n_seeds), np.uint64)
+        return float(np.std(self._quick(points, seed=seeds) - self.likelihood(points, seed=seeds)))
 
     def points(self, position: Floats) -> Points:
-        free, switches = (
-            special.ndtr(position[..., : self.n_free]),
-            position[..., self.n_free + self.n_seeds :],
-        )
+        free = special.ndtr(position[..., : self.n_free])
+        switches = position[..., self.n_free + self.n_seeds :]
         return self.likelihood.problem.from_quantiles(
             np.concatenate([free, switches], axis=-1)[..., self._order]
         )
@@ -53,7 +67,7 @@ class Target:
     def log_likelihood(self, position: Floats) -> Floats:
         self.evaluations += len(position)
         seeds = position[:, self.n_free : self.n_free + self.n_seeds].copy().view(np.uint64)
-        return self.likelihood(self.points(position), seed=seeds)
+        return self._quick(self.points(position), seed=seeds)
 
     def start(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
         """Find the posterior. Returns positions spread about like it, the better first.
@@ -61,7 +75,8 @@ class Target:
         A jump moves no other parameter, so it may never reach a fit that lacks a population. Each such
         fit is therefore searched for too, and has its own starts unless another is far better.
         """
-        seeds, fits = rng.random(self.n_seeds), []
+        seeds = rng.random(self.n_seeds)
+        fits = []
         for switches in 1 - np.eye(len(self.leaves) + 1, len(self.leaves), -1):
             members = self._whole(self._search(seeds, switches, generations, rng, report), seeds, switches)
             fits.append((np.fmax(self.log_likelihood(members[:1])[0], IMPOSSIBLE), members))
@@ -90,10 +105,14 @@ class Target:
 
         shape = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free
         members = rng.standard_normal(shape)
+        is_costly = self.likelihood._is_costly
         if not self.n_seeds:
-            trials = rng.standard_normal((4 * shape[0], self.n_free))
-            best = descend(cost, trials[np.argsort(cost(trials))[:_STARTS]])[0]
+            best = find_peak(cost, self.n_free, 1 if is_costly else _STARTS, rng)
             members = best.position + members @ best.axes.T
+            if is_costly:
+                self.expand(
+                    best.position + WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ best.axes.T
+                )
         result = optimize.differential_evolution(
             lambda columns: cost(columns.T),
             [(-_SEARCH_BOUND, _SEARCH_BOUND)] * self.n_free,

@@ -10,20 +10,23 @@ import numpy as np
 from scipy import stats
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats
-from gbflow.simulator.errors import InputError, check_count
-from gbflow.simulator.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.files.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.files.text import read_text
 from gbflow.simulator.problem import Problem, differences
-from gbflow.simulator.progress import progress_bar
-from gbflow.simulator.text import read_text
+from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.progress import progress_bar
 
-from .chain import MAX_RHAT
-from .likelihood import DEFAULT_EMULATOR, EMULATED, Likelihood
-from .observation import DEFAULT_SIGMA_DEX, observe
-from .run import sample_in_memory
-from .settings import SamplerSettings
+from ..data.observation import observe
+from ..data.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE
+from ..likelihood import Likelihood, emulator_for
+from ..mcmc.chain import MAX_RHAT
+from ..mcmc.run import sample_in_memory
+from ..mcmc.settings import SamplerSettings
 
-RESULT_FILE, UNFINISHED_FILE, FORMAT_VERSION = "calibration.json", "calibration.unfinished.json", 1
+RESULT_FILE = "calibration.json"
+UNFINISHED_FILE = "calibration.unfinished.json"
+FORMAT_VERSION = 2
 LEVELS = 0.68, 0.95
 FALSE_ALARMS = 0.01
 """The chance that a right posterior fails, shared among all the tests."""
@@ -85,12 +88,13 @@ class Calibration:
                     "pull_mean": float(pull.mean()),
                     "pull_std": float(pull.std()),
                     "p_values": p,
-                    "passed": min(p.values()) >= self.least_p,
+                    "passed": all(value >= self.least_p for value in p.values()),
                 }
         return rows
 
     @property
     def passed(self) -> bool:
+        """Whether every test of every parameter does."""
         return all(row["passed"] for row in self.summary().values())
 
     @property
@@ -108,6 +112,7 @@ class Calibration:
         return found
 
     def to_dict(self) -> dict[str, Any]:
+        """What `calibration.json` holds."""
         verdict = {"passed": self.passed, "warnings": self.warnings, "parameters": self.summary()}
         return {"format_version": FORMAT_VERSION} | verdict | asdict(self)
 
@@ -117,7 +122,7 @@ def calibrate(
     likelihood: str = "emulator",
     *,
     problem: Problem | None = None,
-    emulator: Emulator | None = None,
+    emulator: Emulator | PathLike | None = None,
     galaxies: int = 200,
     sigma_dex: float = DEFAULT_SIGMA_DEX,
     settings: SamplerSettings | None = None,
@@ -133,17 +138,23 @@ def calibrate(
         problem: The default is the emulator's.
         resume: Continue an interrupted run, or extend a finished one to more galaxies.
         options: Passed to `Likelihood`.
+        likelihood, emulator: The `name` and the `emulator` of `Likelihood`.
+        galaxies: How many. Fewer than 100 show only a gross error.
+        sigma_dex: The error of each spectrum's log10.
+        settings: Of each chain. The default is shorter than that of `infer`.
+        seed: Of the galaxies and the chains.
+        force: Overwrite what is there.
+        progress: Show a bar on stderr.
     """
-    finished, unfinished, settings = (
-        Path(out, RESULT_FILE),
-        Path(out, UNFINISHED_FILE),
-        settings or QUICK_SAMPLER,
-    )
-    emulator = emulator or (Emulator.load(DEFAULT_EMULATOR) if likelihood in EMULATED else None)
+    finished = Path(out, RESULT_FILE)
+    unfinished = Path(out, UNFINISHED_FILE)
+    settings = settings or QUICK_SAMPLER
+    emulator = emulator_for(likelihood, emulator, problem)
     problem = problem or (emulator.problem if emulator else Problem())
     problem.require_free("calibration")
-    check_count(galaxies, "galaxies", 1, 100_000)
-    check_count(seed, "seed", 0)
+    galaxies = check_count(galaxies, "galaxies", 1, 100_000)
+    seed = check_count(seed, "seed", 0)
+    sigma_dex = check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE, "dex")
 
     def draw(index: int) -> tuple[Floats, Likelihood, int]:
         rng = np.random.default_rng([seed, index])
@@ -174,9 +185,11 @@ def calibrate(
         if not resume:
             finished.unlink(missing_ok=True)
         for index in range(len(done), galaxies):
-            started, (truth, function, chain_seed) = time.perf_counter(), draw(index)
+            started = time.perf_counter()
+            (truth, function, chain_seed) = draw(index)
             chain = sample_in_memory(function, settings, chain_seed)
-            samples, truth = chain.flat[:, problem.continuous], truth[problem.continuous]
+            samples = chain.flat[:, problem.continuous]
+            truth = truth[problem.continuous]
             columns = {"truth": truth, "rank": (samples < truth).mean(axis=0)}
             columns |= {"mean": samples.mean(axis=0), "std": samples.std(axis=0)}
             columns |= {"ess": chain.ess.min(), "rhat": chain.rhat.max()}
@@ -198,10 +211,8 @@ def _reopen(path: Path, identity: dict[str, Any], galaxies: int) -> list[dict[st
     text = read_text(path)
     try:
         content = json.loads(text)
-        saved, is_newer = (
-            Calibration(content["settings"], content["galaxies"]),
-            content["format_version"] > FORMAT_VERSION,
-        )
+        saved = Calibration(content["settings"], content["galaxies"])
+        is_newer = content["format_version"] > FORMAT_VERSION
         if not is_newer:
             saved.to_dict()
     except (ValueError, KeyError, TypeError, IndexError, RecursionError):

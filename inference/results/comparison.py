@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator.errors import InputError
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.errors import InputError
 
-from .chain import Chain
+from ..mcmc.chain import Chain
 
 
 def _range(problem: Problem, name: str) -> dict[str, float]:
@@ -20,9 +20,10 @@ def _moments(chain: Chain) -> Any:
 
 
 def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
-    """Each run's summary, with each parameter's `shift` and `width_ratio` against the first run.
+    """Set chains beside the first of `runs`, which maps names to them.
 
-    A shift is a difference of means, in the first run's standard deviations.
+    Returns the `baseline`'s name, any `warnings`, and under `runs` each one's summary. There each
+    parameter has a `width_ratio`, and a `shift`: the difference of the means, in the first run's σ.
     """
     if not runs:
         raise InputError("there are no runs to compare")

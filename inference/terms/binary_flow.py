@@ -6,11 +6,11 @@ from torch import Tensor
 
 from gbflow.emulator.binary_law import BinaryLaw, Coordinates
 from gbflow.emulator.network import BinaryNetwork
-from gbflow.simulator.arrays import Floats, Ints
-from gbflow.simulator.measured import deal
+from gbflow.simulator.physics.measured import group_by_bin
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints
 
-from .latent_kernel import GAPS
+from .evidence import GAPS
 
 _ROW = 16
 """Binaries are packed in rows of this many from one bin, which then share their coefficients."""
@@ -27,20 +27,24 @@ class BinaryTerm:
     """
 
     def __init__(self, problem: Problem, network: BinaryNetwork, rows: Floats, bins: Ints) -> None:
-        self._network, self._coordinates = network, Coordinates(problem)
+        self._network = network
+        self._coordinates = Coordinates(problem)
         self._chirps = bool(network.chirps) and bool(np.isfinite(rows[:, 2]).all())
         counts = np.bincount(bins, minlength=problem.grid.n_bins)
         self.filled = np.flatnonzero(counts)
-        self._counts, lengths = counts[self.filled], -(-counts[self.filled] // _ROW)
+        self._counts = counts[self.filled]
+        lengths = -(-counts[self.filled] // _ROW)
         self._first_rows = lengths.cumsum() - lengths
         self._owners = torch.from_numpy(np.repeat(np.arange(len(lengths)), lengths))
 
-        order, place = deal(bins, len(counts))
+        order, place = group_by_bin(bins, len(counts))
         binaries = self._coordinates.forward(rows, bins)[order]
         self._faintest = np.minimum.reduceat(binaries[:, 1], self._counts.cumsum() - self._counts)
         slots = np.repeat(_ROW * self._first_rows, self._counts) + place
-        packed, above = np.zeros((_ROW * lengths.sum(), 3), np.float32), np.full(_ROW * lengths.sum(), np.inf)
-        packed[slots], above[slots] = binaries, binaries[:, 1] - np.repeat(self._faintest, self._counts)
+        packed = np.zeros((_ROW * lengths.sum(), 3), np.float32)
+        above = np.full(_ROW * lengths.sum(), np.inf)
+        packed[slots] = binaries
+        above[slots] = binaries[:, 1] - np.repeat(self._faintest, self._counts)
         self._packed = torch.from_numpy(packed).view(-1, _ROW, 3)
         self._above_faintest = torch.from_numpy(above).float().view(-1, _ROW, 1)
         self._is_binary = self._above_faintest[..., 0].isfinite()

@@ -1,28 +1,51 @@
-"""The paper's likelihood of a count and a spectrum, given a few simulated galaxies.
+"""The paper's likelihood of a count and a spectrum, given a few drawn galaxies: its Appendices A and B.
 
-Both terms marginalise the unknown mean of the process under a conjugate prior.
+Both parts marginalise the unknown mean of the process under a conjugate prior.
 """
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from gbflow.simulator.arrays import Floats, Ints
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.split.draws import Draws
 
-COUNT_ALPHA, COUNT_BETA = 3.0, 1e-3
-SPECTRUM_NU, SPECTRUM_MU, SPECTRUM_ALPHA, SPECTRUM_BETA = 1e-10, -40.0, 5.0, 0.05
+from ..data.observation import Observation
+from .protocol import Term
+
+COUNT_ALPHA = 3.0
+COUNT_BETA = 1e-3
+SPECTRUM_NU = 1e-10
+SPECTRUM_MU = -40.0
+SPECTRUM_ALPHA = 5.0
+SPECTRUM_BETA = 0.05
+
+
+class DrawnTerm(Term):
+    draws_galaxies = True
+
+    def __init__(self, observation: Observation) -> None:
+        self._data = observation
+        self._total = int(observation.n_resolved.sum())
+
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        assert galaxies
+        total_psd = galaxies.foreground + self._data.problem.noise_psd(points)[:, None]
+        of_spectrum = spectrum_term(np.log10(self._data.psd), self._data.sigma_dex, np.log10(total_psd))
+        return count_term(self._total, galaxies.n_resolved.sum(axis=-1)) + of_spectrum
 
 
 def count_term(observed: int, simulated: Ints) -> Floats:
     """ln of the negative binomial of the total count, given totals of shape (..., galaxies)."""
-    alpha, beta = COUNT_ALPHA + simulated.sum(axis=-1), COUNT_BETA + simulated.shape[-1]
-    ways = special.gammaln(observed + alpha) - special.gammaln(alpha) - special.gammaln(observed + 1)
-    return ways - alpha * np.log1p(1 / beta) - observed * np.log1p(beta)
+    beta = COUNT_BETA + simulated.shape[-1]
+    return stats.nbinom.logpmf(observed, COUNT_ALPHA + simulated.sum(axis=-1), beta / (1 + beta))
 
 
 def spectrum_term(observed: Floats, sigma: Floats, simulated: Floats) -> Floats:
     """Σ over bins of ln (Student-t ∗ normal error), given log10 PSDs of shape (..., galaxies, bins)."""
-    n, mean = simulated.shape[-2], simulated.mean(axis=-2)
-    nu, alpha = SPECTRUM_NU + n, SPECTRUM_ALPHA + n / 2
+    n = simulated.shape[-2]
+    mean = simulated.mean(axis=-2)
+    nu = SPECTRUM_NU + n
+    alpha = SPECTRUM_ALPHA + n / 2
     location = (SPECTRUM_NU * SPECTRUM_MU + n * mean) / nu
     beta = SPECTRUM_BETA + n / 2 * (simulated.var(axis=-2) + SPECTRUM_NU / nu * (mean - SPECTRUM_MU) ** 2)
     scale_squared = beta * (nu + 1) / (alpha * nu)

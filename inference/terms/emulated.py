@@ -1,27 +1,36 @@
 """The emulator's likelihood of a catalogue and any data, with each bin's foreground integrated out."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gbflow.emulator.inputs import NOISE_FACTORS, as_tensor
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.arrays import Floats, Ints, Points, select
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
+from gbflow.simulator.split.draws import Draws, flatten
 
-from .binary_term import BinaryTerm
-from .latent_kernel import EVIDENCE, HIGHEST_LEVEL, integrate
-from .whittle import PooledResidual
+from ..data.whittle import PooledResidual
+from .binary_flow import BinaryTerm
+from .emulated_kernel import integrate
+from .evidence import EXTRA, HIGHEST_LEVEL
+from .protocol import Term
 
 Spectrum = tuple[Floats, Floats]
 """A total PSD per bin, and the error of its log10."""
+BLOCK_CELLS = 1 << 11
+"""Points times bins in one pass of the network, so that its layers stay in the processor's cache."""
 _NONE = np.empty((0, 3))
+_NO_EXTRA = np.empty(0, EXTRA)
+_NO_GRADIENT = np.empty((0, 0), np.float32)
 _FITTING_POWER = 0.5, 10.0
 """A residual's, over the expected. There is room above for binaries that a fit has yet to find."""
 
 
-class LatentTerm:
+class EmulatedTerm(Term):
     """Σ over bins of ln ∫ q(N, S | Λ) Π r(θ | Λ, N, S) L(d | S) dS, up to a constant.
 
     Args:
@@ -37,18 +46,83 @@ class LatentTerm:
         flow: bool,
         data: Spectrum | PooledResidual | None,
     ) -> None:
-        self._problem, self._network, self._data = problem, emulator._network, data
-        bins, network = problem.grid.locate(rows[:, 1]), emulator._require_binaries() if flow else None
+        self._problem = problem
+        self._network = emulator._network
+        bins = problem.grid.locate(rows[:, 1])
+        self._counts = np.bincount(bins, minlength=problem.grid.n_bins).astype(float)
+        self._bins = torch.arange(len(self._counts))
+        network = emulator._require_binaries() if flow else None
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
+        self._residual = data if isinstance(data, PooledResidual) else None
         self._last_modes: tuple[list[float], tuple[float, Ints, Floats]] | None = None
-        self._blank = np.zeros(problem.grid.n_bins, EVIDENCE)
-        self._blank["count"], self._blank["ceiling"] = (
-            np.bincount(bins, minlength=len(self._blank)),
-            HIGHEST_LEVEL,
-        )
 
-    def __call__(self, points: Points) -> Floats:
-        return np.array([self.evaluate(select(points, i))[0] for i in range(len(points["n_binaries"]))])
+        self._psd = np.ones_like(self._counts)
+        self._precision = np.zeros_like(self._counts)
+        self._constant = 0.0
+        if isinstance(data, tuple):
+            self._psd, sigma_dex = data
+            self._precision = (math.log(10) * sigma_dex) ** -2
+            self._constant = -np.log(math.sqrt(2 * math.pi) * sigma_dex).sum()
+
+    @classmethod
+    def of_counts(cls, problem: Problem, emulator: Emulator, counts: Ints, data: Spectrum) -> "EmulatedTerm":
+        term = cls(problem, emulator, _NONE, False, data)
+        term._counts = counts.astype(float)
+        return term
+
+    @torch.inference_mode()
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        if self._binaries or self._residual:
+            return np.array([self.evaluate(select(points, i))[0] for i in range(len(points["n_binaries"]))])
+        parameters = as_tensor(points)
+        term = np.full(len(parameters), self._constant)
+        for rows, bins in self._blocks(len(term)):
+            coefficients = self._network(parameters[rows], self._bins[bins])
+            term[rows] += self._integrate(coefficients, select(points, rows), bins, _NO_GRADIENT)[0].sum(
+                axis=1
+            )
+        return term
+
+    @torch.enable_grad()
+    def gradient(self, points: Points) -> Floats:
+        """The kernel gives it by the network's outputs and by the noise. Autograd does the rest."""
+        if self._binaries or self._residual:
+            return super().gradient(points)
+        parameters = as_tensor(points).requires_grad_()
+        gradient = np.zeros(parameters.shape)
+        noise_columns = [list(points).index(name) for name in NOISE_FACTORS]
+        for rows, bins in self._blocks(len(parameters)):
+            own = select(points, rows)
+            coefficients = self._network(parameters[rows], self._bins[bins])
+            by_coefficients = torch.zeros_like(coefficients)
+            by_excess = self._integrate(
+                coefficients.detach(), own, bins, by_coefficients.flatten(0, -2).numpy()
+            )[1]
+            gradient += torch.autograd.grad(coefficients, parameters, by_coefficients)[0].numpy()
+            by_squares = (
+                -(by_excess / self._problem.noise_psd(own, bins)) @ self._problem.noise_parts[:, bins].T
+            )
+            gradient[rows, noise_columns] += (
+                2 * np.column_stack([own[name] for name in NOISE_FACTORS]) * by_squares
+            )
+        return self._problem.stack(dict(zip(points, gradient.T, strict=True)))
+
+    def _blocks(self, n_points: int) -> list[tuple[slice, slice]]:
+        step = -(-n_points // -(-n_points * len(self._bins) // BLOCK_CELLS))
+        return [
+            (slice(point, point + step), slice(first, first + BLOCK_CELLS))
+            for point in range(0, n_points, step)
+            for first in range(0, len(self._bins), BLOCK_CELLS)
+        ]
+
+    def _integrate(
+        self, coefficients: Tensor, points: Points, bins: slice, gradient: Any, *more: Any
+    ) -> Floats:
+        excess = np.log(self._psd[bins] / self._problem.noise_psd(points, bins))
+        data = self._counts[bins], excess, self._precision[bins]
+        return integrate(
+            coefficients.flatten(0, -2).numpy(), *data, gradient, *(more or (_NO_EXTRA, _NONE, _NONE))
+        )
 
     def why_impossible(self, point: Points) -> str:
         """Empty unless a binary is too faint to be resolved at this point, even with no foreground."""
@@ -57,7 +131,8 @@ class LatentTerm:
                 self._problem.pass_ratio(point) * self._problem.noise_psd(point)
             )
             if ceilings.min() < 0:
-                centre, threshold = self._problem.grid.centres[self._binaries.filled], point["snr_threshold"]
+                centre = self._problem.grid.centres[self._binaries.filled]
+                threshold = point["snr_threshold"]
                 return (
                     f": near {centre[ceilings.argmin()]:g} Hz, a binary's SNR in instrument noise is "
                     f"{threshold * math.exp(ceilings.min() / 2):.3g}, below snr_threshold = {threshold:g}"
@@ -66,16 +141,16 @@ class LatentTerm:
 
     @torch.inference_mode()
     def misfits(self, point: Points) -> list[str]:
-        """What contradicts the model, at a point that should fit."""
         found = []
         if self._binaries and (strays := self._binaries.strays(as_tensor(point))):
             found.append(
                 f"the population all but rules out {strays:,} of the binaries, which will distort its "
                 "parameters; if their frequency derivatives are noisy or negative, leave that column out"
             )
-        if isinstance(self._data, PooledResidual):
-            noise, middle = self._problem.noise_psd(point), np.full((len(self._blank), 3), 0.5)
-            _, starts, modes = self._modes(self._data, point, noise)
+        if self._residual:
+            noise = self._problem.noise_psd(point)
+            middle = np.full((len(noise), 3), 0.5)
+            _, starts, modes = self._modes(self._residual, point, noise)
             shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
             power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
@@ -86,26 +161,30 @@ class LatentTerm:
         return found
 
     @torch.inference_mode()
-    def evaluate(self, point: Points, chances: Floats = _NONE) -> tuple[float, Floats]:
-        """The term at one point and, given uniform `chances` of shape (bins, 3), a draw of the foreground."""
-        parameters, noise, bins = as_tensor(point), self._problem.noise_psd(point), self._blank.copy()
-        constant, modes = 0.0, _NONE
+    def evaluate(self, point: Points, uniforms: Floats = _NONE) -> tuple[float, Floats]:
+        """The term at one point and, given `uniforms` of shape (bins, 3), a draw of the foreground."""
+        parameters = as_tensor(point)
+        noise = self._problem.noise_psd(point)
+        extra = np.zeros(len(noise), EXTRA)
+        extra["ceiling"] = HIGHEST_LEVEL
+        constant = self._constant
+        modes = _NONE
         if self._binaries:
             filled = self._binaries.filled
             ceilings = self._binaries.ceilings(self._problem.pass_ratio(point) * noise)
             if ceilings.min() < 0:
                 return -math.inf, np.zeros_like(noise)
-            bins["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
-            bins["gaps"][filled], bins["table"][filled] = self._binaries.tabulate(parameters, ceilings)
-        if isinstance(self._data, PooledResidual):
-            constant, starts, modes = self._modes(self._data, point, noise)
-            bins["first_mode"], bins["last_mode"] = starts[:-1], starts[1:]
-        elif self._data:
-            psd, sigma_dex = self._data
-            bins["excess"], bins["precision"] = np.log(psd / noise), (math.log(10) * sigma_dex) ** -2
-            constant = -np.log(math.sqrt(2 * math.pi) * sigma_dex).sum()
-        terms, shares = integrate(self._network(parameters).flatten(0, -2).numpy(), bins, modes, chances)
-        return constant + terms.sum(), shares * noise
+            extra["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
+            extra["gaps"][filled], extra["table"][filled] = self._binaries.tabulate(parameters, ceilings)
+        if self._residual:
+            constant, starts, modes = self._modes(self._residual, point, noise)
+            extra["first_mode"] = starts[:-1]
+            extra["last_mode"] = starts[1:]
+        coefficients = self._network(parameters)
+        terms, _, shares = self._integrate(
+            coefficients, flatten(point), slice(None), _NO_GRADIENT, extra, modes, uniforms
+        )
+        return constant + terms.sum(), shares[0] * noise
 
     def _modes(self, residual: PooledResidual, point: Points, noise: Floats) -> tuple[float, Ints, Floats]:
         """They change only with the noise, which is often held."""

@@ -4,38 +4,38 @@ import math
 
 import numpy as np
 
-from gbflow.simulator.arrays import Floats, Points, select
-from gbflow.simulator.errors import InputError
-from gbflow.simulator.population import HasDensity
-from gbflow.simulator.power_sums import BinnedTable
-from gbflow.simulator.threads import run_ranges
+from gbflow.simulator.physics.measured import signal
+from gbflow.simulator.runtime.arrays import Floats, Points, select
+from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.runtime.threads import run_ranges
+from gbflow.simulator.split.draws import Draws, flatten
 
+from ..data.observation import Observation
 from .exact_kernel import log_factors
-from .observation import Observation
-from .resolved_terms import density_term
+from .protocol import Term
+from .resolved import is_costly
 
 _BIN_COST = 1000
 """In binaries of the simulator. It only balances the threads."""
 
 
-class ExactTerm:
+class ExactTerm(Term):
     """ln L, up to a constant. With `signal_only` it uses each binary's frequency and strain alone."""
 
     def __init__(self, observation: Observation, signal_only: bool, threads: int) -> None:
         self._problem = problem = observation.problem
-        if not isinstance(population := problem.population, HasDensity):
-            raise InputError("the exact likelihood needs a population with a density")
+        problem.population.require_density("the exact likelihood")
+        problem._require_sharp("the exact likelihood")
         if problem.fixed_total:
             raise InputError("the exact likelihood needs a Poisson number of binaries, not fixed_total")
-        self._threads, self._sigma_dex = threads, observation.sigma_dex
+        self._threads = threads
+        self.is_costly = is_costly(observation)
+        self._sigma_dex = observation.sigma_dex
         self._spectrum = np.array([np.log(observation.psd), math.log(10) * observation.sigma_dex])
-        self._density = (
-            population.signal_term(observation.frequency, observation.strain)
-            if signal_only
-            else density_term(observation)
-        )
-
-        self._table = BinnedTable(problem, population)
+        binaries = signal(observation.resolved) if signal_only else observation.resolved
+        self._density = problem.population.log_likelihood(binaries)
+        self._table = problem.population.power_table(problem.grid)
+        self._parts, self._starts = self._table.parts(problem.psd_per_strain_squared)
 
         # Each bin's resolved PSDs in rising order, with the sum of those before each.
         bins = observation.bins
@@ -46,7 +46,9 @@ class ExactTerm:
             [np.append(0, np.cumsum(own))[:-1] for own in np.split(self._psd, self._firsts[1:])]
         )
 
-    def __call__(self, points: Points) -> Floats:
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        if points["snr_scatter"].any():
+            raise InputError("the exact likelihood needs a sharp threshold, but snr_scatter is not 0")
         term = np.empty(len(points["n_binaries"]))
 
         def work(first: int, last: int) -> None:
@@ -56,6 +58,15 @@ class ExactTerm:
         run_ranges(work, np.full(len(term), _BIN_COST * self._problem.grid.n_bins), self._threads)
         with np.errstate(divide="ignore"):
             return term + (len(self._psd) * np.log(points["n_binaries"]) if len(self._psd) else 0)
+
+    def why_impossible(self, point: Points) -> str:
+        ceilings = self.ceilings(flatten(point))[0]
+        if ceilings.min() >= 0:
+            return ""
+        return (
+            f": in the bin at {self._problem.grid.centres[ceilings.argmin()]:g} Hz, "
+            "a resolved binary fails the threshold against the noise and the fainter resolved ones"
+        )
 
     def ceilings(self, points: Points) -> Floats:
         """S_max / S_n, (points, bins): any more foreground, and a resolved binary would fail."""
@@ -77,8 +88,8 @@ class ExactTerm:
             noise,
             self._problem.pass_ratio(points),
             self.ceilings(points),
-            self._table.parts,
-            self._table.starts,
+            self._parts,
+            self._starts,
             self._spectrum,
             out,
         )

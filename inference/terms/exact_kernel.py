@@ -1,4 +1,4 @@
-"""One bin's factor of the exact likelihood. docs/exact.md derives it.
+"""One bin's factor of the exact likelihood. It is equation (X) of docs/exact.md.
 
 PSDs are in units of the bin's noise. With x*(S) = (1 + S) r / (1 + r), the loudest that an unresolved
 binary can be, the factor is
@@ -15,13 +15,14 @@ import numpy as np
 from scipy import special
 
 from gbflow.emulator.law_kernels import inline, kernel, log_normal_density
-from gbflow.simulator.arrays import Floats, Ints
-from gbflow.simulator.population import POWER_CELL
-from gbflow.simulator.power_sums import accumulate
+from gbflow.simulator.populations.table import CELL, accumulate
+from gbflow.simulator.runtime.arrays import Floats, Ints
 
 FEW = 6.0
 """The lattice serves while the variance of S is below this many x*²."""
-LATTICE_POINTS, LEAST_JUMPS, MOST_JUMPS = 2048, 10, 64
+LATTICE_POINTS = 2048
+LEAST_JUMPS = 10
+MOST_JUMPS = 64
 DROP = 9.0
 """The quadrature covers the integrand until its logarithm has fallen by this much."""
 _NODES, _WEIGHTS = special.roots_sh_legendre(14)
@@ -51,12 +52,15 @@ class Bin(NamedTuple):
 @inline
 def _beneath(bin_: Bin, log_x: float) -> tuple[float, float, float, float]:
     """The expected number of binaries fainter than x, and the first three cumulants of their sum."""
-    sums, parts = bin_.sums, bin_.parts
+    sums = bin_.sums
+    parts = bin_.parts
     number = mean = variance = third = 0.0
     for part in range(bin_.n_parts):
-        position = min(max((log_x - parts[part, 1]) * (1 / POWER_CELL), 0.0), sums.shape[1] - 1.000001)
-        table, cell = np.uint64(parts[part, 0]), np.uint64(position)
-        after, upper = position - cell, cell + np.uint64(1)
+        position = min(max((log_x - parts[part, 1]) * (1 / CELL), 0.0), sums.shape[1] - 1.000001)
+        table = np.uint64(parts[part, 0])
+        cell = np.uint64(position)
+        after = position - cell
+        upper = cell + np.uint64(1)
         before = 1 - after
         number += parts[part, 2] * (before * sums[table, cell, 0] + after * sums[table, upper, 0])
         mean += parts[part, 3] * (before * sums[table, cell, 1] + after * sums[table, upper, 1])
@@ -76,7 +80,8 @@ def log_saddle_density(log_y: float, y: float, mean: float, variance: float, thi
 
     Unlike a shifted gamma it reaches down to S = 0, and its saddle point has a closed form.
     """
-    size, index = mean * mean / variance, max(mean * third / (variance * variance), 1.0001)
+    size = mean * mean / variance
+    index = max(mean * third / (variance * variance), 1.0001)
     index = index if abs(index - 2) > 1e-4 else 2.0001
     power = math.exp(min((2 - index) * log_y, 200.0))
     deviance = (power - 1 - (2 - index) * (y - 1)) / ((1 - index) * (2 - index))
@@ -100,20 +105,25 @@ def _log_integrand(bin_: Bin, log_s: float) -> float:
 @kernel
 def _by_saddle(bin_: Bin, low: float, high: float, guess: float, negligible: float) -> float:
     """ln of the integral over ln S from `low` to `high`, around its highest peak."""
-    peak, height = high, _log_integrand(bin_, high)
+    peak = high
+    height = _log_integrand(bin_, high)
     for start in (guess, math.log(max(math.expm1(bin_.excess), 1e-30))):
         start = min(max(start, low), high)
         value = _log_integrand(bin_, start) if start != peak else height
         if value > height:
-            peak, height = start, value
+            peak = start
+            height = value
     if height <= negligible:
         return _NOTHING
 
     # Newton's method on parabolas, with the stencil kept near the peak's own width.
     _, mean, variance, _ = _beneath(bin_, bin_.log_ratio + math.log1p(math.exp(peak)))
-    width, slope, curvature = min(math.sqrt(variance) / mean, bin_.sigma, 0.5), 0.0, 0.0
+    width = min(math.sqrt(variance) / mean, bin_.sigma, 0.5)
+    slope = 0.0
+    curvature = 0.0
     for _ in range(40):
-        above, below = _log_integrand(bin_, peak + width), _log_integrand(bin_, peak - width)
+        above = _log_integrand(bin_, peak + width)
+        below = _log_integrand(bin_, peak - width)
         slope = (above - below) / (2 * width)
         curvature = max((2 * height - above - below) / width**2, 0.04 / width**2)
         step = min(max(min(max(slope / curvature, -2.0), 2.0), low - peak), high - peak)
@@ -125,10 +135,13 @@ def _by_saddle(bin_: Bin, low: float, high: float, guess: float, negligible: flo
             step /= 3
         if value <= height:
             break
-        peak, height, width = peak + step, value, min(curvature**-0.5, 0.5)
+        peak = peak + step
+        height = value
+        width = min(curvature**-0.5, 0.5)
 
     reach = math.sqrt(slope * slope + 2.4 * DROP * curvature)
-    left, right = 2.4 * DROP / (reach + slope + 1e-9), 2.4 * DROP / (reach - slope + 1e-9)
+    left = 2.4 * DROP / (reach + slope + 1e-9)
+    right = 2.4 * DROP / (reach - slope + 1e-9)
     while peak - left > low and _log_integrand(bin_, peak - left) > height - DROP:
         left *= 1.3
     while peak + right < high and _log_integrand(bin_, peak + right) > height - DROP:
@@ -145,11 +158,14 @@ def _by_saddle(bin_: Bin, low: float, high: float, guess: float, negligible: flo
 @inline
 def _with_jumps(mass: Floats, at: int, jump: int, rate: float) -> float:
     """Σ_n rate^n / n! × mass[at - n × jump]."""
-    total, factor, n = 0.0, 1.0, 0
+    total = 0.0
+    factor = 1.0
+    n = 0
     while at >= 0 and abs(factor) > 1e-7:
         total += factor * mass[at]
         n += 1
-        factor, at = factor * rate / n, at - jump
+        factor = factor * rate / n
+        at = at - jump
     return total
 
 
@@ -168,12 +184,15 @@ def _by_lattice(bin_: Bin, top: float, ceiling: float, mass: Floats, rates: Floa
     above = base
     for k in range(jumps, 0, -1):
         below = _beneath(bin_, math.log((k - 0.5) * step))[0]
-        rates[k], above = max(above - below, 0.0), below
+        rates[k] = max(above - below, 0.0)
+        above = below
         spread -= rates[k] * (k * step) ** 2
     rates[1] = max(rates[1] + spread / step**2, 0.0)
     log_unit = 0.0  # of `mass`, which would underflow with hundreds of small jumps
     for k in range(1, jumps + 1):
-        log_unit, shift, rates[k] = log_unit - rates[k], shift - rates[k] * k * step, k * rates[k]
+        log_unit = log_unit - rates[k]
+        shift = shift - rates[k] * k * step
+        rates[k] = k * rates[k]
     size = int(min(max((min(end, ceiling) - shift) / step + 1.5, 1.0), LATTICE_POINTS))
     mass[0] = most = 1.0
     for i in range(1, size):  # Panjer's recursion
@@ -185,12 +204,15 @@ def _by_lattice(bin_: Bin, top: float, ceiling: float, mass: Floats, rates: Floa
         if most > 1e50:
             for earlier in range(i + 1):
                 mass[earlier] = mass[earlier] / most if mass[earlier] > 1e-100 else 0.0
-            log_unit, most = log_unit + math.log(most), 1.0
+            log_unit = log_unit + math.log(most)
+            most = 1.0
 
     end = min(shift + (size - 0.5) * step, ceiling)
     nearest = min(max(bin_.excess, math.log1p(max(shift, 0.0))), math.log1p(end))
-    best, total = log_normal_density((nearest - bin_.excess) / bin_.sigma), 0.0
-    level, inside = jumps, base
+    best = log_normal_density((nearest - bin_.excess) / bin_.sigma)
+    total = 0.0
+    level = jumps
+    inside = base
     for i in range(np.argmax(mass[:size] > 1e-15 * most), size):
         s = shift + i * step
         log_total = math.log1p(max(s, 0.0))
@@ -216,15 +238,19 @@ def _log_factor(bin_: Bin, ceiling: float, mass: Floats, rates: Floats) -> float
         return atom
     # The greatest foreground that is the mean of the binaries it leaves unresolved. Any lesser one would
     # need the hundreds of binaries between the two to be missing.
-    typical, top, variance = min(ceiling, 1e20), 0.0, 0.0
+    typical = min(ceiling, 1e20)
+    top = 0.0
+    variance = 0.0
     for _ in range(50):
         top = min(bin_.ratio * (1 + typical), ceiling)
         _, mean, variance, _ = _beneath(bin_, math.log(top))
-        previous, typical = typical, min(mean, ceiling)
+        previous = typical
+        typical = min(mean, ceiling)
         if previous - typical < 0.01 * (1 + typical):
             break
 
-    few, start = atom, 0.1 * min(top, typical)
+    few = atom
+    start = 0.1 * min(top, typical)
     if variance < FEW * top * top and mean < ceiling + 6 * math.sqrt(variance):
         few, start = _by_lattice(bin_, top, ceiling, mass, rates)
         few = max(few, atom)
@@ -254,17 +280,22 @@ def log_factors(
     """
     n_tables, n_cells = shares.shape[1:]
     most_nodes = max(starts[1:] - starts[:-1])  # np.diff takes seconds to compile
-    sums, own = np.zeros((n_tables, n_cells + 1, 4)), np.empty((most_nodes, 6))
-    mass, rates = np.empty(LATTICE_POINTS), np.empty(MOST_JUMPS + 1)
+    sums = np.zeros((n_tables, n_cells + 1, 4))
+    own = np.empty((most_nodes, 6))
+    mass = np.empty(LATTICE_POINTS)
+    rates = np.empty(MOST_JUMPS + 1)
     for point in range(len(out)):
         for table in range(n_tables):
-            accumulate(shares[point, table], sums[table])
+            accumulate(shares[point, table], sums[table], 1.0)
         ratio = ratios[point] / (1 + ratios[point])
         for j in range(out.shape[1]):
-            log_noise, total = math.log(noise[point, j]), 0.0
+            log_noise = math.log(noise[point, j])
+            total = 0.0
             for k in range(starts[j + 1] - starts[j]):
-                part, number = parts[starts[j] + k], expected[point, starts[j] + k]
-                own[k, 0], own[k, 1] = part.table, part.log_psd - log_noise
+                part = parts[starts[j] + k]
+                number = expected[point, starts[j] + k]
+                own[k, 0] = part.table
+                own[k, 1] = part.log_psd - log_noise
                 unit = math.exp(own[k, 1])
                 for order in range(4):
                     own[k, 2 + order] = number * unit**order

@@ -5,27 +5,28 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import delimited
-from ..arrays import Floats
-from ..errors import InputError
-from ..tables import Table
-from ..text import require_small
-from ..units import name_and_unit, plain
+from ..files import delimited, headers
+from ..files.cells import is_number, split
+from ..files.tables import Table
+from ..files.text import require_small
+from ..files.units import name_and_unit, plain
+from ..runtime.arrays import Floats
+from ..runtime.errors import InputError
 
 
 def read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]]:
     """The files, a weight for each one's rows, and every other column as a parameter."""
     require_small(path, 10_000_000)
-    lines = delimited.first_lines(path)
-    header = delimited.find_header(
+    lines = headers.first_lines(path)
+    header = headers.find_header(
         lines,
         lambda cells: [] if len(cells) > 1 and "file" in map(plain, cells) else ["file"],
     )
     names = [name_and_unit(cell)[0].strip() for cell in header.cells]
     special = {plain(name): i for i, name in enumerate(names) if plain(name) in ("file", "weight")}
-    rows = [delimited.split(line, header.separator) for line in lines[header.line :]]
+    rows = [split(line, header.separator) for line in lines[header.line :]]
     is_text = [
-        {not delimited.is_number(cell) for row in rows for cell in row[i : i + 1] if cell} == {True}
+        {not is_number(cell) for row in rows for cell in row[i : i + 1] if cell} == {True}
         for i in range(len(names))
     ]
     positions = {name: i for i, name in enumerate(names) if name and i not in special.values()}
@@ -54,5 +55,5 @@ def read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]]
     for name in positions:
         if not np.ptp(columns[name]):
             raise InputError(f"{path}: {name} is the same in every row; leave that column out")
-    files = [Path(path).parent / delimited.split(text, header.separator)[special["file"]] for text in texts]
+    files = [Path(path).parent / split(text, header.separator)[special["file"]] for text in texts]
     return files, scales, {name: columns[name].tolist() for name in positions}

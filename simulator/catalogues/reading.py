@@ -1,231 +1,192 @@
-"""Understand a catalogue's columns, and read its binaries in gbflow's units."""
+"""Read a catalogue's binaries in gbflow's units, and check their values."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from .. import waveform
-from ..arrays import Binaries
-from ..errors import InputError, check_mapping, check_names
-from ..tables import Table
-from ..units import conversion, plain
-from .formats import open_sources
-from .quantities import FREQUENCY_ROUTES, QUANTITIES, STRAIN_ROUTES, recognise, what_is_lacking
-from .source import Chunk, Source
+from ..files.delimited import shown
+from ..files.tables import Table
+from ..physics import sky, waveform
+from ..physics.quantities import QUANTITIES, TILTS
+from ..physics.sky import SKY
+from ..runtime.arrays import Binaries, Floats, Ints
+from ..runtime.errors import InputError
+from .columns import Columns, Meaning
+from .formats.source import Chunk, Source
+from .options import CatalogueOptions
+from .sky_columns import SkyColumns
 
-ECCENTRIC, DISAGREEMENT = 0.01, 0.02
-_LARGEST_AMPLITUDE = QUANTITIES["amplitude"].allowed[1]
-
-
-@dataclass(frozen=True)
-class CatalogueOptions:
-    """How to read a catalogue, where its own header does not settle it.
-
-    Args:
-        columns: By quantity, its column's name, such as {"distance": "dist_sun"}. None ignores the quantity.
-        units: By quantity or column, its unit, such as {"period": "min"}. A unit given here is trusted.
-        key: The table to read in an HDF5 or FITS file that has several.
-        names: The columns, in order, of a file that has no header.
-    """
-
-    columns: Mapping[str, str | None] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    key: str | None = None
-    names: list[str] | None = None
-
-    def __post_init__(self) -> None:
-        check_mapping(self.columns, QUANTITIES, "columns")
-        if not isinstance(self.units, Mapping) or isinstance(self.names, str):
-            raise InputError("units must map names to units, and names must be a list")
-
-    def lacking(self, columns: list[str]) -> list[str]:
-        names = [name.strip() for column in columns for name in (column, column.partition("[")[0])]
-        chosen = {quantity for quantity, column in self.columns.items() if column in names}
-        found = {meaning for column in columns for meaning in recognise(column)[0]}
-        return what_is_lacking(chosen | (found - set(self.columns)))
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """A column, its unit and where that came from, and the factor to gbflow's unit."""
-
-    column: str
-    unit: str
-    origin: str
-    factor: float
-
-
-def open_catalogues(
-    catalogues: Any, options: CatalogueOptions, wanted: tuple[str, ...] = ()
-) -> list["Reader"]:
-    """A reader for every table of one catalogue or a list of them. All are understood before any is read."""
-    catalogues = catalogues if isinstance(catalogues, list | tuple) else [catalogues]
-    if not catalogues:
-        raise InputError("there is no catalogue to read")
-    sources = [
-        s for each in catalogues for s in open_sources(each, options.lacking, options.key, options.names)
-    ]
-    known = {*QUANTITIES, *(column for source in sources for column in source.units)}
-    check_names(options.units, known, "quantity or column in units:")
-    return [Reader(source, options, wanted, len(sources) == 1) for source in sources]
+Wanted = tuple[tuple[str, ...], ...]
+ECCENTRIC = 0.01
+DISAGREEMENT = 0.02
+MAY_HAVE_GAPS = "eccentricity", "frequency_derivative"
+_SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such rows out"
 
 
 class Reader:
-    """One table's binaries. Beside what frequency and strain need, it reads any of `wanted` that is there."""
+    """One table's binaries. The first arguments are those of `Columns`.
+
+    The physical `convention` needs any sky positions. The paper's reads them only if `SKY` is wanted,
+    and passes over any that it cannot use.
+
+    Attributes:
+        n_skipped: The bad rows that `chunks` has left out.
+        sky_fault: Why it passed them over.
+    """
 
     def __init__(
-        self, source: Source, options: CatalogueOptions, wanted: tuple[str, ...], is_alone: bool
+        self, source: Source, options: CatalogueOptions, wanted: Wanted, is_alone: bool, convention: str
     ) -> None:
-        self.source, self._options, self._is_alone = source, options, is_alone
-        self._found = found = self._candidates()
-        if lacking := what_is_lacking(set(found)):
-            raise InputError(
-                f"{source.label} has no column for {' or '.join(map(repr, lacking))} "
-                f"among {', '.join(source.units)}. "
-                "It needs a frequency, period or separation, and an amplitude or masses and a distance; "
-                f"name a column with --columns.{lacking[0]}=NAME"
-            )
-        routes = [[r for r in group if set(r) <= set(found)] for group in (FREQUENCY_ROUTES, STRAIN_ROUTES)]
-        tilt = [
-            name for name in ("inclination", "cos_inclination") if name in found and "strain" not in found
-        ]
-        if "strain" in found and found.keys() & {"inclination", "cos_inclination"}:
-            message = f"{source.label}: {found['strain'][0]!r} is taken as the strain h"
-            message += ", so the inclination is not used"
-            warnings.warn(f"{message}; if it is the amplitude A, give --columns.amplitude", stacklevel=2)
-        extras = [name for name in (*wanted, "eccentricity") if name in found]
-        self._signal = [*routes[0][0], *routes[1][0], *tilt[:1]]
-        self.meanings = {name: self._meaning(name) for name in (*self._signal, *extras)}
-        self._spare = [
-            (route, kind)
-            for kind, group in zip(("frequency", "strain"), routes, strict=True)
-            for route in group[1:]
-        ]
+        self.source = source
+        self.options = options
+        self.convention = convention
+        self.columns = Columns(source, options, tuple(group for group in wanted if group != SKY), is_alone)
+        self.meanings = self.columns.meanings
+        self.n_skipped = 0
+        self.sky_fault = ""
+        self._sky: SkyColumns | None = None
+        if (convention == "physical" or SKY in wanted) and "strain" not in self.meanings:
+            with self._sky_errors():
+                found = SkyColumns(source, options, self.columns)
+                self._sky = found if found.frame else None
+                self.columns.doubts += found.doubts if convention == "physical" else []
+
+    @contextmanager
+    def _sky_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if self.convention == "physical":
+                raise
+            self.sky_fault = str(error)
+            self._sky = None
+
+    @property
+    def sky_meanings(self) -> dict[str, Meaning]:
+        """Those that its own convention uses."""
+        return self._sky.meanings if self._sky and self.convention == "physical" else {}
 
     def has(self, quantity: str) -> bool:
-        return quantity in self._found
+        return quantity in self.columns.found
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.source.label}: {message}", stacklevel=3)
 
     def describe(self) -> dict[str, Any]:
         """What was understood."""
         columns = {
             name: {"column": m.column, "unit": m.unit, "unit_from": m.origin}
-            for name, m in self.meanings.items()
+            for name, m in (self.meanings | self.sky_meanings).items()
         }
-        unused = [
-            column for column in self.source.units if column not in {m.column for m in self.meanings.values()}
-        ]
         return {
             "source": self.source.label,
             "format": self.source.format,
             "columns": columns,
-            "unused": unused,
+            "unused": [
+                name for name in self.columns.unused if name not in {c["column"] for c in columns.values()}
+            ],
+            "sky": self._sky and self._sky.frame,
+            "sky_columns": {m.column: m.unit for m in self._sky.meanings.values()} if self._sky else {},
+            "n_skipped": self.n_skipped,
         }
 
-    def signal(self, binaries: Binaries) -> tuple[Any, Any]:
-        """The frequency and strain of binaries that `chunks` gave."""
-        own = {name: binaries[name] for name in self._signal}
-        return waveform.frequency(own), waveform.strain(own)
+    def signal(self, binaries: Binaries, convention: str | None = None) -> tuple[Any, Any]:
+        """The frequency and strain of binaries that `chunks` gave, by default in its own convention."""
+        names = [*self.columns.signal, *(SKY if (convention or self.convention) == "physical" else ())]
+        own = {name: binaries[name] for name in names if name in binaries}
+        return waveform.frequency(own), sky.strain(own)
 
     def chunks(self) -> Iterator[tuple[Table, Chunk]]:
-        """Each chunk, with a table of its checked quantities."""
-        label, eccentric, rows = self.source.label, 0, 0
-        for chunk in self.source.chunks([meaning.column for meaning in self.meanings.values()]):
-            as_given = Table(label, chunk.numbers, chunk.places, self.source.place)
-            binaries = {name: self._checked(name, as_given, not rows) for name in self.meanings}
-            if not rows:
-                self._compare_spare_columns(binaries)
-            eccentric, rows = (
-                eccentric + np.sum(binaries.get("eccentricity", 0) > ECCENTRIC),
-                rows + len(chunk.places),
-            )
+        """Each chunk, with a table of its checked quantities. Those of `MAY_HAVE_GAPS` may hold NaN."""
+        label = self.source.label
+        tally: Counter[str] = Counter()
+        first_skipped = 0
+        self.n_skipped = 0
+        names = [*(m.column for m in self.meanings.values()), *(self._sky.columns if self._sky else ())]
+        for number, whole in enumerate(self.source.chunks(names)):
+            chunk = whole
+            if (kept := self._good_rows(whole)) is not None:
+                chunk = whole.only(kept)
+                first_skipped = first_skipped or int(np.setdiff1d(whole.places, chunk.places)[0])
+                self.n_skipped += len(whole.places) - len(kept)
+            if not len(chunk.places):
+                continue
+            binaries = {name: self._checked(name, chunk, not tally["rows"]) for name in self.meanings}
+            if not number:
+                self._compare_spare_columns(binaries, chunk.places)
+            tally["rows"] += len(chunk.places)
+            with self._sky_errors():
+                binaries |= self._sky.read(chunk) if self._sky else {}
+            if self.sky_meanings:
+                tally["lost"] += int(np.count_nonzero(np.isnan(binaries[SKY[1]])))
+            if "eccentricity" in binaries:
+                tally["eccentric"] += int(np.count_nonzero(binaries["eccentricity"] > ECCENTRIC))
+                tally["unknown"] += int(np.count_nonzero(np.isnan(binaries["eccentricity"])))
             yield Table(label, binaries, chunk.places, self.source.place), chunk
-        if eccentric:
-            message = f"{label}: {eccentric:,} of {rows:,} binaries have an eccentricity above {ECCENTRIC}"
-            warnings.warn(f"{message}, and are treated as circular", stacklevel=2)
 
-    def _candidates(self) -> dict[str, list[str]]:
-        """By quantity, the columns that may hold it."""
-        chosen, found = self._options.columns, {}
-        for quantity, column in chosen.items():
-            if column is not None:
-                check_names([column], self.source.units, f"column of {self.source.label}:")
-                found[quantity] = [column]
-        for column in (column for column in self.source.units if column not in chosen.values()):
-            meanings, name, _ = recognise(column)
-            if name in ("a", "h"):  # a separation, a magnitude or a height is never as small as a strain
-                size = self._typical_size(column)
-                is_strain = 0 < size < _LARGEST_AMPLITUDE
-                meanings = [m for m in meanings if size > 0 and is_strain == (m != "separation")]
-            elif name == "i" and not (self.source.units[column] or recognise(column)[2]):
-                message = (
-                    f"{self.source.label}: column {column!r} is not used; if it is the inclination, give"
-                )
-                warnings.warn(f"{message} --columns.inclination={column} and its unit", stacklevel=2)
-                meanings = []
-            for quantity in set(meanings) - set(chosen):
-                found.setdefault(quantity, []).append(column)
-        return found
-
-    def _typical_size(self, column: str) -> float:
-        """0 if the column does not hold numbers, and that of a strain if it has no rows."""
-        try:
-            chunk = next(self.source.chunks([column]), None)
-        except InputError:
-            if len(self.source.units) < 4:  # so the column is needed, and its fault is the one to report
-                raise
-            return 0.0
-        return 1e-22 if chunk is None else float(np.median(np.nan_to_num(np.abs(chunk.numbers[column]))))
-
-    def _meaning(self, name: str) -> Meaning:
-        (column, *others), quantity, label = self._found[name], QUANTITIES[name], self.source.label
-        if others:
-            listed = " and ".join(repr(each.strip()) for each in (column, *others))
-            raise InputError(
-                f"{label}: the columns {listed} could each be the {name}; choose with --columns.{name}=NAME"
+        if self.n_skipped and not tally["rows"]:
+            raise InputError(f"{label}: in every row, a needed value is missing or not positive")
+        if self.n_skipped:
+            self.warn(
+                f"left out {self.n_skipped:,} rows in which a needed value is missing or not positive, "
+                f"the first on {self.source.place} {first_skipped}"
             )
-        _, bare, in_name = recognise(column)
-        is_usual = bare not in quantity.needs_unit.split() and (bare or not quantity.needs_unit)
-        given, stated = (
-            self._options.units.get(column, self._options.units.get(name)),
-            self.source.units[column] or in_name,
-        )
-        if given and stated and plain(str(given)) != plain(stated):
-            # Among several tables, a given unit is surely meant for those that state none.
-            given, used = (given, given) if self._is_alone else (None, stated)
-            warnings.warn(
-                f"{label}: column {column!r} states {stated}, but another was given; it is read in {used}",
-                stacklevel=2,
+        if tally["lost"]:
+            self.warn(
+                f"{tally['lost']:,} of {tally['rows']:,} binaries have no sky position, "
+                "and get the mean response"
             )
-        for origin, unit in (
-            ("given", given),
-            ("header", stated),
-            ("the format", self.source.conventions.get(column)),
-            ("assumed", quantity.unit if is_usual else None),
+        for key, having in (
+            ("eccentric", f"an eccentricity above {ECCENTRIC}"),
+            ("unknown", "no eccentricity"),
         ):
-            if unit is not None:
-                return Meaning(
-                    column,
-                    str(unit),
-                    origin,
-                    conversion(str(unit), quantity.unit, f"{label}: column {column!r}"),
+            if tally[key]:
+                self.warn(
+                    f"{tally[key]:,} of {tally['rows']:,} binaries have {having}, and are treated as circular"
                 )
-        raise InputError(
-            f"{label}: column {column!r} states no unit, and none is usual; give --units.{name}=UNIT"
+
+    def _good_rows(self, chunk: Chunk) -> Ints | None:
+        """None if all are good. A value that is too large points to a wrong unit, and is not judged here."""
+        good = None
+        for name, meaning in self.meanings.items():
+            values = chunk.numbers[meaning.column]
+            least = 0 if QUANTITIES[name].allowed[0] == 0 else -np.inf
+            if name in MAY_HAVE_GAPS or least < values.min() <= values.max() < np.inf:
+                continue
+            own = (values > least) & (values < np.inf)
+            if not self.options.skip_bad_rows:
+                raise InputError(self._about_bad_row(chunk, meaning.column, own))
+            good = own if good is None else good & own
+        return None if good is None else np.flatnonzero(good)
+
+    def _about_bad_row(self, chunk: Chunk, column: str, good: Any) -> str:
+        row = int(good.argmin())
+        value = chunk.numbers[column][row]
+        cell = chunk.take(np.array([row]))[column][0]
+        is_finite = np.isfinite(value)
+        held = shown(cell) if isinstance(cell, str) and not is_finite else f"{value:.9g}"
+        others = f" (and {(~good).sum() - 1:,} more near it)" if (~good).sum() > 1 else ""
+        hint = "is it a logarithm?" if (chunk.numbers[column] < 0).all() and len(good) > 1 else _SKIP
+        return (
+            f"{self.source.label}, {self.source.place} {chunk.places[row]}: {column} is {held}, "
+            f"but must be {'above 0' if is_finite else 'a finite number'}{others}; {hint}"
         )
 
-    def _checked(self, name: str, as_given: Table, is_first: bool) -> Any:
-        meaning, quantity = self.meanings[name], QUANTITIES[name]
-        values = as_given.columns[meaning.column]
+    def _checked(self, name: str, chunk: Chunk, is_first: bool) -> Floats:
+        meaning = self.meanings[name]
+        quantity = QUANTITIES[name]
+        values = chunk.numbers[meaning.column]
         values = values * meaning.factor if meaning.factor != 1 else values
-        (low, high), hint = (
-            quantity.allowed,
-            f"give its unit with --units.{name}=UNIT" if quantity.unit else "is it scaled?",
-        )
-        if not low < values.min() <= values.max() < high:
-            as_given.require(np.isfinite(values), meaning.column, "must be finite")
+        low, high = quantity.allowed
+        hint = f"give its unit with --units.{name}=UNIT" if quantity.unit else "is it scaled?"
+        if name in MAY_HAVE_GAPS:
+            values = np.where(np.isfinite(values), values, np.nan)
+        elif not low < values.min() <= values.max() < high:
+            as_given = Table(self.source.label, chunk.numbers, chunk.places, self.source.place)
             as_given.require(
                 values > low, meaning.column, f"must be above {round(low / meaning.factor, 3) + 0:g}"
             )
@@ -233,42 +194,40 @@ class Reader:
                 values < high, meaning.column, f"must be below {high / meaning.factor:.4g}; {hint}"
             )
         if is_first and meaning.origin != "given":
-            typical = np.quantile(values, 0.9)
-            if name == "inclination" and len(values) >= 20 and -1 <= values.min() < 0 < values.max() <= 1:
-                raise InputError(
-                    f"{self.source.label}: column {meaning.column!r} lies between -1 and 1, like a cosine; "
-                    f"give --columns.cos_inclination={meaning.column}, or --units.inclination=rad"
-                )
-            if not quantity.usual[0] <= typical <= quantity.usual[1]:
-                raise InputError(
-                    f"{self.source.label}: column {meaning.column!r} reaches {typical / meaning.factor:.3g}, "
-                    f"which is implausible for a Galactic binary's {name}"
-                    f"{meaning.unit and ' in '}{meaning.unit}; {hint}"
-                )
+            self._require_usual(name, meaning, values[~np.isnan(values)], hint)
         return values
 
-    def _compare_spare_columns(self, binaries: Binaries) -> None:
+    def _require_usual(self, name: str, meaning: Meaning, values: Floats, hint: str) -> None:
+        subject = f"{self.source.label}: column {meaning.column!r}"
+        if name == "inclination" and len(values) >= 20 and -1 <= values.min() < 0 < values.max() <= 1:
+            raise InputError(
+                f"{subject} lies between -1 and 1, like a cosine; "
+                f"give --columns.cos_inclination={meaning.column}, or --units.inclination=rad"
+            )
+        low, high = QUANTITIES[name].usual
+        if len(values) and not low <= (typical := np.quantile(values, 0.9)) <= high:
+            raise InputError(
+                f"{subject} reaches {typical / meaning.factor:.3g}, which is implausible for a Galactic "
+                f"binary's {name}{meaning.unit and ' in '}{meaning.unit}; {hint}"
+            )
+
+    def _compare_spare_columns(self, binaries: Binaries, places: Ints) -> None:
         """Where other columns also give the frequency or the strain, warn if they give another."""
-        used = dict(zip(("frequency", "strain"), self.signal(binaries), strict=True))
-        for route, kind in self._spare:
+        for route, kind in self.columns.spare_routes:
             try:
-                meanings = {name: self._meaning(name) for name in route}
-                numbers = next(self.source.chunks([meaning.column for meaning in meanings.values()])).numbers
+                meanings = {name: self.columns.meaning(name) for name in route}
+                spare = next(self.source.chunks([meaning.column for meaning in meanings.values()]))
             except InputError:
                 continue  # a column that is not needed may be unreadable
-            other = {name: numbers[meaning.column] * meaning.factor for name, meaning in meanings.items()}
+            used = dict(zip(("frequency", "strain"), self.signal(binaries, "paper"), strict=True))
+            rows = np.searchsorted(spare.places, places)
+            other = {name: spare.numbers[m.column][rows] * m.factor for name, m in meanings.items()}
             if kind == "strain":
-                other |= {n: binaries[n] for n in self._signal if "inclination" in n} | {
-                    "frequency": used["frequency"]
-                }
-            size = min(len(used[kind]), *map(len, other.values()))
+                other |= {name: binaries[name] for name in self.columns.signal if name in TILTS}
+                other["frequency"] = used["frequency"]
             with np.errstate(all="ignore"):
-                ratio = np.median(
-                    getattr(waveform, kind)({n: v[:size] for n, v in other.items()}) / used[kind][:size]
-                )
-            if abs(ratio - 1) > DISAGREEMENT:
-                spare = ", ".join(meaning.column for meaning in meanings.values())
-                warnings.warn(
-                    f"{self.source.label}: {spare} would give {ratio:.3g} times the {kind} that is used",
-                    stacklevel=2,
-                )
+                ratios = getattr(waveform, kind)(other) / used[kind]
+            ratios = ratios[np.isfinite(ratios)]
+            if len(ratios) and abs((ratio := np.median(ratios)) - 1) > DISAGREEMENT:
+                names = ", ".join(meaning.column for meaning in meanings.values())
+                self.warn(f"{names} would give {ratio:.3g} times the {kind} that is used")

@@ -1,31 +1,48 @@
 """Split catalogues of any size into resolved binaries and a foreground."""
 
+import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints, Params, finite_array, select
-from ..errors import InputError
+from ..files.cells import is_number
+from ..files.outputs import PathLike
+from ..files.units import distinct_names, is_known_unit, name_and_unit
+from ..physics import sky
+from ..physics.conventions import check_noise_curve
+from ..physics.sky import CONVENTIONS, SKY
 from ..problem import Problem
-from ..progress import progress_bar
-from ..thresholding import RunningSplit, one_point
-from ..units import name_and_unit
-from .reading import CatalogueOptions, Reader, open_catalogues
+from ..runtime.arrays import Floats, Ints, Params, finite_array, select
+from ..runtime.errors import InputError, check_count
+from ..runtime.progress import progress_bar
+from ..split.kernels import OFFSET, boost
+from ..split.thresholding import RunningSplit, one_point
+from .columns import OWN_PREFIX
+from .curves import read_noise, read_thresholds
+from .formats.source import MOST_COMPONENTS
+from .opening import open_catalogues
+from .options import CatalogueOptions
+from .reading import Reader
 
-_POSITION, _MOST_PIECES = "gbflow_position", 16
+_POSITION = "gbflow_position"
+_MOST_PIECES = 16
 
 
 @dataclass(frozen=True)
 class CatalogueSplit:
-    """A catalogue's split. Arrays are per bin, and PSDs are in 1/Hz.
+    """A catalogue's split.
 
     Attributes:
+        problem: Its grid and detector.
+        noise_psd, snr_threshold: As they were used, (bins,). S_n is in 1/Hz.
+        n_resolved, foreground: The count, and S in 1/Hz, (bins,).
         resolved: The resolved rows: `gbflow_snr` against the noise and the foreground, `gbflow_frequency`,
             `gbflow_strain`, `gbflow_source` and `gbflow_row` (or line), then the catalogue's own columns.
         sources: Per table: what was understood, and how many rows were read, outside the band and resolved.
+        by_convention: The resolved count in each convention asked for. All else is in the problem's own.
     """
 
     problem: Problem
@@ -35,9 +52,11 @@ class CatalogueSplit:
     foreground: Floats
     resolved: dict[str, Any]
     sources: list[dict[str, Any]]
+    by_convention: dict[str, int] = field(default_factory=dict)
 
     @property
     def resolved_bins(self) -> Ints:
+        """The bin of each resolved row."""
         return self.problem.grid.locate(self.resolved["gbflow_frequency"])
 
     @property
@@ -50,21 +69,27 @@ class CatalogueSplit:
 
         It resolves no binary that the threshold does not, so it need only look at those.
         """
-        bins, psd, size = self.resolved_bins, self.resolved_psd, len(self.foreground)
-        ratio, left = self.problem.pass_ratio({"snr_threshold": self.snr_threshold}), np.ones(len(bins), bool)
+        bins = self.resolved_bins
+        psd = self.resolved_psd
+        size = len(self.foreground)
+        ratio = self.problem.pass_ratio({"snr_threshold": self.snr_threshold})
+        margin = psd * boost(self.resolved.get(OWN_PREFIX + OFFSET, np.zeros(1)), self.snr_threshold[bins])
+        left = np.ones(len(bins), bool)
         while True:
             foreground = self.foreground + np.bincount(bins[left], psd[left], size)
-            passes = left & (psd >= (ratio * (self.noise_psd + foreground))[bins])
+            passes = left & (margin >= (ratio * (self.noise_psd + foreground))[bins])
             if not passes.any():
                 return np.bincount(bins[~left], minlength=size), foreground
             left &= ~passes
 
     def summary(self) -> dict[str, Any]:
-        totals = {
-            key: sum(source[key] for source in self.sources) for key in ("n_binaries", "n_below", "n_above")
-        }
+        """What `gbflow threshold --json` prints."""
+        counted = "n_binaries", "n_below", "n_above", "n_skipped"
+        totals = {key: sum(source[key] for source in self.sources) for key in counted}
         return totals | {
             "n_resolved": int(self.n_resolved.sum()),
+            "convention": self.problem.convention,
+            "by_convention": self.by_convention,
             "frequency": self.problem.grid.centres.tolist(),
             "foreground": self.foreground.tolist(),
             "n_resolved_per_bin": self.n_resolved.tolist(),
@@ -78,40 +103,78 @@ def threshold_catalogue(
     *,
     problem: Problem | None = None,
     options: CatalogueOptions | None = None,
-    noise_psd: ArrayLike | None = None,
-    snr_threshold: ArrayLike | None = None,
+    noise_psd: ArrayLike | PathLike | None = None,
+    snr_threshold: ArrayLike | PathLike | None = None,
     progress: bool = False,
+    seed: int = 0,
+    both_conventions: bool = False,
 ) -> CatalogueSplit:
     """Split one catalogue, or several as one galaxy. Only the resolved rows are held in memory.
 
     Args:
         catalogues: A file, a DataFrame, an astropy table, a dict of columns, or a list of these.
-        params, problem: As for `threshold`.
-        noise_psd: Your own S_n in each bin, in 1/Hz.
-        snr_threshold: Your own threshold in each bin.
+        params, problem, seed: As for `threshold`.
+        noise_psd: Your own S_n in each bin, in 1/Hz, or a file of a noise curve.
+        snr_threshold: Your own threshold in each bin, or a file of one.
+        options: How to read columns and units that the header does not settle.
+        progress: Show a bar on stderr.
+        both_conventions: Also count the binaries that the other convention resolves.
+
+    Example:
+        >>> table = {"f_gw": [2e-3, 2e-3], "amplitude": [1e-25, 1e-21]}
+        >>> threshold_catalogue(table).resolved["gbflow_row"].tolist()
+        [2]
     """
     problem = problem or Problem()
-    point, grid = one_point(problem, params), problem.grid
-    noise = _per_bin(
-        problem.noise_psd(point) if noise_psd is None else noise_psd, "noise_psd", "1/Hz", problem
-    )
+    point = one_point(problem, params)
+    grid = problem.grid
+    if isinstance(noise_psd, str | os.PathLike):
+        noise = read_noise(noise_psd, problem)
+    elif noise_psd is None:
+        noise = problem.noise_psd(point)
+    else:
+        noise = _per_bin(noise_psd, "noise_psd", "1/Hz", problem)
+        check_noise_curve(grid.centres, noise, problem.detector, "noise_psd")
+    if isinstance(snr_threshold, str | os.PathLike) and not is_number(str(snr_threshold)):
+        snr_threshold = read_thresholds(snr_threshold, problem)
     snr = _per_bin(
         point["snr_threshold"] if snr_threshold is None else snr_threshold, "snr_threshold", "", problem
     )
-    readers = open_catalogues(catalogues, options or CatalogueOptions())
-    split, kept, sources = RunningSplit(problem, noise, problem.pass_ratio({"snr_threshold": snr})), [], []
+    readers = open_catalogues(
+        catalogues, options or CatalogueOptions(), (SKY,) * both_conventions, convention=problem.convention
+    )
+    scatter = float(point["snr_scatter"])
+    splits = {}
+    for name in CONVENTIONS if both_conventions else [problem.convention]:
+        detection = Problem(grid=grid, detector=problem.detector, convention=name)
+        splits[name] = RunningSplit(
+            detection, noise, snr, scatter, np.random.default_rng(check_count(seed, "seed", 0))
+        )
+    split = splits[problem.convention]
+    kept = []
+    sources = []
 
     with progress_bar("reading", None, progress) as update:
         for reader in readers:
             counts = {"n_binaries": 0, "n_below": 0, "n_above": 0}
             for table, chunk in reader.chunks():
-                frequency, strain = reader.signal(table.columns)
+                frequency, averaged = reader.signal(table.columns, "paper")
+                strains = dict.fromkeys(splits, averaged)
+                if "physical" in splits and SKY[1] in table.columns:
+                    strains["physical"] = averaged * sky.amplification(table.columns)
                 start = split.n_added
-                rows = split.add(frequency, strain)
-                own = {"frequency": frequency[rows], "strain": strain[rows], "row": chunk.places[rows]}
+                rows = {name: each.add(frequency, strains[name]) for name, each in splits.items()}[
+                    problem.convention
+                ]
+                own = {
+                    "frequency": frequency[rows],
+                    "strain": strains[problem.convention][rows],
+                    "row": chunk.places[rows],
+                }
+                own |= {name: table.columns[name][rows] for name in _renamed(reader)}
                 own["source"] = np.full(len(rows), reader.source.label, object)
                 kept.append(
-                    _original_columns(reader, chunk.take(rows)) | {f"gbflow_{k}": v for k, v in own.items()}
+                    _original_columns(reader, chunk.take(rows)) | {OWN_PREFIX + k: v for k, v in own.items()}
                 )
                 kept[-1][_POSITION] = start + rows
                 if len(kept) > _MOST_PIECES:
@@ -127,15 +190,15 @@ def threshold_catalogue(
     ends = np.cumsum([0, *(source["n_binaries"] for source in sources)])
     for source, count in zip(sources, np.diff(np.searchsorted(resolved.pop(_POSITION), ends)), strict=True):
         source["n_resolved"] = int(count)
-    snrs = np.sqrt(
-        split.psd * problem.detector.duration * grid.bin_width / (noise + split.foreground)[split.bins]
-    )
+    snrs = {"gbflow_snr": np.sqrt(split.psd * problem._coherence / (noise + split.foreground)[split.bins])}
+    snrs |= {OWN_PREFIX + OFFSET: split.offsets} if scatter else {}
+    totals = {name: len(each.rows) for name, each in splits.items()}
     return CatalogueSplit(
-        problem, noise, snr, split.n_resolved, split.foreground, {"gbflow_snr": snrs} | resolved, sources
+        problem, noise, snr, split.n_resolved, split.foreground, snrs | resolved, sources, totals
     )
 
 
-def _per_bin(values: ArrayLike, name: str, unit: str, problem: Problem) -> Floats:
+def _per_bin(values: Any, name: str, unit: str, problem: Problem) -> Floats:
     array = finite_array(values, name, unit)
     if array.shape not in ((), (problem.grid.n_bins,)) or array.min() <= 0:
         raise InputError(
@@ -144,14 +207,38 @@ def _per_bin(values: ArrayLike, name: str, unit: str, problem: Problem) -> Float
     return np.broadcast_to(array, problem.grid.n_bins).copy()
 
 
+def _renamed(reader: Reader) -> list[str]:
+    """The quantities whose columns had to be named, and that an inference has a use for."""
+    useful = "mass_1", "mass_2", "chirp_mass", "distance"
+    named = [name for name in useful if name in reader.meanings and name in reader.options.columns]
+    of_sky = (
+        SKY[-len(reader.sky_meanings) :] if reader.sky_meanings.keys() & reader.options.columns.keys() else ()
+    )
+    return [*named, *of_sky]
+
+
 def _original_columns(reader: Reader, columns: dict[str, Any]) -> dict[str, Any]:
     """Each name carries its unit, so that the rows can be read again as they are."""
-    units = reader.source.units | {meaning.column: meaning.unit for meaning in reader.meanings.values()}
-    return {
-        f"{name_and_unit(name)[0]} [{units[name]}]" if units[name] else name: values
-        for name, values in columns.items()
-        if values.ndim == 1 and not name.startswith("gbflow_")
-    }
+    meanings = reader.meanings | reader.sky_meanings
+    units = reader.source.units | {meaning.column: meaning.unit for meaning in meanings.values()}
+    names = []
+    arrays = []
+    for name, values in columns.items():
+        width = int(np.prod(values.shape[1:]))
+        if width > MOST_COMPONENTS:
+            reader.warn(f"the resolved rows leave out {name}, which has {width:,} values in each")
+        elif not name.startswith(OWN_PREFIX):
+            parts = [name] if values.ndim == 1 else [f"{name}_{i}" for i in range(width)]
+            names += [_with_unit(part, units[name]) for part in parts]
+            arrays += list(values.reshape(len(values), width).T)
+    return dict(zip(distinct_names(names), arrays, strict=True))
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    bare, bracket = name_and_unit(name)
+    if bracket is None or not (bracket == unit or is_known_unit(bracket)):
+        return f"{name} [{unit}]" if unit else name
+    return f"{bare} [{unit or bracket}]"
 
 
 def _still_resolved(pieces: list[dict[str, Any]], positions: Ints) -> dict[str, Any]:
@@ -162,7 +249,8 @@ def _still_resolved(pieces: list[dict[str, Any]], positions: Ints) -> dict[str, 
         "gbflow_row": np.empty(0, int),
         _POSITION: np.empty(0, int),
     }
-    pieces, joined = [select(piece, np.isin(piece[_POSITION], positions)) for piece in pieces] or [empty], {}
+    pieces = [select(piece, np.isin(piece[_POSITION], positions)) for piece in pieces] or [empty]
+    joined = {}
     for name in dict.fromkeys(name for piece in (empty, *pieces) for name in piece):
         parts = [piece.get(name, np.full(len(piece[_POSITION]), None)) for piece in pieces]
         is_mixed = len({part.dtype.kind for part in parts}) > 1
@@ -174,5 +262,8 @@ def _warn_of_surprises(reader: Reader, counts: dict[str, int], problem: Problem)
     label = reader.source.label
     if counts["n_binaries"] == counts["n_below"] + counts["n_above"]:
         warnings.warn(f"{label} has no binary in the grid, {problem.grid}", stacklevel=3)
+    if reader.sky_fault:
+        message = "the count in the physical convention is averaged over the sky"
+        warnings.warn(f"{message}, because of {reader.sky_fault}", stacklevel=3)
     if reader.has("weight"):
         warnings.warn(f"{label} has weights, but here each row counts as one binary", stacklevel=3)

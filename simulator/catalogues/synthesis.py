@@ -6,41 +6,60 @@ kept as a histogram of its power in each bin, so neither memory nor time grows w
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import spatial
 
-from ..arrays import Binaries, Floats, Points, short_digest
-from ..catalogues.reading import CatalogueOptions, open_catalogues
-from ..errors import InputError, build, check_mapping
-from ..grid import Grid
-from ..population import POWER_CELL, Column, Parameter, PowerTable, check_parameter_name, size_parameter
-from ..priors import Prior
+from ..physics.grid import Grid
+from ..populations.factors.chirp_laws import log_strain_squared
+from ..populations.parameters import Parameter, check_parameter_name, size_parameter
+from ..populations.priors import Prior
+from ..populations.protocol import Population
+from ..populations.table import CELL, PowerTable
+from ..runtime.arrays import Binaries, Floats, Points, short_digest
+from ..runtime.errors import InputError, build, check_mapping
 from .listing import read_listing
+from .opening import open_catalogues
+from .options import CatalogueOptions
 
+CATALOGUE_KEYS = "catalogues", "catalogue"
+"""A table that lists several, or a single one."""
 MAX_CELLS = 500_000_000
 _FAINTEST, _LOUDEST = 2 * np.log(1e-27), 2 * np.log(1e-17)
 """Of ln h². Fainter binaries count as this faint, which is still a ten-millionth of any noise."""
-_N_CELLS = int((_LOUDEST - _FAINTEST) / POWER_CELL)
-_OPTIONS = "columns", "units", "key", "names"
+_N_CELLS = int((_LOUDEST - _FAINTEST) / CELL)
+_OPTIONS = "columns", "units", "key", "names", "skip_bad_rows"
 
 
-class CataloguePopulation:
-    columns: tuple[Column, ...] = ()
+class CataloguePopulation(Population):
+    may_fix_total = False
+    _has_positions = True
 
-    def __init__(self, description: Mapping[str, Any], grid: Grid) -> None:
-        """From `{"catalogues": table}` and any reading options, or from a stored description."""
-        self.description = given = check_mapping(description, ("catalogues", *_OPTIONS), "population")
+    def __init__(self, description: Mapping[str, Any], grid: Grid, convention: str = "paper") -> None:
+        """From `{"catalogues": table}` or `{"catalogue": file}` and any reading options, or as stored."""
+        self._key = next(key for key in CATALOGUE_KEYS if key in description)
+        self.description = given = check_mapping(description, (self._key, *_OPTIONS), "population")
         self._options = build(
             CatalogueOptions, {key: given[key] for key in _OPTIONS if key in given}, "population"
         )
-        self._grid, stored = grid, given["catalogues"]
-        if not isinstance(stored, Mapping):
-            stored, self._histograms = self._read(str(stored))
-            given["catalogues"] = stored
-        self._stored, self._points = stored, np.array(list(stored["parameters"].values()), float).T
+        self._grid = grid
+        self._read_in = convention
+        if not isinstance(given[self._key], Mapping):
+            try:
+                given[self._key], self._histograms = self._read(str(given[self._key]))
+            except InputError as error:
+                if " --" not in str(error):
+                    raise
+                raise InputError(
+                    f"{error}. For a population, such options go beside its file, "
+                    f"as in {{{self._key}: {given[self._key]}, units: {{period: d}}}}"
+                ) from None
+        self._stored = stored = given[self._key]
+        self._points = np.array(list(stored["parameters"].values()), float).T
         self._size = size = max(stored["binaries"])
         self.parameters = (
             *(
@@ -55,10 +74,21 @@ class CataloguePopulation:
             size_parameter(size, size / 2, 2 * size, free=False),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process may not see the files, so it gets the histograms, if this one can read them."""
+        with suppress(InputError):
+            return vars(self) | {"_histograms": self._histograms}
+        return vars(self)
+
+    @property
+    def has_table(self) -> bool:
+        return True
+
     @property
     def notes(self) -> str:
         """For the cards."""
-        stored, coarsest = self._stored, max(self._stored["mean_weight"])
+        stored = self._stored
+        coarsest = max(self._stored["mean_weight"])
         return (
             f"The galaxies resample {len(stored['rows'])} catalogues of {min(stored['rows']):,} to "
             f"{max(stored['rows']):,} rows in the band, with rates interpolated linearly between them. "
@@ -81,12 +111,17 @@ class CataloguePopulation:
         return histograms
 
     def _read(self, path: str) -> tuple[dict[str, Any], tuple[Any, float]]:
-        files, scales, parameters = read_listing(path)
+        files, scales, parameters = (
+            read_listing(path) if self._key == "catalogues" else ([Path(path)], [1.0], {})
+        )
         if (size := len(files) * self._grid.n_bins * _N_CELLS) > MAX_CELLS:
             raise InputError(
                 f"catalogues × bins is {size // _N_CELLS:,}, past the limit of {MAX_CELLS // _N_CELLS:,}"
             )
-        readers = [open_catalogues(file, self._options, ("weight",)) for file in files]
+        readers = [
+            open_catalogues(file, self._options, (("weight",),), self._has_positions, self._read_in)
+            for file in files
+        ]
         histograms = np.zeros((len(files), self._grid.n_bins, _N_CELLS), np.float32)
         rows, totals, squares = np.zeros((3, len(files)))
         for k, (own, scale) in enumerate(zip(readers, scales, strict=True)):
@@ -95,19 +130,17 @@ class CataloguePopulation:
                 for table, _ in reader.chunks():
                     frequency, strain = reader.signal(table.columns)
                     table.require(
-                        np.log(strain) < _LOUDEST / 2 - POWER_CELL,
+                        np.log(strain) < _LOUDEST / 2 - CELL,
                         next(iter(table.columns)),
                         "its strain is absurdly loud",
                     )
                     bins = self._grid.locate(frequency)
                     weights = (scale * table.columns.get("weight", np.ones(len(bins))))[bins >= 0]
-                    cells = np.maximum((2 * np.log(strain) - _FAINTEST) / POWER_CELL, 0).astype(int)
+                    cells = np.maximum((2 * np.log(strain) - _FAINTEST) / CELL, 0).astype(int)
                     summed += np.bincount((bins * _N_CELLS + cells)[bins >= 0], weights, len(summed))
-                    rows[k], totals[k], squares[k] = (
-                        rows[k] + len(weights),
-                        totals[k] + weights.sum(),
-                        squares[k] + weights @ weights,
-                    )
+                    rows[k] = rows[k] + len(weights)
+                    totals[k] = totals[k] + weights.sum()
+                    squares[k] = squares[k] + weights @ weights
             if not totals[k]:
                 raise InputError(f"{files[k]} has no binary in the grid, {self._grid}")
             histograms[k] = summed.reshape(histograms[k].shape)
@@ -120,7 +153,7 @@ class CataloguePopulation:
         stored |= {"binaries": _rounded(totals), "mean_weight": _rounded(squares / totals)}
         moments = [each @ np.vander(np.arange(float(_N_CELLS)), 3) for each in histograms]
         stored["digest"] = short_digest(np.array(_rounded(np.ravel(moments))))
-        return stored, (histograms[..., first : last + 1].copy(), _FAINTEST + first * POWER_CELL)
+        return stored, (histograms[..., first : last + 1].copy(), _FAINTEST + first * CELL)
 
     @cached_property
     def _triangles(self) -> Any:
@@ -137,12 +170,16 @@ class CataloguePopulation:
     def _rates(self, point: Mapping[str, Any]) -> Any:
         """Per binary of n_binaries, (bins, cells)."""
         place = np.array([float(point[name]) for name in self._stored["parameters"]])
-        if len(place) == 1:
+        if not len(place):
+            corners = np.zeros(1, int)
+            shares = np.ones(1)
+        elif len(place) == 1:
             order = np.argsort(self._points[:, 0])
             shares = np.array(
                 [np.interp(place[0], self._points[order, 0], order == k) for k in range(len(order))]
             )
-            corners, shares = np.flatnonzero(shares), shares[shares > 0]
+            corners = np.flatnonzero(shares)
+            shares = shares[shares > 0]
         else:
             if (simplex := self._triangles.find_simplex(self._scaled(place), tol=1e-9)) < 0:
                 where = ", ".join(
@@ -151,7 +188,8 @@ class CataloguePopulation:
                 raise InputError(f"no catalogues surround {where}; narrow the priors in problem.parameters")
             transform = self._triangles.transform[simplex]
             shares = transform[:-1] @ (self._scaled(place) - transform[-1])
-            corners, shares = self._triangles.simplices[simplex], np.append(shares, 1 - shares.sum()).clip(0)
+            corners = self._triangles.simplices[simplex]
+            shares = np.append(shares, 1 - shares.sum()).clip(0)
         return sum(
             share / self._size * self._histograms[0][k] for k, share in zip(corners, shares, strict=True)
         )
@@ -162,7 +200,7 @@ class CataloguePopulation:
         picks = np.searchsorted(rates.cumsum(dtype=float), np.sort(rng.random(n)), "right")
         bins, cells = np.divmod(picks[picks < rates.size], rates.shape[1])
         frequency = self._grid.centres[bins] + self._grid.bin_width * rng.uniform(-0.4999, 0.4999, len(bins))
-        log_power = self._histograms[1] + POWER_CELL * (cells + rng.random(len(bins)))
+        log_power = self._histograms[1] + CELL * (cells + rng.random(len(bins)))
         return {"frequency": frequency, "strain": np.exp(log_power / 2)}
 
     def power_table(self, grid: Grid) -> PowerTable:
@@ -175,6 +213,21 @@ class CataloguePopulation:
 
         bins = np.arange(grid.n_bins)
         return PowerTable(bins, bins, np.full(grid.n_bins, self._histograms[1]), evaluate)
+
+
+class CatalogueSources(CataloguePopulation):
+    """Catalogues with no positions, as a population's first factor. Each row is read as if at 1 kpc."""
+
+    _has_positions = False
+    sources = property(lambda self: self)
+
+    def parameters_of(self, _: str) -> tuple[Parameter, ...]:
+        return self.parameters
+
+    def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
+        frequency, strain = super().draw(params, n, rng).values()
+        chirp = 2 * np.log(strain) - log_strain_squared(frequency)
+        return {"frequency": frequency, "chirp_mass": np.exp(0.3 * chirp)}
 
 
 def _rounded(values: Floats) -> list[float]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from .errors import InputError
+from ..runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

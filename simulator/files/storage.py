@@ -1,5 +1,6 @@
 """The HDF5 container that training sets, emulators, chains and blocks share. It holds no pickle."""
 
+import errno
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,11 +12,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .errors import InputError
+from ..problem import Problem
+from ..runtime.errors import InputError, UnavailableError, first_line, refuse_if_unavailable
 from .outputs import PathLike, atomic
-from .problem import Problem
 
-FORMAT_VERSIONS = {"training set": 1, "emulator": 1, "chain": 1, "block": 1}
+FORMAT_VERSIONS = {"training set": 2, "emulator": 2, "chain": 2, "block": 2}
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,21 @@ def read(path: PathLike, kind: str | None = None) -> Iterator[tuple[h5py.File, H
         raise InputError(
             f"{path} is a folder, not a file" if Path(path).is_dir() else f"{path} does not exist"
         )
-    if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not a gbflow {kind or 'file'}: it is not HDF5")
     try:
+        with Path(path).open("rb"):  # HDF5 would take a file that it may not read for one of another kind
+            if not h5py.is_hdf5(path):
+                raise InputError(f"it is not a gbflow {kind or 'file'}: it is not HDF5")
         with h5py.File(path, "r") as file:
             yield file, _header(file, kind)
+    except UnavailableError:
+        raise
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
-        raise InputError(f"{path} is truncated or damaged: {reason}") from None
+        refuse_if_unavailable(error, path)
+        if getattr(error, "errno", None) == errno.ENOSPC:  # from a copy that the caller is writing
+            raise
+        raise InputError(f"{path} is truncated or damaged: {first_line(error)}") from None
 
 
 def read_header(path: PathLike, kind: str | None = None) -> Header:

@@ -1,6 +1,7 @@
 """Read and write small tables with set columns, such as a spectrum."""
 
 import csv
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import delimited
-from .arrays import Floats, Ints
-from .errors import InputError
+from ..runtime.arrays import Floats, Ints
+from ..runtime.errors import InputError
+from . import delimited, headers
+from .cells import fail, is_comment, is_number
+from .headers import Header
 from .outputs import PathLike, atomic
 from .text import require_small
 from .units import conversion, plain, readings
 
-_OTHER_NAMES = {"frequency": ["f", "freq"], "psd": ["sn"], "snr_threshold": ["snr", "threshold"]}
+_OTHER_NAMES = {"frequency": ["f", "freq"], "psd": ["sn", "noisepsd"], "snr_threshold": ["snr", "threshold"]}
 
 
 @dataclass(frozen=True)
@@ -37,23 +40,31 @@ class Table:
             raise InputError(f"{where}: {column} is {self.columns[column][row]:.9g}, but {rule}{others}")
 
 
-def read_table(path: PathLike, units: Mapping[str, str], optional: tuple[str, ...] = ()) -> Table:
-    """Read the columns named in `units`, in those units. Others are passed over."""
+def read_table(
+    path: PathLike, units: Mapping[str, str], optional: tuple[str, ...] = (), header: Header | None = None
+) -> Table:
+    """Read the columns named in `units`, in those units. Others are passed over.
+
+    A file of bare numbers is taken to have those columns in order, with a warning.
+    """
     require_small(path)
     needed = [name for name in units if name not in optional]
-
-    def lacking(cells: list[str]) -> list[str]:
-        return [name for name in needed if not _find(name, cells)]
-
-    header = delimited.find_header(delimited.first_lines(path), lacking)
-    if missing := lacking(header.cells):
-        raise InputError(f"{path} has no column {missing[0]!r}; its header must name {', '.join(needed)}")
-    positions, factors = {}, {}
+    header = header or table_header(path, list(units), needed)
+    if missing := [name for name in needed if not find_column(name, header.cells)]:
+        found = f"among {', '.join(header.cells)}" if header.cells else "in its first lines"
+        raise InputError(
+            f"{path} has no column {missing[0]!r} {found}; its header must name {', '.join(needed)}"
+        )
+    positions = {}
+    factors = {}
     for name, unit in units.items():
-        if len(found := _find(name, header.cells)) > 1:
-            delimited.fail(path, header.line, f"column {name!r} appears {len(found)} times")
-        for i, stated in found.items():
-            positions[name], factors[name] = i, conversion(stated or unit, unit, f"{path}: column {name!r}")
+        if len(found_at := find_column(name, header.cells)) > 1:
+            fail(path, header.line, f"column {name!r} appears {len(found_at)} times")
+        for i, stated in found_at.items():
+            positions[name] = i
+            factors[name] = conversion(
+                header.units.get(i) or stated or unit, unit, f"{path}: column {name!r}"
+            )
 
     blocks = list(delimited.read_blocks(path, header, positions))
     columns = {
@@ -62,7 +73,30 @@ def read_table(path: PathLike, units: Mapping[str, str], optional: tuple[str, ..
     return Table(str(path), columns, np.concatenate([np.empty(0, np.int64), *(b.lines for b in blocks)]))
 
 
-def _find(name: str, cells: list[str]) -> dict[int, str | None]:
+def table_header(path: PathLike, names: list[str], needed: list[str]) -> Header:
+    """The file's own header or, if it has only numbers, as many of `names` as it has columns."""
+    require_small(path)
+    lines = headers.first_lines(path)
+    header = headers.find_header(lines, lambda cells: [n for n in needed if not find_column(n, cells)])
+    if header.cells and (headers.fits(header, lines) or not is_comment(lines[header.line - 1])):
+        return header
+    if unknown := headers.any_header(lines):
+        return unknown
+    for size in range(max(len(needed), 2), len(names) + 1):
+        if headers.fits(bare := headers.without_header(lines, names[:size]), lines):
+            message = (
+                f"{path} names no columns, so they are taken as {' and '.join(map(_meaning, bare.cells))}"
+            )
+            warnings.warn(message, stacklevel=3)
+            return bare
+    return header
+
+
+def _meaning(name: str) -> str:
+    return {"frequency": "frequency in Hz", "noise": "S_n in 1/Hz", "psd": "psd in 1/Hz"}.get(name, name)
+
+
+def find_column(name: str, cells: list[str]) -> dict[int, str | None]:
     """The cells that name this column, with their units. Its own name goes before any other."""
     for names in ([plain(name)], _OTHER_NAMES.get(name, [])):
         if found := {
@@ -88,5 +122,5 @@ def _as_text(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     value = " ".join(value.replace("\0", "").splitlines())
-    is_formula = value.lstrip().startswith(("=", "+", "-", "@", "#")) and not delimited.is_number(value)
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@", "#")) and not is_number(value)
     return f"'{value}" if is_formula else value

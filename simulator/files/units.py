@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from collections.abc import Iterable
+from itertools import chain, count
 
-from .errors import InputError
+from ..runtime.errors import InputError
 
 _SPELLINGS = {
     "": "1 strain dimensionless none",
@@ -32,8 +34,9 @@ _SPELLINGS = {
 }
 KNOWN_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 KNOWN_UNITS[""] = ""
-_BRACKETED = re.compile(r"\s*[\[(]([^\[\]]*)[\])]$")
+_BRACKETED = re.compile(r"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$")
 _SUFFIXED = re.compile(r"(.+?)[_ /]+(?:in[_ ])?((?:[mMrR]_)?[^_ /]+)")
+_REPEAT = re.compile(r" #\d+$")
 
 
 def plain(name: str) -> str:
@@ -41,25 +44,39 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_\-−.#*{}$\\]", "", name.lower())
 
 
+def is_known_unit(text: str) -> bool:
+    return bool(KNOWN_UNITS.get(plain(text)))
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """A name's second use becomes `name #2`, so that no column hides another."""
+    distinct: dict[str, None] = {}
+    for name in names:
+        repeats = (f"{name} #{number}" for number in count(2))
+        distinct[next(each for each in chain([name], repeats) if each not in distinct)] = None
+    return list(distinct)
+
+
 def name_and_unit(cell: str) -> tuple[str, str | None]:
-    """Split `distance [kpc]`. In `cos(i)` and `f(GW)`, the bracket is part of the name."""
+    """Split `distance [kpc]`. In `cos(i)`, `f(GW)` and `Mass(1)`, the bracket is part of the name."""
     found = _BRACKETED.search(cell)
-    if (
-        not found
-        or plain(found[1]) in ("gw", "orb")
-        or plain(cell[: found.start()]) in ("cos", "sin", "log", "log10", "ln")
-    ):
+    if not found:
         return cell, None
-    return cell[: found.start()], found[1].strip()
+    name = cell[: found.start()]
+    inside = found[found.lastindex or 0].strip()
+    is_numbered = inside.isdigit() and (found[0].startswith("(") or plain(name) in ("m", "mass"))
+    if is_numbered or plain(inside) in ("gw", "orb") or plain(name) in ("cos", "sin", "log", "log10", "ln"):
+        return cell, None
+    return name, inside
 
 
 def readings(cell: str) -> list[tuple[str, str | None]]:
     """The plain name and the unit that a header cell may mean. `dist_pc` has a second reading."""
-    name, unit = name_and_unit(cell)
+    name, unit = name_and_unit(_REPEAT.sub("", cell))
     found = [(name, unit)]
-    if (parts := _SUFFIXED.fullmatch(name.strip())) and KNOWN_UNITS.get(plain(parts[2])):
+    if (parts := _SUFFIXED.fullmatch(name.strip())) and is_known_unit(parts[2]):
         found.append((parts[1], unit or parts[2]))
-    return [(re.sub(r"[()]", "", plain(name)), unit) for name, unit in found]
+    return [(re.sub(r"[()\[\]]", "", plain(name)), unit) for name, unit in found]
 
 
 def conversion(stated: str, wanted: str, subject: str) -> float:

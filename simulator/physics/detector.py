@@ -1,11 +1,12 @@
 """LISA's noise and sky-averaged response (Robson, Cornish & Liu 2019)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
-from .errors import check_number
+from ..runtime.arrays import Floats, finite_array
+from ..runtime.errors import check_number
 from .waveform import SPEED_OF_LIGHT
 
 JULIAN_YEAR = 365.25 * 86_400
@@ -13,14 +14,19 @@ JULIAN_YEAR = 365.25 * 86_400
 
 @dataclass(frozen=True)
 class Detector:
-    """An equal-arm detector that observes for `years`, with arms of `arm_length` metres."""
+    """An equal-arm detector. Its methods take a `frequency` in Hz, of any shape, and return that shape.
+
+    Args:
+        years: The observing time, in Julian years.
+        arm_length: In metres.
+    """
 
     years: float = 4.0
     arm_length: float = 2.5e9
 
     def __post_init__(self) -> None:
-        for name, low, high in (("years", 1e-2, 1e2), ("arm_length", 1e7, 1e11)):
-            object.__setattr__(self, name, check_number(getattr(self, name), f"detector.{name}", low, high))
+        for name, limits in {"years": (1e-2, 1e2, "yr"), "arm_length": (1e7, 1e11, "m")}.items():
+            object.__setattr__(self, name, check_number(getattr(self, name), f"detector.{name}", *limits))
 
     @property
     def duration(self) -> float:
@@ -43,10 +49,17 @@ class Detector:
         self, frequency: Floats, oms_noise: Floats | float = 1.0, acceleration_noise: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
         """The metrology noise of one link and the acceleration noise of one test mass, both in m²/Hz."""
+        frequency = _in_hertz(frequency)
         metrology = (1.5e-11 * oms_noise) ** 2 * (1 + (2e-3 / frequency) ** 4)
         acceleration = (3e-15 * acceleration_noise) ** 2 * (1 + (4e-4 / frequency) ** 2)
         return metrology, acceleration * (1 + (frequency / 8e-3) ** 4) / (2 * np.pi * frequency) ** 4
 
     def arm_phase(self, frequency: Floats) -> Floats:
         """f / f* = 2πfL / c."""
-        return 2 * np.pi * self.arm_length * frequency / SPEED_OF_LIGHT
+        return 2 * np.pi * self.arm_length * _in_hertz(frequency) / SPEED_OF_LIGHT
+
+
+def _in_hertz(frequency: Any) -> Floats:
+    """In double precision too, because a PSD is below the range of single."""
+    is_plain = type(frequency) is np.ndarray and frequency.dtype == np.float64
+    return frequency if is_plain else finite_array(frequency, "frequency", "Hz")

@@ -4,15 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .errors import InputError, check_number
+from ..runtime.arrays import Floats, Ints, finite_array
+from ..runtime.errors import InputError, check_number
 
 MAX_BINS = 1_000_000
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Bins of equal width, in Hz. A bin holds lower edge < f ≤ upper edge."""
+    """Bins of equal width. A bin holds lower edge < f ≤ upper edge.
+
+    Args:
+        f_min, f_max: The outer edges, in Hz.
+        bin_width: In Hz. It must divide the band.
+    """
 
     f_min: float = 3e-4
     f_max: float = 5e-3
@@ -20,7 +25,8 @@ class Grid:
 
     def __post_init__(self) -> None:
         for name, low in (("f_min", 1e-6), ("f_max", 1e-6), ("bin_width", 1e-10)):
-            object.__setattr__(self, name, check_number(getattr(self, name), f"grid.{name} (Hz)", low, 1.0))
+            value = check_number(getattr(self, name), f"grid.{name} (Hz)", low, 1.0, "Hz")
+            object.__setattr__(self, name, value)
         bins = (self.f_max - self.f_min) / self.bin_width
         if self.f_max <= self.f_min:
             raise InputError(f"grid.f_max ({self.f_max:g}) must be above grid.f_min ({self.f_min:g})")
@@ -38,14 +44,17 @@ class Grid:
 
     @property
     def centres(self) -> Floats:
+        """In Hz, (bins,)."""
         return self.f_min + self.bin_width * (np.arange(self.n_bins) + 0.5)
 
     @property
     def edges(self) -> Floats:
+        """In Hz, (bins + 1,)."""
         # Raised by a few roundings, so that 3.5e-4 and 3e-4 + 5e-5 both lie on the same edge.
         return (self.f_min + self.bin_width * np.arange(self.n_bins + 1.0)) * (1 + 1e-15)
 
     def locate(self, frequency: Floats) -> Ints:
         """The bin of each frequency, or -1 outside the grid."""
+        frequency = finite_array(frequency, "frequency", "Hz") if hasattr(frequency, "unit") else frequency
         index = np.searchsorted(self.edges, frequency) - 1
         return np.where(index < self.n_bins, index, -1)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from . import waveform
-from .arrays import Binaries, Floats, Ints
+from ..runtime.arrays import Binaries, Floats, Ints
+from . import sky, waveform
 from .grid import Grid
 
 MEASURED = "amplitude", "frequency", "frequency_derivative"
@@ -16,20 +16,24 @@ def measure(binaries: Binaries) -> Binaries:
     """The measured columns. The derivative is among them if it is given or follows from the masses."""
     columns = {
         "frequency": waveform.frequency(binaries),
-        "amplitude": waveform.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE,
+        "amplitude": sky.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE,
     }
     if (derivative := waveform.frequency_derivative(binaries)) is not None:
         columns["frequency_derivative"] = derivative
     return columns
 
 
+def signal(binaries: Binaries) -> Binaries:
+    return {"frequency": waveform.frequency(binaries), "strain": sky.strain(binaries)}
+
+
 def signals(tables: list[Binaries]) -> list[Binaries]:
     """Tables with the same columns: frequency, strain and, if every table has one, the derivative."""
-    derivatives = [waveform.frequency_derivative(table) for table in tables]
+    derivatives: list[Any] = [waveform.frequency_derivative(table) for table in tables]
+    if any(own is None for own in derivatives):
+        return [signal(table) for table in tables]
     return [
-        {"frequency": waveform.frequency(table), "strain": waveform.strain(table)}
-        | ({} if own is None or any(d is None for d in derivatives) else {"frequency_derivative": own})
-        for table, own in zip(tables, derivatives, strict=True)
+        signal(table) | {"frequency_derivative": own} for table, own in zip(tables, derivatives, strict=True)
     ]
 
 
@@ -44,7 +48,7 @@ def padded(rows: Floats) -> Floats:
     return as_rows(dict(zip(MEASURED, rows.T, strict=False)))
 
 
-def deal(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
+def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
     """An order that groups binaries by bin, and in that order each one's place within its bin."""
     order = np.argsort(bins.astype(np.min_scalar_type(n_bins)), kind="stable")
     counts = np.bincount(bins, minlength=n_bins)
@@ -56,7 +60,7 @@ def subsample(binaries: Binaries, grid: Grid, bins: Ints, size: int, rng: np.ran
     found = grid.locate(waveform.frequency(binaries))
     shuffled = rng.permutation(np.flatnonzero(found >= 0))
     columns = np.searchsorted(bins, found[shuffled])
-    order, place = deal(columns, len(bins))
+    order, place = group_by_bin(columns, len(bins))
     kept = order[place < size]
     rows = np.full((len(bins), size, len(MEASURED)), np.nan, np.float32)
     chosen = {name: values[shuffled[kept]] for name, values in binaries.items()}

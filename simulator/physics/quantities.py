@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..units import readings
+from ..files.units import readings
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,22 @@ class Quantity:
     needs_unit: str = ""
 
 
-_MASSES, _STRAINS, _PERIODS = (0.03, 300), (1e-30, 1e-17), "period porb orbitalperiod orbperiod p"
+_MASSES = (0.03, 300)
+_STRAINS = (1e-30, 1e-17)
+_PERIODS = "period porb orbitalperiod orbperiod p"
+_TURNS = -6.2832, 6.2832
+_LATITUDES = -1.5708, 1.5708
 QUANTITIES = {
     "frequency": Quantity(
-        "Hz", "frequency freq f f0 fgw gwfrequency gwfreq frequencygw freqgw", usual=(1e-9, 0.1)
+        "Hz",
+        "frequency freq f f0 fgw gwfrequency gwfreq frequencygw freqgw gw22frequencyssbframe",
+        usual=(1e-9, 0.1),
     ),
     "frequency_derivative": Quantity(
-        "Hz/s", "frequencyderivative fdot f0dot freqdot dfdt", (-math.inf, math.inf), (-1e-9, 1e-9)
+        "Hz/s",
+        "frequencyderivative fdot f0dot freqdot frequencydot dfdt gw22frequencyderivativesourceframe",
+        (-math.inf, math.inf),
+        (-1e-9, 1e-9),
     ),
     "orbital_frequency": Quantity("Hz", "orbitalfrequency forb forbital orbfreq freqorb", usual=(1e-9, 0.05)),
     "period": Quantity("s", _PERIODS, usual=(20, 1e9), needs_unit=_PERIODS),
@@ -39,15 +48,44 @@ QUANTITIES = {
     ),
     "mass_1": Quantity("Msun", "mass1 m1 primarymass massprimary", usual=_MASSES),
     "mass_2": Quantity("Msun", "mass2 m2 secondarymass masssecondary", usual=_MASSES),
-    "chirp_mass": Quantity("Msun", "chirpmass mc mchirp chirp", usual=_MASSES),
+    "chirp_mass": Quantity("Msun", "chirpmass mc mchirp chirp chirpmassssbframe", usual=_MASSES),
     "distance": Quantity("kpc", "distance dist d distsun dl luminositydistance", usual=(0.03, 200)),
-    "amplitude": Quantity("", "amplitude amp a", (0, 1e-10), _STRAINS),
+    "amplitude": Quantity("", "amplitude amp a h0", (0, 1e-10), _STRAINS),
     "strain": Quantity("", "strain h", (0, 1e-10), _STRAINS),
-    "inclination": Quantity("rad", "inclination inc incl iota ι i", (-6.2832, 6.2832), needs_unit="i"),
-    "cos_inclination": Quantity("", "cosinclination cosinc cosincl cosiota cosi cosι", (-1.000001, 1.000001)),
+    "inclination": Quantity(
+        "rad", "inclination inclinationangle inc incl iota ι thetajn i", (-6.2832, 6.2832), needs_unit="i"
+    ),
+    "cos_inclination": Quantity(
+        "",
+        "cosinclination cosinclinationangle cosinc cosincl cosiota cosi cosι costhetajn",
+        (-1.000001, 1.000001),
+    ),
     "eccentricity": Quantity("", "eccentricity ecc e", (-math.inf, math.inf)),
     "weight": Quantity("", "weight weights", (-1e-300, math.inf)),
+    "ecliptic_longitude": Quantity(
+        "rad",
+        "eclipticlongitude eclipticlon eclipticlong ecllon elon elong lambda lam λ longitude long lon",
+        _TURNS,
+    ),
+    "ecliptic_latitude": Quantity(
+        "rad", "eclipticlatitude eclipticlat ecllat elat beta β latitude lat", _LATITUDES
+    ),
+    "sin_ecliptic_latitude": Quantity(
+        "", "sineclipticlatitude sinbeta sinβ sinlat sinlatitude coslat coscolatitude", (-1.000001, 1.000001)
+    ),
+    "galactic_longitude": Quantity("rad", "galacticlongitude galacticl gall lgal glon gallon l", _TURNS),
+    "galactic_latitude": Quantity("rad", "galacticlatitude galacticb galb bgal glat gallat b", _LATITUDES),
+    "right_ascension": Quantity("rad", "rightascension ra raj2000 raicrs", _TURNS),
+    "declination": Quantity("rad", "declination dec decl dej2000 decj2000 deicrs", _LATITUDES),
 }
+SKY_ROUTES = (
+    ("ecliptic", "ecliptic_longitude", "sin_ecliptic_latitude"),
+    ("ecliptic", "ecliptic_longitude", "ecliptic_latitude"),
+    ("icrs", "right_ascension", "declination"),
+    ("galactic", "galactic_longitude", "galactic_latitude"),
+)
+"""A frame and its two columns. The sine comes first, because older GLASS files have a wrong angle."""
+SKY_QUANTITIES = {name for _, *pair in SKY_ROUTES for name in pair}
 
 FREQUENCY_ROUTES = (
     ("frequency",),
@@ -57,14 +95,24 @@ FREQUENCY_ROUTES = (
 )
 STRAIN_ROUTES = (("strain",), ("amplitude",), ("mass_1", "mass_2", "distance"), ("chirp_mass", "distance"))
 """Each is enough. The first that a catalogue has is taken."""
+TILTS = "inclination", "cos_inclination"
+AT_FORMATION = "@dco"
+"""COMPAS's mark of a value at the moment when the double compact object forms."""
 
 
 def recognise(column: str) -> tuple[list[str], str, str | None]:
     """The quantities that a column's name may mean, that name, and any unit in it, as in `dist_pc`."""
     for name, unit in readings(column):
+        name = name.replace(AT_FORMATION, "")
         if meanings := [key for key, quantity in QUANTITIES.items() if name in quantity.names.split()]:
             return meanings, name, unit
     return [], "", unit
+
+
+def sky_routes(present: set[str]) -> list[tuple[str, str, str]]:
+    """Those that these quantities allow, the best first. An ecliptic one needs no longitude."""
+    whole = [route for route in SKY_ROUTES if set(route[1:]) <= present]
+    return whole + [route for route in SKY_ROUTES if route[0] == "ecliptic" and route[2] in present]
 
 
 def what_is_lacking(present: set[str]) -> list[str]:

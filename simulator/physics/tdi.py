@@ -4,15 +4,16 @@ Both are one-sided PSDs of fractional frequency, for the first generation's unco
 """
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
-from .arrays import Floats
+from ..runtime.arrays import Floats
 from .detector import Detector
 
 AET_FROM_XYZ = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]) / np.sqrt([[2], [6], [3]])
 HIGHEST_ARM_PHASE = 5.5
 """T's response vanishes at 2π, where its logarithm could not be interpolated."""
-_SKY_NODES, _NODE_SPACING = 20, 0.02
+_SKY_NODES = 20
+_NODE_SPACING = 0.02
 
 
 def noise_parts(detector: Detector, frequency: Floats) -> Floats:
@@ -33,6 +34,8 @@ def second_generation(detector: Detector, frequency: Floats) -> Floats:
 
 def sky_response(detector: Detector, frequency: Floats) -> Floats:
     """An isotropic sky's PSD per unit strain PSD, summed over both polarisations: (frequencies, 3)."""
+    from scipy import interpolate  # slow to import, and the commands that read a noise curve do not need it
+
     x = detector.arm_phase(frequency)
     log_x = np.log(x)
     nodes = np.arange(log_x.min() - _NODE_SPACING, log_x.max() + 3 * _NODE_SPACING, _NODE_SPACING)
@@ -51,7 +54,8 @@ def _sky_average(x: float) -> Floats:
     def link(sender: Floats, receiver: Floats) -> Floats:
         """The shift of a beam's frequency, for both polarisations."""
         arm = receiver - sender
-        along, across = cosine * arm.real, arm.imag
+        along = cosine * arm.real
+        across = arm.imag
         stretch = np.array([along**2 - across**2, 2 * along * across])
         phase = np.exp(-0.5j * x * (1 + sine * (sender + receiver).real))
         return x / 2 * stretch * np.sinc(x * (1 - sine * arm.real) / (2 * np.pi)) * phase

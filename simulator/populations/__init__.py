@@ -1,1 +1,1 @@
-"""Populations beyond the toy model: rescaled ones, users' own, catalogues, and several at once."""
+"""What a galaxy is made of: sources × space, and sums of such populations."""

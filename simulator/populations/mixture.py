@@ -4,48 +4,37 @@ The first keeps its parameters' names. Each other's are prefixed with its own na
 Densities and tables are per binary of the first population, so they add with the weights λ_k / λ_1.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Binaries, Floats, Points, select
-from ..errors import InputError, check_names
-from ..grid import Grid
-from ..measured import signals
-from ..population import (
-    COMMON_PARAMETERS,
-    Column,
-    HasDensity,
-    HasTable,
-    Parameter,
-    PowerTable,
-    check_parameter_name,
-)
-from ..priors import SWITCH
+from ..physics.grid import Grid
+from ..physics.measured import signal, signals
+from ..runtime.arrays import Binaries, Floats, Points, select
+from ..runtime.errors import InputError, check_names
+from ..split.kernels import OFFSET
+from .densities import impossible
+from .parameters import COMMON_PARAMETERS, Parameter, check_parameter_name
+from .priors import SWITCH
+from .protocol import Column, OfPoints, Population
+from .table import PowerTable
 
 _SIZE, *_DETECTION = COMMON_PARAMETERS
 LABEL = "population"
 """The column that holds each binary's component, counted from 0."""
 
 
-def combine(components: dict[str, Any], shared: list[str], optional: list[str]) -> "Mixture":
-    """The mixture, with whatever all its components can do."""
-    models = list(components.values())
-    if all(isinstance(model, HasDensity) for model in models):
-        return MixtureWithDensity(components, shared, optional)
-    kind = MixtureWithTable if all(isinstance(model, HasTable) for model in models) else Mixture
-    return kind(components, shared, optional)
+class Mixture(Population):
+    """It can do what all its components can. `optional` ones get a switch NAME_present."""
 
-
-class Mixture:
-    """`optional` components get a parameter NAME_present, which is 0 or 1 with equal prior chance."""
-
-    columns: tuple[Column, ...] = ()
+    may_fix_total = False
 
     def __init__(self, components: dict[str, Any], shared: list[str], optional: list[str]) -> None:
-        self.components, first = components, next(iter(components))
+        self.components = components
+        first = next(iter(components))
         check_names(optional, list(components)[1:], "optional population (the first cannot be)")
         declared = {
             check_parameter_name(name): {p.name: p for p in (_SIZE, *model.parameters)}
@@ -58,7 +47,6 @@ class Mixture:
         parameters: dict[str, Parameter] = {}
         self._renamed: dict[str, dict[str, str]] = {}
         self.switches: dict[str, list[str]] = {}
-        """By switch, the parameters that matter only when it is on."""
         for component, own in declared.items():
             self._renamed[component] = {
                 n: n if component == first or n in everywhere else f"{component}_{n}" for n in own
@@ -83,6 +71,11 @@ class Mixture:
         parameters[_SIZE.name] = replace(parameters[_SIZE.name], domain=(1e-6, _SIZE.domain[1]))
         self.parameters = tuple(parameters.values())
 
+    def under(self, convention: str) -> Population:
+        twin = super().under(convention)
+        twin.components = {name: model.under(convention) for name, model in self.components.items()}
+        return twin
+
     def own_points(self, component: str, points: Mapping[str, Any]) -> dict[str, Any]:
         """A component's parameters, under its own names. Its n_binaries is 0 where it is absent."""
         own = {p.name: points[p.name] for p in _DETECTION} | {
@@ -105,28 +98,41 @@ class Mixture:
             [model.draw(own, count, rng) for (model, own, _), count in zip(parts, counts, strict=True)]
         )
 
+    def mean_size(self, params: Mapping[str, float]) -> float:
+        return sum(own[_SIZE.name] for _, own, _ in self.each(params))
 
-def join(tables: list[Binaries]) -> Binaries:
-    """One labelled table from the components'. If their columns differ, it has the signal alone."""
-    if any(table.keys() != tables[0].keys() for table in tables):
-        tables = signals(tables)
-    labels = np.repeat(np.arange(float(len(tables))), [len(next(iter(table.values()))) for table in tables])
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]} | {LABEL: labels}
+    def is_tabulable(self, points: Points) -> Any:
+        return np.all([model.is_tabulable(own) for model, own, _ in self.each(points)], axis=0)
 
+    def require_code(self) -> None:
+        for model in self.components.values():
+            model.require_code()
 
-def _overlap(first: Parameter, other: Parameter) -> Parameter:
-    """A shared parameter is as its first owner declares it, where the other's model is defined too."""
-    domain = max(first.domain[0], other.domain[0]), min(first.domain[1], other.domain[1])
-    needed = (first.prior.low, first.prior.high, first.fiducial) if first.prior else (first.fiducial,)
-    if min(needed) < domain[0] or max(needed) > domain[1]:
-        raise InputError(
-            f"{first.name} cannot be shared: one population needs it "
-            f"between {other.domain[0]:g} and {other.domain[1]:g}"
+    def check_at(self, points: Points) -> int:
+        return sum(model.check_at(self.own_points(name, points)) for name, model in self.components.items())
+
+    @property
+    def has_table(self) -> bool:
+        return all(model.has_table for model in self.components.values())
+
+    @property
+    def has_density(self) -> bool:
+        return all(model.has_density for model in self.components.values())
+
+    @property
+    def is_costly(self) -> bool:
+        return any(model.is_costly for model in self.components.values())
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        own = [model.columns for model in self.components.values()]
+        if len({tuple(column.name for column in columns) for columns in own}) > 1:
+            return ()
+        return tuple(
+            replace(same[0], low=min(c.low for c in same), high=max(c.high for c in same))
+            for same in zip(*own, strict=True)
         )
-    return replace(first, domain=domain)
 
-
-class MixtureWithTable(Mixture):
     def power_table(self, grid: Grid) -> PowerTable:
         tables = [model.power_table(grid) for model in self.components.values()]
         counts = [table.which.max() + 1 for table in tables]
@@ -136,7 +142,8 @@ class MixtureWithTable(Mixture):
             return np.concatenate(arrays, axis=-1)[..., order]
 
         def evaluate(points: Points) -> tuple[Floats, Floats]:
-            shares, weights = [], []
+            shares = []
+            weights = []
             for table, count, (_, own, size) in zip(tables, counts, self.each(points), strict=True):
                 histograms, own_weights = table.evaluate(own)
                 shares.append(histograms[:, :count])
@@ -153,77 +160,61 @@ class MixtureWithTable(Mixture):
             joined([np.full(len(table.bins), k) for k, table in enumerate(tables)]),
         )
 
-
-class MixtureWithDensity(MixtureWithTable):
-    def __init__(self, components: dict[str, Any], shared: list[str], optional: list[str]) -> None:
-        super().__init__(components, shared, optional)
-        self.columns = tuple(
-            replace(same[0], low=min(c.low for c in same), high=max(c.high for c in same))
-            for same in zip(*(model.columns for model in components.values()), strict=True)
-        )
-
     def log_marginal(self, column: str, values: Floats, points: Points) -> Floats:
         """Unlike the other densities here, this one integrates to 1."""
-        total = sum(size for _, _, size in self.each(points))
-        return (
-            self._add(
-                [lambda own, m=m: m.log_marginal(column, values, own) for m in self.components.values()],
-                points,
-            )
-            - np.log(total)[:, None]
-        )
+        marginals = [partial(model.log_marginal, column, values) for model in self.components.values()]
+        return self._add(marginals, points) - np.log(sum(size for _, _, size in self.each(points)))[:, None]
 
-    def log_density(self, binaries: Binaries, points: Points) -> Floats:
-        return self._add(
-            [lambda own, m=m: m.log_density(binaries, own) for m in self.components.values()], points
-        )
+    def log_densities(self, binaries: Binaries) -> OfPoints:
+        return partial(self._add, [model.log_densities(binaries) for model in self.components.values()])
 
-    def log_signal_density(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
-        densities = [model.log_signal_density(frequency, strain) for model in self.components.values()]
-        return lambda points: self._add(densities, points)
-
-    def signal_term(self, frequency: Floats, strain: Floats) -> Callable[[Points], Floats]:
-        density = self.log_signal_density(frequency, strain)
-        return lambda points: density(points).sum(axis=1)
-
-    def density_term(self, binaries: Binaries) -> Callable[[Points], Floats]:
-        """A binary that only one component can make goes to that one's quick term."""
-        models = list(self.components.values())
-        possible = np.array(
-            [
-                np.all(
-                    [(binaries[c.name] >= c.low) & (binaries[c.name] <= c.high) for c in m.columns], axis=0
-                )
-                for m in models
-            ]
-        )
+    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfPoints:
+        """A binary that only one component can make goes to that one's quick sum."""
+        possible = np.array([model.can_make(binaries) for model in self.components.values()])
         if not possible.any(axis=0).all():
-            odd = ", ".join(
-                f"{name} {values[possible.any(axis=0).argmin()]:g}" for name, values in binaries.items()
-            )
-            raise InputError(f"none of the populations can make the resolved binary with {odd}")
+            raise impossible(binaries, possible.any(axis=0))
         is_alone = possible.sum(axis=0) == 1
         alone = [
-            (mask.sum(), m.density_term(select(binaries, mask)))
-            for m, mask in zip(models, possible & is_alone, strict=True)
+            (mask.sum(), model.log_likelihood(select(binaries, mask)))
+            for model, mask in zip(self.components.values(), possible & is_alone, strict=True)
         ]
-        disputed = select(binaries, ~is_alone)
+        disputed = self.log_densities(select(binaries, ~is_alone))
+        of_signals = self.log_densities(signal(binaries)) if given_signal else None
 
-        def term(points: Points) -> Floats:
-            total = self.log_density(disputed, points).sum(axis=1)
-            for (count, own_term), (_, own, size) in zip(alone, self.each(points), strict=True):
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    total = total + (own_term(own) + count * np.log(size) if count else 0)
-            return total
+        def total(points: Points) -> Floats:
+            logs = disputed(points).sum(axis=1) if not is_alone.all() else np.zeros(len(points[_SIZE.name]))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                for (count, own_sum), (_, own, size) in zip(alone, self.each(points), strict=True):
+                    logs += own_sum(own) + count * np.log(size) if count else 0
+            return logs - of_signals(points).sum(axis=1) if of_signals else logs
 
-        return term
+        return total
 
     def _add(self, log_densities: list[Any], points: Points) -> Floats:
         """ln Σ_k (λ_k / λ_1) p_k. SciPy's logsumexp would cost more than the densities."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            terms = [
-                f(own) + np.log(size)[:, None]
-                for f, (_, own, size) in zip(log_densities, self.each(points), strict=True)
-            ]
-            top = np.maximum(np.max([term.real for term in terms], axis=0), -1e300)
+            parts = zip(log_densities, self.each(points), strict=True)
+            terms = [density(own) + np.log(size)[:, None] for density, (_, own, size) in parts]
+            top = np.maximum(reduce(np.maximum, terms), -1e300)
             return top + np.log(sum(np.exp(term - top) for term in terms))
+
+
+def join(tables: list[Binaries]) -> Binaries:
+    """One labelled table from the components'. If their columns differ, it has the signal alone."""
+    if any(table.keys() != tables[0].keys() for table in tables):
+        offsets = [{OFFSET: table[OFFSET]} if OFFSET in table else {} for table in tables]
+        tables = [table | own for table, own in zip(signals(tables), offsets, strict=True)]
+    labels = np.repeat(np.arange(float(len(tables))), [len(next(iter(table.values()))) for table in tables])
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]} | {LABEL: labels}
+
+
+def _overlap(first: Parameter, other: Parameter) -> Parameter:
+    """A shared parameter is as its first owner declares it, where the other's model is defined too."""
+    domain = max(first.domain[0], other.domain[0]), min(first.domain[1], other.domain[1])
+    needed = (first.prior.low, first.prior.high, first.fiducial) if first.prior else (first.fiducial,)
+    if min(needed) < domain[0] or max(needed) > domain[1]:
+        raise InputError(
+            f"{first.name} cannot be shared: one population needs it "
+            f"between {other.domain[0]:g} and {other.domain[1]:g}"
+        )
+    return replace(first, domain=domain)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .arrays import Floats
-from .errors import InputError, check_mapping, check_names, check_number
+from ..runtime.arrays import Floats
+from ..runtime.errors import InputError, check_mapping, check_names, check_number
 
 LAWS = ("uniform", "log_uniform", "inverse_gamma", "switch")
 
@@ -23,7 +23,7 @@ class Prior:
     scale: float | None = None
 
     @classmethod
-    def from_dict(cls, settings: Any, name: str) -> "Prior":
+    def from_dict(cls, settings: Any, name: str, unit: str = "") -> "Prior":
         """Check and build the prior of the parameter `name`. The law is uniform unless given."""
         settings = check_mapping(settings, ("law", "low", "high", "shape", "scale"), f"{name} prior")
         law = settings.pop("law", "uniform")
@@ -31,7 +31,10 @@ class Prior:
         needed = ("low", "high", "shape", "scale") if law == "inverse_gamma" else ("low", "high")
         if set(settings) != set(needed):
             raise InputError(f"the {law} prior of {name} takes exactly: {', '.join(needed)}")
-        prior = cls(law, **{key: check_number(settings[key], f"{name}.{key}") for key in needed})
+        units = dict.fromkeys(needed, unit) | {"shape": ""}
+        prior = cls(
+            law, **{key: check_number(settings[key], f"{name}.{key}", unit=units[key]) for key in needed}
+        )
         if prior.low >= prior.high:
             raise InputError(f"{name}.low ({prior.low:g}) must be below {name}.high ({prior.high:g})")
         if law == "switch" and prior != SWITCH:

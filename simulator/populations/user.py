@@ -1,75 +1,87 @@
-"""A user's own population: a class with `parameters` and `draw`.
+"""A user's own population: a class with `sources` and `space`, or with `parameters` and `draw`.
 
 A stored file holds only the class's name and parameters, so opening it imports nothing. It can draw again
 once the user has named the class in this process.
 """
 
 import importlib
-import importlib.util
-import math
 import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Binaries, finite_array
-from ..catalogues.quantities import QUANTITIES, what_is_lacking
-from ..errors import InputError, check_mapping, check_number
-from ..population import COMMON_PARAMETERS, Column, Parameter, check_parameter_name
-from ..priors import Prior
+from ..physics.quantities import QUANTITIES, SKY_QUANTITIES, what_is_lacking
+from ..physics.sky import to_ecliptic
+from ..runtime.arrays import Binaries, Points, finite_array
+from ..runtime.errors import InputError, check_mapping, check_switch
+from .factors.sources import Sources
+from .factors.space import Space
+from .parameters import Parameter, declared
+from .product import Product, joined_parameters
 
 _NAMED: dict[str, "UserPopulation"] = {}
 """By class name, the populations whose code this process has been given."""
-_PRIOR_KEYS = "law", "low", "high", "shape", "scale"
+_FACTORS = {"sources": Sources, "space": Space}
 
 
-class UserPopulation:
-    columns: tuple[Column, ...] = ()
+def _factors_of(model: Any) -> dict[str, Any]:
+    found = {name: getattr(model, name, None) for name in _FACTORS}
+    return {name: factor for name, factor in found.items() if isinstance(factor, _FACTORS[name])}
+
+
+class UserPopulation(Product):
+    """With `factor` in its description, it stands for only that factor of the class."""
 
     def __init__(self, description: Mapping[str, Any], model: Any = None) -> None:
-        self.description = check_mapping(description, ("class", "found_at", "parameters"), "population")
-        self._name, declared = str(description["class"]), description.get("parameters")
-        if not isinstance(declared, Mapping):
-            raise InputError(
-                f"{self._name}.parameters must map each name to a number, or to its fiducial, low and high"
-            )
-        self.parameters = tuple(_parameter(name, value) for name, value in declared.items())
-        self.description["parameters"] = {p.name: _describe(p) for p in self.parameters}
-        self._model, self._is_vetted = model, False
+        self.description = check_mapping(
+            description, ("class", "found_at", "parameters", "factor"), "population"
+        )
+        self._name = str(description["class"])
+        self.parameters = declared(description.get("parameters"), self._name)
+        self.description["parameters"] = {p.name: p.to_dict() for p in self.parameters}
+        self._model = model
+        self._whole: UserPopulation | None = None
+        self._is_vetted = False
+        self._code: bytes | None = None
 
     @classmethod
     def wrap(cls, model: Any, found_at: str | None = None) -> "UserPopulation":
         """From the user's class, or an instance of it."""
         kind = model if isinstance(model, type) else type(model)
-        if not callable(getattr(model, "draw", None)):
+        if not (callable(getattr(model, "draw", None)) or _factors_of(model)):
             raise InputError(
-                f"{found_at or kind.__name__} is not a population: it has no method draw(params, n, rng)"
+                f"{found_at or kind.__name__} is not a population: it has no method draw(params, n, rng), "
+                "and no Sources and Space"
             )
         model = model() if isinstance(model, type) else model
+        factors = _factors_of(model).values()
+        own = declared(getattr(model, "parameters", {} if factors else None), kind.__name__)
         description = {
             "class": kind.__name__,
             "found_at": found_at or f"{kind.__module__}:{kind.__qualname__}",
+            "parameters": joined_parameters(*(factor.parameters for factor in factors), own),
         }
-        _NAMED[kind.__name__] = wrapped = cls(
-            description | {"parameters": getattr(model, "parameters", None)}, model
-        )
+        for factor in factors:
+            factor.check()
+        _NAMED[kind.__name__] = wrapped = cls(description, model)
         return wrapped
 
     @classmethod
-    def load(cls, found_at: str) -> "UserPopulation":
-        """Import `file.py:Class`, `module:Class` or `module.Class`."""
+    def load(cls, found_at: str, code: bytes | None = None) -> "UserPopulation":
+        """Import `file.py:Class`, `module:Class` or `module.Class`. `code` stands in for the file."""
         source, _, name = found_at.rpartition(":" if ":" in found_at else ".")
         if source.endswith(".py"):
-            if not Path(source).is_file():
+            if code is None and not Path(source).is_file():
                 raise InputError(f"the population's file {source} does not exist")
-            spec: Any = importlib.util.spec_from_file_location(
-                f"gbflow_population_{Path(source).stem}", source
-            )
-            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
+            code = Path(source).read_bytes() if code is None else code
+            module = ModuleType(f"gbflow_population_{Path(source).stem}")
+            module.__file__ = str(Path(source).absolute())
+            sys.modules[module.__name__] = module
+            exec(compile(code, module.__file__, "exec"), vars(module))
         else:
             try:
                 module = importlib.import_module(source)
@@ -79,29 +91,88 @@ class UserPopulation:
                 ) from None
         if not isinstance(getattr(module, name, None), type):
             raise InputError(f"{source} has no class {name!r}")
-        return cls.wrap(getattr(module, name), found_at)
+        population = cls.wrap(getattr(module, name), found_at)
+        population._code = code
+        return population
+
+    def only(self, factor: str) -> "UserPopulation":
+        if "factor" in self.description:
+            return self
+        self._factor(factor)
+        parameters = super().parameters_of(factor) if "space" in self._factors else self.parameters
+        part = UserPopulation(self.description | {"factor": factor, "parameters": parameters})
+        part._whole = self._named
+        return part
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker imports a file's class for itself, because it has no module of that name."""
-        model = self._bound()._model
-        if type(model).__module__.startswith("gbflow_population_"):
-            return UserPopulation.load, (self._bound().description["found_at"],)
-        return UserPopulation.wrap, (model,)
+        return *self._recipe(), {"convention": self.convention}
+
+    def _recipe(self) -> tuple[Any, tuple[Any, ...]]:
+        """Another process gets the code of a file, which it may not see, or as little as this one has."""
+        if self._named is None:
+            return UserPopulation, (self.description,)
+        named = self._bound()
+        if "factor" in self.description:
+            return UserPopulation.only, (named, self.description["factor"])
+        if named._code is not None:
+            return UserPopulation.load, (named.description["found_at"], named._code)
+        return UserPopulation.wrap, (named._model,)
+
+    @property
+    def _named(self) -> "UserPopulation | None":
+        """The one that holds its code, if this process has been given any."""
+        return self if self._model is not None else self._whole or _NAMED.get(self._name)
 
     def _bound(self) -> "UserPopulation":
-        named = self if self._model is not None else _NAMED.get(self._name)
-        if named is None:
+        if (named := self._named) is None:
             raise InputError(
                 f"this needs the code of the population {self._name}, which a stored file never loads; "
                 f"if you trust it, name {self.description.get('found_at')} "
                 "with --population or --problem.population"
             )
-        if named.parameters != self.parameters:
+        factor = self.description.get("factor")
+        if (named.only(factor) if factor else named).parameters != self.parameters:
             raise InputError(f"the parameters of {self._name} have changed since the file was made")
         return named
 
+    @property
+    def _factors(self) -> dict[str, Any]:
+        """None, until the class has been named."""
+        return _factors_of(getattr(self._named, "_model", None))
+
+    def _factor(self, name: str) -> Any:
+        if name not in (factors := _factors_of(self._bound()._model)):
+            raise InputError(f"{self._name} has no {name}, which must be a gbflow.simulator.{name.title()}")
+        return factors[name]
+
+    sources = property(lambda self: self._factor("sources"))
+    space = property(lambda self: self._factor("space"))
+    inclined = property(
+        lambda self: check_switch(getattr(self._bound()._model, "inclined", True), "inclined")
+    )
+
+    @property
+    def has_table(self) -> bool:
+        return len(self._factors) == len(_FACTORS) or self.description.get("factor") in self._factors
+
+    def require_code(self) -> None:
+        if not hasattr(self._bound()._model, "draw") and "factor" not in self.description:
+            for name in _FACTORS:
+                self._factor(name)
+
+    def parameters_of(self, factor: str) -> tuple[Parameter, ...]:
+        return self.only(factor).parameters
+
+    def check_at(self, points: Points) -> int:
+        factors = self._factors.items()
+        return sum(
+            own.check_at(points) for name, own in factors if self.description.get("factor", name) == name
+        )
+
     def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
-        drawn = self._bound()._model.draw(dict(params), n, rng)
+        if not hasattr(model := self._bound()._model, "draw"):
+            return super().draw(params, n, rng)
+        drawn = model.draw(dict(params), n, rng)
         if not hasattr(drawn, "keys"):
             raise InputError(f"{self._name}.draw must return columns by name, not {type(drawn).__name__}")
         if lacking := what_is_lacking(set(drawn.keys())):
@@ -110,18 +181,29 @@ class UserPopulation:
             name: finite_array(drawn[name], f"{name} from {self._name}.draw", quantity.unit)
             for name, quantity in QUANTITIES.items()
             if name in drawn.keys()  # noqa: SIM118  # an astropy table iterates over rows
+            and (name not in SKY_QUANTITIES or self.convention == "physical")
         }
+        if size := next((values.shape for values in binaries.values() if values.ndim), None):
+            binaries = {name: v if v.ndim else np.full(size, v) for name, v in binaries.items()}
         shapes = {values.shape for values in binaries.values()}
         if len(shapes) > 1 or len(shape := shapes.pop()) != 1 or shape[0] > n:
             raise InputError(f"{self._name}.draw must return 1-D columns of one length, at most n")
         for name, values in binaries.items() if shape[0] else ():
             self._check(name, values)
         self._is_vetted |= shape[0] > 0
-        return binaries
+        place = {name: binaries.pop(name) for name in SKY_QUANTITIES & binaries.keys()}
+        if place and not (ecliptic := to_ecliptic(place)):
+            raise InputError(
+                f"{self._name}.draw returns {min(place)!r}, which is only half of a sky position"
+            )
+        return binaries | ecliptic if place else binaries
 
     def _check(self, name: str, values: Any) -> None:
-        quantity, subject = QUANTITIES[name], f"{self._name}.draw gives {name}"
-        (low, high), least, most = quantity.allowed, values.min(), values.max()
+        quantity = QUANTITIES[name]
+        subject = f"{self._name}.draw gives {name}"
+        (low, high) = quantity.allowed
+        least = values.min()
+        most = values.max()
         if not low < least <= most < high:
             raise InputError(
                 f"{subject} from {least:g} to {most:g}, but it must lie between {low:g} and {high:g}"
@@ -130,24 +212,3 @@ class UserPopulation:
             warnings.warn(
                 f"{subject} near {np.median(values):.3g}; is it in {quantity.unit or 'strain'}?", stacklevel=2
             )
-
-
-def _parameter(name: Any, declared: Any) -> Parameter:
-    common = next((p for p in COMMON_PARAMETERS if p.name == check_parameter_name(name)), None)
-    if not isinstance(declared, Mapping):
-        declared = {"fiducial": declared, "free": False}
-    given = check_mapping(declared, (*_PRIOR_KEYS, "fiducial", "unit", "free"), f"parameter {name}")
-    limits = {key: given[key] for key in _PRIOR_KEYS if key in given}
-    prior = (
-        Prior.from_dict(limits, name) if limits or given.get("free", True) else getattr(common, "prior", None)
-    )
-    domain = common.domain if common else (-math.inf, math.inf)
-    fiducial = check_number(
-        given.get("fiducial", prior and prior.quantile(np.array(0.5))), f"{name}.fiducial", *domain
-    )
-    return Parameter(name, fiducial, prior, domain, str(given.get("unit", "")), bool(given.get("free", True)))
-
-
-def _describe(parameter: Parameter) -> dict[str, Any]:
-    prior = parameter.prior.to_dict() if parameter.prior else {}
-    return {"fiducial": parameter.fiducial, "unit": parameter.unit, "free": parameter.free} | prior

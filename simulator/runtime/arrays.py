@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError
+from .values import array_and_unit, as_typed, factor_between
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 
@@ -23,18 +25,22 @@ Binaries = dict[str, Floats]
 """A table of binaries, one array per column."""
 
 
-def finite_array(values: Any, name: str, unit: str | None = None) -> Floats:
-    """Return `values` as finite floats. An astropy quantity is converted to `unit`."""
-    if np.ma.is_masked(values):
+def finite_array(values: Any, name: str, unit: str | None = None, *, typed: bool = False) -> Floats:
+    """Return `values` as finite floats. A quantity is converted to `unit`.
+
+    `typed` is for settings, which in single precision stand for the decimals that were typed.
+    """
+    array, stated = array_and_unit(values, name)
+    if np.ma.is_masked(array):
         raise InputError(f"{name} has masked values")
     try:
-        if getattr(values, "unit", None) is not None:
-            values = (1 * values.unit).to_value(unit or "") * np.asarray(values)
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(array):
             raise TypeError("it is complex")
-        array = np.asarray(values, dtype=np.float64)
+        array = np.asarray(as_typed(array) if typed else array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} cannot be read as numbers: {error}") from None
+    if stated is not None:
+        array = np.asarray(factor_between(stated, unit or "", name) * array)
     if not np.isfinite(array).all():
         index = int(np.argmin(np.isfinite(array)))
         where = f" at index {index}" if array.ndim else ""

@@ -1,17 +1,25 @@
 """The one error that bad input raises, and the checks that raise it."""
 
 import difflib
+import errno
 import inspect
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+import os
+from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """A file, setting or argument that cannot be used. The message names the cause in one line."""
+    """Bad input. The message is one line that names the cause."""
+
+
+class UnavailableError(InputError):
+    """A file that may well be sound, but cannot be opened just now."""
 
 
 def check_names(given: Iterable[Any], known: Collection[str], kind: str) -> None:
@@ -25,10 +33,12 @@ def check_names(given: Iterable[Any], known: Collection[str], kind: str) -> None
 
 def check_mapping(value: Any, known: Collection[str], name: str) -> dict[str, Any]:
     """Return `value` as a dict whose keys are all known."""
-    if not isinstance(value, Mapping):
+    fields = getattr(getattr(value, "dtype", None), "names", None)
+    if fields is None and not hasattr(value, "keys"):  # a DataFrame and an astropy table have them
         raise InputError(f"{name} must map names to values, not {value!r}")
-    check_names(value, known, f"{name} key")
-    return dict(value)
+    keys = list(fields or value.keys())
+    check_names(keys, known, f"{name} key")
+    return {key: value[key] for key in keys}
 
 
 def build(kind: type[T], value: Any, name: str) -> T:
@@ -44,25 +54,67 @@ def check_type(value: Any, kind: type[T], name: str) -> T:
     return value
 
 
-def check_number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `value` as a finite float in [low, high]. Text is parsed: YAML reads `1e6` as text."""
+def check_switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
+def check_number(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, unit: str = ""
+) -> float:
+    """Return `value` as a finite float in [low, high]. Text is parsed: YAML reads `1e6` as text.
+
+    An astropy quantity is converted to `unit`, and a float32 is taken as the decimal that it prints.
+    """
     try:
-        number = math.nan if isinstance(value, bool) else float(value)
+        number = value if type(value) is float else _as_float(value, unit)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number{f' in {unit}' if unit else ''}, not {value!r}")
     if not low <= number <= high:
         raise InputError(f"{name} must be between {low:g} and {high:g}, not {number:g}")
     return number
 
 
+def _as_float(value: Any, unit: str) -> float:
+    if isinstance(value, bool | np.bool_):
+        return math.nan
+    if hasattr(value, "to_value"):
+        digits = 6 if value.dtype == np.float32 else 15  # or 50 µHz would not be 5e-5 Hz
+        return float(f"{float(value.to_value(unit)):.{digits}g}")
+    is_single = str(getattr(value, "dtype", "")).endswith("float32")
+    return float(str(np.float32(float(value)))) if is_single else float(value)
+
+
 def check_count(value: Any, name: str, low: int = 1, high: int = 2**63 - 1) -> int:
-    """Return `value` as a whole number in [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """Return `value` as an int in [low, high]. It may be written as 1e5."""
+    value = value.item() if getattr(value, "shape", None) == () and not hasattr(value, "unit") else value
+    is_whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole:
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if int(value) < low:
         raise InputError(f"{name} must be at least {low:,}, not {value}")
     if int(value) > high:
         raise InputError(f"{name} must be at most {high:,}, not {int(value):,}")
     return int(value)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).splitlines() or [type(error).__name__])[0]
+
+
+def refuse_if_unavailable(error: BaseException, path: object) -> None:
+    """Tell a file that cannot be opened just now from one that is damaged."""
+    code = getattr(error, "errno", None)
+    if code in (errno.EAGAIN, errno.EBUSY):
+        raise UnavailableError(
+            f"another process has {path} open for writing; close it there, or wait"
+        ) from None
+    if code in (errno.ENOLCK, errno.ENOSYS) or "unable to lock" in str(error):
+        raise UnavailableError(
+            f"the file system cannot lock {path}; set HDF5_USE_FILE_LOCKING=FALSE"
+        ) from None
+    if code in (errno.EACCES, errno.EPERM, errno.EMFILE):
+        raise UnavailableError(f"cannot open {path}: {os.strerror(code)}") from None

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     EMULATOR = 2
     LOUD = 3
     BULK = 4
+    SCATTER = 5
 
 
 @numba.njit(inline="always")
@@ -29,9 +30,12 @@ def philox(key: uint64, a: uint32, b: uint32, c: uint32, d: uint32) -> tuple[uin
     # Numba widens integers at every operation; the casts keep the vector lanes 32 bits wide.
     low, high = uint32(key), uint32(key >> uint64(32))
     for _ in range(10):
-        first, second = uint64(0xD2511F53) * uint64(a), uint64(0xCD9E8D57) * uint64(c)
-        a, b = uint32(uint32(second >> uint64(32)) ^ b ^ low), uint32(second)
-        c, d = uint32(uint32(first >> uint64(32)) ^ d ^ high), uint32(first)
+        first = uint64(0xD2511F53) * uint64(a)
+        second = uint64(0xCD9E8D57) * uint64(c)
+        a = uint32(uint32(second >> uint64(32)) ^ b ^ low)
+        b = uint32(second)
+        c = uint32(uint32(first >> uint64(32)) ^ d ^ high)
+        d = uint32(first)
         low, high = uint32(low + uint32(0x9E3779B9)), uint32(high + uint32(0xBB67AE85))
     return a, b, c, d
 

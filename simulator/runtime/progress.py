@@ -25,7 +25,8 @@ def progress_bar(title: str, total: int | None, show: bool = True) -> Iterator[C
         line = f"{title}: {done:,}{f'/{total:,}' if total else ''} in {now - started:.0f} s  {note}".rstrip()
         if logging and now - last_line > SECONDS_BETWEEN_LINES:
             console.print(line)
-            last_line, line = now, ""
+            last_line = now
+            line = ""
 
     logging = show and not console.is_terminal
     bar = Progress(*columns, console=console, disable=not (show and console.is_terminal))

@@ -30,12 +30,14 @@ def _polynomial(function: Callable[[Floats], Floats], degree: int, low: float, h
     @intrinsic
     def evaluate(_: Any, x: Any) -> Any:
         def unrolled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            power, fuse = arguments[0], ["contract"]
+            power = arguments[0]
+            fuse = ["contract"]
             terms = [power.type(float(c)) for c in coefficients]
             while len(terms) > 1:
                 pairs = zip(terms[::2], terms[1::2], strict=False)
                 joined = [builder.fadd(a, builder.fmul(b, power, flags=fuse), flags=fuse) for a, b in pairs]
-                terms, power = joined + terms[2 * len(joined) :], builder.fmul(power, power)
+                terms = joined + terms[2 * len(joined) :]
+                power = builder.fmul(power, power)
             return terms[0]
 
         return numba.float32(numba.float32), unrolled

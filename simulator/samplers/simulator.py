@@ -1,60 +1,68 @@
 """The simulator: draw galaxies and split them."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import reference, table_sampler, waveform
-from .arrays import Binaries, Floats, Ints, Params, Points, select
-from .batch import Batch
-from .cuda.jobs import sample_toy
-from .cuda.launch import require_cupy
-from .draws import Draws, Seed, flatten, galaxy_keys
-from .errors import InputError, check_count, check_names
-from .population import HasTable
-from .populations import mixture_sampler
-from .populations.mixture import Mixture
-from .power_sums import BinnedTable
-from .problem import Problem
-from .threads import run_ranges
-from .thresholding import RunningSplit
-from .toy import aggregate_sampler, sampler
-from .toy.model import ToyPopulation
+from ..problem import Problem
+from ..runtime.arrays import Ints, Params, select
+from ..runtime.errors import InputError, check_count, check_names
+from ..split.batch import Batch
+from ..split.cuda import require_cupy
+from ..split.draws import Draws, Seed, flatten, galaxy_keys
+from . import binaries, cuda
+from .aggregate import AggregateSampler
 
-METHODS, DEVICES = ("binaries", "aggregate", "reference"), ("cpu", "cuda")
+Sampler = Callable[[Batch, int, bool], Draws]
+"""Takes a batch, a number of threads, and whether to keep the resolved binaries."""
+
+_SAMPLERS: dict[tuple[str, str], Callable[[Problem], Sampler]] = {
+    ("binaries", "cpu"): lambda _: binaries.sample,
+    ("binaries", "cuda"): lambda _: cuda.sample_binaries,
+    ("aggregate", "cpu"): AggregateSampler,
+    ("aggregate", "cuda"): cuda.aggregate_sampler,
+    ("reference", "cpu"): lambda _: binaries.sample_reference,
+}
+METHODS = ("binaries", "aggregate", "reference")
+DEVICES = ("cpu", "cuda")
 MAX_REFERENCE_BINARIES = 1e8
 """The reference holds a whole galaxy in memory, at about 100 bytes a binary."""
 
-_BATCH_CELLS, _BATCH_GALAXIES = 1 << 18, 2048
+_BATCH_CELLS = 1 << 18
+_BATCH_GALAXIES = 2048
 _MIXED_GALAXIES = 64
 """A batch of several populations holds all its resolved binaries at once."""
-_STREAM_CHUNK = 1 << 16
 
 
-def _is_poisson_toy(problem: Problem) -> bool:
-    """Whether the tuned samplers apply. They are the toy population's, and draw each bin apart."""
-    return isinstance(problem.population, ToyPopulation) and not problem.fixed_total
-
-
-def can_aggregate(problem: Problem) -> bool:
-    return isinstance(problem.population, HasTable) and not problem.fixed_total
+def methods_for(problem: Problem, device: str) -> list[str]:
+    """Those that can draw this problem's galaxies on this device."""
+    population = problem.population
+    is_possible = {
+        "binaries": device == "cpu" or (population.kernel is not None and not problem.fixed_total),
+        "aggregate": population.has_table and not problem.fixed_total,
+        "reference": device == "cpu",
+    }
+    return [method for method in METHODS if is_possible[method]]
 
 
 def check_method(problem: Problem, method: str, device: str) -> None:
     check_names([method], METHODS, "method")
     check_names([device], DEVICES, "device")
-    if device == "cuda" and method != "binaries":
-        raise InputError(f"method {method!r} runs on the CPU only; on device 'cuda' choose method 'binaries'")
-    if (method == "aggregate" and not can_aggregate(problem)) or (
-        device == "cuda" and not _is_poisson_toy(problem)
-    ):
+    if (method, device) not in _SAMPLERS:
+        raise InputError(f"method {method!r} runs on the CPU only")
+    if method not in (possible := methods_for(problem, device)):
+        problem.population.require_code()
         subject = (
             "a problem with fixed_total"
             if problem.fixed_total
             else f"the population {problem.population_name}"
         )
+        if device == "cuda" and possible:
+            raise InputError(f"{subject} needs method {possible[0]!r} on device 'cuda'")
         raise InputError(f"{subject} needs method 'binaries' or 'reference', on device 'cpu'")
 
 
@@ -65,8 +73,12 @@ class Simulator:
         problem: What to simulate. The default is the toy population on the default grid.
         method: "binaries" draws every binary in the band, and "reference" is its plain NumPy twin.
             "aggregate" draws only the loud ones, so its cost does not grow with the galaxy.
-        device: "cpu", or "cuda" for method "binaries".
+        device: "cpu", or "cuda" for "aggregate" and for the toy's "binaries".
         threads: The default is every core, or NUMBA_NUM_THREADS. Results do not depend on it.
+
+    Example:
+        >>> Simulator(method="aggregate").sample({"mass_mean": [0.5, 0.7]}, n=3, seed=1).n_resolved.shape
+        (2, 3, 94)
     """
 
     def __init__(
@@ -77,13 +89,19 @@ class Simulator:
         device: str = "cpu",
         threads: int | None = None,
     ) -> None:
-        self.problem, self.method, self.device = problem or Problem(), method, device
+        self.problem = problem or Problem()
+        self.method = method
+        self.device = device
         check_method(self.problem, method, device)
+        self._revision = self.problem._prepare()
         if device == "cuda":
             require_cupy()
         self.threads = check_count(
             numba.config.NUMBA_NUM_THREADS if threads is None else threads, "threads", 1, 1024
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sampler"}  # it holds closures
 
     def sample(
         self,
@@ -108,32 +126,37 @@ class Simulator:
         chosen = self._check_bins(bins, points["n_binaries"].shape)
         n_bins = chosen.shape[1]
         keys = galaxy_keys(points, n, seed, n_bins)
+        n = keys.shape[-1]
         if self.method == "reference" and points["n_binaries"].max() > MAX_REFERENCE_BINARIES:
             raise InputError(f"method 'reference' takes n_binaries up to {MAX_REFERENCE_BINARIES:g}")
         if resolved and (self.method == "aggregate" or self.device == "cuda"):
             raise InputError("the resolved binaries need method 'binaries' on device 'cpu'")
 
-        points, tables, names = flatten(points), [], getattr(self.problem.population, "components", {})
+        points = flatten(points)
+        if (revision := self.problem.population.check_at(points)) != self._revision:
+            self._revision = revision
+            vars(self).pop("_sampler", None)
+        names = self.problem.population.components
         shape = max(len(names), 1), keys.size, n_bins
-        counts, foregrounds = np.empty(shape, np.int64), np.empty(shape)
-        step = min(
-            max(_BATCH_CELLS // n_bins, 1),
-            _MIXED_GALAXIES if names and self.method != "aggregate" else _BATCH_GALAXIES,
-        )
+        counts = np.empty(shape, np.int64)
+        foregrounds = np.empty(shape)
+        tables = []
+        most = _MIXED_GALAXIES if names and self.method != "aggregate" else _BATCH_GALAXIES
+        step = min(max(_BATCH_CELLS // n_bins, 1), most)
         for start in range(0, keys.size, step):
             rows = np.arange(start, min(start + step, keys.size))
             batch = Batch(self.problem, select(points, rows // n), keys.ravel()[rows], chosen[rows // n])
-            draws = self._sample_batch(batch, resolved)
-            for k, part in enumerate(draws.by_population.values() if draws.by_population else [draws]):
-                counts[k, rows], foregrounds[k, rows] = part.n_resolved, part.foreground
+            draws = self._sampler(batch, self.threads, resolved)
+            counts[:, rows], foregrounds[:, rows] = draws.by_parts()
             tables += draws.resolved or []
-        counts, foregrounds = (
-            counts.reshape(-1, *keys.shape, n_bins),
-            foregrounds.reshape(-1, *keys.shape, n_bins),
+        whole = -1, *keys.shape, n_bins
+        return Draws.of_parts(
+            names, counts.reshape(whole), foregrounds.reshape(whole), tables if resolved else None
         )
-        if names:
-            return Draws.of_parts(names, counts, foregrounds, tables if resolved else None)
-        return Draws(counts[0], foregrounds[0], tables if resolved else None)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return _SAMPLERS[self.method, self.device](self.problem)
 
     def _check_bins(self, bins: ArrayLike | None, shape: tuple[int, ...]) -> Ints:
         """The bins of each point, (points, k)."""
@@ -153,62 +176,3 @@ class Simulator:
             )
         flat = chosen.reshape(-1, chosen.shape[-1]).astype(np.int64)
         return np.broadcast_to(flat, (int(np.prod(shape)), flat.shape[1]))
-
-    def _sample_batch(self, batch: Batch, resolved: bool) -> Draws:
-        if self.device == "cuda":
-            return sample_toy(batch)
-        if self.method == "aggregate" and _is_poisson_toy(self.problem):
-            return aggregate_sampler.sample(batch, self.threads)
-        if self.method == "aggregate":
-            return table_sampler.sample(batch, self._table, self.threads)
-        if self.method == "binaries" and _is_poisson_toy(self.problem):
-            return sampler.sample(batch, self.threads, resolved)
-        if isinstance(mixture := self.problem.population, Mixture):
-            if self.method == "reference":
-                return mixture_sampler.sample_reference(batch, mixture, resolved)
-            return mixture_sampler.sample(batch, mixture, self._sample_alone, resolved)
-
-        n_resolved, foreground = np.empty(batch.bins.shape, np.int64), np.empty(batch.bins.shape)
-        tables: list[Binaries] = [{}] * len(batch.keys)
-
-        def work(first: int, last: int) -> None:
-            for row in range(first, last):
-                counts, psd, table = self._galaxy(select(batch.points, row), int(batch.keys[row]), resolved)
-                n_resolved[row], foreground[row] = counts[batch.bins[row]], psd[batch.bins[row]]
-                if resolved:
-                    found = self.problem.grid.locate(waveform.frequency(table))
-                    tables[row] = select(table, np.isin(found, batch.bins[row]))
-
-        threads = 1 if self.method == "reference" else self.threads
-        run_ranges(work, batch.points["n_binaries"].astype(np.int64) + 1, threads)
-        return Draws(n_resolved, foreground, tables if resolved else None)
-
-    @cached_property
-    def _table(self) -> BinnedTable:
-        return BinnedTable(self.problem, self.problem.population)
-
-    def _sample_alone(self, batch: Batch) -> Draws:
-        return Simulator(batch.problem, threads=self.threads)._sample_batch(batch, True)
-
-    def _galaxy(self, point: Points, key: int, resolved: bool) -> tuple[Ints, Floats, Binaries]:
-        """One galaxy from the population's own `draw`: whole for the reference, else in chunks."""
-        rng = np.random.default_rng(key)
-        params = {name: float(value) for name, value in point.items()}
-        total = round(params["n_binaries"]) if self.problem.fixed_total else rng.poisson(params["n_binaries"])
-        draw = self.problem.population.draw
-
-        if self.method == "reference":
-            binaries = draw(params, total, rng)
-            signal = waveform.frequency(binaries), waveform.strain(binaries)
-            n_resolved, foreground, mask = reference.threshold(*signal, self.problem, point)
-            return n_resolved, foreground, select(binaries, mask) if resolved else {}
-
-        split = RunningSplit(self.problem, self.problem.noise_psd(point), self.problem.pass_ratio(point))
-        table = draw(params, 0, rng) if resolved else {}
-        for start in range(0, total, _STREAM_CHUNK):
-            binaries, earlier = draw(params, min(_STREAM_CHUNK, total - start), rng), split.rows
-            new = split.add(waveform.frequency(binaries), waveform.strain(binaries))
-            if resolved:
-                old = np.isin(earlier, split.rows)
-                table = {name: np.concatenate([table[name][old], binaries[name][new]]) for name in table}
-        return split.n_resolved, split.foreground, table

@@ -1,14 +1,16 @@
-"""Make shards on a Dask cluster. Workers send their arrays back, so they need no shared disk."""
+"""Make shards on a Dask cluster. Workers are sent the population and send back arrays, so share no disk."""
 
+import pickle
 import queue
+import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from itertools import islice
 from typing import Any
 
-from .errors import InputError
-from .problem import Problem
+from ..runtime.errors import InputError
 from .recipe import Recipe, Shard
 
 CONNECT_SECONDS = 20
@@ -30,18 +32,28 @@ def connect(address: str) -> Iterator[Any]:
         yield client
 
 
-def make_shard(problem: dict[str, Any], settings: dict[str, Any], ours: str, *arguments: Any) -> Shard:
-    """What a worker runs."""
+def pack(recipe: Recipe) -> bytes:
+    """With any catalogues' histograms and any class of the user's."""
+    import cloudpickle
+
+    return zlib.compress(cloudpickle.dumps(recipe), 1)
+
+
+def unpack(packed: bytes, ours: str) -> Recipe:
+    """What a worker runs first. The bytes come from this command, and never from a file."""
     if (theirs := version("gbflow")) != ours:
         raise InputError(f"a worker has gbflow {theirs}, but this is gbflow {ours}")
-    return Recipe(Problem.from_dict(problem), **settings).simulate(*arguments)
+    return pickle.loads(zlib.decompress(packed))
 
 
 def make_shards(
     client: Any, recipe: Recipe, sizes: Mapping[int, int], threads: int, waiting: Callable[[str], None]
 ) -> Iterator[tuple[int, Shard]]:
     """Yield the shards, given as {index: points}, as they finish. Dask redoes a dead worker's."""
-    common = recipe.problem.to_dict(), recipe.settings(), version("gbflow")
+    # A task, and not scattered data, so that Dask can make it again if its worker dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        remote = client.submit(unpack, pack(recipe), version("gbflow"), pure=False)
     pending = iter(sizes.items())
     running: dict[str, tuple[int, Any]] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -51,7 +63,7 @@ def make_shards(
             workers = client.nthreads()
             room = _SHARDS_IN_FLIGHT_PER_THREAD * max(sum(workers.values()), 1) - len(running)
             for index, points in islice(pending, max(room, 0)):
-                future = client.submit(make_shard, *common, index, points, threads, pure=False)
+                future = client.submit(Recipe.simulate, remote, index, points, threads, pure=False)
                 running[future.key] = index, future
                 future.add_done_callback(finished.put)
             if not running:

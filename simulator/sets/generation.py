@@ -6,14 +6,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from shutil import disk_usage
 
+from ..files.outputs import PathLike, refuse_existing, single_writer
+from ..problem import Problem, differences
+from ..runtime.errors import InputError, UnavailableError, check_count
+from ..runtime.progress import progress_bar
+from ..samplers.simulator import check_method, methods_for
+from ..split.cuda import require_cupy
 from . import cluster, shard_file
-from .cuda.launch import require_cupy
-from .errors import InputError, check_count
-from .outputs import PathLike, refuse_existing, single_writer
-from .problem import Problem, differences
-from .progress import progress_bar
 from .recipe import Recipe, Shard
-from .sampling import can_aggregate
 from .training_set import open_shards
 
 MAX_SHARDS = 10_000_000
@@ -40,6 +40,7 @@ def write_training_set(
     resume: bool = False,
     force: bool = False,
     progress: bool = False,
+    design: str = "even",
 ) -> None:
     """Simulate `realisations` galaxies at each of `points` draws from the hyperprior, and write them.
 
@@ -49,18 +50,31 @@ def write_training_set(
         bins_per_point: Simulate only this many of the grid's bins at each point.
         binaries_per_bin: Also keep up to this many of each bin's resolved binaries, chosen at random.
         method: As for `Simulator`. The default is "aggregate" wherever it applies, else "binaries".
+            On "cuda", "binaries" comes first.
         threads: Per shard. The default is every core, or 1 on a cluster.
         scheduler: The address of a Dask scheduler. The default is to work in this process.
         resume: Keep a finished set's points, and extend it to `points`.
         force: Start afresh, and replace whatever is there.
+        path: The HDF5 file to write.
+        problem: What to simulate. The default is the toy.
+        seed: With the other settings, it fixes every galaxy.
+        device: As for `Simulator`.
+        progress: Show a bar on stderr.
+        design: "even" follows the priors and the grid. "focused" puts more points near the priors' edges,
+            where an emulator is weakest, and spreads `bins_per_point` evenly in ln f.
     """
-    path, problem = Path(path), problem or Problem()
-    aggregates = device == "cpu" and can_aggregate(problem) and not binaries_per_bin
+    path = Path(path)
+    problem = problem or Problem()
+    possible = methods_for(problem, device)
+    aggregates = (
+        "aggregate" in possible and not binaries_per_bin and (device == "cpu" or "binaries" not in possible)
+    )
     method = method or ("aggregate" if aggregates else "binaries")
-    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point, binaries_per_bin)
+    check_method(problem, method, device)
+    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point, binaries_per_bin, design)
     points = check_count(points, "points", 1, MAX_SHARDS * recipe.shard_points)
     if threads is not None:
-        check_count(threads, "threads", 1, 1024)
+        threads = check_count(threads, "threads", 1, 1024)
     if device == "cuda" and not scheduler:
         require_cupy()
     work = unfinished_path(path)
@@ -110,6 +124,8 @@ def _usable_files(path: Path, recipe: Recipe, points: int, resume: bool) -> list
                     if all(shards.intact(index) for index in range(shards.n_shards)):
                         raise InputError("it exists and is complete")
                     warnings.warn(f"{path} has damaged shards, which are being made again", stacklevel=3)
+        except UnavailableError:
+            raise
         except InputError as error:
             raise InputError(f"{error}; choose another output, or pass --force to overwrite it") from None
         usable.append(file)

@@ -9,22 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Ints, Keys, Points, select
-from .errors import InputError, check_count
-from .measured import MEASURED, subsample
-from .problem import Problem
-from .sampling import Simulator, check_method
-from .threads import run_ranges
+from ..physics.measured import MEASURED, subsample
+from ..problem import Problem
+from ..runtime.arrays import Floats, Ints, Keys, Points, select
+from ..runtime.errors import InputError, check_count, check_names
+from ..runtime.threads import run_ranges
+from ..samplers.simulator import Simulator
 
 Shard = dict[str, Any]
 """A shard's arrays by dataset name, with points along the first axis."""
 
-_SHARD_CELLS, _MOST_SHARD_POINTS = 1 << 18, 2048
-MAX_POINT_CELLS, MAX_BINARIES_PER_BIN = 100_000_000, 1024
+_SHARD_CELLS = 1 << 18
+_MOST_SHARD_POINTS = 2048
+MAX_POINT_CELLS = 100_000_000
+MAX_BINARIES_PER_BIN = 1024
 _BIN_COST = 1000
 """For `run_ranges`. It puts about a thousand bins in a range."""
 _BINARIES_PER_CELL = 8
 """For the sizes above, this many stored binaries count as one more cell."""
+DESIGNS = "even", "focused"
+_EDGE_SHARE = 0.6
+"""Of the arcsine law in a focused design's quantiles. Their density at an edge is then 2.5."""
 
 
 @dataclass(frozen=True)
@@ -36,18 +41,23 @@ class Recipe:
     realisations: int
     bins_per_point: int | None
     binaries_per_bin: int = 0
+    design: str = "even"
 
     def __post_init__(self) -> None:
         self.problem.require_free("a training set")
-        check_method(self.problem, self.method, self.device)
-        check_count(self.seed, "seed", 0)
+        check_names([self.design], DESIGNS, "design")
+        self._keep_count("seed", 0)
         if self.bins_per_point is not None:
-            check_count(self.bins_per_point, "bins_per_point", 1, self.problem.grid.n_bins)
-        if check_count(self.binaries_per_bin, "binaries_per_bin", 0, MAX_BINARIES_PER_BIN) and (
-            self.method == "aggregate" or self.device == "cuda"
-        ):
+            self._keep_count("bins_per_point", 1, self.problem.grid.n_bins)
+        self._keep_count("binaries_per_bin", 0, MAX_BINARIES_PER_BIN)
+        if self.binaries_per_bin and (self.method == "aggregate" or self.device == "cuda"):
             raise InputError("binaries_per_bin needs method 'binaries' or 'reference', on device 'cpu'")
-        check_count(self.realisations, "realisations", 1, min(MAX_POINT_CELLS // self.galaxy_cells, 100_000))
+        if self.binaries_per_bin:
+            self.problem._require_sharp("the flow of resolved binaries")
+        self._keep_count("realisations", 1, min(MAX_POINT_CELLS // self.galaxy_cells, 100_000))
+
+    def _keep_count(self, name: str, *limits: int) -> None:
+        object.__setattr__(self, name, check_count(getattr(self, name), name, *limits))
 
     @property
     def n_columns(self) -> int:
@@ -63,8 +73,7 @@ class Recipe:
 
     def settings(self) -> dict[str, Any]:
         """All but the problem, as plain values."""
-        values = {name: value for name, value in vars(self).items() if name != "problem"}
-        return {name: int(v) if isinstance(v, np.integer) else v for name, v in values.items()}
+        return {name: value for name, value in vars(self).items() if name != "problem"}
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """Each dataset's shape per point, and its type."""
@@ -83,11 +92,18 @@ class Recipe:
         """The first `points` points of shard `index`."""
         # The spawn key keeps these points apart from any that `default_rng(seed)` gives for validation.
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[index]))
-        whole, rows = self.shard_points, slice(points)
-        params = select(self.problem.from_quantiles(rng.random((whole, len(self.problem.priors)))), rows)
+        whole = self.shard_points
+        rows = slice(points)
+        quantiles = rng.random((whole, len(self.problem.priors)))
+        if self.design == "focused":
+            quantiles += _EDGE_SHARE * (np.sin(np.pi / 2 * quantiles) ** 2 - quantiles)
+        params = select(self.problem.from_quantiles(quantiles), rows)
         keys = rng.integers(2**64, size=(whole, self.realisations), dtype=np.uint64)[rows]
         shard: Shard = {f"parameters/{name}": params[name] for name in self.problem.priors}
-        if self.bins_per_point:
+        if self.bins_per_point and self.design == "focused":
+            places = rng.random((whole, 1))[rows] + np.arange(self.bins_per_point)
+            shard["bins"] = np.searchsorted(self._bin_chances().cumsum()[:-1], places, "right")
+        elif self.bins_per_point:
             # Evenly spaced from a random start: each bin is equally likely, and none comes twice.
             n_bins = self.problem.grid.n_bins
             start = rng.integers(n_bins, size=(whole, 1))[rows]
@@ -103,24 +119,33 @@ class Recipe:
             shard |= {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
         return {name: np.ascontiguousarray(shard[name], kind) for name, (_, kind) in self.layout().items()}
 
+    def _bin_chances(self) -> Floats:
+        """Even in ln f, but at most 1. They sum to `bins_per_point`."""
+        weights = 1 / self.problem.grid.centres
+        scales = (self.n_columns - np.arange(len(weights))) / weights[::-1].cumsum()[::-1]
+        return np.minimum(weights * scales.max(), 1)
+
 
 def draw_with_binaries(simulator: Simulator, points: Points, keys: Keys, bins: Ints, size: int) -> Shard:
     """Galaxies of `keys`, (points, realisations), with up to `size` resolved binaries from each of `bins`.
 
     They are drawn a few at a time, so that a thread never holds many whole catalogues.
     """
-    problem, shape, seeds = simulator.problem, (keys.size, bins.shape[1]), keys.reshape(-1, 1)
-    alone, owners = (
-        Simulator(problem, method=simulator.method, threads=1),
-        np.arange(keys.size) // keys.shape[1],
-    )
-    counts, foregrounds = np.empty(shape, np.int64), np.empty(shape)
+    problem = simulator.problem
+    shape = (keys.size, bins.shape[1])
+    seeds = keys.reshape(-1, 1)
+    alone = Simulator(problem, method=simulator.method, threads=1)
+    owners = np.arange(keys.size) // keys.shape[1]
+    counts = np.empty(shape, np.int64)
+    foregrounds = np.empty(shape)
     resolved = np.empty((*shape, size, len(MEASURED)), np.float32)
 
     def work(first: int, last: int) -> None:
-        rows, own = slice(first, last), owners[first:last]
+        rows = slice(first, last)
+        own = owners[first:last]
         draws = alone.sample(select(points, own), seed=seeds[rows], bins=bins[own], resolved=True)
-        counts[rows], foregrounds[rows] = draws.n_resolved[:, 0], draws.foreground[:, 0]
+        counts[rows] = draws.n_resolved[:, 0]
+        foregrounds[rows] = draws.foreground[:, 0]
         for galaxy, table in enumerate(draws.resolved or [], first):
             rng = np.random.default_rng([int(seeds[galaxy, 0]), 1])
             resolved[galaxy] = subsample(table, problem.grid, bins[owners[galaxy]], size, rng)

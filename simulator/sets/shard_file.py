@@ -15,7 +15,7 @@ from typing import BinaryIO
 import h5py
 import numpy as np
 
-from . import storage
+from ..files import storage
 from .recipe import Recipe, Shard
 from .training_set import DIGEST_BYTES, digest
 
@@ -45,7 +45,9 @@ def lay_out(path: Path, recipe: Recipe, points: int) -> None:
 
 class ShardWriter:
     def __init__(self, file: BinaryIO, offsets: dict[str, np.ndarray], checksums_at: int) -> None:
-        self._file, self._offsets, self._checksums_at = file, offsets, checksums_at
+        self._file = file
+        self._offsets = offsets
+        self._checksums_at = checksums_at
 
     def write(self, index: int, shard: Shard) -> None:
         for name, values in shard.items():

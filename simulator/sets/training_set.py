@@ -9,11 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from . import storage
-from .arrays import Floats, Ints
-from .errors import InputError, check_count
-from .outputs import PathLike
-from .problem import Problem
+from ..files import storage
+from ..files.outputs import PathLike
+from ..problem import Problem
+from ..runtime.arrays import Floats, Ints
+from ..runtime.errors import InputError, check_count
 from .recipe import Recipe, Shard
 
 MAX_LOADED_CELLS = 500_000_000
@@ -40,6 +40,7 @@ class TrainingSet:
         metadata: The sizes, seed and method that made it.
         resolved: If the set has them, a random few of each bin's resolved binaries: amplitude, frequency
             and frequency derivative, (points, realisations, k, binaries_per_bin, 3). Gaps are NaN.
+        problem: What was simulated.
     """
 
     problem: Problem
@@ -77,7 +78,7 @@ class ShardReader:
 
     def __init__(self, file: h5py.File, header: storage.Header) -> None:
         self._file = file
-        self.metadata: dict[str, Any] = {"binaries_per_bin": 0} | header.metadata
+        self.metadata: dict[str, Any] = {"binaries_per_bin": 0, "design": "even", **header.metadata}
         self.recipe = Recipe(header.problem, *(self.metadata[field.name] for field in fields(Recipe)[1:]))
         self.points: int = self.metadata["points"]
         self.shard_points: int = self.metadata["shard_points"]

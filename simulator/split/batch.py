@@ -1,23 +1,26 @@
 """The work that the simulator hands to one of its samplers."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-import numpy as np
+from ..runtime.arrays import Binaries, Floats, Ints, Keys, Points, select
+from .draws import Draws
 
-from .arrays import Floats, Ints, Keys, Points, select
-from .problem import Problem
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 
 @dataclass(frozen=True)
 class Batch:
     """Galaxies to draw. `points` and `keys` are (galaxies,), and their `bins` are (galaxies, k)."""
 
-    problem: Problem
+    problem: "Problem"
     points: Points
     keys: Keys
     bins: Ints
 
-    @property
+    @cached_property
     def noise_psd(self) -> Floats:
         return self.problem.noise_psd(self.points, self.bins)
 
@@ -27,7 +30,13 @@ class Batch:
         edges = self.problem.grid.edges
         return edges[self.bins], edges[self.bins + 1]
 
-    def cells(self, chosen: np.ndarray) -> "Batch":
-        """The cells of a mask, (galaxies, k), each as a galaxy of one bin. They keep their random numbers."""
-        rows = np.nonzero(chosen)[0]
-        return Batch(self.problem, select(self.points, rows), self.keys[rows], self.bins[chosen][:, None])
+    def rows(self, own: Ints | slice) -> "Batch":
+        return Batch(self.problem, select(self.points, own), self.keys[own], self.bins[own])
+
+    def draws(self, counts: Ints, foregrounds: Floats, resolved: list[Binaries] | None = None) -> Draws:
+        """From arrays of the `shape` (populations, galaxies, k)."""
+        return Draws.of_parts(self.problem.population.components, counts, foregrounds, resolved)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return max(len(self.problem.population.components), 1), *self.bins.shape

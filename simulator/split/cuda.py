@@ -1,42 +1,45 @@
-"""Launch the CUDA kernels: in rounds, in batches that fit the free memory, and again after an overflow.
+"""Launch the CUDA kernels: in batches that fit the free memory, and again after an overflow."""
 
-The first round of a cell keeps nearly every binary. Its foreground then filters the next round, which is
-several times larger, and so on. The host waits once per batch, for the results.
-"""
-
-from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
-from ..philox import Stream
-from ..toy import kernel, laws
+from ..runtime.arrays import Floats, Ints, Points
+from ..runtime.errors import InputError
+from ..runtime.philox import Stream
+from .kernels import LEAST_THRESHOLD, boost
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 LANES = 128
-FIRST_ROUND, GROWTH = 8 * LANES, 4
+FIRST_ROUND = 8 * LANES
+GROWTH = 4
 CAPACITY = 48
 """Slots per lane at the first try. A cell that overflows them is done again with GROWTH times as many."""
 MEMORY_SHARE = 0.5
 
-CELL = np.dtype([("size", np.int64), ("first", np.int64), ("noise", np.float64), ("ratio", np.float64)])
+CELL = np.dtype(
+    [("size", np.int64), ("first", np.int64)]
+    + [(name, np.float64) for name in ("noise", "ratio", "softness")]
+)
 
 
-def source() -> str:
-    """The kernels, preceded by the constants that they share with Python."""
-    constants: dict[str, object] = {
-        "LANES": LANES,
-        "CHUNK": kernel.CHUNK,
-        "STREAM": f"{int(Stream.BINARIES)}u",
-    }
+def source(*files: Path, **constants: object) -> str:
+    """The threshold's kernels and those of `files`, preceded by the constants that they share with Python."""
     constants |= {
-        name: f"{getattr(laws, name)!r}f" for name in ("MASS_MIN", "MASS_MAX", "DISTANCE_MIN", "CENTRE")
+        "LANES": LANES,
+        "FIRST_ROUND": FIRST_ROUND,
+        "GROWTH": GROWTH,
+        "LEAST_THRESHOLD": LEAST_THRESHOLD,
     }
+    constants |= {stream.name: f"{stream.value}u" for stream in Stream}
     defines = "".join(f"#define {name} {value}\n" for name, value in constants.items())
-    return defines + Path(__file__).with_name("kernels.cu").read_text(encoding="ascii")
+    return defines + "".join(
+        path.read_text("ascii") for path in (Path(__file__).with_name("kernels.cu"), *files)
+    )
 
 
 def require_cupy() -> Any:
@@ -55,9 +58,26 @@ def require_cupy() -> Any:
     raise InputError(f"device 'cuda' needs an NVIDIA GPU and its driver ({reason}); choose device 'cpu'")
 
 
+def device_of(cupy: Any, array: Any) -> Any:
+    """A context for the GPU that holds `array`. CuPy would copy the array to the current one."""
+    if isinstance(array, cupy.ndarray):
+        return array.device
+    pointer = array.__cuda_array_interface__["data"][0]
+    return cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else None)
+
+
 @cache
-def _module(cupy: Any) -> Any:
-    return cupy.RawModule(code=source())
+def compiled(cupy: Any, code: str) -> Any:
+    return cupy.RawModule(code=code)
+
+
+def launch(module: Any, name: str, blocks: int, *arguments: Any) -> None:
+    module.get_function(name)((blocks,), (LANES,), arguments)
+
+
+def most_of(mean: Floats) -> Ints:
+    """A bound on the Poisson count that the device draws from 32 random bits."""
+    return np.where(mean > 0, mean + 7 * np.sqrt(mean) + 20, 0).astype(np.int64)
 
 
 def upload(cupy: Any, records: Any) -> Any:
@@ -65,58 +85,64 @@ def upload(cupy: Any, records: Any) -> Any:
     return cupy.asarray(np.ascontiguousarray(records).reshape(-1).view(np.uint8))
 
 
-def split_cells(cupy: Any, sift: str, inputs: tuple[Any, ...], cells: Any) -> tuple[Ints, Floats, Floats]:
-    """Per cell: the resolved count, the foreground, and the power from which binaries are resolved.
+def split_cells(
+    cupy: Any, code: str, name: str, inputs: tuple[Any, ...], cells: Any
+) -> tuple[Ints, Floats, Floats]:
+    """Per cell: the resolved count, the foreground, and the margin from which binaries are resolved.
 
-    `sift` names the kernel that supplies the binaries, and `inputs` are its first arguments.
+    `name` is the kernel of `code` that supplies the binaries, and `inputs` are its first arguments.
     """
-    n_resolved, foreground, cuts = np.zeros(len(cells), np.int64), np.zeros(len(cells)), np.zeros(len(cells))
-    on_device, capacity = upload(cupy, cells), CAPACITY
-    # The largest cells first: they start early, and the small ones' batches need fewer rounds and slots.
+    results = np.zeros(len(cells), np.int64), np.zeros(len(cells)), np.zeros(len(cells))
+    inputs = *inputs, upload(cupy, cells)
+    capacity = CAPACITY
+    # The largest cells first: they start early, and the small ones' batches need fewer slots.
     todo = np.argsort(-cells["size"], kind="stable")[: np.count_nonzero(cells["size"])]
     while len(todo):
         done = 0
         while done < len(todo):
-            largest = int(cells["size"][todo[done]])
-            slots = min(capacity, -(-largest // LANES))
+            slots = min(capacity, -(-int(cells["size"][todo[done]]) // LANES))
             batch = todo[done : done + _cells_that_fit(cupy, slots)]
-            results = _run_batch(cupy, sift, (*inputs, on_device), batch, largest, slots)
-            n_resolved[batch], foreground[batch], cuts[batch] = results
+            found = [cupy.zeros(len(batch), whole.dtype) for whole in results]
+            room = np.int32(slots), cupy.empty(2 * len(batch) * slots * LANES, np.float64)
+            launch(compiled(cupy, code), name, len(batch), *inputs, cupy.asarray(batch), *room, *found)
+            for whole, own in zip(results, found, strict=True):
+                whole[batch] = cupy.asnumpy(own)
             done += len(batch)
-        todo, capacity = todo[n_resolved[todo] < 0], GROWTH * capacity
-    return n_resolved, foreground, cuts
+        todo = todo[results[0][todo] < 0]
+        capacity *= GROWTH
+    return results
 
 
 def _cells_that_fit(cupy: Any, slots: int) -> int:
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    per_cell = LANES * (8 * slots + 16) + 32
+    per_cell = 16 * LANES * slots + 32
     if per_cell > MEMORY_SHARE * free:
         raise InputError(f"one bin needs {per_cell / 1e6:,.1f} MB, but the GPU has {free / 1e6:,.1f} MB free")
     return min(int(MEMORY_SHARE * free) // per_cell, 2**31 - 1)
 
 
-def _rounds(largest: int) -> Iterator[tuple[np.int64, np.int64]]:
-    begin, end = 0, FIRST_ROUND
-    while begin < largest:
-        yield np.int64(begin), np.int64(end)
-        begin, end = end, GROWTH * end
+def threshold_arrays(
+    frequency: Any, strain: Any, problem: "Problem", point: Points, rng: np.random.Generator
+) -> tuple[Any, Any, Any]:
+    """Counts, foreground and mask as CuPy arrays. Only per-bin numbers visit the host, which draws any n."""
+    cupy = require_cupy()
+    n_bins = problem.grid.n_bins
+    # Group 0 lies below the grid and the last group above it; neither adds power to any bin.
+    group = cupy.searchsorted(cupy.asarray(problem.grid.edges), frequency)
+    psd = strain**2 * cupy.asarray(np.pad(problem.psd_per_strain_squared, 1))[group]
+    margin = psd
+    if scatter := float(point["snr_scatter"]):
+        margin = psd * cupy.asarray(boost(rng.normal(0, scatter, len(psd)), point["snr_threshold"]))
+    order = cupy.argsort(group)
+    starts = cupy.asnumpy(cupy.searchsorted(group[order], cupy.asarray(np.arange(1, n_bins + 2))))
 
-
-def _run_batch(
-    cupy: Any, sift: str, inputs: tuple[Any, ...], batch: Ints, largest: int, slots: int
-) -> list[Any]:
-    n, module, todo, capacity = len(batch), _module(cupy), cupy.asarray(batch), np.int32(slots)
-    lanes = (
-        cupy.empty(n * slots * LANES, np.float64),  # the powers that each lane keeps
-        cupy.zeros(n * LANES, np.int32),  # how many it keeps
-        cupy.zeros(n * LANES, np.float64),  # the sum of its unresolved powers
-        cupy.zeros(n * LANES, np.int32),  # whether it overflowed
+    cells = np.zeros(n_bins, CELL)
+    cells["size"] = np.diff(starts)
+    cells["first"] = starts[:-1]
+    cells["noise"] = problem.noise_psd(point)
+    cells["ratio"] = problem.pass_ratio(point)
+    n_resolved, foreground, cuts = split_cells(
+        cupy, source(), "split_array", (margin[order], psd[order]), cells
     )
-    results = n_resolved, foreground, cuts = [
-        cupy.zeros(n, kind) for kind in (np.int64, np.float64, np.float64)
-    ]
-    for begin, end in _rounds(largest):
-        module.get_function(sift)((n,), (LANES,), (*inputs, todo, begin, end, capacity, foreground, *lanes))
-        arguments = inputs[-1], todo, np.int64(n), begin, capacity, *lanes, n_resolved, foreground, cuts
-        module.get_function("settle")((-(-n // LANES),), (LANES,), arguments)
-    return [cupy.asnumpy(result) for result in results]
+    resolved = margin >= cupy.asarray(np.pad(cuts, 1, constant_values=np.inf))[group]
+    return cupy.asarray(n_resolved), cupy.asarray(foreground), resolved

@@ -1,15 +1,17 @@
 """What the simulator and the emulator both return, and the request that both take."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from .arrays import Binaries, Floats, Ints, Keys, Params, Points
-from .errors import InputError, check_count
-from .problem import Problem
+from ..runtime.arrays import Binaries, Floats, Ints, Keys, Params, Points
+from ..runtime.errors import InputError, check_count
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 MAX_CELLS = 100_000_000
 """Galaxies times bins in one call: 1.6 GB of results."""
@@ -35,17 +37,24 @@ class Draws:
 
     @classmethod
     def of_parts(
-        cls, names: Iterable[str], counts: Ints, foregrounds: Floats, resolved: list[Binaries] | None = None
+        cls, names: Collection[str], counts: Ints, foregrounds: Floats, resolved: list[Binaries] | None = None
     ) -> "Draws":
-        """From arrays whose first axis runs over the named populations."""
+        """From arrays whose first axis runs over the named populations, if there are any."""
+        if not names:
+            return cls(counts[0], foregrounds[0], resolved)
         parts = {name: cls(*part) for name, *part in zip(names, counts, foregrounds, strict=True)}
         return cls(counts.sum(axis=0), foregrounds.sum(axis=0), resolved, parts)
+
+    def by_parts(self) -> tuple[Ints, Floats]:
+        """The counts and the foregrounds, with a first axis over the populations."""
+        parts = (self.by_population or {"": self}).values()
+        return np.array([part.n_resolved for part in parts]), np.array([part.foreground for part in parts])
 
 
 class Source(Protocol):
     """A simulator or an emulator."""
 
-    problem: Problem
+    problem: "Problem"
 
     def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws: ...
 
@@ -58,7 +67,8 @@ def galaxy_keys(points: Points, n: int, seed: Seed, n_bins: int) -> Keys:
             f"{math.prod(shape):,} galaxies of {n_bins:,} bins pass the limit of {MAX_CELLS:,} values "
             "in one call; ask for fewer, or stream them to disk with `gbflow simulate`"
         )
-    if isinstance(seed, np.ndarray) and seed.ndim:
+    if seed is not None and np.ndim(seed):
+        seed = np.asarray(seed)
         if seed.shape != shape or seed.dtype.kind not in "iu":
             raise InputError(f"an array of seeds must hold one whole number per galaxy, of shape {shape}")
         return seed.astype(np.uint64)

@@ -5,19 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import split_kernels
-from .arrays import Floats, Ints, Params, Points, finite_array
-from .cuda.jobs import threshold_arrays
-from .cuda.launch import require_cupy
-from .errors import InputError
-from .problem import Problem
+from ..problem import Problem
+from ..runtime.arrays import Floats, Ints, Params, Points, finite_array
+from ..runtime.errors import InputError, check_count
+from . import kernels
+from .cuda import device_of, require_cupy, threshold_arrays
 
 CHUNK = 1 << 20
 
 
 @dataclass(frozen=True)
 class Split:
-    """Per bin the resolved count and the foreground (1/Hz); per binary whether it is resolved."""
+    """The result of `threshold`.
+
+    Attributes:
+        n_resolved, foreground: The count, and S in 1/Hz, (bins,).
+        resolved: Whether each binary is, (binaries,).
+    """
 
     n_resolved: Ints
     foreground: Floats
@@ -25,16 +29,34 @@ class Split:
 
 
 class RunningSplit:
-    """The split of all binaries added so far. It remembers only those that are still resolved."""
+    """The split of all binaries added so far. It remembers only those that are still resolved.
 
-    def __init__(self, problem: Problem, noise: Floats, ratio: Floats) -> None:
-        """`ratio` is `Problem.pass_ratio`, for all bins or for each."""
-        self._edges, self._gain = problem.grid.edges, problem.psd_per_strain_squared
-        self._noise, self._ratio = noise, np.broadcast_to(ratio, noise.shape).copy()
-        self.n_added, self.foreground = 0, np.zeros(problem.grid.n_bins)
-        self.rows = np.empty(0, np.int64)
-        """Positions of the resolved binaries among all that were added, in rising order."""
-        self.bins, self.psd = np.empty(0, np.int64), np.empty(0)
+    Attributes:
+        rows: Positions of the resolved binaries among all that were added, in rising order.
+        bins, psd, offsets: Of each of those: its bin, what it would add there, and its n.
+    """
+
+    def __init__(
+        self, problem: Problem, noise: Floats, snr_threshold: Floats, scatter: float, rng: np.random.Generator
+    ) -> None:
+        """`snr_threshold` is for all bins, or for each. `rng` draws each n, if there is any `scatter`."""
+        self._edges = problem.grid.edges
+        ratio = problem.pass_ratio({"snr_threshold": snr_threshold})
+        self._per_bin = np.array(
+            np.broadcast_arrays(problem.psd_per_strain_squared, noise, ratio, snr_threshold)
+        )
+        self._scatter = scatter
+        self._rng = rng
+        self.n_added = 0
+        self.foreground = np.zeros(problem.grid.n_bins)
+        self.rows = self.bins = np.empty(0, np.int64)
+        self.psd = self.offsets = np.empty(0)
+
+    @classmethod
+    def at(cls, problem: Problem, point: Points, rng: np.random.Generator) -> "RunningSplit":
+        return cls(
+            problem, problem.noise_psd(point), point["snr_threshold"], float(point["snr_scatter"]), rng
+        )
 
     @property
     def n_resolved(self) -> Ints:
@@ -43,14 +65,18 @@ class RunningSplit:
     def add(self, frequency: Floats, strain: Floats) -> Ints:
         """Returns the indices of those that are resolved so far."""
         signal = (np.require(column, np.float64, ["C", "W"]) for column in (frequency, strain))
-        rows, bins, psd = split_kernels.sift(
-            *signal, self._edges, self._gain, self._noise, self._ratio, self.foreground
-        )
-        rows = np.concatenate([self.rows, rows + self.n_added])
-        bins, psd = np.concatenate([self.bins, bins]), np.concatenate([self.psd, psd])
-        keep = psd >= split_kernels.settle(bins, psd, self._noise, self._ratio, self.foreground)[bins]
-        self.rows, self.bins, self.psd = rows[keep], bins[keep], psd[keep]
-        start, self.n_added = self.n_added, self.n_added + len(frequency)
+        offsets = self._rng.normal(0, self._scatter, len(frequency) if self._scatter else 0)
+        rows, bins, psd = kernels.sift(*signal, offsets, self._edges, self._per_bin, self.foreground)
+        offsets = np.append(self.offsets, offsets[rows] if self._scatter else np.zeros(len(rows)))
+        rows = np.append(self.rows, rows + self.n_added)
+        bins = np.append(self.bins, bins)
+        psd = np.append(self.psd, psd)
+        _, noise, ratio, snr_threshold = self._per_bin
+        margin = psd * kernels.boost(offsets, snr_threshold[bins]) if self._scatter else psd
+        keep = margin >= kernels.settle(bins, margin, psd, noise, ratio, self.foreground)[bins]
+        self.rows, self.bins, self.psd, self.offsets = (each[keep] for each in (rows, bins, psd, offsets))
+        start = self.n_added
+        self.n_added += len(frequency)
         return self.rows[self.rows >= start] - start
 
 
@@ -62,7 +88,12 @@ def one_point(problem: Problem, params: Params | None) -> Points:
 
 
 def threshold(
-    frequency: ArrayLike, strain: ArrayLike, params: Params | None = None, *, problem: Problem | None = None
+    frequency: ArrayLike,
+    strain: ArrayLike,
+    params: Params | None = None,
+    *,
+    problem: Problem | None = None,
+    seed: int = 0,
 ) -> Split:
     """Split a catalogue. Binaries outside the grid enter no bin and are not resolved.
 
@@ -70,30 +101,42 @@ def threshold(
 
     Args:
         frequency: Gravitational-wave frequencies in Hz.
-        strain: Strains h, averaged over inclination.
-        params: `snr_threshold`, `oms_noise` and `acceleration_noise`, where they are not the defaults.
-        problem: The grid and detector, where they are not the defaults.
+        strain: Strains h, with whatever is known of the orientation. Either may be one value for all.
+        params: `snr_threshold`, `snr_scatter`, `oms_noise` and `acceleration_noise`, if not the defaults.
+        problem: The grid, the detector and the convention, where they are not the defaults.
+        seed: Of each binary's own threshold, if `snr_scatter` is above 0.
+
+    Example:
+        >>> threshold([1e-3, 2e-3, 2e-3], [1e-23, 1e-23, 1e-20]).resolved.tolist()
+        [False, False, True]
     """
     problem = problem or Problem()
     point = one_point(problem, params)
-    on_gpu = any(hasattr(column, "__cuda_array_interface__") for column in (frequency, strain))
-    if on_gpu:
-        f, h = (require_cupy().asarray(column, dtype=np.float64) for column in (frequency, strain))
-    else:
-        f, h = finite_array(frequency, "frequency", "Hz"), finite_array(strain, "strain")
-    if f.ndim != 1 or f.shape != h.shape:
-        raise InputError(f"frequency and strain must be 1-D and of one length, not {f.shape} and {h.shape}")
-    _require_between(f, np.finfo(float).max, "frequency must not be negative or infinite")
-    _require_between(h, 1, "strain must be between 0 and 1")
-    if on_gpu:
-        return Split(*threshold_arrays(f, h, problem, point))
+    rng = np.random.default_rng(check_count(seed, "seed", 0))
+    if on_gpu := [column for column in (frequency, strain) if hasattr(column, "__cuda_array_interface__")]:
+        cupy = require_cupy()
+        with device_of(cupy, on_gpu[0]):
+            signal = (cupy.asarray(column, dtype=np.float64) for column in (frequency, strain))
+            return Split(*threshold_arrays(*_checked(*signal), problem, point, rng))
 
-    split = RunningSplit(problem, problem.noise_psd(point), problem.pass_ratio(point))
+    columns = finite_array(frequency, "frequency", "Hz"), finite_array(strain, "strain")
+    shape = next((column.shape for column in columns if column.ndim), (1,))
+    f, h = _checked(*(column if column.ndim else np.full(shape, column) for column in columns))
+    split = RunningSplit.at(problem, point, rng)
     for start in range(0, len(f), CHUNK):
         split.add(f[start : start + CHUNK], h[start : start + CHUNK])
     resolved = np.zeros(len(f), bool)
     resolved[split.rows] = True
     return Split(split.n_resolved, split.foreground, resolved)
+
+
+def _checked(frequency: Floats, strain: Floats) -> tuple[Floats, Floats]:
+    if frequency.ndim != 1 or frequency.shape != strain.shape:
+        shapes = f"{frequency.shape} and {strain.shape}"
+        raise InputError(f"frequency and strain must be 1-D and of one length, not {shapes}")
+    _require_between(frequency, np.finfo(float).max, "frequency must not be negative or infinite")
+    _require_between(strain, 1, "strain must be between 0 and 1")
+    return frequency, strain
 
 
 def _require_between(values: Floats, most: float, rule: str) -> None:

@@ -13,7 +13,8 @@ import yaml
 from gbflow.cli import main
 from gbflow.cli.configuration import read_mapping
 from gbflow.inference import Observation
-from gbflow.inference.observation import EXAMPLE
+from gbflow.inference.data.observation import EXAMPLE
+from gbflow.reports import demo
 from gbflow.simulator import Problem, TrainingSet
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -89,6 +90,7 @@ def test_validate_gives_a_verdict_and_every_point_and_bin(gbflow, emulator_file,
     assert f"It **{word.lower()}" in Path("e.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_calibrate_and_refine(gbflow):
     status, printed, _ = gbflow(f"calibrate --emulator {{emulator}} --galaxies 2 --out c {SHORT}")
     assert status == (not printed.endswith("PASS\n")) and "68% covers" in printed
@@ -125,10 +127,11 @@ def test_flags_override_the_configuration_wherever_they_stand(gbflow, encoding):
     )
 
 
+@pytest.mark.slow
 def test_the_shipped_configurations_run(gbflow):
     for name in ("simulate", "simulate_free_size", "simulate_fine_grid"):
         assert gbflow(f"simulate --config {{configs}}/{name}.yaml --points 4 --out {name}.h5")[0] == 0
-    assert Problem.from_dict(read_mapping(str(CONFIGS / "simulate.yaml"))["problem"]) == Problem()
+    assert Problem.from_dict(read_mapping(str(CONFIGS / "simulate.yaml"))["problem"]) == demo.PROBLEM
     for name in ("toy", "lisa"):
         settings = read_mapping(str(CONFIGS / f"{name}_set.yaml"))
         made = json.loads(gbflow(f"info {name} --json")[1])
@@ -189,7 +192,11 @@ DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
         (f"infer {DATA} --emulator {{emulator}} --likelihood best", "", "unknown likelihood"),
         (f"infer {DATA} --emulator {{emulator}} --sampler.steps=3", "", "unknown sampler key"),
         (f"infer {DATA} --emulator {{emulator}} --problem.detector.years=2", "", "disagree on"),
-        (f"infer {DATA} --emulator {{emulator}} --spectrum {{example}}/spectrum.csv", "", "another grid"),
+        (
+            f"infer {DATA} --emulator {{emulator}} --spectrum {{example}}/spectrum.csv",
+            "",
+            "the grid's 8 bins",
+        ),
         (
             f"infer {DATA} --emulator {{emulator}} --resolved c.yaml",
             "mass_1,mass_2,separation,distance\n2,1,1e-3,8",

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from gbflow.emulator.binary_law import N_COEFFICIENTS, BinaryLaw, Coordinates
-from gbflow.simulator import Problem, waveform
-from gbflow.simulator.measured import as_rows, measure
+from gbflow.simulator import Problem
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.physics.measured import as_rows, measure
 
 
 def random_coefficients(seed):

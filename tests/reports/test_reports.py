@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from gbflow.cli import main
 from gbflow.emulator import Emulator
@@ -12,7 +13,10 @@ from gbflow.emulator.model import weights_of
 from gbflow.inference import Chain
 from gbflow.reports import write_report
 from gbflow.reports.cards import write_model_card
+from gbflow.reports.posterior_figures import _bin_edges
+from gbflow.reports.tables import posterior_table
 from gbflow.simulator import TrainingSet
+from gbflow.simulator.populations.protocol import Column
 from gbflow.training import validate
 
 
@@ -33,6 +37,7 @@ def test_the_report_is_self_contained_truthful_and_keeps_text_as_text(chain_fold
     assert page.count("has not converged") == page.count(">NO<") == page.count(">yes<") == 1
 
 
+@pytest.mark.slow
 def test_a_model_card_s_commands_remake_the_set_and_the_model(
     emulator_file, training_set, tmp_path, monkeypatch
 ):
@@ -53,3 +58,22 @@ def test_a_model_card_s_commands_remake_the_set_and_the_model(
     data_card = (tmp_path / "again/set.md").read_text(encoding="utf-8")
     assert commands[0] in data_card and "| mass_mean | uniform on \\[0.5, 0.7\\] | Msun |" in data_card
     assert (tmp_path / "again/set.png").exists()
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0, np.inf), (-1, 1), (-np.inf, np.inf), (1e-3, 2e3)])
+def test_a_column_s_histogram_covers_its_values_whatever_its_limits(low, high):
+    edges, _ = _bin_edges(Column("x", "", low, high), np.linspace(0.2, 0.8, 50))
+    assert np.isfinite(edges).all() and (np.diff(edges) > 0).all() and edges[0] <= 0.21 and edges[-1] >= 0.79
+
+
+@pytest.mark.parametrize(
+    ("mean", "std", "shown"),
+    [
+        (25498522, 885547, "(2.550 ± 0.089)e+07"),
+        (41830.2, 660, "41830 ± 660"),
+        (0.6, 0.0012, "0.6000 ± 0.0012"),
+    ],
+)
+def test_a_mean_has_the_digits_that_its_error_allows(mean, std, shown):
+    table = posterior_table({"run": {"parameters": {"size": {"mean": mean, "std": std}}, "presence": {}}})
+    assert table.rows == [["size", shown]]

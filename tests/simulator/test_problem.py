@@ -66,3 +66,21 @@ def test_a_disagreement_names_the_field(other, field):
 def test_a_bad_description_is_refused(description, message):
     with pytest.raises(InputError, match=message):
         Problem.from_dict(description)
+
+
+@pytest.mark.parametrize("prior", [{"law": "switch"}, {"law": "switch", "low": 0, "high": 1}])
+def test_a_switch_is_refused_for_a_continuous_parameter(prior):
+    with pytest.raises(InputError, match="switch"):
+        Problem(parameters={"bulge_fraction": prior})
+
+
+def test_a_population_of_one_s_own_may_have_a_switch():
+    class Switched:
+        parameters = {"x": {"law": "switch", "low": 0, "high": 1}}  # noqa: RUF012
+
+        def draw(self, params, n, rng):
+            raise AssertionError
+
+    problem = Problem(Switched)
+    assert problem.switches == {"x": []}
+    assert problem.from_quantiles(np.array([[0.3], [0.7]]))["x"].tolist() == [0, 1]

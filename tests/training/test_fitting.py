@@ -86,6 +86,7 @@ def test_two_processes_train_one_emulator(training_set, tmp_path):
     assert validate(trained, points=8, realisations=500).summary()["total_count_offset"]["median"] < 0.25
 
 
+@pytest.mark.slow
 def test_a_set_of_some_bins_per_point_trains_an_emulator_of_all(small_problem, tmp_path):
     write_training_set(tmp_path / "set.h5", small_problem, points=16_000, bins_per_point=3)
     config = {"model": {"hidden": [32, 32], "bins_per_band": 4}, "data": {"batch_size": 170}}

@@ -10,6 +10,7 @@ from gbflow.training import refine, train, validate
 from gbflow.training.refinement import narrow
 
 
+@pytest.mark.slow
 def test_refinement_removes_a_bias_and_narrows_the_range(emulator_file, chain_folder, tmp_path):
     biased, chain = Emulator.load(emulator_file), Chain.load(chain_folder)
     biased._network.offset[:, 1] += 0.1

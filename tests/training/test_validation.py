@@ -6,6 +6,7 @@ from gbflow.emulator.law_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
 from gbflow.simulator import Draws, InputError, Simulator
 from gbflow.training import validate
 from gbflow.training.classifier import held_out_accuracy
+from gbflow.training.validation import Check
 
 
 @pytest.fixture
@@ -18,6 +19,7 @@ def against_itself(emulator, monkeypatch):
     monkeypatch.setattr(Simulator, "sample", sample)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("against_itself")
 def test_a_perfect_emulator_passes_at_its_noise_floor(emulator):
     result = validate(emulator, points=10, realisations=2000)
@@ -37,6 +39,7 @@ def test_a_perfect_emulator_passes_at_its_noise_floor(emulator):
         (LOCATION, 0.5, {"bin_spectrum_offset", "pit_foreground", "classifier"}),
     ],
 )
+@pytest.mark.slow
 def test_each_kind_of_fault_fails_its_own_checks(emulator_file, column, change, caught_by):
     faulty = Emulator.load(emulator_file)
     faulty._network.offset[:, column] += change
@@ -73,3 +76,20 @@ def test_the_classifier_nears_the_best_possible_accuracy(shift, best):
     first, second = np.random.default_rng(0).normal(size=(2, 8000, 3))
     second[:, 0] += shift
     assert held_out_accuracy(first, second, 0) == pytest.approx(best, abs=4.5 * 0.5 / np.sqrt(8000))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_value_that_is_not_a_number_never_passes(emulator, monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(2, 100, 3))
+    rows[0, 0, 0] = np.nan
+    assert np.isnan(held_out_accuracy(*rows, 0))
+    assert not Check("classifier", "value", np.nan, 0.0, 0.02).passed
+
+    def sample(self, point, n, seed):
+        draws = emulator.sample(point, n, seed=seed // 2)
+        draws.foreground[0, 0] = np.nan
+        return draws
+
+    monkeypatch.setattr(Simulator, "sample", sample)
+    result = validate(emulator, points=2, realisations=200, tolerance=100)
+    assert {"bin_spectrum_offset", "classifier"} <= {c.statistic for c in result.checks if not c.passed}

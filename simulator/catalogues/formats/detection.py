@@ -1,28 +1,32 @@
 """Open a catalogue. Its first bytes say which format it has, whatever its name."""
 
+import json
+import lzma
 import os
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..errors import InputError, check_names
-from ..outputs import PathLike
-from ..text import open_bytes
+from ...files.outputs import PathLike
+from ...files.text import open_bytes
+from ...runtime.errors import InputError, check_names, first_line, refuse_if_unavailable
 from .hdf5 import LDC_KEY, hdf5_sources
+from .in_memory import memory_source
 from .source import (
     MOST_CHUNK_ROWS,
     Chunk,
     Source,
     array_source,
     astropy_header,
-    memory_source,
-    of_commonest_length,
+    columns_among,
+    index_name,
     row_ranges,
 )
 from .text_tables import text_source
@@ -30,68 +34,89 @@ from .text_tables import text_source
 MAX_NPZ_BYTES = 4_000_000_000
 """An .npz cannot be streamed."""
 
+_FORMATS = {
+    (b"\x89HDF",): "HDF5",
+    (b"SIMPLE  =",): "FITS",
+    (b"PAR1",): "Parquet",
+    (b"\x93NUMPY", b"PK\x03\x04"): "NumPy",
+}
+_NOT_READ = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
+    (b"ARROW1", b"FEA1"): "Feather, which gbflow does not read",
+    (b"\xd0\xcf\x11\xe0",): "a spreadsheet",
+    (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
+}
+_LIBRARY_ERRORS = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError
+_UNPACKING_ERRORS = zipfile.BadZipFile, zlib.error, lzma.LZMAError
+
 
 def open_sources(
     catalogue: Any, lacking: Callable[[list[str]], Sized], key: str | None, names: list[str] | None
 ) -> list[Source]:
     """The tables of one file, or of one table in memory. `lacking` says what a list of columns lacks."""
     if not isinstance(catalogue, str | os.PathLike):
-        return [_in_memory(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
+        return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
     path = os.fspath(catalogue)
-    with _damage_as_input_error(path):
-        with open_bytes(path) as file:
-            start = file.read(9)
-        if h5py.is_hdf5(path):
-            sources = _choose(path, hdf5_sources(path), lacking, key)
-        elif start.startswith(b"SIMPLE  ="):
-            sources = _choose(path, _fits_sources(path), lacking, key)
-        elif start.startswith(b"PAR1"):
+    with _as_input_error(path, "a compressed file"):
+        format = _format_of(path)
+    with _as_input_error(path, format):
+        if format == "HDF5":
+            sources = _choose(path, *hdf5_sources(path, names), lacking, key)
+        elif format == "FITS":
+            sources = _choose(path, _fits_sources(path), {}, lacking, key)
+        elif format == "Parquet":
             sources = [_parquet_source(path)]
-        elif start.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+        elif format == "NumPy":
             sources = [_numpy_source(path, names)]
-        elif start.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-            raise InputError(f"{path} is a pickle, which could run code; save the table as Parquet or CSV")
         else:
             sources = [text_source(path, lacking, names)]
-    return [replace(source, chunks=_guarded(path, source)) for source in sources]
+    return [replace(source, chunks=_guarded(path, format, source)) for source in sources]
+
+
+def _format_of(path: str) -> str:
+    with open_bytes(path) as file:
+        start = file.read(9)
+    for marks, kind in _NOT_READ.items():
+        if start.startswith(marks):
+            raise InputError(f"{path} is {kind}; save the table as Parquet or CSV")
+    format = next((name for marks, name in _FORMATS.items() if start.startswith(marks)), "text")
+    with Path(path).open("rb") as raw:
+        if raw.read(len(start)) != start and format not in ("text", "FITS"):
+            raise InputError(f"{path} is compressed {format}; unpack it first")
+    return "HDF5" if h5py.is_hdf5(path) else format  # its mark may follow a user's block
 
 
 @contextmanager
-def _damage_as_input_error(path: PathLike) -> Iterator[None]:
+def _as_input_error(path: PathLike, format: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        reason = (str(error).splitlines() or [type(error).__name__])[0]
-        raise InputError(f"{path} is truncated, damaged or of an unknown layout: {reason}") from None
+    except (*_LIBRARY_ERRORS, *_UNPACKING_ERRORS) as error:
+        refuse_if_unavailable(error, path)
+        raise InputError(f"{path} cannot be read as {format}: {first_line(error)}") from None
 
 
-def _guarded(path: PathLike, source: Source) -> Callable[[list[str]], Iterator[Chunk]]:
+def _guarded(path: PathLike, format: str, source: Source) -> Callable[[list[str]], Iterator[Chunk]]:
     def chunks(names: list[str]) -> Iterator[Chunk]:
-        with _damage_as_input_error(path):
+        with _as_input_error(path, format):
             yield from source.chunks(names)
 
     return chunks
 
 
 def _choose(
-    path: str, sources: dict[str, Source], lacking: Callable[[list[str]], Sized], key: str | None
+    path: str,
+    sources: dict[str, Source],
+    faults: dict[str, InputError],
+    lacking: Callable[[list[str]], Sized],
+    key: str | None,
 ) -> list[Source]:
-    if not sources:
-        raise InputError(f"{path} holds no table with named columns")
     if key is not None:
-        check_names([key.strip("/")], sources, f"key of {path}:")
-        return [sources[key.strip("/")]]
+        check_names([key := key.strip("/")], [*sources, *faults], f"key of {path}:")
+        if key in faults:
+            raise faults[key]
+        return [sources[key]]
     if challenge := [source for name, source in sources.items() if LDC_KEY.fullmatch(name)]:
         return challenge
     usable = [name for name, source in sources.items() if not lacking(list(source.units))]
@@ -99,7 +124,12 @@ def _choose(
         raise InputError(
             f"{path} has binaries under several keys: {', '.join(usable)}; choose one with --key"
         )
-    return [min(sources.values(), key=lambda source: len(lacking(list(source.units))))]
+    nearest = min(sources.values(), key=lambda source: len(lacking(list(source.units))), default=None)
+    if faults and not (nearest and len(lacking(list(nearest.units))) < len(lacking([]))):
+        raise next(iter(faults.values()))
+    if not nearest:
+        raise InputError(f"{path} holds no table with named columns")
+    return [nearest]
 
 
 def _fits_sources(path: str) -> dict[str, Source]:
@@ -128,15 +158,25 @@ def _parquet_source(path: str) -> Source:
     from pyarrow import parquet
 
     schema = parquet.read_schema(path)
-    described = (schema.metadata or {}).get(b"table_meta_yaml")
+    metadata = schema.metadata or {}
+    described = metadata.get(b"table_meta_yaml")
     units = astropy_header(described.decode())["units"] if described else {}
+    # pandas stores an index that is a range as its start and step alone.
+    ranges = {
+        index_name(index["name"], schema.names): (index["start"], index["step"])
+        for index in json.loads(metadata.get(b"pandas", "{}")).get("index_columns", ())
+        if isinstance(index, dict) and (index["name"], index["start"], index["step"]) != (None, 0, 1)
+    }
 
     def pieces() -> Iterator[Mapping[str, Any]]:
+        done = 0
         with parquet.ParquetFile(path, pre_buffer=False) as file:
             for batch in file.iter_batches(max(4 * MOST_CHUNK_ROWS // max(len(schema), 4), 1)):
-                yield {name: batch[name].to_numpy(zero_copy_only=False) for name in schema.names}
+                rows = range(done, done := done + len(batch))
+                index = {name: start + step * np.array(rows) for name, (start, step) in ranges.items()}
+                yield index | {name: batch[name].to_numpy(zero_copy_only=False) for name in schema.names}
 
-    return array_source(path, "Parquet", {name: units.get(name) for name in schema.names}, pieces)
+    return array_source(path, "Parquet", {name: units.get(name) for name in (*ranges, *schema.names)}, pieces)
 
 
 def _numpy_source(path: str, names: list[str] | None) -> Source:
@@ -148,41 +188,18 @@ def _numpy_source(path: str, names: list[str] | None) -> Source:
                 )
             if sum(member.file_size for member in archive.infolist()) > MAX_NPZ_BYTES:
                 raise InputError(f"{path} passes the limit of {MAX_NPZ_BYTES / 1e9:g} GB for .npz; use .npy")
+    remarks: list[str] = []
     try:
         content = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(content, np.lib.npyio.NpzFile):
             with content:
-                arrays = of_commonest_length({name: array for name, array in content.items() if array.ndim})
-            content = next(iter(arrays.values())) if len(arrays) == 1 else arrays
+                arrays = dict(content)
+            content, remarks = columns_among(arrays)
+            if len(content) < 2 and arrays:  # so one array is the whole table
+                content = max(arrays.values(), key=lambda array: array.nbytes)
+                remarks = []
     except ValueError as error:
         if "pickle" not in str(error) and "Python objects" not in str(error):
             raise
         raise InputError(f"{path} holds pickled objects, which could run code; save plain arrays") from None
-    return _in_memory(content, path, "NumPy", names)
-
-
-def _in_memory(table: Any, label: str, format: str, names: list[str] | None) -> Source:
-    """A NumPy array, a DataFrame, an astropy table or a mapping of columns."""
-    if isinstance(table, np.ndarray) and table.dtype.names:
-        columns = {name: table.reshape(-1)[name] for name in table.dtype.names}
-    elif isinstance(table, np.ndarray):
-        if table.ndim != 2 or len(names or ()) != table.shape[1]:
-            raise InputError(
-                f"{label} is an array of shape {table.shape}; name each of its columns with --names"
-            )
-        columns = dict(zip(names or (), table.T, strict=True))
-    elif hasattr(table, "keys"):
-        keys = list(table.keys())
-        if len(set(keys)) < len(keys):
-            raise InputError(f"{label} has two columns of one name")
-        columns = {str(name): table[name] for name in keys}
-    else:
-        raise InputError(f"{label} is not a catalogue: give a file, a DataFrame, an astropy table or a dict")
-    units = {name: getattr(values, "unit", None) for name, values in columns.items()}
-    return memory_source(label, format, {name: _as_array(values) for name, values in columns.items()}, units)
-
-
-def _as_array(values: Any) -> Any:
-    if isinstance(mask := getattr(values, "mask", None), np.ndarray):
-        return np.ma.array(np.asarray(getattr(values, "unmasked", values)), mask=mask)
-    return np.asarray(values)
+    return memory_source(content, path, "NumPy", names, remarks)

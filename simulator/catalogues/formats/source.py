@@ -1,25 +1,37 @@
 """One table of binaries, whatever its format: named columns that can be read in chunks."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import yaml
 
-from ..arrays import Floats, Ints
-from ..errors import InputError
+from ...files.units import distinct_names, plain
+from ...physics.quantities import recognise
+from ...runtime.arrays import Floats, Ints, select
+from ...runtime.errors import InputError
 
-CHUNK_BYTES, MOST_CHUNK_ROWS = 32_000_000, 500_000
+CHUNK_BYTES = 32_000_000
+MOST_CHUNK_ROWS = 500_000
+MOST_COMPONENTS = 16
+"""Of a column that holds a vector in each row."""
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """The wanted columns of some rows, with their line or row numbers. `take` gives all columns of a few."""
+    """The wanted columns of some rows, with their line or row numbers. `take` gives all columns of a few.
+
+    A cell that holds no number is NaN.
+    """
 
     numbers: dict[str, Floats]
     places: Ints
     take: Callable[[Ints], dict[str, Any]]
+
+    def only(self, rows: Ints) -> "Chunk":
+        return Chunk(select(self.numbers, rows), self.places[rows], lambda few: self.take(rows[few]))
 
 
 @dataclass(frozen=True)
@@ -27,9 +39,10 @@ class Source:
     """A table.
 
     Attributes:
-        units: Every column's name, with the unit that the file states, if any.
+        units: Every column's name as the file spells it, with any unit that the file states apart from it.
         chunks: Reads the table from its start, given the names of the columns wanted as numbers.
         conventions: By column name, the unit that this format has where none is stated.
+        remarks: What to warn of, if this table is the one that is read.
     """
 
     label: str
@@ -38,6 +51,7 @@ class Source:
     chunks: Callable[[list[str]], Iterator[Chunk]]
     place: str = "row"
     conventions: Mapping[str, str] = field(default_factory=dict)
+    remarks: Sequence[str] = ()
 
 
 def row_ranges(n_rows: int, row_bytes: int) -> Iterator[slice]:
@@ -51,34 +65,29 @@ def array_source(
     units: Mapping[str, Any],
     pieces: Callable[[], Iterator[Mapping[str, Any]]],
     conventions: Mapping[str, str] | None = None,
+    remarks: Sequence[str] = (),
 ) -> Source:
     """A source from a function that yields the table in pieces, each an array per column."""
 
     def chunks(names: list[str]) -> Iterator[Chunk]:
         start = 1
         for piece in pieces():
-            numbers = {name: _as_numbers(_masked(piece, name), label, name, start) for name in names}
+            numbers = {name: _as_numbers(_masked(piece, name), label, name) for name in names}
             places = np.arange(start, start + len(next(iter(piece.values()))))
             yield Chunk(numbers, places, lambda rows, p=piece: {n: _flat(v)[rows] for n, v in p.items()})  # type: ignore[misc]
             start += len(places)
 
-    stated = {name: str(unit).strip() or None if unit is not None else None for name, unit in units.items()}
-    return Source(label, format, stated, chunks, conventions=conventions or {})
+    stated = {
+        name: str(unit).strip() if unit is not None and plain(str(unit)) else None
+        for name, unit in units.items()
+    }
+    return Source(label, format, stated, chunks, "row", conventions or {}, remarks)
 
 
-def memory_source(label: str, format: str, columns: Mapping[str, Any], units: Mapping[str, Any]) -> Source:
-    """A source from arrays in memory, or mapped to it."""
-    if (
-        len(lengths := {len(values) if np.ndim(values) else None for values in columns.values()}) != 1
-        or None in lengths
-    ):
-        raise InputError(f"{label}: its columns must be arrays of one length")
-
-    def pieces() -> Iterator[Mapping[str, Any]]:
-        for rows in row_ranges(next(iter(lengths)) or 0, 8):
-            yield {name: values[rows] for name, values in columns.items()}
-
-    return array_source(label, format, {name: units.get(name) for name in columns}, pieces)
+def index_name(name: Any, columns: Collection[str]) -> str:
+    """What to call a DataFrame's index as a column."""
+    wanted = "index" if name is None or str(name) in columns else str(name)
+    return distinct_names([*columns, wanted])[-1]
 
 
 def _masked(piece: Mapping[str, Any], name: str) -> Any:
@@ -86,32 +95,40 @@ def _masked(piece: Mapping[str, Any], name: str) -> Any:
     return np.ma.array(piece[name], mask=piece[f"{name}.mask"]) if f"{name}.mask" in piece else piece[name]
 
 
-def of_commonest_length(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """The columns among a group of arrays, without any metadata beside them."""
-    lengths = [len(array) for array in arrays.values()]
-    length = max(lengths, key=lambda n: (lengths.count(n), n), default=0)
-    return {name: array for name, array in arrays.items() if len(array) == length}
+def columns_among(arrays: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The columns among a group of arrays, and remarks on any other array that may have been meant as one."""
+    lengths = [len(array) for array in arrays.values() if array.shape and array.shape[1:] in ((), (1,))]
+    length = max(lengths, key=lambda n: (lengths.count(n), n), default=None)
+    columns = {}
+    remarks = []
+    for name, array in arrays.items():
+        shape = array.shape or ()
+        if shape[:1] == (length,) and math.prod(shape[1:]) <= MOST_COMPONENTS:
+            columns[name] = array
+        elif shape[:1] == (length,) or recognise(name)[0]:
+            remarks.append(f"left out {name}, which has the shape {shape} beside columns of {length} rows")
+    return columns, remarks
 
 
 def _flat(values: Any) -> Any:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _as_numbers(values: Any, label: str, name: str, start: int) -> Floats:
+def _as_numbers(values: Any, label: str, name: str) -> Floats:
     values = _flat(values)
     if values.ndim != 1 or values.dtype.kind not in "fiuOSU":
         raise InputError(f"{label}: column {name!r} must hold one real number per row")
     try:
         return np.ascontiguousarray(np.ma.filled(values.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError):
-        for row, value in enumerate(values.tolist(), start):
-            try:
-                float(value)
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"{label}, row {row}: {name} is {value!r:.40}, but must be a number"
-                ) from None
-        raise
+        return np.array([_as_number(value) for value in values.tolist()])
+
+
+def _as_number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def astropy_header(text: str) -> dict[str, Any]:

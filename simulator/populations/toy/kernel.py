@@ -1,5 +1,7 @@
 """Numba kernels that draw the toy population's binaries one bin at a time, and threshold them.
 
+They follow "Drawing binaries" and equation (S) of docs/method.md.
+
 y = (a / a_max)^p is uniform, with p = α + 1. For a total mass M, a bin is an interval of y whose start
 and width both scale as (M / M₀)^(p/3), with M₀ any pivot mass. A candidate takes y from a window that starts
 with the bin and scales as exp[(p/3)(M / M₀ - 1)], which is never less, and is kept if it lies in the bin.
@@ -12,30 +14,30 @@ from typing import Any
 import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
-from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints
-from ..philox import Stream, philox, unit_float
-from ..split_kernels import kernel, peel
-from ..vector_math import FASTMATH, exp2, inline, log2, minus_log, normal_quantile
+from ...runtime.arrays import Floats, Ints, Singles
+from ...runtime.philox import Stream, philox, unit_float
+from ...runtime.vector_math import FASTMATH, exp2, inline, log2, minus_log, normal_quantile
+from ...split.kernels import absorb, kernel, random_boost
 from . import laws
 
 CHUNK = 512
 """Candidates drawn at once. Their columns stay in the L1 cache."""
 LANES = 32
 """Chunks are padded to a multiple of this, so that no candidate is left to a scalar loop."""
-MASS_1, MASS_2, CLOSENESS, DISTANCE, POWER = (i * CHUNK for i in range(5))
+MASS_1, MASS_2, CLOSENESS, DISTANCE, POWER, MARGIN = (i * CHUNK for i in range(6))
 """Where each column starts in a chunk. Closeness is a_max / a, and power is (m1 m2 closeness / d)²."""
 
 GALAXY = np.dtype(
     [("key", uint64), ("ratio", np.float64), ("bulge_words", uint32)]
     + [(name, float32) for name in ("mass_mean", "mass_std", "mass_below", "mass_above", "pivot")]
-    + [(name, float32) for name in ("exponent", "y_min", "bulge_radius", "disk_scale")],
+    + [(name, float32) for name in ("exponent", "y_min", "bulge_radius", "disk_scale", "softness")],
     align=True,
 )
 BIN = np.dtype(
     [
         ("candidates", np.int64),
+        ("expected", np.float64),
         ("noise", np.float64),
         ("start", float32),
         ("width", float32),
@@ -45,15 +47,18 @@ BIN = np.dtype(
 )
 """Noise is in units of power. Start and width are those of the bin, in y, at the pivot mass."""
 
-Singles = NDArray[float32]
-_ONE, _HALF, _LOG2_E = float32(1), float32(0.5), float32(np.log2(np.e))
+_ONE = float32(1)
+_HALF = float32(0.5)
+_LOG2_E = float32(np.log2(np.e))
 _BINARIES = int(Stream.BINARIES)
+_SCATTER = int(Stream.SCATTER)
 
 
 @inline
 def _mass(word: uint32, mean: float32, std: float32, below: float32, above: float32) -> float32:
     inside = _ONE - below - above
-    lower, upper = below + inside * unit_float(word), above + inside * unit_float(uint32(~word))
+    lower = below + inside * unit_float(word)
+    upper = above + inside * unit_float(uint32(~word))
     mass = mean + std * normal_quantile(lower - upper, minus_log(float32(4) * lower * upper))
     return min(max(mass, float32(laws.MASS_MIN)), float32(laws.MASS_MAX))
 
@@ -78,27 +83,44 @@ def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
     """Fill `out` with one chunk of a bin's candidates and return its length. Rejects get no power."""
     count = min(CHUNK, bin_.candidates - chunk * CHUNK)
     padded = (count + LANES - 1) // LANES * LANES
-    key, number, words = galaxy.key, uint32(bin_.number), out.view(uint32)
+    key = galaxy.key
+    number = uint32(bin_.number)
+    words = out.view(uint32)
     for i in range(padded):
         a, b, c, d = philox(key, uint32(i), uint32(chunk), number, uint32(_BINARIES))
-        words[MASS_1 + i], words[MASS_2 + i], words[CLOSENESS + i], words[DISTANCE + i] = a, b, c, d
+        words[MASS_1 + i] = a
+        words[MASS_2 + i] = b
+        words[CLOSENESS + i] = c
+        words[DISTANCE + i] = d
 
     # One short loop per column: each fits the vector registers, which one long loop would not.
-    mean, std, below, above = galaxy.mass_mean, galaxy.mass_std, galaxy.mass_below, galaxy.mass_above
+    mean = galaxy.mass_mean
+    std = galaxy.mass_std
+    below = galaxy.mass_below
+    above = galaxy.mass_above
     for i in range(padded):
         out[MASS_1 + i] = _mass(float32(out[MASS_1 + i]).view(uint32), mean, std, below, above)
     for i in range(padded):
         out[MASS_2 + i] = _mass(float32(out[MASS_2 + i]).view(uint32), mean, std, below, above)
-    bulge_words, radius, scale = galaxy.bulge_words, galaxy.bulge_radius, galaxy.disk_scale
+    bulge_words = galaxy.bulge_words
+    radius = galaxy.bulge_radius
+    scale = galaxy.disk_scale
     for i in range(padded):
         out[DISTANCE + i] = _distance(float32(out[DISTANCE + i]).view(uint32), bulge_words, radius, scale)
 
-    tilt, inverse_exponent, y_min = galaxy.exponent / float32(3), _ONE / galaxy.exponent, galaxy.y_min
-    bin_start, bin_width, per_pivot = bin_.start, bin_.width, _ONE / galaxy.pivot
+    tilt = galaxy.exponent / float32(3)
+    inverse_exponent = _ONE / galaxy.exponent
+    y_min = galaxy.y_min
+    bin_start = bin_.start
+    bin_width = bin_.width
+    per_pivot = _ONE / galaxy.pivot
     for i in range(padded):
-        mass_1, mass_2, distance = out[MASS_1 + i], out[MASS_2 + i], out[DISTANCE + i]
+        mass_1 = out[MASS_1 + i]
+        mass_2 = out[MASS_2 + i]
+        distance = out[DISTANCE + i]
         mass = (mass_1 + mass_2) * per_pivot
-        stretch, window = exp2(tilt * log2(mass)), bin_width * exp2(tilt * _LOG2_E * (mass - _ONE))
+        stretch = exp2(tilt * log2(mass))
+        window = bin_width * exp2(tilt * _LOG2_E * (mass - _ONE))
         offset = window * unit_float(float32(out[CLOSENESS + i]).view(uint32))
         y = stretch * bin_start + offset
         closeness = exp2(-inverse_exponent * log2(y))
@@ -106,27 +128,13 @@ def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
         kept = allowed & (offset <= stretch * bin_width)
         amplitude = mass_1 * mass_2 * closeness / max(distance, float32(laws.DISTANCE_MIN))
         out[CLOSENESS + i] = closeness
-        out[POWER + i] = amplitude * amplitude if kept else float32(0)
+        out[POWER + i] = out[MARGIN + i] = amplitude * amplitude if kept else float32(0)
+    softness = galaxy.softness
+    for i in range(padded if softness else 0):
+        out[MARGIN + i] *= random_boost(
+            philox(key, uint32(i), uint32(chunk), number, uint32(_SCATTER))[0], softness
+        )
     return count
-
-
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"})
-def _sum_faint(power: Singles, cut: float32) -> float:
-    total = 0.0
-    for i in range(len(power)):
-        total += np.float64(power[i] if power[i] < cut else float32(0))
-    return total
-
-
-@kernel
-def _keep_loud(power: Any, cut: float, loud: Floats, count: int) -> int:
-    """Append the powers at or above `cut` to the first `count` of `loud`, with no branch to mispredict."""
-    end = uint64(count)
-    for i in range(len(power)):
-        value = power[i]
-        loud[end] = value
-        end += uint64(value >= cut)
-    return int(end)
 
 
 @kernel
@@ -135,39 +143,33 @@ def split_bins(
 ) -> None:
     """Draw and threshold the cells `first` to `last` of the flattened (galaxies, bins) arrays."""
     n_bins = bins.shape[1]
-    columns = np.empty(POWER + CHUNK, float32)
+    columns = np.empty(MARGIN + CHUNK, float32)
+    room = np.empty((2, 4 * CHUNK))
     for cell in range(first, last):
         g, j = divmod(cell, n_bins)
-        galaxy, bin_ = galaxies[g], bins[g, j]
-        loud = np.empty(4 * CHUNK)
+        galaxy = galaxies[g]
+        bin_ = bins[g, j]
         n_chunks = (bin_.candidates + CHUNK - 1) // CHUNK
-        n_loud, faint, cut = 0, 0.0, np.inf
+        state = room, 0, 0.0
         for chunk in range(n_chunks):
-            power = columns[POWER : POWER + _draw_chunk(galaxy, bin_, chunk, columns)]
-            # Rounded down, so that no binary is called faint that the exact cut would keep.
-            surely_faint = float32(galaxy.ratio * (bin_.noise + faint) * (1 - 1e-6))
-            faint += _sum_faint(power, surely_faint)
-            n_loud = _keep_loud(power, surely_faint, loud, n_loud)
-            if n_loud + CHUNK > len(loud) or chunk == n_chunks - 1:
-                cut, unresolved = peel(loud[:n_loud], bin_.noise + faint, galaxy.ratio)
-                faint += unresolved
-                n_loud = _keep_loud(loud[:n_loud], cut, loud, 0)
-                if 2 * n_loud > len(loud):
-                    loud = np.concatenate((loud, loud))
-        n_resolved[g, j], foreground[g, j] = n_loud, faint
-        cuts[g, j] = min(loud[:n_loud]) if n_loud else np.inf
+            n = _draw_chunk(galaxy, bin_, chunk, columns)
+            drawn = columns[MARGIN : MARGIN + n], columns[POWER : POWER + n]
+            state = absorb(*drawn, bin_.noise, galaxy.ratio, state, chunk == n_chunks - 1)
+        loud, n_resolved[g, j], foreground[g, j] = state
+        cuts[g, j] = loud[0, : n_resolved[g, j]].min() if n_resolved[g, j] else np.inf
 
 
 @kernel
 def redraw_resolved(galaxy: Any, bins: Any, cuts: Floats, total: int) -> Floats:
-    """Draw one galaxy again, and return the first four columns of the binaries at or above `cuts`."""
-    columns = np.empty(POWER + CHUNK, float32)
-    resolved, count = np.empty((4, total)), 0
+    """Draw one galaxy again, and return the columns of the binaries whose margin reaches `cuts`."""
+    columns = np.empty(MARGIN + CHUNK, float32)
+    resolved = np.empty((6, total))
+    count = 0
     for j in range(len(bins)):
         for chunk in range((bins[j].candidates + CHUNK - 1) // CHUNK):
             for i in range(_draw_chunk(galaxy, bins[j], chunk, columns)):
-                if columns[POWER + i] >= cuts[j] and count < total:
-                    for column in range(4):
+                if columns[MARGIN + i] >= cuts[j] and count < total:
+                    for column in range(6):
                         resolved[column, count] = columns[column * CHUNK + i]
                     count += 1
     return resolved[:, :count]

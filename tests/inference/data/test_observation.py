@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gbflow.inference import Observation, observe
-from gbflow.inference.observation import EXAMPLE
+from gbflow.inference.data.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
 
 
@@ -58,7 +58,7 @@ def test_binaries_outside_the_grid_are_left_out_with_a_warning(observation, tabl
         (0, "0.002825,nan,0.2", "line 2: psd is 'nan'"),
         (0, "0.002825,1e-38,0", "line 2: sigma_dex is 0"),
         (0, "0.00283,1e-38,0.2", "line 2: frequency is 0.00283, but the rows must be the bin centres"),
-        (0, "", "has 7 rows, but the grid has 8 bins"),
+        (0, "", "has 7 rows .* the grid's 8 bins"),
         (1, "1.5,0.6,0.0011,8", "line 2: mass_1 is 1.5, but the population has only 0.17 to 1.44"),
         (1, "0.6,0.6,0.5,8", "line 2: separation is 0.5"),
         (1, "0.6,0.6,0.00081,0", "line 2: distance is 0"),

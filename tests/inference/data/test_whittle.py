@@ -1,6 +1,3 @@
-import sys
-from unittest.mock import MagicMock
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Whittle
-from gbflow.simulator import Detector, InputError, Problem, tdi
+from gbflow.simulator import Detector, InputError, Problem
+from gbflow.simulator.physics import tdi
 
 PROBLEM = Problem(grid={"f_min": 1e-3, "f_max": 1.2e-3})
 SEGMENT = 2e5
@@ -34,15 +32,10 @@ def pooled_log_likelihood(whittle, residual, foreground, squares):
 
 @pytest.mark.parametrize("generation", [1, 2])
 @pytest.mark.parametrize("channels", ["XYZ", "AET"])
-def test_noise_and_foreground_are_those_of_lisaanalysistools(channels, generation, monkeypatch):
-    # Its compiled orbits play no part in a noise curve, and crash some processors on import.
-    for name in ("lisatools_backend_cpu", "lisatools_backend_cpu.pycppdetector"):
-        monkeypatch.setitem(sys.modules, name, MagicMock())
-    from lisatools import detector, sensitivity
-
-    frequency = WIDE.grid.centres[::200]
+def test_noise_and_foreground_are_those_of_lisaanalysistools(channels, generation, data):
+    theirs = np.genfromtxt(data / "tdi_noise.csv", delimiter=",", names=True, skip_header=2)
+    frequency = theirs["frequency"]
     whittle = Whittle(frequency, 1e6, WIDE, channels=channels, generation=generation)
-    model = detector.LISAModel((1.5e-11 * 0.8) ** 2, (3e-15 * 1.3) ** 2, detector.DefaultOrbits(), "test")
     noise = {"oms_noise": 0.8, "acceleration_noise": 1.3}
     ours = whittle.covariance(0, noise)
     added = whittle.covariance(1e-36, noise) - ours
@@ -52,13 +45,10 @@ def test_noise_and_foreground_are_those_of_lisaanalysistools(channels, generatio
         else {"A": (0, 0), "E": (1, 1), "T": (2, 2)}
     )
     for name, (i, k) in entries.items():
-        theirs = getattr(sensitivity, f"{name}{generation}TDISens")
-        np.testing.assert_allclose(ours[:, i, k], theirs.get_Sn(frequency, model=model), rtol=1e-7)
+        np.testing.assert_allclose(ours[:, i, k], theirs[f"{name}{generation}"], rtol=1e-7)
         if generation == 1 and name != "T":  # their response is the long-wavelength one, which has no T
             low = frequency < 2e-3
-            np.testing.assert_allclose(
-                added[low, i, k], theirs.stochastic_transform(frequency[low], 1e-36), rtol=5e-3
-            )
+            np.testing.assert_allclose(added[low, i, k], theirs[f"{name}1_foreground"][low], rtol=5e-3)
 
 
 def test_the_response_follows_its_long_wavelength_series():

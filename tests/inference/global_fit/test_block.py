@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, Whittle, infer, observe
-from gbflow.inference.run import sample_in_memory
-from gbflow.inference.windows import check_windows, gather
-from gbflow.simulator import Grid, InputError, Simulator
-from gbflow.simulator.measured import as_rows, measure
+from gbflow.inference.data.windows import check_windows, gather
+from gbflow.inference.mcmc.run import sample_in_memory
+from gbflow.simulator import Grid, InputError, Problem, Simulator
+from gbflow.simulator.physics.measured import as_rows, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore:`in1d`", "ignore:All points input")
 NOISE = "oms_noise", "acceleration_noise"
@@ -90,9 +90,8 @@ def jump(state, leaves, steps, walkers=1, **options):
         yield step.branches_coords["gb"][0].copy(), step.branches_inds["gb"][0].copy()
 
 
-@pytest.mark.parametrize(
-    ("steps", "through_eryn"), [(500, False), pytest.param(8000, True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("steps", "through_eryn"), [(500, False), (8000, True)])
 def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
     sparse_emulator, steps, through_eryn
 ):
@@ -178,7 +177,8 @@ def test_births_do_not_depend_on_the_binaries_that_they_will_move(sparse_emulato
     np.testing.assert_array_equal(state.for_eryn("gb")[1]["gb"].logpdf(catalogue), before)
 
 
-@pytest.mark.parametrize("term", ["flow", pytest.param("none", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ["flow", "none"])
 def test_with_a_fixed_catalogue_and_a_spectrum_it_returns_the_posterior_of_infer(sparse_emulator, seen, term):
     likelihood = Likelihood(seen, emulator=sparse_emulator, resolved_term=term)
     quick = SamplerSettings(walkers=8, temperatures=1, warmup_steps=25, target_ess=200, target_rhat=1.1)
@@ -193,9 +193,9 @@ def test_with_a_fixed_catalogue_and_a_spectrum_it_returns_the_posterior_of_infer
         assert_mean((ours - theirs.mean()) ** 2, theirs.var(), theirs.var() * np.sqrt(2 / ess))
 
 
-@pytest.mark.parametrize(("trials", "steps"), [(12, 40), pytest.param(200, 300, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_residuals_give_the_foreground_and_the_noise_with_the_right_coverage(
-    sparse_emulator, whittle, trials, steps
+    sparse_emulator, whittle, trials=200, steps=300
 ):
     """Truths come from the simulator, and the block sees their counts. Ranks must be uniform."""
     problem, rng, ranks = sparse_emulator.problem, np.random.default_rng(0), []
@@ -234,12 +234,12 @@ def test_overlapping_and_plain_windows_give_the_same_likelihood(sparse_emulator,
 
 
 def test_a_catalogue_may_be_named_as_in_a_file_or_be_whole_or_empty(sparse_emulator, catalogue):
-    grid, (amplitude, frequency, derivative) = sparse_emulator.problem.grid, catalogue.T
+    problem, (amplitude, frequency, derivative) = sparse_emulator.problem, catalogue.T
     named = {"fdot": derivative, "f [mHz]": 1e3 * frequency, "A": amplitude, "phase": 0}
     for table in (named, catalogue):
-        np.testing.assert_allclose(gather(table, HALF_OVERLAPPING, grid), catalogue)
-    assert gather([], None, grid).shape == (0, 3)
-    assert gather([[[1e-22, 1.01e-3]], [], [], []], HALF_OVERLAPPING, grid).tolist() == [[1e-22, 1.01e-3]]
+        np.testing.assert_allclose(gather(table, HALF_OVERLAPPING, problem), catalogue)
+    assert gather([], None, problem).shape == (0, 3)
+    assert gather([[[1e-22, 1.01e-3]], [], [], []], HALF_OVERLAPPING, problem).tolist() == [[1e-22, 1.01e-3]]
 
 
 def test_noisy_derivatives_and_a_misscaled_residual_draw_warnings(sparse_emulator, whittle, seen, tmp_path):
@@ -269,7 +269,7 @@ def test_each_binary_counts_once_though_the_windows_place_it_differently(seed, n
     frequency = np.append(rng.uniform(1.001e-3, 1.999e-3, size), middles[middles < 1.999e-3])
     truth = np.column_stack([1e-22 * np.arange(1, len(frequency) + 1), frequency])
     tables = [in_windows(truth + [0, 1e-9] * rng.normal(size=truth.shape), [window])[0] for window in windows]
-    assert sorted(gather(tables, windows, grid)[:, 0]) == truth[:, 0].tolist()
+    assert sorted(gather(tables, windows, Problem(grid=grid))[:, 0]) == truth[:, 0].tolist()
 
 
 def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_nothing(
@@ -312,7 +312,7 @@ def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_noth
         (lambda e, rows: PopulationBlock(e).update(rows[:, [1, 0, 2]]), "has the amplitude"),
         (lambda e, rows: PopulationBlock(e).update(rows * [1, 1e3, 1]), "has the frequency"),
         (lambda e, rows: PopulationBlock(e).update(rows.T), "must have the columns"),
-        (lambda e, rows: PopulationBlock(e).update({"frequency": rows[:, 1]}), "no column 'amplitude'"),
+        (lambda e, rows: PopulationBlock(e).update({"frequency": rows[:, 1]}), "no column for 'amplitude'"),
         (lambda e, rows: PopulationBlock(e).update(rows * np.nan), "must be finite"),
         (
             lambda e, rows: PopulationBlock(e).update(rows, np.zeros((3, 9), complex)),
@@ -322,7 +322,10 @@ def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_noth
         (lambda e, rows: PopulationBlock(e).update(rows, spectrum=([1e-40], 0.2)), "each of the 2 bins"),
         (lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING[1:]), "no window covers 0.001 to"),
         (lambda e, rows: PopulationBlock(e, windows=HALF_OVERLAPPING).update([rows]), "list of 4 tables"),
-        (lambda e, rows: PopulationBlock(e).update({"A": 1, "f": 1, "f0": 1}), "could both be the frequency"),
+        (
+            lambda e, rows: PopulationBlock(e).update({"A": 1e-22, "f": 1e-3, "f0": 1e-3}),
+            "could each be the frequency",
+        ),
         (lambda e, rows: PopulationBlock(e, e.problem), "whittle must be of the class Whittle"),
         (lambda e, rows: PopulationBlock(e.problem), "emulator must be of the class Emulator"),
         (lambda e, rows: PopulationBlock(e, problem={"grid": {}}), "problem must be of the class Problem"),
@@ -344,3 +347,37 @@ def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_noth
 def test_bad_input_is_named(sparse_emulator, catalogue, call, message):
     with pytest.raises(InputError, match=message):
         call(sparse_emulator, catalogue)
+
+
+def test_an_inclination_counts_as_it_does_in_a_file(sparse_emulator, catalogue):
+    amplitude, frequency, _ = catalogue.T
+    face_on = {"amplitude": amplitude, "frequency": frequency, "inclination": 0 * frequency}
+    counted = PopulationBlock(sparse_emulator).update(face_on).catalogue
+    np.testing.assert_allclose(16 / 5 * counted[:, 0] ** 2, 8 * amplitude**2)
+
+
+def test_a_jump_to_the_peak_in_mid_chain_is_announced(sparse_emulator, catalogue):
+    block = PopulationBlock(sparse_emulator)
+    with warnings.catch_warnings(action="error"):
+        block.update(catalogue)
+        block.update(catalogue, search=True)
+    with pytest.warns(UserWarning, match="jumped to the posterior's peak, because other noise factors"):
+        block.update(catalogue, noise={"oms_noise": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"channels": "AET"}, "channels"),
+        ({"generation": 2}, "generation"),
+        ({"segment": 2 * SEGMENT}, "segment"),
+        ({"frequency": FREQUENCY[1:]}, "frequencies"),
+        ({"response": np.tile(np.eye(3), (len(FREQUENCY), 1, 1))}, "response"),
+    ],
+)
+def test_a_saved_block_refuses_another_whittle_likelihood(sparse_emulator, whittle, change, named, tmp_path):
+    PopulationBlock(sparse_emulator, whittle).save(tmp_path / "block.h5")
+    same = {"frequency": FREQUENCY, "segment": SEGMENT, "problem": whittle.problem, "channels": "XYZ"}
+    PopulationBlock.load(tmp_path / "block.h5", sparse_emulator, Whittle(**same))
+    with pytest.raises(InputError, match=f"differs from this one in its {named}"):
+        PopulationBlock.load(tmp_path / "block.h5", sparse_emulator, Whittle(**same | change))

@@ -9,8 +9,9 @@ import pytest
 from filelock import FileLock
 from scipy import special
 
-from gbflow.inference import Chain, Likelihood, SamplerSettings, compare, infer, run
-from gbflow.inference.eryn_bridge import run_block
+from gbflow.inference import Chain, Likelihood, SamplerSettings, compare, infer
+from gbflow.inference.mcmc import run
+from gbflow.inference.mcmc.eryn_bridge import run_block
 from gbflow.simulator import InputError
 
 SHORT = SamplerSettings(walkers=8, search_generations=5, warmup_steps=50, max_steps=75)

@@ -2,13 +2,15 @@ import json
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from gbflow.emulator import Emulator
-from gbflow.inference import Calibration, SamplerSettings, calibrate, calibration
+from gbflow.inference import Calibration, SamplerSettings, calibrate
+from gbflow.inference.results import calibration
 from gbflow.simulator import InputError, Problem
 
 SHORT = SamplerSettings(walkers=16, temperatures=1, search_generations=6, warmup_steps=25, max_steps=25)
+FALSE_ALARM = 1e-4
 
 
 def gaussian_calibration(seed, bias=0.0, width=1.0):
@@ -27,13 +29,16 @@ def gaussian_calibration(seed, bias=0.0, width=1.0):
     return Calibration({"problem": Problem().to_dict()}, galaxies)
 
 
+@pytest.mark.slow
 def test_a_right_posterior_fails_no_more_often_than_stated():
-    assert sum(not gaussian_calibration(seed).passed for seed in range(100)) <= 6  # 1 expected
+    failures = sum(not gaussian_calibration(seed).passed for seed in range(300))
+    assert failures <= stats.binom.isf(FALSE_ALARM, 300, calibration.FALSE_ALARMS)
 
 
 @pytest.mark.parametrize("fault", [{"bias": 0.4}, {"width": 0.7}, {"width": 1.5}], ids=str)
 def test_a_wrong_posterior_fails(fault):
-    assert not gaussian_calibration(0, **fault).passed
+    """Each fault moves a statistic of all six parameters by over 4.5 σ, and 3.5 σ in one fails it."""
+    assert not any(gaussian_calibration(seed, **fault).passed for seed in range(5))
 
 
 def test_a_biased_emulator_fails(emulator_file, tmp_path):
@@ -45,8 +50,11 @@ def test_a_biased_emulator_fails(emulator_file, tmp_path):
 
 @pytest.mark.slow
 def test_the_exact_likelihood_passes(small_problem, tmp_path):
-    exact = calibrate(tmp_path, "exact", galaxies=20, settings=SHORT, problem=small_problem)
-    assert min(p for row in exact.summary().values() for p in row["p_values"].values()) > 1e-5
+    exact = calibrate(tmp_path, "exact", galaxies=100, problem=small_problem)
+    p_values = [p for row in exact.summary().values() for p in row["p_values"].values()]
+    assert min(p_values) > FALSE_ALARM / len(p_values)
+    pulls = np.array([[row["pull_mean"], row["pull_std"] - 1] for row in exact.summary().values()])
+    assert (np.abs(pulls) < 4 / np.sqrt([100, 200])).all()
 
 
 def test_it_resumes_and_extends_to_the_same_ranks(emulator, tmp_path, monkeypatch):

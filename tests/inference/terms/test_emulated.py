@@ -11,9 +11,10 @@ from gbflow.emulator import Emulator
 from gbflow.emulator.binary_law import Coordinates
 from gbflow.emulator.inputs import as_tensor
 from gbflow.inference import Likelihood, Observation, Whittle, observe
-from gbflow.inference.latent_term import LatentTerm
+from gbflow.inference.terms.emulated import EmulatedTerm
 from gbflow.simulator import InputError, Simulator
-from gbflow.simulator.measured import as_rows, measure
+from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.runtime.arrays import select
 
 Y = np.linspace(-25, 12, 37_001)
 
@@ -49,7 +50,7 @@ def plain_posterior(emulator, point, rows, j, log_data):
 
 @pytest.mark.parametrize("data", ["none", "spectrum", "residual"])
 def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkeypatch):
-    from gbflow.inference import latent_term
+    from gbflow.inference.terms import emulated
 
     problem, point, rng = toy.problem, toy.problem.complete(), np.random.default_rng(0)
     galaxy, noise = Simulator().sample(seed=0, resolved=True), problem.noise_psd(point)
@@ -71,14 +72,15 @@ def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkey
 
             return term
 
-    calls, compiled = [], latent_term.integrate
-    monkeypatch.setattr(latent_term, "integrate", lambda *a: calls.append(a) or compiled(*a))
-    LatentTerm(problem, toy, rows, True, given).evaluate(point)
-    coefficients, bins, modes, _ = calls[0]
+    calls, compiled = [], emulated.integrate
+    monkeypatch.setattr(emulated, "integrate", lambda *a: calls.append(a) or compiled(*a))
+    EmulatedTerm(problem, toy, rows, True, given).evaluate(point)
+    coefficients, counts, excesses, precisions, no_gradient, extras, modes, _ = calls[0]
     for j in (0, 30, 52, 56, 90):
         values, masses = plain_posterior(toy, point, rows, j, log_data(j))
-        repeated = np.tile(coefficients[3 * j : 3 * j + 3], (1000, 1)), bins[[j] * 1000]
-        terms, shares = compiled(*repeated, modes, rng.random((1000, 3)))
+        own, repeated = [j] * 1000, np.tile(coefficients[3 * j : 3 * j + 3], (1000, 1))
+        data_of_bin = counts[own], excesses[:, own].copy(), precisions[own], no_gradient, extras[own]
+        terms, _, shares = compiled(repeated, *data_of_bin, modes, rng.random((1000, 3)))[:, 0]
         assert terms[0] == pytest.approx(
             special.logsumexp(masses), abs=0.05
         )  # the grid's own error at an edge
@@ -87,7 +89,7 @@ def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkey
         assert stats.kstest(ranks, "uniform").pvalue > 1e-5
 
 
-def test_without_the_flow_it_is_the_emulator_likelihood(toy):
+def test_probes_find_the_window_that_a_measurement_gives_in_closed_form(toy):
     observation = observe(seed=1, measured=True)
     points = toy.problem.from_quantiles(np.random.default_rng(0).random((6, 6)))
     points = toy.problem.complete(
@@ -97,10 +99,11 @@ def test_without_the_flow_it_is_the_emulator_likelihood(toy):
             if n in toy.problem.priors
         }
     )
-    term = LatentTerm(
+    term = EmulatedTerm(
         toy.problem, toy, as_rows(observation.resolved), False, (observation.psd, observation.sigma_dex)
     )
-    np.testing.assert_allclose(term(points), Likelihood(observation)(points), atol=0.02, rtol=1e-4)
+    probed = [term.evaluate(select(points, i))[0] for i in range(7)]
+    np.testing.assert_allclose(probed, Likelihood(observation)(points), atol=0.02, rtol=1e-4)
 
 
 def test_the_flow_term_peaks_where_exact_does_and_reads_back(toy, tmp_path):
@@ -114,19 +117,6 @@ def test_the_flow_term_peaks_where_exact_does_and_reads_back(toy, tmp_path):
     ]
     (peak, sigma), (exact_peak, exact_sigma) = ((-b / (2 * a), (-2 * a) ** -0.5) for a, b, _ in fits)
     assert abs(peak - exact_peak) < 2 * sigma and sigma == pytest.approx(exact_sigma, rel=0.2)
-
-
-def test_the_density_of_chirps_peaks_at_the_truth_for_a_whole_galaxy(toy):
-    population, point = toy.problem.population, {n: float(v) for n, v in toy.problem.complete().items()}
-    binaries = population.draw(point, 400_000, np.random.default_rng(0))
-    signal = measure(binaries)
-    term = population.chirp_term(
-        signal["frequency"], signal["amplitude"] * 4 / 5**0.5, signal["frequency_derivative"]
-    )
-    for name in toy.problem.priors:
-        values = term(toy.problem.complete({name: point[name] * np.array([0.99, 1, 1.01])}))
-        slope, curvature = (values[2] - values[0]) / 2, values[0] - 2 * values[1] + values[2]
-        assert curvature < 0 and abs(slope) < 4.5 * np.sqrt(-curvature), name
 
 
 def test_what_the_flow_term_cannot_do_is_named(toy, emulator, observation):

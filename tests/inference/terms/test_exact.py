@@ -5,11 +5,12 @@ import pytest
 from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, infer, observe
-from gbflow.inference.exact_kernel import log_saddle_density
-from gbflow.inference.exact_term import ExactTerm
-from gbflow.simulator import InputError, Problem, Simulator, waveform
-from gbflow.simulator.draws import flatten
-from gbflow.simulator.population import POWER_CELL
+from gbflow.inference.terms.exact import ExactTerm
+from gbflow.inference.terms.exact_kernel import log_saddle_density
+from gbflow.simulator import InputError, Problem, Simulator
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.populations.table import CELL
+from gbflow.simulator.split.draws import flatten
 
 
 def one_bin(f_min, width, **parameters):
@@ -38,7 +39,7 @@ def table_beneath(problem, psd):
     table = problem.population.power_table(problem.grid)
     (shares,), (weights,) = table.evaluate(flatten(problem.complete()))
     edges, log_strain = (
-        POWER_CELL * np.arange(shares.shape[1] + 1),
+        CELL * np.arange(shares.shape[1] + 1),
         np.log(psd / problem.psd_per_strain_squared),
     )
     return sum(
@@ -146,6 +147,7 @@ def signal_only(observation):
 
 
 @pytest.mark.parametrize("term", ["conditional", "none"])
+@pytest.mark.slow
 def test_it_is_normalised_so_the_score_has_no_bias(term):
     """Any missing factor that depends on a parameter would give its gradient a mean."""
     free = {"n_binaries": "free", "mass_std": 0.15}

@@ -6,19 +6,32 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
+from torch.nn.functional import softplus
 
 from gbflow.emulator import Emulator
 from gbflow.emulator.law import BinLaw, n_coefficients
-from gbflow.inference import Likelihood, marginal_terms, observe
-from gbflow.inference.flow_kernel import log_bin_likelihoods
-from gbflow.inference.flow_term import log_bin_likelihood
-from gbflow.simulator import InputError, Simulator, waveform
+from gbflow.inference import Likelihood, observe
+from gbflow.inference.terms import drawn
+from gbflow.inference.terms.emulated_kernel import integrate as compiled
+from gbflow.inference.terms.evidence import EXTRA
+from gbflow.simulator import InputError, Simulator
+from gbflow.simulator.physics import waveform
 
 
-def test_the_count_term_is_the_negative_binomial():
+def test_the_count_term_is_poisson_averaged_over_the_mean_s_posterior():
     totals = np.array([[12000, 12300, 11900, 12500, 12100], [0, 0, 1, 0, 2]])
-    expected = stats.nbinom.logpmf(12130, 3 + totals.sum(axis=1), 5.001 / 6.001)
-    np.testing.assert_allclose(marginal_terms.count_term(12130, totals), expected, rtol=1e-10)
+    mean = np.linspace(11_000, 13_500, 20_001)
+    joint = stats.poisson.pmf(12130, mean) * stats.gamma.pdf(mean, 3 + totals[0].sum(), scale=1 / 5.001)
+    values = drawn.count_term(12130, totals)
+    assert values[0] == pytest.approx(np.log(integrate.trapezoid(joint, mean)), abs=1e-6)
+    assert -np.inf < values[1] < -1e4
+
+
+def log_bins(coefficients, count, excess, sigma, gradient=None):
+    """ln ∫ q(N, S) exp(-r² / 2) dS, and its derivative by the excess."""
+    rows = coefficients.astype(np.float32).reshape(-1, coefficients.shape[-1])
+    gradient = rows[:0] if gradient is None else gradient
+    return compiled(rows, count, excess, sigma**-2.0, gradient, np.empty(0, EXTRA), *np.empty((2, 0, 3)))[:2]
 
 
 @pytest.mark.parametrize("n", [2, 5, 200])
@@ -34,7 +47,7 @@ def test_the_spectrum_term_is_the_student_t_convolved_with_the_error(n, offset, 
     )
     x = np.linspace(-42, -34, 80_001)
     expected = special.logsumexp(student.logpdf(x) + stats.norm.logpdf(observed, x, sigma)) + np.log(1e-4)
-    term = marginal_terms.spectrum_term(np.array([observed]), np.array([sigma]), simulated[:, None])
+    term = drawn.spectrum_term(np.array([observed]), np.array([sigma]), simulated[:, None])
     assert term == pytest.approx(expected, abs=2e-3 if expected > -30 else 0.05 * abs(expected))
 
 
@@ -61,26 +74,43 @@ def test_the_integral_over_the_foreground_equals_brute_force(sigma_dex, location
         excess = np.log1p(np.exp(location + flow_sigmas * np.exp(log_scale))) + data_sigmas * sigma
         smeared = integrate.trapezoid(density * stats.norm.pdf(excess, np.log1p(np.exp(y)), sigma), y)
         expected = np.log(np.log(10) * (smeared + atom * stats.norm.pdf(excess, 0, sigma)))
-        term = log_bin_likelihood(law, count, torch.tensor([[excess]]), torch.tensor([sigma_dex]).double())
-        assert term.item() == pytest.approx(expected, abs=0.02)
+        term = log_bins(coefficients, count.numpy(), np.array([[excess]]), np.array([sigma]))[0]
+        assert term.item() - np.log(np.sqrt(2 * np.pi) * sigma_dex) == pytest.approx(expected, abs=0.02)
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 5), st.sampled_from([0.003, 0.03, 0.2, 1.0]))
-def test_the_compiled_integral_equals_its_twin(seed, components, segments, sigma_dex):
+def test_the_compiled_integral_and_its_gradient_equal_their_plain_twin(seed, components, segments, sigma_dex):
     rng = np.random.default_rng(seed)
-    coefficients = rng.normal(0, 0.7, (2, 30, components, n_coefficients(segments))).astype(np.float32)
-    coefficients[..., [1, 3, 5, 7]] += rng.uniform([0, -12, -6, -4], [3, 8, 6, 0], (2, 30, components, 4))
-    count, excess, sigma = (
-        rng.poisson(rng.exponential(8, 30)) * 1.0,
-        rng.uniform(-1, 5, (2, 30)),
-        np.full(30, sigma_dex),
+    coefficients = rng.normal(0, 0.5, (1, 10, components, n_coefficients(segments))).astype(np.float32)
+    coefficients[..., [1, 3, 5, 7]] += rng.uniform([0, -12, -6, -3], [3, 8, 6, 0], (1, 10, components, 4))
+    tracked = torch.from_numpy(coefficients).double().requires_grad_()
+    law, sigma = BinLaw(tracked), np.full(10, np.log(10) * sigma_dex)
+    count, y = (each.detach() for each in law.quantile(torch.from_numpy(rng.random((4, 1, 10)))))
+    excess = (softplus(y) + torch.from_numpy(sigma * rng.normal(size=10))).requires_grad_()
+
+    # A plain sum over each flow's base space.
+    z, foreground = (
+        torch.linspace(-8, 8, 12_001).double()[:, None, None, None],
+        law.foreground(count[..., None]),
     )
-    plain = log_bin_likelihood(
-        BinLaw(torch.from_numpy(coefficients).double()), *map(torch.tensor, (count, excess, sigma))
-    )
-    fast = log_bin_likelihoods(coefficients.reshape(60 * components, -1), count, excess, np.log(10) * sigma)
-    np.testing.assert_allclose(fast - np.log(sigma), plain, rtol=2e-4, atol=2e-3)
+    residual = (softplus(foreground.from_base(z)) - excess[..., None]) / sigma[0]
+    some = torch.logsumexp(-(z**2 + residual**2) / 2, 0) + np.log(16 / 12_000 / np.sqrt(2 * np.pi))
+    none = foreground.zero_logit - (excess[..., None] / sigma[0]) ** 2 / 2
+    of_data = torch.logaddexp(some, none) - softplus(foreground.zero_logit)
+    plain = torch.logsumexp(law.log_count(count[..., None]) + of_data, -1)
+    plain.sum().backward()
+
+    gradient = np.zeros_like(coefficients).reshape(10 * components, -1)
+    fast, by_excess = log_bins(coefficients, count[0].numpy(), excess.detach().numpy(), sigma, gradient)
+    np.testing.assert_allclose(fast, plain.detach(), atol=0.02)
+    scale = (
+        0.1 + 0.003 / sigma[0]
+    )  # the nodes straddle the spline's knots, and a narrow measurement magnifies that
+    assert np.median(np.abs(fast - plain.detach().numpy())) < 1e-3
+    np.testing.assert_allclose(by_excess, excess.grad, atol=0.05 / sigma[0])
+    errors = np.abs(gradient.reshape(10, -1) - tracked.grad.numpy().reshape(10, -1)).max(axis=1)
+    assert np.median(errors) < 0.1 * scale and np.abs(gradient).max() > 0.5
 
 
 @pytest.mark.parametrize("name", ["toy", "lisa"])
@@ -107,7 +137,7 @@ def test_noisy_likelihoods_have_no_gradient(observation):
 def test_blocks_of_bins_add_up_to_the_whole(observation, emulator, monkeypatch):
     likelihood, params = Likelihood(observation, emulator=emulator), {"mass_mean": [0.58, 0.6, 0.61]}
     whole = likelihood(params), likelihood.gradient(params)["mass_mean"]
-    monkeypatch.setattr("gbflow.inference.emulator_term.BLOCK_CELLS", 3)
+    monkeypatch.setattr("gbflow.inference.terms.emulated.BLOCK_CELLS", 3)
     np.testing.assert_allclose(
         [likelihood(params), likelihood.gradient(params)["mass_mean"]], whole, rtol=1e-3
     )
@@ -136,7 +166,7 @@ def test_the_paper_s_term_is_the_log_of_a_sum(observation):
     resolved = (
         np.sqrt(problem.detector.duration * power / (problem.detector.noise_psd(f) + confusion)) >= 7
     ).mean(axis=0)
-    density = np.exp(problem.population.log_density(binaries, problem.complete({"mass_mean": [0.6]}))[0])
+    density = np.exp(problem.population.log_densities(binaries)(problem.complete({"mass_mean": [0.6]}))[0])
     assert 0 < resolved.mean() < 1
     assert with_term - without == pytest.approx(np.log(density @ resolved))
 

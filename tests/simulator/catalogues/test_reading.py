@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 
 from gbflow.cli import main
 from gbflow.inference import Observation
-from gbflow.simulator import CatalogueOptions, InputError, Problem, reference, threshold_catalogue
+from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue
+from gbflow.simulator.split import reference
 
 PROBLEM, N = Problem(), 3000
 RNG = np.random.default_rng(0)
@@ -87,7 +88,7 @@ def with_file(write):
 
 
 GLASS = text(dict(enumerate([F, ZERO, ZERO, ZERO, AMPLITUDE, np.arccos(COS), ZERO, ZERO])), " ", "")
-VERIFICATION = dict(enumerate([F, ZERO, ZERO, ZERO, M1, M2, COS, 1e3 * DISTANCE]))
+VERIFICATION = dict(enumerate([F, ZERO, ZERO, ZERO, M1, M2, COS, DISTANCE]))
 WRITERS = {
     "LDC": ldc,
     "plain HDF5": plain_hdf5,
@@ -103,11 +104,11 @@ WRITERS = {
     "GLASS verification": saving(
         text(VERIFICATION, " ", "#f0 | dfdt | cos(theta) | phi | m1 | m2 | cos(i) | DL")
     ),
-    "GLASS verification, kpc": saving(
+    "GLASS verification, pc": saving(
         text(
-            VERIFICATION | {7: DISTANCE},
+            VERIFICATION | {7: 1e3 * DISTANCE},
             " ",
-            "# f [Hz] | fdot | cos θ | φ | m1 [Msun] | m2 | cos ι | d [kpc]",
+            "# f [Hz] | fdot | cos θ | φ | m1 [Msun] | m2 | cos ι | d [pc]",
         )
     ),
     "CSV": saving(text(COSMIC)),
@@ -159,9 +160,9 @@ def assert_expected(split):
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     """So that every file is streamed in many pieces."""
-    monkeypatch.setattr("gbflow.simulator.catalogues.source.MOST_CHUNK_ROWS", 130)
-    monkeypatch.setattr("gbflow.simulator.catalogues.formats.MOST_CHUNK_ROWS", 130)
-    monkeypatch.setattr("gbflow.simulator.text.BLOCK", 20_000)
+    monkeypatch.setattr("gbflow.simulator.catalogues.formats.source.MOST_CHUNK_ROWS", 130)
+    monkeypatch.setattr("gbflow.simulator.catalogues.formats.detection.MOST_CHUNK_ROWS", 130)
+    monkeypatch.setattr("gbflow.simulator.files.text.BLOCK", 20_000)
 
 
 @pytest.mark.filterwarnings("error:.*(would give|no binary)")
@@ -258,7 +259,7 @@ def test_doubt_and_bad_rows_are_named(change, message, tmp_path):
 @pytest.mark.parametrize(
     ("content", "names", "message"),
     [
-        ("f fdot costh phi h0 cosi psi phi0\n" + GLASS, None, "no column for 'amplitude'"),
+        ("f fdot costh phi height cosi psi phi0\n" + GLASS, None, "no column for 'amplitude'"),
         ("0.001 nan\n0.002 1e-22\n", ["f", "amp"], "line 1: amp is 'nan'"),
         ("# m1 m2 f d\n1 1 1e-3 1\n# m1 m2 f d[pc]\n1 1 1e-3 90\n", None, "line 3: this repeats the header"),
     ],

@@ -1,5 +1,6 @@
 import itertools
 import json
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 from scipy import stats
 
 from gbflow.cli import main
-from gbflow.simulator import InputError, Problem, Simulator, threshold
+from gbflow.simulator import InputError, Problem, Simulator, threshold, waveform
+from gbflow.simulator.sets import cluster
+from gbflow.simulator.sets.recipe import Recipe
 
 GRID = {"f_min": 1e-3, "f_max": 3e-3, "bin_width": 1e-4}
 
@@ -109,3 +112,52 @@ def test_a_list_that_cannot_serve_is_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         problem = Problem({"catalogues": tmp_path / "grid.csv"}, grid=GRID)
         Simulator(problem).sample(problem.from_quantiles(np.full(len(problem.priors), 0.9)))
+
+
+def test_a_worker_needs_none_of_the_catalogues_files(tmp_path):
+    (folder := tmp_path / "runs").mkdir()
+    stored = Problem(listing(folder, [(1, 2), (2, 2), (1, 3), (2, 3)], 0.1), grid=GRID).to_dict()
+    recipe = Recipe(Problem.from_dict(stored), "aggregate", "cpu", 0, 1, None)
+    packed = cluster.pack(recipe)
+    expected = recipe.simulate(0, 5, 1)
+    folder.rename(tmp_path / "elsewhere")
+    found = cluster.unpack(packed, version("gbflow")).simulate(0, 5, 1)
+    np.testing.assert_array_equal(found["foreground"], expected["foreground"])
+
+
+def cosmic_like(path, mass, seed, **more):
+    rng = np.random.default_rng(seed)
+    table = {"mass_1": rng.uniform(0.5, 1, 3000) * mass, "mass_2": rng.uniform(0.2, 0.5, 3000)}
+    table |= {"f_gw": rng.uniform(0.9e-3, 3.1e-3, 3000), "weight": np.full(3000, 2.0)}
+    np.savez(path, **table, **more)
+    return table
+
+
+@pytest.mark.parametrize("method", ["binaries", "aggregate"])
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_catalogue_with_no_positions_is_placed_in_a_space(method, listed, tmp_path):
+    tables = [cosmic_like(tmp_path / f"{i}.npz", 1 + 0.3 * i, i) for i in range(2)]
+    (tmp_path / "grid.csv").write_text("file,x\n0.npz,0\n1.npz,1\n")
+    sources = {"catalogues": tmp_path / "grid.csv"} if listed else tmp_path / "0.npz"
+    made = Problem({"sources": sources, "space": "lmc"}, grid=GRID | {"bin_width": 4e-4})
+    problem = Problem.from_dict(json.loads(json.dumps(made.to_dict())))
+    ours = Simulator(problem, method=method).sample({"x": 0.25} if listed else {}, 400, seed=0)
+
+    rng, plain = np.random.default_rng(1), []
+    rows = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    for _ in range(400):
+        times = rng.poisson(np.repeat([1.5, 0.5] if listed else [2, 0], 3000))
+        binaries = {name: rows[name].repeat(times) for name in ("mass_1", "mass_2")}
+        binaries |= {"frequency": rows["f_gw"].repeat(times), "distance": rng.normal(49.6, 2, times.sum())}
+        binaries["cos_inclination"] = rng.uniform(-1, 1, times.sum())
+        plain.append(threshold(binaries["frequency"], waveform.strain(binaries), problem=problem))
+    for name in ("n_resolved", "foreground"):
+        theirs = np.array([getattr(split, name) for split in plain])
+        assert stats.ks_2samp(getattr(ours, name), theirs, method="asymp").pvalue.min() > 1e-5
+
+
+def test_positions_that_a_space_replaces_draw_a_warning(tmp_path):
+    cosmic_like(tmp_path / "own.npz", 1, 0, dist_sun=np.full(3000, 5.0))
+    with pytest.warns(UserWarning, match="'dist_sun' is not used, because the population's space"):
+        problem = Problem({"sources": str(tmp_path / "own.npz"), "space": "toy"}, grid=GRID)
+    assert problem.population.has_table and not problem.population.has_density

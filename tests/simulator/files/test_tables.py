@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbflow.simulator import InputError
-from gbflow.simulator.tables import read_table, write_table
+from gbflow.simulator.files.tables import read_table, write_table
 
 UNITS = {"mass_1": "Msun", "distance": "kpc"}
 CLEAN = "mass_1,distance\n0.5,1.25e-3\n1.125,8\n"
@@ -59,13 +59,16 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, content):
         ("mass_1;distance\n0.5;1,250\n", "line 2: distance is '1,250', which may be a decimal or thousands"),
         ("mass_1;distance\n0,5;1.250\n", "line 2: distance is '1.250', which may be a decimal or thousands"),
         (CLEAN + "0.7,NaN\n", "line 4: distance is 'NaN'"),
-        (CLEAN + "0.7,1e999\n", "line 4: distance is inf"),
+        (CLEAN + "0.7,1e999\n", "line 4: distance is '1e999'"),
         (CLEAN + "\n,3\n", "line 5: mass_1 is empty"),
         (CLEAN + "#N/A,3\n", "line 4: mass_1 is '#N/A'"),
         ("name,mass_1,distance\na,1,2\nTotal,1,2\n", "line 3: 'Total' looks like"),
         (CLEAN + "0.7", "line 4: 1 values under a header of 2"),
         (CLEAN + "0,7,3\n", "line 4: 3 values"),
-        ("mass_1,distance\n" + "0.5,8.12345\n" * 60 + "0.5,8.1", "line 62: the file seems truncated"),
+        (
+            "mass_1,distance\n" + "0.5,8.12345\n" * 60 + "0.5,8.1",
+            "line 62: the last value, '8.1', is shorter",
+        ),
     ],
 )
 def test_a_bad_file_is_refused_with_its_line(tmp_path, content, message):

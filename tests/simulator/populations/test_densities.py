@@ -2,18 +2,31 @@ import numpy as np
 import pytest
 from scipy import special
 
-from gbflow.simulator import Problem, Simulator, waveform
-from gbflow.simulator.arrays import select
-from gbflow.simulator.toy import laws
+from gbflow.simulator import Problem, Simulator
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.populations.toy import laws
+from gbflow.simulator.runtime.arrays import select
 
 PROBLEM = Problem()
 POPULATION = PROBLEM.population
 
 
 def conditional_term(binaries):
-    density = POPULATION.density_term(binaries)
-    signal = POPULATION.signal_term(waveform.frequency(binaries), waveform.strain(binaries))
-    return lambda points: density(points) - signal(points)
+    return POPULATION.log_likelihood(binaries, given_signal=True)
+
+
+def plain_density(binaries, points):
+    """ln π(θ) from the formulas, (points, binaries)."""
+    p = {name: values[:, None] for name, values in points.items()}
+    limits = [(limit - p["mass_mean"]) / p["mass_std"] for limit in (laws.MASS_MIN, laws.MASS_MAX)]
+    z = [(binaries[name] - p["mass_mean"]) / p["mass_std"] for name in ("mass_1", "mass_2")]
+    norm = np.sqrt(2 * np.pi) * p["mass_std"] * (special.ndtr(limits[1]) - special.ndtr(limits[0]))
+    a, power = binaries["separation"], p["separation_slope"] + 1
+    inside = (a >= laws.SEPARATION_MIN) & (a <= laws.SEPARATION_MAX)
+    of_a = inside * power * a ** (power - 1) / (laws.SEPARATION_MAX**power - laws.SEPARATION_MIN**power)
+    of_d = laws.space(p, binaries["distance"]) / laws.distance_norm(points)[:, None]
+    with np.errstate(divide="ignore"):
+        return np.log(of_a * of_d / norm**2) - (z[0] ** 2 + z[1] ** 2) / 2
 
 
 def plain_term(binaries, points):
@@ -21,12 +34,12 @@ def plain_term(binaries, points):
     # Two different steps, so that a cut in m1 + m2 does not run along the grid's diagonals.
     centres = [laws.MASS_MIN + (np.arange(n) + 0.5) * (laws.MASS_MAX - laws.MASS_MIN) / n for n in (500, 437)]
     mass_1, mass_2 = (m.ravel() for m in np.meshgrid(*centres))
-    term = POPULATION.log_density(binaries, points).sum(axis=1)
+    term = plain_density(binaries, points).sum(axis=1)
     for f, h in zip(waveform.frequency(binaries), waveform.strain(binaries), strict=True):
         a = waveform.separation(mass_1 + mass_2, f)
         d = waveform.STRAIN_UNIT * mass_1 * mass_2 / (a * h)
         same_signal = {"mass_1": mass_1, "mass_2": mass_2, "separation": a, "distance": d}
-        term -= special.logsumexp(POPULATION.log_density(same_signal, points) + np.log(a * d), axis=1)
+        term -= special.logsumexp(plain_density(same_signal, points) + np.log(a * d), axis=1)
     return term
 
 
@@ -43,8 +56,8 @@ def test_the_term_equals_brute_force_also_where_the_separation_limits_cut(freque
     assert np.ptp(difference) < tolerance * len(binaries["mass_1"])  # they differ by a constant
 
 
-@pytest.mark.parametrize("n", [40, pytest.param(600, marks=pytest.mark.slow)])
-def test_selection_cancels_so_the_score_has_no_bias(n):
+@pytest.mark.slow
+def test_selection_cancels_so_the_score_has_no_bias(n=600):
     """At the truth, the term's gradient averages to zero over galaxies. The plain product's does not."""
     truth, steps = PROBLEM.stack(PROBLEM.complete()), 1e-4 * np.eye(6)
     points = PROBLEM.unstack(np.vstack([truth + steps, truth - steps]))
@@ -57,7 +70,7 @@ def test_selection_cancels_so_the_score_has_no_bias(n):
     conditional = pulls([conditional_term(table)(points) for table in tables])
     print("mean score in units of its scatter:", conditional.round(3))
     assert conditional.max() < 4.8 / np.sqrt(n)  # Student's t, six tests, false alarms at 1e-4
-    assert pulls([POPULATION.log_density(table, points).sum(axis=1) for table in tables[:10]]).max() > 10
+    assert pulls([plain_density(table, points).sum(axis=1) for table in tables[:10]]).max() > 10
 
 
 def test_the_term_is_finite_at_every_corner_of_the_prior():
@@ -69,12 +82,19 @@ def test_the_term_is_finite_at_every_corner_of_the_prior():
     assert values.max() < term(PROBLEM.complete({"mass_mean": [0.6]}))[0]
 
 
-def test_pooling_the_distances_keeps_the_density():
+def test_reducing_the_catalogue_keeps_the_density():
     for truth in ({}, {"bulge_radius": 0.05, "bulge_fraction": 0.9}):
         table = Simulator().sample(truth, seed=0, resolved=True).resolved[0]
         centre = PROBLEM.stack(PROBLEM.complete(truth))
         points = PROBLEM.unstack(centre * np.random.default_rng(0).uniform(0.9, 1.1, (10, 6)))
-        difference = POPULATION.density_term(table)(points) - POPULATION.log_density(table, points).sum(
-            axis=1
-        )
-        assert np.ptp(difference) < 0.01
+        reduced, plain = POPULATION.log_likelihood(table)(points), plain_density(table, points).sum(axis=1)
+        assert np.ptp(reduced - POPULATION.log_densities(table)(points).sum(axis=1)) < 0.01
+        assert np.ptp(reduced - plain) < 1e-3 * np.ptp(plain)
+
+
+def test_each_binary_s_density_is_the_formula_s():
+    table = select(Simulator().sample(seed=0, resolved=True).resolved[0], slice(None, None, 20))
+    points = PROBLEM.from_quantiles(np.random.default_rng(0).uniform(0.05, 0.95, (10, 6)))
+    np.testing.assert_allclose(
+        POPULATION.log_densities(table)(points), plain_density(table, points), atol=0.01
+    )

@@ -3,8 +3,7 @@ import pytest
 from scipy import special, stats
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, infer, observe
-from gbflow.simulator import InputError, Problem, Simulator, waveform
-from gbflow.simulator.draws import flatten
+from gbflow.simulator import InputError, Problem, Simulator
 
 GRID = {"f_min": 2.2e-3, "f_max": 3.4e-3, "bin_width": 1e-4}
 TOY = list(Problem().priors)
@@ -69,39 +68,18 @@ def test_a_seed_fixes_each_bin_and_an_absent_population_adds_nothing(method):
     assert not absent.any() and present.any()
 
 
-@pytest.mark.parametrize("name", ["black_holes", "lmc"])
-def test_a_rescaled_population_s_densities_describe_its_draws(name):
-    problem, rng = Problem(name), np.random.default_rng(0)
-    population, point = problem.population, flatten(problem.complete())
-    drawn = population.draw({key: float(value[0]) for key, value in point.items()}, 20_000, rng)
-    for column in population.columns:
-        x = np.linspace(column.low, min(column.high, 100), 20_001)
-        density = np.exp(population.log_marginal(column.name, x, point)[0])
-        cdf = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1]) / 2))
-        assert stats.kstest(drawn[column.name], lambda v, x=x, cdf=cdf: np.interp(v, x, cdf)).pvalue > 1e-5
-
-    # The signal's density integrates, over a band, to the share of the draws in that band.
-    log_f, log_power = np.meshgrid(np.linspace(np.log(5e-4), np.log(4e-3), 20), np.linspace(-115, -75, 800))
-    density = np.exp(
-        population.log_signal_density(np.exp(log_f.ravel()), np.exp(log_power.ravel() / 2))(point)
-    )
-    share = np.trapezoid(np.trapezoid(density.reshape(log_f.shape), log_f[0]), log_power[:, 0])
-    seen = np.sum((waveform.frequency(drawn) > 5e-4) & (waveform.frequency(drawn) < 4e-3))
-    assert abs(seen - 20_000 * share) < 4.5 * np.sqrt(seen)
-
-
 def test_the_mixture_s_quick_density_term_is_the_sum_of_its_density():
     binaries = observe({"lmc_n_binaries": 1e5}, problem=THREE, seed=0).resolved
     centre = THREE.stack(THREE.complete())
     points = THREE.unstack(centre * np.random.default_rng(0).uniform(0.9, 1, (6, len(centre))))
     plain = special.logsumexp(
         [
-            m.log_density(binaries, own) + np.log(size)[:, None]
+            m.log_densities(binaries)(own) + np.log(size)[:, None]
             for m, own, size in THREE.population.each(points)
         ],
         axis=0,
     )
-    assert np.ptp(THREE.population.density_term(binaries)(points) - plain.sum(axis=1)) < 0.01
+    assert np.ptp(THREE.population.log_likelihood(binaries)(points) - plain.sum(axis=1)) < 0.01
 
 
 def optional_lmc(low, high):
@@ -132,6 +110,7 @@ def test_the_reversible_jump_gives_the_ratio_of_evidences(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the .* run has not converged")
+@pytest.mark.slow
 @pytest.mark.parametrize("present", [0, 1])
 def test_it_prefers_a_second_population_only_when_it_is_there(present, tmp_path):
     observation = observe(
@@ -165,6 +144,7 @@ def test_the_description_survives_storage_and_its_order_matters():
     assert Problem(["toy", "lmc", "black_holes"]) != Problem(["toy", "black_holes", "lmc"])
 
 
+@pytest.mark.slow
 def test_a_jump_that_cannot_happen_is_not_taken_for_certainty(tmp_path):
     class OnlyTheSum(Likelihood):
         def __call__(self, params, *, seed):

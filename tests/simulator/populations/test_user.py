@@ -15,7 +15,7 @@ from gbflow.cli import main
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
 from gbflow.simulator.populations import user
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 GRID = {"f_min": 1e-3, "f_max": 2e-3, "bin_width": 2.5e-4}
 
 

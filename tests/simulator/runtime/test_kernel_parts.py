@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gbflow.simulator import vector_math
-from gbflow.simulator.philox import philox, poisson_quantile, uniforms
-from gbflow.simulator.threads import run_ranges
+from gbflow.simulator.runtime import vector_math
+from gbflow.simulator.runtime.philox import philox, poisson_quantile, uniforms
+from gbflow.simulator.runtime.threads import run_ranges
 
 
 @pytest.mark.parametrize(

@@ -7,21 +7,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gbflow.simulator import InputError, Problem, Simulator, aggregate, reference, waveform
-from gbflow.simulator.batch import Batch
-from gbflow.simulator.philox import Stream, philox
-from gbflow.simulator.toy import aggregate_sampler, laws
+from gbflow.simulator import InputError, Problem, Simulator
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.populations.table import CELL
+from gbflow.simulator.populations.toy import laws
+from gbflow.simulator.runtime.philox import Stream, philox
+from gbflow.simulator.samplers import aggregate_kernel as aggregate
+from gbflow.simulator.samplers.aggregate import AggregateSampler
+from gbflow.simulator.split import reference
+from gbflow.simulator.split.batch import Batch
+from gbflow.simulator.split.draws import flatten
 
 FALSE_ALARM = 1e-4
 
 
-def laid_out(problem, params, key=1):
-    points = problem.complete({name: [value] for name, value in ({"n_binaries": 1e6} | params).items()})
-    batch = Batch(problem, points, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
-    tables, galaxies, bins, psd_unit = aggregate_sampler.lay_out(batch, 1)
-    moments = np.empty((4, aggregate.NODES))
-    aggregate.tabulate_moments(tables[0], moments)
-    return tables[0], moments, galaxies[0], bins[0], psd_unit[0], points
+def planned(problem, params, bins):
+    batch = Batch(problem, flatten(problem.complete(params)), np.ones(1, np.uint64), np.array([bins]))
+    return AggregateSampler(problem).plan(batch)
 
 
 def at(*quantiles):
@@ -87,6 +89,7 @@ def test_aggregate_against_single_binaries_in_full(name, bin_width):
         ("fiducial", {}, {"mass_mean": 1.44, "mass_std": 0.02, "n_binaries": 1e5}),
     ],
 )
+@pytest.mark.slow
 def test_aggregate_against_single_binaries_on_any_grid_and_threshold(name, grid, extra):
     pvalues, offset, error = disagreement(Problem(grid=grid), POINTS[name] | extra, 800)
     assert consistent_with_chance(pvalues)
@@ -97,10 +100,10 @@ def test_aggregate_against_single_binaries_on_any_grid_and_threshold(name, grid,
 def test_that_check_fails_when_the_bulk_s_variance_is_wrong(monkeypatch, factor):
     draw_bulk = aggregate.draw_bulk
     wrong = numba.njit(
-        lambda key, number, mean, variance, third: draw_bulk(key, number, mean, factor * variance, third)
+        lambda key, j, k, mean, variance, third: draw_bulk(key, j, k, mean, factor * variance, third)
     )
     monkeypatch.setattr(aggregate, "draw_bulk", wrong)
-    monkeypatch.setattr(aggregate, "split_bins", numba.njit(nogil=True)(aggregate.split_bins.py_func))
+    monkeypatch.setattr(aggregate, "plan", numba.njit(nogil=True)(aggregate.plan.py_func))
     params = POINTS["tight bulge, equal heavy masses"] | {"n_binaries": 3e5}
     pvalues, _, _ = disagreement(Problem(), params, 2000)
     print(f"variance ×{factor}: least p {pvalues.min():.1e}, {(pvalues < 0.01).mean():.0%} below 1%")
@@ -109,37 +112,41 @@ def test_that_check_fails_when_the_bulk_s_variance_is_wrong(monkeypatch, factor)
 
 @pytest.mark.parametrize("corner", list(itertools.product([0, 1], repeat=6))[::3])
 def test_the_table_gives_the_right_number_and_power(corner):
-    """Against direct integration, for the binaries of the first bin with u below that of the loudest 0.4%."""
-    problem = Problem()
-    _, moments, galaxy, bins, psd_unit, point = laid_out(problem, at(*corner))
-    nodes, weights = special.roots_sh_legendre(150)
+    """Against direct integration, for the first bin's binaries beneath about the loudest 0.4%."""
+    problem, params = Problem(), at(*corner)
+    table = problem.population.power_table(problem.grid)
+    (shares,), (weights,) = table.evaluate(flatten(problem.complete(params)))
+    parts = np.flatnonzero(table.bins == 0)
+
+    nodes, rule = special.roots_sh_legendre(150)
     mass = laws.MASS_MIN + (laws.MASS_MAX - laws.MASS_MIN) * nodes
-    weight = weights * np.exp(laws.log_mass_density(mass, point)[0]) * (laws.MASS_MAX - laws.MASS_MIN)
+    weight = special.softmax(np.log(rule) + stats.norm.logpdf(mass, params["mass_mean"], params["mass_std"]))
     total, product, pair = (
         f.outer(x, x).ravel() for f, x in ((np.add, mass), (np.multiply, mass), (np.multiply, weight))
     )
+    nodes, rule = special.roots_sh_legendre(8)
+    power, frequency = params["separation_slope"] + 1, 3e-4 + 5e-5 * nodes
+    a = waveform.separation(total[:, None], frequency)
+    number = pair[:, None] * power * a**power / (laws.SEPARATION_MAX**power - laws.SEPARATION_MIN**power)
+    number *= 2 / 3 / frequency * 5e-5 * rule  # d ln a
+    assert weights[parts].sum() * shares[0].sum() == pytest.approx(number.sum(), rel=2e-5)
 
-    a = waveform.separation(total[:, None], 3e-4 + 5e-5 * nodes[None])
-    number = 1e6 * pair[:, None] * np.exp(laws.log_separation_density(a.ravel(), point)).reshape(a.shape)
-    number *= 2 / 3 * a / (3e-4 + 5e-5 * nodes) * 5e-5 * weights  # da
-    assert bins[0]["expected"] == pytest.approx(number.sum(), rel=2e-5)
-
-    node = np.searchsorted(aggregate.TAIL, 0.004)
-    distance = np.geomspace(laws.DISTANCE_MIN, 500, 400_000)
-    per_cell = np.exp(laws.log_distance_density(distance, point)[0]) * np.gradient(distance) / distance**2
-    nearest = np.sqrt(product**2 / total ** (2 / 3) / moments[0, node])
-    inverse_square = np.interp(nearest, distance, np.cumsum(per_cell[::-1])[::-1] - per_cell / 2)
-    psd = (number * (waveform.STRAIN_UNIT * product[:, None] / a) ** 2 * inverse_square[:, None]).sum()
-    ours = (
-        bins[0]["expected"] * aggregate._mean_factor(1, bins[0]["spread"], galaxy["index"]) * moments[1, node]
-    )
-    assert ours * psd_unit[0] == pytest.approx(psd * problem.psd_per_strain_squared[0], rel=3e-4, abs=0)
+    # A smooth cut, so that the comparison does not depend on where a cell's edge falls.
+    ours = np.exp(table.first_edge[parts, None] + CELL * (np.arange(shares.shape[1]) + 0.5))
+    cut = ours[0, np.searchsorted(shares[0].cumsum(), 0.996)]
+    distance = np.geomspace(laws.DISTANCE_MIN, 500, 40_000)
+    per_cell = laws.space(params, distance) * np.gradient(distance)
+    nearby = (waveform.STRAIN_UNIT * product[:, None] / a) ** 2
+    levels = np.geomspace(nearby.min(), nearby.max(), 300)
+    means = (per_cell / (distance**2 + levels[:, None] / cut)).sum(axis=1) / per_cell.sum()
+    expected = (number * nearby * np.exp(np.interp(np.log(nearby), np.log(levels), np.log(means)))).sum()
+    assert weights[parts] @ (ours / (1 + ours / cut)) @ shares[0] == pytest.approx(expected, rel=3e-4, abs=0)
 
 
 def test_the_bulk_has_its_three_cumulants():
     n = 200_000
     draws = numba.njit(
-        lambda: np.array([aggregate.draw_bulk(np.uint64(k), 3, 50.0, 4.0, 2.6) for k in range(n)])
+        lambda: np.array([aggregate.draw_bulk(np.uint64(k), 3, 0, 50.0, 4.0, 2.6) for k in range(n)])
     )()
     assert stats.kstest(draws, stats.gamma(4 / 0.325**2, 50 - 4 / 0.325, 0.325).cdf).pvalue > FALSE_ALARM
     assert abs(stats.kstat(draws, 3) - 2.6) < 4 * 8 * np.sqrt(8 / n)
@@ -151,27 +158,27 @@ def test_the_bulk_has_its_three_cumulants():
 )
 def test_the_kernel_equals_its_plain_twin(quantiles, log_size, rho, j):
     problem, params = Problem(), at(*quantiles) | {"n_binaries": 10**log_size, "snr_threshold": rho}
-    table, moments, galaxy, bins, psd_unit, _ = laid_out(problem, params)
-    bin_ = bins[j]
-    share, mean, variance, third = aggregate.place_cut(moments, galaxy, bin_)
-
-    ranks = range(int(share * bin_["expected"] * 1.5) + 60)
-    words = [philox(np.uint64(1), *np.array([i, 0, j, Stream.LOUD], np.uint32))[:2] for i in ranks]
-    gaps, places = (np.array(words).T // 2 + 0.5) / 2**31
-    tail = np.cumsum(-np.log(gaps)) / bin_["expected"]
-    tail, places = tail[tail < share], places[tail < share]
-    loud = np.exp2(np.interp(np.log2(tail / (1 - tail)), aggregate.LOG2_ODDS, table))
-    loud *= (1 + bin_["spread"] * places) ** -galaxy["index"]
+    plan, point = planned(problem, params, [j]), problem.complete(params)
+    loud, cuts = [], []
+    for job in plan.jobs:
+        counters = range(int(job["share"] * job["expected"] * 1.5 / 32 + 3) * 8)
+        words = [
+            philox(np.uint64(1), *np.array([i, job["part"], j, Stream.LOUD], np.uint32)) for i in counters
+        ]
+        gaps = (np.reshape(words, (-1, 8, 4)).swapaxes(1, 2).ravel() // 2 + 0.5) / 2**31
+        tail = np.cumsum(-np.log(gaps)) / job["expected"]
+        tail = np.append(tail[tail < job["share"]], min(job["share"], 1 - 1e-12))
+        *powers, cut = job["unit"] * np.interp(
+            tail / (1 - tail), aggregate.ODDS, plan.quantiles[job["table"]]
+        )
+        loud, cuts = [*loud, *powers], [*cuts, cut]
 
     # The bulk goes in as many equal crumbs, each as loud as its loudest member may be.
-    crumbs = np.empty(0)
-    if variance:
-        bulk, loudest = (
-            aggregate.draw_bulk(np.uint64(1), j, mean, variance, third),
-            moments[0, np.searchsorted(aggregate.TAIL, share)],
-        )
-        crumbs = np.full(n_crumbs := int(bulk / loudest) + 1, bulk / n_crumbs)
-    strain = np.sqrt(np.append(loud, crumbs) * psd_unit[j] / problem.psd_per_strain_squared[j])
+    bulk = plan.bulks.item()
+    crumbs = np.full(n_crumbs := int(np.ceil(bulk / min(cuts))), bulk / max(n_crumbs, 1))
+    strain = np.sqrt(
+        np.append(loud, crumbs) * problem.noise_psd(point)[j] / problem.psd_per_strain_squared[j]
+    )
     frequency = np.full(len(strain), problem.grid.centres[j])
     n_resolved, foreground, resolved = reference.threshold(
         frequency, strain, problem, problem.complete(params)
@@ -185,8 +192,8 @@ def test_the_kernel_equals_its_plain_twin(quantiles, log_size, rho, j):
 
 def test_the_number_drawn_singly_does_not_grow_with_the_galaxy():
     def drawn(size):
-        _, moments, galaxy, bins, _, _ = laid_out(Problem(), {"n_binaries": size})
-        return sum(aggregate.place_cut(moments, galaxy, bin_)[0] * bin_["expected"] for bin_ in bins)
+        jobs = planned(Problem(), {"n_binaries": size}, range(94)).jobs
+        return jobs["share"] @ jobs["expected"]
 
     assert drawn(1e8) < 2 * drawn(1e6) < 60_000
 

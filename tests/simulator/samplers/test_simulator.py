@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gbflow.simulator import InputError, Problem, Simulator, reference, waveform
-from gbflow.simulator.batch import Batch
-from gbflow.simulator.toy import kernel, laws, sampler
+from gbflow.simulator import InputError, Problem, Simulator
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.populations.toy import kernel, laws, sampler
+from gbflow.simulator.split import reference
+from gbflow.simulator.split.batch import Batch
 
 FALSE_ALARM = 1e-4
 """The chance that a right simulator fails one statistical assertion."""
@@ -15,7 +17,10 @@ def z_limit(n_tests):
 
 
 def whole_galaxy(problem, point, key):
-    return Batch(problem, point, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
+    batch = Batch(problem, point, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
+    galaxies, bins, _ = sampler.lay_out(batch)
+    sampler.count_candidates(batch, bins)
+    return galaxies, bins
 
 
 def assert_same(a, b):
@@ -102,9 +107,9 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
     """Every binary in the band, resolved or not. The wide grid passes both separation limits."""
     problem, total = Problem(grid=grid), 600_000
     point = problem.complete(params | {"n_binaries": [total]})
-    galaxies, bins, _ = sampler.lay_out(whole_galaxy(problem, point, 1))
+    galaxies, bins = whole_galaxy(problem, point, 1)
     tiny = np.full(problem.grid.n_bins, 1e-30)
-    mass_1, mass_2, closeness, distance = kernel.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)
+    mass_1, mass_2, closeness, distance = kernel.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)[:4]
     tuned = {
         "mass_1": mass_1,
         "mass_2": mass_2,
@@ -127,10 +132,10 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
 def test_the_kernel_thresholds_its_own_binaries_as_the_reference_does(params):
     problem, keys = Problem(grid={"f_min": 2e-3}), np.array([7], np.uint64)
     point = problem.complete({name: [value] for name, value in ({"n_binaries": 1e6} | params).items()})
-    galaxies, bins, _ = sampler.lay_out(whole_galaxy(problem, point, 7))
+    galaxies, bins = whole_galaxy(problem, point, 7)
     powers = []
     for record in bins[0]:
-        out = np.empty(kernel.POWER + kernel.CHUNK, np.float32)
+        out = np.empty(kernel.MARGIN + kernel.CHUNK, np.float32)
         chunks = range(-(-record["candidates"] // kernel.CHUNK))
         drawn = [
             out[kernel.POWER :][: kernel._draw_chunk(galaxies[0], record, c, out)].astype(float)
@@ -262,3 +267,17 @@ def test_an_empty_galaxy_and_a_grid_out_of_reach():
 def test_bad_requests_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Simulator().sample(**arguments)
+
+
+@pytest.mark.parametrize("population", ["toy", "milky_way", ["toy", "black_holes", "lmc"]], ids=str)
+def test_a_galaxy_is_the_same_alone_as_among_others(population):
+    """Threads cut a batch anywhere, and may leave a point alone."""
+    problem = Problem(population)
+    points = problem.from_quantiles(np.random.default_rng(0).random((9, len(problem.priors))))
+    seeds = np.arange(9, dtype=np.uint64)[:, None]
+    simulator = Simulator(problem, method="aggregate", threads=1)
+    whole = simulator.sample(points, seed=seeds)
+    for rows in (slice(0, 1), slice(4, 5), slice(5, 8)):
+        part = simulator.sample({name: values[rows] for name, values in points.items()}, seed=seeds[rows])
+        np.testing.assert_array_equal(part.foreground, whole.foreground[rows])
+        np.testing.assert_array_equal(part.n_resolved, whole.n_resolved[rows])

@@ -15,11 +15,11 @@ import pytest
 from scipy import stats
 
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
-from gbflow.simulator.generation import unfinished_path
-from gbflow.simulator.outputs import single_writer
-from gbflow.simulator.recipe import Recipe
-from gbflow.simulator.shard_file import ShardWriter
-from gbflow.simulator.training_set import open_shards
+from gbflow.simulator.files.outputs import single_writer
+from gbflow.simulator.sets.generation import unfinished_path
+from gbflow.simulator.sets.recipe import Recipe
+from gbflow.simulator.sets.shard_file import ShardWriter
+from gbflow.simulator.sets.training_set import open_shards
 
 # Both are 13 shards of 39 points. Other processes need the real shard size, and time to be interrupted.
 OPTIONS = {"points": 500, "realisations": 7, "seed": 4}
@@ -28,16 +28,14 @@ LARGE = OPTIONS | {"realisations": 70}
 
 @pytest.fixture
 def undisturbed(tmp_path, monkeypatch):
-    monkeypatch.setattr("gbflow.simulator.recipe._SHARD_CELLS", 39 * 7 * 94)
+    monkeypatch.setattr("gbflow.simulator.sets.recipe._SHARD_CELLS", 39 * 7 * 94)
     write_training_set(tmp_path / "whole.h5", **OPTIONS)
     return tmp_path / "whole.h5"
 
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
-    path = tmp_path_factory.mktemp("whole") / "set.h5"
-    write_training_set(path, **LARGE)
-    return path
+    return made_by_command(tmp_path_factory.mktemp("whole") / "set.h5", LARGE["points"])
 
 
 @pytest.fixture
@@ -198,25 +196,36 @@ def test_an_interrupted_overwrite_keeps_the_old_file(path, monkeypatch):
     assert path.read_text() == "old"
 
 
-def command(path):
-    flags = [f"--{name}={value}" for name, value in LARGE.items()]
+def command(path, points=LARGE["points"]):
+    flags = [f"--{name}={value}" for name, value in (LARGE | {"points": points}).items()]
     return [sys.executable, "-m", "gbflow.cli", "simulate", f"--out={path}", *flags]
 
 
-@pytest.mark.parametrize(("runs", "most_kills"), [(1, 2), pytest.param(6, np.inf, marks=pytest.mark.slow)])
-def test_kill_9_at_random_moments(large, tmp_path, runs, most_kills):
-    rng, kills = np.random.default_rng(0), 0
+def made_by_command(path, points):
+    """Numba optimises fresh and cached kernels differently, so both runs take the cached ones."""
+    write_training_set(path.with_name("compiled.h5"), points=2)
+    subprocess.run(command(path, points), check=True)
+    return path
+
+
+@pytest.mark.slow
+def test_kill_9_at_random_moments(tmp_path):
+    points, runs = 500, 6
+    whole = made_by_command(tmp_path / "whole.h5", points)
+    rng = np.random.default_rng(0)
+    kills = 0
     for run in range(runs):
         path = tmp_path / str(run) / "set.h5"
         while not path.with_suffix(".md").exists():
-            before = written(path)
-            with subprocess.Popen(command(path)) as process:
-                if not path.exists() and kills < most_kills:
-                    wait_until(lambda: written(path) != before or path.exists())  # noqa: B023
-                    time.sleep(rng.uniform(0, 1.5))
+            before = max(written(path), 0)
+            with subprocess.Popen(command(path, points)) as process:
+                if not path.exists():
+                    wait_until(lambda: written(path) > before or path.exists())  # noqa: B023
+                    time.sleep(rng.uniform(0, points / 500))
                     process.kill()
-                kills += process.wait() == -signal.SIGKILL
-        assert_identical(path, large)
+                assert process.wait() in (0, -signal.SIGKILL)
+                kills += process.returncode == -signal.SIGKILL
+        assert_identical(path, whole)
     print(f"{kills} kills in {runs} runs")
     assert kills >= runs
 

@@ -4,8 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbflow.simulator import Grid, InputError, Problem, reference, threshold, waveform
-from gbflow.simulator.thresholding import RunningSplit
+from gbflow.simulator import Grid, InputError, Problem, threshold
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.split import reference
+from gbflow.simulator.split.thresholding import RunningSplit
 
 PROBLEM = Problem()
 
@@ -56,12 +58,8 @@ def test_tuned_equals_reference_with_ties_edges_and_loud_sources(rows, rho):
 def test_streaming_in_any_chunks_gives_the_same_split(rows, chunk):
     f, h = catalogue(rows)
     params = {"snr_threshold": 7.01}
-    whole, running = (
-        both(f, h, params),
-        RunningSplit(
-            PROBLEM, PROBLEM.noise_psd(point := PROBLEM.complete(params)), PROBLEM.pass_ratio(point)
-        ),
-    )
+    whole = both(f, h, params)
+    running = RunningSplit.at(PROBLEM, PROBLEM.complete(params), np.random.default_rng(0))
     for start in range(0, len(f), chunk):
         running.add(f[start : start + chunk], h[start : start + chunk])
     np.testing.assert_array_equal(running.rows, np.flatnonzero(whole.resolved))
@@ -122,7 +120,7 @@ def test_quantities_are_converted():
         ([-1e-3], [1e-22], "frequency must not be negative"),
         ([1e-3, 2e-3], [1e-22], "one length"),
         (["a"], [1e-22], "frequency cannot be read"),
-        ([1] * u.kg, [1e-22], "frequency cannot be read"),
+        ([1] * u.kg, [1e-22], "frequency is in kg"),
     ],
 )
 def test_bad_arrays_are_refused(frequency, strain, message):

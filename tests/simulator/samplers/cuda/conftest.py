@@ -11,14 +11,39 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-C_TYPES = {"i64": np.int64, "int": np.int32, "double": np.float64}
+from gbflow.simulator import InputError
+from gbflow.simulator.split.cuda import require_cupy
+
+C_TYPES = {"float": np.float32, "u32": np.uint32, "i64": np.int64, "int": np.int32, "double": np.float64}
 GUARD = 1024
+
+
+class Device:
+    """As in CuPy, new arrays and launches go to the current one."""
+
+    current = 0
+
+    def __init__(self, number):
+        self.id = number
+
+    def __enter__(self):
+        self._before, Device.current = Device.current, self.id
+
+    def __exit__(self, *_):
+        Device.current = self._before
 
 
 class DeviceArray(np.ndarray):
     """Like CuPy's arrays, it does not mix with NumPy's."""
 
     __cuda_array_interface__ = None
+
+    def __array_finalize__(self, parent):
+        self._gpu = getattr(parent, "_gpu", Device.current)
+
+    @property
+    def device(self):
+        return Device(self._gpu)
 
     def __array_ufunc__(self, ufunc, method, *inputs, **options):
         assert not any(type(x) is np.ndarray and x.ndim for x in inputs), "a host array met a device array"
@@ -42,7 +67,7 @@ def device_function(function):
 
 
 @cache
-def build(code, folder):
+def build(code, folder, threaded):
     """The compiled library, and each kernel's parameters as (C type, is a pointer)."""
     kernels, launchers = {}, []
     for name, parameters in re.findall(r'extern "C" __global__ void (\w+)\((.*?)\)', code, re.DOTALL):
@@ -54,7 +79,7 @@ def build(code, folder):
             "(unsigned blocks, unsigned threads, int backwards, void** arguments)"
             f"{{ for_each_thread(blocks, threads, backwards, [&] {{ {name}({unpacked}); }}); }}"
         )
-    shim, library = Path(__file__).with_name("host_shim.h"), folder / "kernels.so"
+    shim, library = Path(__file__).with_name("host_shim.h"), folder / f"kernels_{hash((code, threaded))}.so"
     command = [
         "c++",
         "-std=c++17",
@@ -62,6 +87,7 @@ def build(code, folder):
         "-Wall",
         "-Werror",
         "-shared",
+        "-pthread" if threaded else "-DLANES_IN_TURN",
         "-fPIC",
         "-include",
         shim,
@@ -77,8 +103,10 @@ class HostCupy(types.ModuleType):
         super().__init__("cupy")
         self._folder, self._guards = folder, []
         self._free, self._backwards, self._launches, self._downloads, self._largest = 10**9, False, [], 0, 0
+        self._threaded = False
         runtime = types.SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (self._free, 10**10))
-        self.cuda = types.SimpleNamespace(runtime=runtime)
+        self.cuda = types.SimpleNamespace(runtime=runtime, Device=Device)
+        self.ndarray = DeviceArray
         self.searchsorted, self.argsort = device_function(np.searchsorted), device_function(np.argsort)
 
     def get_default_memory_pool(self):
@@ -106,7 +134,7 @@ class HostCupy(types.ModuleType):
         return array
 
     def RawModule(self, code):
-        library, kernels = build(code, self._folder)
+        library, kernels = build(code, self._folder, self._threaded)
         return types.SimpleNamespace(
             get_function=lambda name: lambda *call: self._launch(library, kernels, name, *call)
         )
@@ -122,7 +150,7 @@ class HostCupy(types.ModuleType):
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         getattr(library, f"launch_{name}")(blocks, threads, int(self._backwards), pointers)
         assert all((fence == 77).all() for fence in self._guards), f"{name} wrote outside an array"
-        self._launches.append((name, blocks, next(int(a) for a in args if isinstance(a, np.int32))))
+        self._launches.append((name, blocks))
 
 
 @pytest.fixture
@@ -137,7 +165,8 @@ def cupy(request):
     """The same checks run on the stand-in, and on a real device where there is one."""
     if request.param == "host":
         return request.getfixturevalue("host_cupy")
-    real = pytest.importorskip("cupy")
-    if not real.cuda.is_available():
-        pytest.skip("there is no CUDA device")
-    return real
+    try:
+        return require_cupy()
+    except InputError as error:
+        is_asked_for = re.search(r"(?<!not )\bgpu\b", request.config.option.markexpr)
+        (pytest.fail if is_asked_for else pytest.skip)(str(error))

@@ -10,28 +10,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gbflow.simulator import (
-    InputError,
-    Problem,
-    Simulator,
-    TrainingSet,
-    reference,
-    threshold,
-    waveform,
-    write_training_set,
-)
-from gbflow.simulator.cuda import launch
+from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, threshold, write_training_set
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.populations.toy import sampler
+from gbflow.simulator.samplers import cuda as samplers
+from gbflow.simulator.split import cuda as launch
+from gbflow.simulator.split import reference
 
 PROBLEM = Problem()
+SOURCES = {"split_toy": sampler.CUDA_SOURCE, "split_table": samplers.SOURCE}
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="CuPy and NVRTC are installed only on Linux")
 
 
 @needs_nvrtc
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_nvrtc_compiles_the_shipped_source_with_no_warning(architecture):
+@pytest.mark.parametrize("kernel", SOURCES)
+def test_nvrtc_compiles_the_shipped_source_with_no_warning(kernel, architecture):
     from cupy.cuda import nvrtc
 
-    program = nvrtc.createProgram(launch.source(), "kernels.cu", (), ())
+    program = nvrtc.createProgram(SOURCES[kernel], "kernels.cu", (), ())
     try:
         # The other options are those that CuPy adds.
         options = f"-arch={architecture}", "-std=c++17", "-ftz=true", "--device-as-default-execution-space"
@@ -40,9 +37,7 @@ def test_nvrtc_compiles_the_shipped_source_with_no_warning(architecture):
     finally:
         assert nvrtc.getProgramLog(program).strip("\0\n") == ""
         nvrtc.destroyProgram(program)
-    assert binary.startswith(b"\x7fELF") and all(
-        name in binary for name in (b"sift_toy", b"sift_array", b"settle")
-    )
+    assert binary.startswith(b"\x7fELF") and kernel.encode() in binary and b"split_array" in binary
 
 
 @needs_nvrtc
@@ -52,7 +47,7 @@ def test_every_cupy_call_fits_the_installed_cupy():
     folder = Path(launch.__file__).parent
     calls = [
         node
-        for path in (*folder.glob("*.py"), folder.parent / "thresholding.py")
+        for path in (*folder.glob("*.py"), folder.parent / "samplers/cuda.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8").replace("require_cupy().", "cupy.")))
         if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("cupy.")
     ]
@@ -75,7 +70,9 @@ def test_asking_for_cuda_without_it_is_a_clear_error(host_cupy, monkeypatch):
     with pytest.raises(InputError, match="needs an NVIDIA GPU"):
         Simulator(device="cuda")
     with pytest.raises(InputError, match="CPU only"):
-        Simulator(method="aggregate", device="cuda")
+        Simulator(method="reference", device="cuda")
+    with pytest.raises(InputError, match="lmc needs method 'aggregate' on device 'cuda'"):
+        Simulator(Problem("lmc"), device="cuda")
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(InputError, match="needs CuPy"):
         Simulator(device="cuda")
@@ -174,9 +171,9 @@ def sample():
 
 
 def test_overflow_and_retry_change_nothing(cupy, monkeypatch):
-    roomy, batches, run_batch = sample(), [], launch._run_batch
+    roomy, batches, original = sample(), [], launch.launch
     monkeypatch.setattr(launch, "CAPACITY", 1)
-    monkeypatch.setattr(launch, "_run_batch", lambda *call: batches.append(len(call[3])) or run_batch(*call))
+    monkeypatch.setattr(launch, "launch", lambda *call: batches.append(call[2]) or original(*call))
     assert_same(sample(), roomy)
     assert len(batches) >= 3 and batches[0] > batches[1] > 0  # only the cells that overflowed are done again
 
@@ -189,7 +186,7 @@ def test_the_order_of_threads_changes_nothing(host_cupy):
 
 def test_the_host_waits_once_per_batch_and_batches_fit_the_free_memory(host_cupy):
     at_once = sample()
-    assert host_cupy._downloads == 3 and len(host_cupy._launches) <= 8
+    assert host_cupy._downloads == 3 and len(host_cupy._launches) == 1
     host_cupy._free, host_cupy._largest = 400_000, 0
     assert_same(sample(), at_once)
     assert host_cupy._downloads > 9 and host_cupy._largest <= 200_000
@@ -211,4 +208,101 @@ def test_a_training_set_records_its_device(cupy, tmp_path):
         "binaries",
         "cuda",
         (5, 1, 7),
+    )
+
+
+def test_arrays_are_split_on_their_own_device(host_cupy):
+    with host_cupy.cuda.Device(1):
+        signal = [host_cupy.asarray(column) for column in galaxy(1000)]
+    split = threshold(*signal)
+    assert {array.device.id for array in (split.n_resolved, split.foreground, split.resolved)} == {1}
+
+
+MIXED = Problem(["toy", "lmc"], grid={"f_min": 2e-3, "f_max": 3.6e-3, "bin_width": 2e-4})
+
+
+@pytest.mark.parametrize("problem", [Problem(grid=MIXED.grid), MIXED], ids=["toy", "mixture"])
+def test_aggregate_galaxies_have_the_cpu_s_law(cupy, problem):
+    params = {"n_binaries": 1e5, "snr_threshold": 15}
+    gpu, cpu = (
+        Simulator(problem, method="aggregate", device=device).sample(params, 1000, seed=seed)
+        for seed, device in enumerate(["cuda", "cpu"])
+    )
+    for name in problem.population.components or [None]:
+        ours, theirs = (draws.by_population[name] if name else draws for draws in (gpu, cpu))
+        for pair in ((ours.n_resolved, theirs.n_resolved), (ours.foreground, theirs.foreground)):
+            assert stats.ks_2samp(*pair, axis=0, method="asymp").pvalue.min() > 1e-4 / 48
+        assert stats.ttest_ind(ours.n_resolved.sum(axis=1), theirs.n_resolved.sum(axis=1)).pvalue > 1e-5
+
+
+def test_real_threads_and_barriers_give_what_lanes_in_turn_give(host_cupy):
+    def both():
+        toy = Simulator(device="cuda").sample({"n_binaries": 3e5}, seed=1, bins=[5, 50])
+        return toy, Simulator(MIXED, method="aggregate", device="cuda").sample(seed=1, bins=[4])
+
+    in_turn = both()
+    host_cupy._threaded = True
+    launch.compiled.cache_clear()
+    for ours, theirs in zip(both(), in_turn, strict=True):
+        assert_same(ours, theirs)
+
+
+def test_the_device_s_poisson_quantile_is_scipy_s(cupy):
+    code = (
+        launch.source()
+        + """
+    extern "C" __global__ void counts(const u32* words, const double* means, i64* out) {
+        each_lane([&](int lane) {
+            const int i = blockIdx.x * LANES + lane;
+            out[i] = poisson_quantile(words[i], means[i]);
+        });
+    }"""
+    )
+    rng, n = np.random.default_rng(0), 400 * launch.LANES
+    words, means = rng.integers(2**32, size=n, dtype=np.uint32), 10 ** rng.uniform(-3, 7, n)
+    words[:2000], means[0] = [0, 2**32 - 1] * 1000, 0
+    out = cupy.zeros(n, np.int64)
+    launch.launch(launch.compiled(cupy, code), "counts", 400, cupy.asarray(words), cupy.asarray(means), out)
+    counts = cupy.asnumpy(out)
+    errors = (counts - stats.poisson.ppf((words + 0.5) / 2**32, means))[2000:]
+    assert np.abs(errors).max() <= 1 and np.count_nonzero(errors) <= 3  # 0.05 are expected
+    assert counts[0] == 0 and (counts <= launch.most_of(means)).all()
+
+
+def test_a_soft_threshold_on_arrays_is_the_cpu_s(cupy):
+    frequency, strain = galaxy()
+    settings = {"params": {"snr_scatter": 1.5}, "problem": Problem(convention="physical"), "seed": 3}
+    ours = threshold(cupy.asarray(frequency), cupy.asarray(strain), **settings)
+    theirs = threshold(frequency, strain, **settings)
+    np.testing.assert_array_equal(cupy.asnumpy(ours.resolved), theirs.resolved)
+    np.testing.assert_allclose(cupy.asnumpy(ours.foreground), theirs.foreground, rtol=1e-10, atol=0)
+
+
+def test_the_toy_s_soft_galaxies_are_the_cpu_s(cupy):
+    problem = Problem(convention="physical", parameters={"snr_scatter": 2, "n_binaries": 2e5})
+    ours, theirs = (Simulator(problem, device=device).sample(n=2, seed=0) for device in ("cuda", "cpu"))
+    # Single precision may carry a rare binary across its threshold.
+    assert (ours.n_resolved != theirs.n_resolved).mean() < 0.03
+    assert np.isclose(ours.foreground, theirs.foreground, rtol=1e-3, atol=0).mean() > 0.97
+
+
+@pytest.mark.parametrize(
+    "population",
+    ["milky_way", pytest.param(["milky_way", "lmc"], marks=pytest.mark.slow)],
+    ids=["alone", "mixture"],
+)
+def test_the_milky_way_s_soft_aggregate_has_the_cpu_s_law(cupy, population):
+    problem = Problem(population, grid={"f_min": 5e-4, "f_max": 4e-3, "bin_width": 5e-4})
+    params = {"snr_scatter": 1.5}
+    ours = Simulator(problem, method="aggregate", device="cuda").sample(params, 80, seed=0)
+    on_cpu = Simulator(problem, method="aggregate")
+
+    def least_p(theirs):
+        pairs = (ours.n_resolved, theirs.n_resolved), (ours.foreground, theirs.foreground)
+        return 14 * min(stats.ks_2samp(*pair, method="asymp").pvalue.min() for pair in pairs)
+
+    assert (
+        least_p(on_cpu.sample(params, 400, seed=1))
+        > 1e-4
+        > least_p(on_cpu.sample({"snr_scatter": 0}, 400, seed=1))
     )

@@ -1,0 +1,1 @@
+"""Observations, mocks, catalogues and residuals."""

@@ -1,0 +1,1 @@
+"""The population's block of a global fit."""

@@ -1,0 +1,1 @@
+"""The search for the peak, Eryn, the run and its chain."""

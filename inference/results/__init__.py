@@ -1,0 +1,1 @@
+"""Compare runs, and calibrate a likelihood."""

@@ -1,0 +1,94 @@
+"""What the resolved binaries' own parameters add to the likelihood."""
+
+import numpy as np
+from scipy import special
+
+from gbflow.simulator.runtime.arrays import Floats, Points
+from gbflow.simulator.runtime.errors import InputError, check_names
+from gbflow.simulator.split.draws import Draws
+
+from ..data.observation import Observation
+from .protocol import Term
+
+RESOLVED_TERMS = ("conditional", "flow", "paper", "none")
+_LEAST_EXPANDED = 2000
+_STEP = 1e-7
+"""Of a difference, as a share of the prior's width. The term is smooth and in double precision."""
+
+
+def choose_resolved_term(name: str | None, observation: Observation) -> str:
+    population = observation.problem.population
+    name = name or ("conditional" if population.has_density and not observation.signal_only else "none")
+    check_names([name], RESOLVED_TERMS, "resolved term")
+    has_chirps = "frequency_derivative" in observation.resolved and population.has_density
+    if observation.signal_only and (name == "paper" or (name == "conditional" and not has_chirps)):
+        raise InputError(
+            f"the {name} term needs the binaries' masses and distances, and a population with a density, "
+            "but here there is only frequency and amplitude; choose the resolved term 'none' or 'flow'"
+        )
+    if name in ("conditional", "paper"):
+        population.require_density(f"the resolved term {name!r}")
+    return name
+
+
+def is_costly(observation: Observation) -> bool:
+    """A small catalogue's posterior is too wide for a polynomial."""
+    return len(observation.frequency) >= _LEAST_EXPANDED and observation.problem.population.is_costly
+
+
+class ConditionalTerm(Term):
+    """Σ ln [π(θ | Λ) / p(f, h | Λ)]. Selection depends on (f, h) alone, so it cancels."""
+
+    def __init__(self, observation: Observation) -> None:
+        self._problem = problem = observation.problem
+        self._sum = problem.population.log_likelihood(observation.resolved, given_signal=True)
+        self.is_costly = is_costly(observation)
+        population = problem.population
+        used = {p.name for p in population.parameters} - {
+            "snr_scatter",
+            *(() if population.components else ["n_binaries"]),
+        }
+        self.unused = frozenset(problem.parameters.keys() - used)
+
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        return self._sum(points)
+
+    def gradient(self, points: Points) -> Floats:
+        """By steps towards each prior's middle. A step evaluates only the factor that it changes."""
+        priors = self._problem.priors
+        moving = [name for name in priors if name not in self.unused]
+        stepped = {
+            name: np.repeat(values[:, None], len(moving) + 1, axis=1) for name, values in points.items()
+        }
+        steps = np.ones((len(points["n_binaries"]), len(moving)))
+        for k, name in enumerate(moving):
+            low, high = self._problem.limits(name)
+            steps[:, k] = np.copysign(_STEP * (high - low), (low + high) / 2 - points[name])
+            stepped[name][:, k + 1] += steps[:, k]
+        values = self._sum({name: own.ravel() for name, own in stepped.items()}).reshape(len(steps), -1)
+        gradient = np.zeros((len(steps), len(priors)))
+        gradient[:, [name in moving for name in priors]] = (values[:, 1:] - values[:, :1]) / steps
+        return gradient
+
+
+class PaperTerm(Term):
+    """ln Σ π(θ | Λ) p(resolved | θ), with p the share of the drawn galaxies in which the binary passes."""
+
+    draws_galaxies = True
+
+    def __init__(self, observation: Observation) -> None:
+        self._problem = problem = observation.problem
+        self._bins = observation.bins
+        self._psd = observation.strain**2 * problem.psd_per_strain_squared[self._bins]
+        self._log_densities = problem.population.log_densities(observation.resolved)
+
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        assert galaxies
+        total_psd = galaxies.foreground + self._problem.noise_psd(points)[:, None]
+        needed = (self._problem.pass_ratio(points)[:, None, None] * total_psd)[..., self._bins]
+        passes = self._psd >= needed
+        if points["snr_scatter"].any():
+            sharpness = points["snr_threshold"] / np.maximum(points["snr_scatter"], 1e-12)
+            passes = special.ndtr((np.sqrt(self._psd / needed) - 1) * sharpness[:, None, None])
+        with np.errstate(divide="ignore"):
+            return special.logsumexp(self._log_densities(points) + np.log(passes.mean(axis=1)), axis=1)

@@ -1,0 +1,120 @@
+"""A catalogue's sky positions, from any of three frames to ecliptic angles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..files.units import conversion
+from ..physics import sky
+from ..physics.quantities import QUANTITIES, SKY_QUANTITIES, recognise, sky_routes
+from ..runtime.arrays import Binaries
+from ..runtime.errors import InputError
+from .columns import Columns, Meaning
+from .formats.source import Chunk, Source
+from .options import CatalogueOptions
+
+_ENOUGH_ROWS = 20
+"""So many binaries are never all within 6° by 3° of a frame's origin, so such values are radians."""
+_FRAMELESS = "lat", "latitude"
+
+
+class SkyColumns:
+    """Raises `InputError` if the table seems to have positions that it cannot use.
+
+    Attributes:
+        frame: "ecliptic", "icrs", "galactic", or None if the table has no positions.
+        meanings: The longitude, which an ecliptic table may lack, and the latitude or its sine.
+        doubts: What was guessed, for the user to know.
+    """
+
+    def __init__(self, source: Source, options: CatalogueOptions, columns: Columns) -> None:
+        self._source = source
+        found = SKY_QUANTITIES & columns.found.keys()
+        routes = sky_routes(found)
+        routes.sort(key=lambda route: not set(route) & options.columns.keys())
+        self.frame = routes[0][0] if routes else None
+        names = routes[0][1:] if routes else ()
+        self.meanings = {name: columns.meaning(name) for name in names if name in found}
+        self.doubts = [
+            f"column {columns.found[name][0]!r} is not used, because it is only half of a sky position"
+            for name in sorted(() if routes else found)
+        ]
+        if self.meanings and (first := next(source.chunks(self.columns), None)):
+            self._settle_units(first)
+            for name in self.meanings.keys() - options.columns.keys():
+                self._doubt_name(name, first)
+
+    @property
+    def columns(self) -> list[str]:
+        return [meaning.column for meaning in self.meanings.values()]
+
+    def _doubt_name(self, name: str, chunk: Chunk) -> None:
+        """Some names have another common meaning."""
+        column = self.meanings[name].column
+        word = recognise(column)[1]
+        values = chunk.numbers[column]
+        ignore = f"if it is not, give --columns.{name}=null"
+        if self._source.format.startswith("GLASS"):
+            return
+        if word in _FRAMELESS:
+            self.doubts.append(
+                f"column {column!r} is taken as the ecliptic latitude; for another frame, "
+                "give --columns.galactic_latitude and --columns.galactic_longitude"
+            )
+        elif column == "L" or (word in ("beta", "β") and len(self.meanings) == 1):
+            self.doubts.append(f"column {column!r} is taken as the {name.replace('_', ' ')}; {ignore}")
+        elif word == "coslat" and len(values) >= _ENOUGH_ROWS and np.nanmin(values) >= 0:
+            self.doubts.append(
+                f"column {column!r} is taken as sin β, as in GLASS, but is never negative; {ignore}"
+            )
+
+    def _settle_units(self, chunk: Chunk) -> None:
+        """Both degrees and radians are usual, so the bulk of the values decides, or else the other angle."""
+        for meaning in self.meanings.values():
+            if np.isnan(chunk.numbers[meaning.column]).all():
+                raise InputError(
+                    f"{self._source.label}: column {meaning.column!r} holds no number; give angles in "
+                    f"degrees or radians, or ignore the sky with {self._ignoring}"
+                )
+        angles = {name: meaning for name, meaning in self.meanings.items() if QUANTITIES[name].unit}
+        unstated = {name: meaning for name, meaning in angles.items() if meaning.origin == "assumed"}
+        sizes = {name: np.nanquantile(np.abs(chunk.numbers[m.column]), 0.9) for name, m in unstated.items()}
+        # A latitude up to π may be a colatitude, which is refused below.
+        large = [name for name, size in sizes.items() if size > max(QUANTITIES[name].allowed[1], 3.1416)]
+        unit = "deg" if large or any(meaning.factor != 1 for meaning in angles.values()) else "rad"
+        is_few = len(chunk.places) < _ENOUGH_ROWS
+        for name, meaning in unstated.items():
+            column = meaning.column
+            factor = conversion(unit, "rad", column)
+            self.meanings[name] = replace(meaning, unit=unit, origin="its values", factor=factor)
+            if unit == "rad" and is_few and not self._source.format.startswith("GLASS"):
+                self.doubts.append(f"column {column!r} is taken as radians; if not, give --units.{name}=deg")
+            elif unit == "deg" and name not in large:
+                self.doubts.append(f"column {column!r} is taken as degrees; if not, give --units.{name}=rad")
+            elif name == "right_ascension" and unit == "deg" and np.nanmax(chunk.numbers[column]) <= 24:
+                self.doubts.append(
+                    f"column {column!r} is taken as degrees; if it is in hours, give --units.{name}=hourangle"
+                )
+
+    @property
+    def _ignoring(self) -> str:
+        return " ".join(f"--columns.{name}=null" for name in self.meanings)
+
+    def read(self, chunk: Chunk) -> Binaries:
+        """The columns `sky.SKY`, or the latitude alone. A row with no position has NaN."""
+        return sky.to_ecliptic(
+            {name: self._checked(name, meaning, chunk) for name, meaning in self.meanings.items()}
+        )
+
+    def _checked(self, name: str, meaning: Meaning, chunk: Chunk) -> np.ndarray:
+        values = chunk.numbers[meaning.column] * meaning.factor
+        most = QUANTITIES[name].allowed[1]
+        if len(bad := np.flatnonzero(np.abs(values) > most)):
+            is_colatitude = 1.5 < most < 2 and 0 <= np.nanmin(values) <= np.nanmax(values) < 3.1416
+            hint = "is it a colatitude?" if is_colatitude else f"give its unit with --units.{name}=UNIT"
+            raise InputError(
+                f"{self._source.label}, {self._source.place} {chunk.places[bad[0]]}: {meaning.column} is "
+                f"{values[bad[0]] / meaning.factor:.6g}, "
+                f"but must lie within ±{most / meaning.factor:.4g}; {hint}"
+            )
+        return values

@@ -1,0 +1,1 @@
+"""Atomic outputs, versioned HDF5, text tables and units."""

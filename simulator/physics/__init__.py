@@ -1,0 +1,1 @@
+"""The grid, the detector, the waveform and TDI."""

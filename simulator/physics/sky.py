@@ -1,0 +1,85 @@
+"""Frames on the sky, and how LISA's yearly mean response depends on the ecliptic latitude."""
+
+import numpy as np
+
+from ..runtime.arrays import Binaries, Floats
+from . import waveform
+from .quantities import sky_routes
+
+CONVENTIONS = {"paper": 1.0, "physical": 0.25}
+"""By convention, κ: the share of Σ w / Δf that counts as foreground. One channel sees a quarter."""
+SKY = "ecliptic_longitude", "ecliptic_latitude"
+"""Barycentric, on the mean ecliptic of J2000, in radians."""
+GAIN_RANGE = 0.8, 1.082
+
+_OBLIQUITY = np.radians(84381.406 / 3600)
+_GALACTIC_POLE = np.radians([192.85948, 27.12825])
+_CELESTIAL_POLE_LONGITUDE = np.radians(122.93192)
+
+
+def _turn(axis: int, angle: float) -> Floats:
+    """From coordinates to those in axes that are turned by `angle` about `axis`."""
+    i, k = (axis + 1) % 3, (axis + 2) % 3
+    matrix = np.eye(3)
+    matrix[[i, i, k, k], [i, k, i, k]] = np.cos(angle), np.sin(angle), -np.sin(angle), np.cos(angle)
+    return matrix
+
+
+_GALACTIC_FROM_ICRS = (
+    _turn(2, np.pi - _CELESTIAL_POLE_LONGITUDE)
+    @ _turn(1, np.pi / 2 - _GALACTIC_POLE[1])
+    @ _turn(2, _GALACTIC_POLE[0])
+)
+TO_ECLIPTIC = {
+    "ecliptic": np.eye(3),
+    "icrs": _turn(0, _OBLIQUITY),
+    "galactic": _turn(0, _OBLIQUITY) @ _GALACTIC_FROM_ICRS.T,
+}
+
+
+def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
+    """(3, ...)."""
+    across = np.cos(latitude)
+    return np.array([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
+
+
+def turned(matrix: Floats, vectors: Floats) -> Floats:
+    return np.einsum("ik,k...->i...", matrix, vectors)
+
+
+def angles(vectors: Floats) -> Binaries:
+    """The columns `SKY` of ecliptic unit vectors, (3, ...)."""
+    x, y, z = vectors
+    return dict(zip(SKY, (np.arctan2(y, x) % (2 * np.pi), np.arcsin(z.clip(-1, 1))), strict=True))
+
+
+def to_ecliptic(columns: Binaries) -> Binaries:
+    """The columns `SKY`, or the latitude alone, from a position in any frame, in radians. Empty if none."""
+    if not (routes := sky_routes(set(columns))):
+        return {}
+    frame, longitude, latitude = routes[0]
+    if frame != "ecliptic":
+        return angles(turned(TO_ECLIPTIC[frame], unit_vectors(columns[longitude], columns[latitude])))
+    values = columns[latitude]
+    values = values.clip(-np.pi / 2, np.pi / 2) if latitude == SKY[1] else np.arcsin(values.clip(-1, 1))
+    return ({SKY[0]: columns[longitude] % (2 * np.pi)} if longitude in columns else {}) | {SKY[1]: values}
+
+
+def gain(sine: Floats) -> Floats:
+    """G(β) of sin β: equation (G) of docs/method.md, averaged over the year. Its mean over the sky is 1."""
+    steady = sine**2 / 4
+    swinging = 0.75 * (1 - sine**2)
+    return (1 + 6 * steady + 3 * swinging + steady**2 + 3 * steady * swinging + 3 / 8 * swinging**2) / 3.2
+
+
+def amplification(binaries: Binaries) -> Floats | float:
+    """√G(β), or 1 where the latitude is not known. Only tables in the physical convention carry one."""
+    if SKY[1] not in binaries or "strain" in binaries:
+        return 1.0
+    return np.sqrt(np.nan_to_num(gain(np.sin(binaries[SKY[1]])), nan=1.0))
+
+
+def strain(binaries: Binaries) -> Floats:
+    """h, with all that is known of each binary's orientation."""
+    averaged = waveform.strain(binaries)
+    return averaged * amplification(binaries) if SKY[1] in binaries else averaged

@@ -1,0 +1,1 @@
+"""Sources and space: a user's two densities, and the quadratures that turn them into laws."""

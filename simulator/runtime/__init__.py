@@ -1,0 +1,1 @@
+"""Errors, threads, progress, random streams, and array and vector helpers."""

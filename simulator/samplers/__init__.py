@@ -1,0 +1,1 @@
+"""Draw galaxies: binary by binary, in aggregate, or on a GPU."""

@@ -1,0 +1,1 @@
+"""Training sets: shards, resuming and Dask."""

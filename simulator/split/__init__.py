@@ -1,0 +1,1 @@
+"""The threshold: its plain form, and its kernels for the CPU and CUDA."""

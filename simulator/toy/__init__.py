@@ -1,1 +1,0 @@
-"""The toy population of Criswell et al. (2026)."""
