@@ -85,10 +85,13 @@ def read_mapping(path: str) -> dict[str, Any]:
 def read_truth(path: str, problem: Any) -> Any:
     """The true parameters in a truth.json. It warns of what the analysis assumes that the truth denies."""
     from gbflow.simulator import InputError, Problem
+    from gbflow.simulator.physics.uncertainties import INTERACTION
     from gbflow.simulator.problem import differences
 
     content = read_mapping(path)
     values = content.get("parameters", content)
+    if isinstance(values, dict):
+        values = {n: v for n, v in values.items() if n in problem.parameters or n not in INTERACTION}
     point = problem.complete(values)
     assumed = problem.to_dict() | {"parameters": problem.fixed}
     true = Problem.from_dict(content["problem"]).to_dict() if "problem" in content else dict(assumed)

@@ -40,6 +40,9 @@ def infer(
     units: Settings | None = None,
     key: str | None = None,
     names: list[str] | str | None = None,
+    fit_prior: str | None = None,
+    min_confidence: float = 0.5,
+    fineness: int = 1,
     *,
     problem: Settings,
     skip_bad_rows: bool,
@@ -51,13 +54,15 @@ def infer(
 
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
-        resolved: The resolved binaries, in any form that `gbflow threshold` reads.
-        out: The folder for chain.h5, summary.json, report.html and its figures.
+        resolved: The resolved binaries, in any form that `gbflow threshold` reads; or values with errors;
+            or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
+        out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
+            also gets binaries.csv.
         likelihood: "emulator", "exact", "direct" or "surrogate".
         emulator: "toy", "milky_way", "lisa" or a file. It supplies the problem too. The default, if one is
             needed, is "milky_way" for that population, and otherwise "toy".
         resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional" for a catalogue
-            with masses and distances, else "none".
+            with masses and distances, or with errors, else "none".
         realisations: Galaxies per evaluation of "direct" and "surrogate".
         method: How "direct" simulates: "binaries", "aggregate" or "reference".
         device: Where "direct" simulates: "cpu" or "cuda".
@@ -65,11 +70,15 @@ def infer(
             and max_steps, as in --sampler.target_ess=2000.
         truth: A truth.json to mark in the figures. The sampler never sees it.
         seed: Of the chain.
-        threads: For "direct" and "exact". The default is every core.
+        threads: For "direct", "exact" and a catalogue with errors. The default is every core.
         columns: Of the catalogue, as for `gbflow threshold`.
         units: Likewise.
         key: Likewise.
         names: Likewise.
+        fit_prior: The prior under which samples were drawn: "log_uniform" (uniform in ln A), "glass_snr",
+            "glass_snr_5" or "erebor_snr". A table with a log_prior column needs none.
+        min_confidence: A source whose own confidence is lower goes back to the foreground.
+        fineness: 1 to 3. It divides the spacing of the nodes that integrate over the errors.
     """
     from gbflow import inference
     from gbflow.emulator import Emulator
@@ -86,11 +95,17 @@ def infer(
         raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
     observation = inference.Observation.read(
-        spectrum, resolved, chosen, catalogue_options(columns, units, key, names, skip_bad_rows)
+        spectrum,
+        resolved,
+        chosen,
+        catalogue_options(columns, units, key, names, skip_bad_rows),
+        fit_prior=fit_prior,
+        min_confidence=min_confidence,
     )
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)
     options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
+    options["fineness"] = fineness
     function = inference.Likelihood(
         observation, likelihood, emulator=model, resolved_term=resolved_term, **options
     )
@@ -155,6 +170,7 @@ def calibrate(
     threads: int | None = None,
     *,
     problem: Settings,
+    errors: bool,
     resume: bool,
     force: bool,
 ) -> bool:
@@ -195,6 +211,7 @@ def calibrate(
         resume=resume,
         force=force,
         progress=True,
+        errors=errors,
         resolved_term=resolved_term,
         realisations=realisations,
         method=method,

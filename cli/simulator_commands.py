@@ -76,6 +76,7 @@ def observe(
     *,
     problem: Settings,
     measured: bool,
+    errors: bool,
     force: bool,
 ) -> None:
     """Write a mock observation: spectrum.csv, resolved.csv and truth.json.
@@ -87,12 +88,15 @@ def observe(
         seed: Of the galaxy and the errors.
     """
     from gbflow import inference
+    from gbflow.inference.data.observation import with_interaction_of
     from gbflow.simulator.files.outputs import refuse_existing, write_json
 
-    chosen = read_problem(problem)
+    chosen = with_interaction_of(read_problem(problem), params)
     truth_file = Path(out, "truth.json")
     refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
-    observation = inference.observe(params, problem=chosen, sigma_dex=sigma_dex, seed=seed, measured=measured)
+    observation = inference.observe(
+        params, problem=chosen, sigma_dex=sigma_dex, seed=seed, measured=measured, errors=errors
+    )
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
     truth_file.unlink(missing_ok=True)
     observation.write(out, force=force)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.physics.uncertainties import INTERACTION
 from gbflow.simulator.populations.priors import Prior
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Params, Points, finite_array, select, short_digest
@@ -159,13 +160,16 @@ class Emulator:
         return self._binaries
 
     def _checked(self, params: Params | None) -> Points:
+        if isinstance(params, dict):  # how a binary's ḟ comes about changes neither count nor foreground
+            params = {n: v for n, v in params.items() if n in self.problem.parameters or n not in INTERACTION}
         points = self.problem.complete(params)
         self._require_in_range(points)
         return points
 
     def _require_in_range(self, points: Points) -> None:
-        rows = np.reshape(list(points.values()), (len(points), -1))
-        for name, values, least, most in zip(points, rows, rows.min(1), rows.max(1), strict=True):
+        names = list(self.problem.parameters)
+        rows = np.reshape([points[name] for name in names], (len(names), -1))
+        for name, values, least, most in zip(names, rows, rows.min(1), rows.max(1), strict=True):
             low, high = self.problem.limits(name)
             if least < low or most > high:
                 outside = values[(values < low) | (values > high)]

@@ -25,6 +25,7 @@ from .terms.exact import ExactTerm
 from .terms.expansion import Expansion
 from .terms.protocol import Term
 from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
+from .terms.uncertain import MOST_FINENESS, UncertainTerm
 
 LIKELIHOODS = ("emulator", "exact", "direct", "surrogate")
 EMULATED = ("emulator", "surrogate")
@@ -62,7 +63,8 @@ class Likelihood:
             "flow" is the emulator's flow of resolved binaries, for the likelihood "emulator".
         realisations: Galaxies drawn per evaluation, where any are.
         method, device: Of the simulator, for "direct".
-        threads: For "direct" and "exact".
+        threads: For "direct" and "exact", and for a catalogue with errors.
+        fineness: For a catalogue with errors, 1 to 3. It divides the spacing of the integration's nodes.
 
     Example:
         >>> from gbflow.inference import observe
@@ -82,9 +84,11 @@ class Likelihood:
         method: str = "binaries",
         device: str = "cpu",
         threads: int | None = None,
+        fineness: int = 1,
     ) -> None:
         check_names([name], LIKELIHOODS, "likelihood")
         realisations = check_count(realisations, "realisations", 2, 1000)
+        self._fineness = check_count(fineness, "fineness", 1, MOST_FINENESS)
         self.observation = observation
         self.problem = observation.problem
         self.name = name
@@ -111,6 +115,7 @@ class Likelihood:
             "method": method,
             "device": device,
             "threads": threads,
+            "fineness": fineness,
         }
         warn_of_convention(self.problem, observation.psd, observation.sigma_dex)
         self._simulation = {"method": method, "device": device} if name == "direct" else None
@@ -127,7 +132,7 @@ class Likelihood:
     def _of_bins(self) -> Term:
         data = self.observation
         if self.name == "exact":
-            return ExactTerm(data, self.resolved_term == "none", self._threads)
+            return ExactTerm(data, self.resolved_term == "none" or data.has_errors, self._threads)
         if self.name == "emulator" and self._emulator:
             rows = as_rows(measure(data.resolved))
             spectrum = data.psd, data.sigma_dex
@@ -136,6 +141,8 @@ class Likelihood:
 
     def _of_binaries(self) -> list[Term]:
         """The exact likelihood and the flow hold their own."""
+        if self.observation.has_errors and self.resolved_term == "conditional" and len(self.observation.bins):
+            return [UncertainTerm.of(self.observation, self._fineness, self._threads)]
         kind = {"conditional": ConditionalTerm, "paper": PaperTerm}.get(self.resolved_term)
         return (
             [kind(self.observation)] if kind and self.name != "exact" and len(self.observation.bins) else []
@@ -196,12 +203,26 @@ class Likelihood:
 
     def _expanded(self, points: Points) -> "Likelihood":
         """A twin with polynomials, fitted at `points`, in place of the terms that they match."""
+        return self._with(
+            [
+                term if term.draws_galaxies else Expansion.fit(term, self.problem, points)
+                for term in self._terms
+            ]
+        )
+
+    def _rough(self) -> "Likelihood | None":
+        """A cheaper twin for the start of a search, if there is one."""
+        terms = [term.rough() for term in self._terms]
+        return None if terms == self._terms else self._with(terms)
+
+    def _with(self, terms: list[Term]) -> "Likelihood":
         twin = object.__new__(Likelihood)
-        terms = [
-            term if term.draws_galaxies else Expansion.fit(term, self.problem, points) for term in self._terms
-        ]
         vars(twin).update(vars(self), _terms=terms)
         return twin
+
+    @property
+    def _uncertain(self) -> UncertainTerm | None:
+        return self._terms[-1] if isinstance(self._terms[-1], UncertainTerm) else None
 
     def _caveats(self) -> list[str]:
         return self._emulator._caveats(self.resolved_term == "flow") if self._emulator else []
@@ -222,6 +243,7 @@ class Likelihood:
             "simulator": self._simulation,
             "emulator": self._emulator and fingerprint(self._emulator, self.resolved_term == "flow"),
             "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
+            **({"fineness": self._fineness} if self._uncertain else {}),
         } | (
             {"refined_from": wider}
             if (wider := self._emulator and self._emulator.metadata.get("inputs"))

@@ -11,7 +11,7 @@ import numpy as np
 from .physics.detector import Detector
 from .physics.grid import Grid
 from .physics.sky import CONVENTIONS
-from .populations.parameters import COMMON_PARAMETERS, Parameter, probe_quantiles
+from .populations.parameters import COMMON_PARAMETERS, INTERACTION_PARAMETERS, Parameter, probe_quantiles
 from .populations.priors import SWITCH, Prior
 from .populations.protocol import Population
 from .registry import Context, defaults_of, name_of, resolve
@@ -38,6 +38,8 @@ class Problem:
             or `{"components": ..., "shared": ..., "optional": ...}`.
         parameters: Per name, a number (fixed), "free" (the default prior) or a prior such as
             `{"law": "uniform", "low": 0.4, "high": 0.8}`. Names left out keep their default.
+            Naming `interacting_fraction` adds it with `interacting_mean` and `interacting_width`, for tides
+            and mass transfer. Those two are free if it is.
         grid: A `Grid`, or those of its fields that differ from the population's own.
         detector: A `Detector`, or its fields.
         fixed_total: Draw exactly `n_binaries` binaries in place of a Poisson number.
@@ -80,7 +82,13 @@ class Problem:
         own = {p.name: p for p in self.population.parameters}
         self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
 
-        given = check_mapping({} if parameters is None else parameters, self.parameters, "parameter")
+        optional = [p.name for p in INTERACTION_PARAMETERS]
+        given = check_mapping(
+            {} if parameters is None else parameters, [*self.parameters, *optional], "parameter"
+        )
+        if given.keys() & set(optional):
+            is_free = isinstance(_setting(INTERACTION_PARAMETERS[0], given.get(optional[0])), Prior)
+            self.parameters |= {p.name: replace(p, free=p.free and is_free) for p in INTERACTION_PARAMETERS}
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
         self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
         self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
@@ -136,7 +144,9 @@ class Problem:
             raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
         for name in self.parameters:
             (low, high) = self.limits(name)
-            (least, most) = other.limits(name)
+            (least, most) = (
+                other.limits(name) if name in other.parameters else [self.parameters[name].fiducial] * 2
+            )
             if least < low or most > high:
                 ours, theirs = (
                     f"{a:g} to {b:g}" if a < b else f"{a:g}" for a, b in ((low, high), (least, most))
@@ -165,6 +175,12 @@ class Problem:
             for s, p in self.priors.items()
             if p == SWITCH
         }
+
+    @property
+    def is_interacting(self) -> bool:
+        """Whether any binary's ḟ may differ from that of radiation."""
+        name = INTERACTION_PARAMETERS[0].name
+        return name in self.parameters and self.limits(name)[1] > 0
 
     @property
     def continuous(self) -> list[int]:
@@ -232,6 +248,10 @@ class Problem:
     def pass_ratio(self, points: Points) -> Floats:
         """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
         return points["snr_threshold"] ** 2 / self._coherence
+
+    def strain_error(self, psd: Floats) -> Floats:
+        """σ_h per bin, against this total PSD: a binary's SNR is h / σ_h."""
+        return np.sqrt(psd / (self.psd_per_strain_squared * self._coherence))
 
     @property
     def _coherence(self) -> float:

@@ -1,7 +1,9 @@
-"""The convention in which gbflow made a table, which the table itself does not show."""
+"""The problem in which gbflow made a table, which the table itself does not show."""
 
 import json
 import os
+import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -28,13 +30,32 @@ def record_convention(folder: Path, problem: Problem) -> None:
         write_json(folder / _RECORD, {"problem": {"convention": problem.convention}})
 
 
-def require_convention(table: Any, problem: Problem) -> None:
+def _problems_beside(table: Any) -> Iterator[tuple[Path, str, dict[str, Any]]]:
+    """The table's path, with each companion's name and problem."""
     path = Path(table) if isinstance(table, str | os.PathLike) else Path()
     for companion in _COMPANIONS.get(path.name, ()):
-        made = problem.convention
-        with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError, OSError):
-            content = json.loads(read_text(path.with_name(companion), _MOST_BYTES))
-            made = content["problem"].get("convention", "paper")
+        problem = None
+        with suppress(ValueError, KeyError, TypeError, RecursionError, OSError):
+            problem = json.loads(read_text(path.with_name(companion), _MOST_BYTES))["problem"]
+        if isinstance(problem, dict):
+            yield path, companion, problem
+
+
+def doubt_sharpness(table: Any, problem: Problem) -> None:
+    """The noise that softens the threshold is that of the strain. Only a mock can be free of it."""
+    settings = [made.get("parameters") for _, _, made in _problems_beside(table)]
+    is_sharp_mock = any(isinstance(own, dict) and own.get("snr_scatter") == 0 for own in settings)
+    if not problem.limits("snr_scatter")[1] and not is_sharp_mock:
+        warnings.warn(
+            "snr_scatter is 0, so the threshold is taken as sharp and the strains as exact; "
+            "a real fit needs a problem with snr_scatter 1",
+            stacklevel=3,
+        )
+
+
+def require_convention(table: Any, problem: Problem) -> None:
+    for path, companion, described in _problems_beside(table):
+        made = described.get("convention", "paper")
         if made != problem.convention:
             raise InputError(
                 f"{path} was made in the {made} convention, as {companion} beside it says, "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.simulator.catalogues.formats.hdf5_layout import as_text
 from gbflow.simulator.catalogues.opening import open_catalogues
 from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.catalogues.reading import Reader
@@ -13,8 +14,14 @@ from gbflow.simulator.files.tables import Table
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.measured import MEASURED, measure, signals
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Ints, Points, select
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Points, select
 from gbflow.simulator.runtime.errors import InputError
+
+from . import errors
+from .fits.fit import FitOptions, name_column
+from .fits.opening import find_fits
+from .fits.summaries import summarise
+from .reported import Reported, Resolved, joined
 
 MAX_RESOLVED = 10_000_000
 _MOST_SCATTERS = 7
@@ -68,40 +75,69 @@ def most_sensitive_point(problem: Problem) -> Points:
     return problem.complete({name: prior.low for name, prior in problem.priors.items()})
 
 
-def read_resolved(catalogues: Any, problem: Problem, options: CatalogueOptions) -> Binaries:
+def read_resolved(
+    catalogues: Any, problem: Problem, options: CatalogueOptions, psd: Floats, fit: FitOptions
+) -> Resolved:
+    """True values, exact signals, values with errors or posterior samples, whichever the catalogues hold."""
     own = tuple(
         name
         for name in _own_columns(problem)
         if name not in ("separation", "frequency", "cos_inclination", *sky.SKY)
     )
+    given = list(catalogues) if isinstance(catalogues, list | tuple) else [catalogues]
+    fits, tables = find_fits(given, options, fit.prior is not None)
+    reported = [summarise(each, problem, options, psd, fit.prior) for each in fits]
     wanted = own, ("frequency_derivative",)
-    readers = open_catalogues(catalogues, options, wanted, convention=problem.convention)
-    tables = [_read_one(reader, problem) for reader in readers]
-    if len({tuple(table) for table in tables}) > 1:
-        tables = [measure(table) for table in signals(tables)]
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    readers = (
+        open_catalogues(tables, options, wanted, convention=problem.convention) if tables or not fits else []
+    )
+    exact = [reader for reader in readers if not errors.gives_errors(reader)]
+    if exact and len(exact) < len(readers) + len(fits):
+        raise InputError(f"{exact[0].source.label} has no errors, but another of the catalogues has")
+    if not exact:
+        reported += [_read_errors(reader, problem, psd) for reader in readers]
+        return joined([each.cut(problem, psd, fit.min_confidence) for each in reported])
+    parts = [_read_one(reader, problem) for reader in readers]
+    if len({tuple(part) for part in parts}) > 1:
+        parts = [measure(part) for part in signals(parts)]
+    return Resolved({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
-def read_whole(reader: Reader) -> Table:
-    """All of a table's quantities. A frequency derivative that some rows lack is left out."""
+def _read_errors(reader: Reader, problem: Problem, psd: Floats) -> Reported:
+    reader = reader.also(errors.WANTED)
+    table, names = _read_rows(reader, name_column(reader.source.units))
+    names = names if len(names) else np.array([f"{table.place} {line}" for line in table.lines], str)
+    return errors.from_table(reader, table, names, problem, psd)
+
+
+def _read_rows(reader: Reader, name_column: str | None) -> tuple[Table, Any]:
+    """All of a table's quantities, and the rows' names if it has a column of them."""
     path = reader.source.label
     parts = []
-    for part, _ in reader.chunks():
+    names = []
+    for part, chunk in reader.chunks():
         parts.append(part)
+        names += map(as_text, chunk.cells(name_column)) if name_column else ()
         if sum(len(each.lines) for each in parts) > MAX_RESOLVED:
             raise InputError(
                 f"{path} passes the limit of {MAX_RESOLVED:,} resolved binaries; is it a whole galaxy?"
             )
     lines = np.concatenate([np.empty(0, np.int64), *(part.lines for part in parts)])
-    names = parts[0].columns if parts else reader.meanings
-    read = {name: np.concatenate([[], *(part.columns[name] for part in parts)]) for name in names}
-    if gaps := np.isnan(read.get("frequency_derivative", 0.0)).sum():
-        del read["frequency_derivative"]
+    columns = parts[0].columns if parts else reader.meanings
+    read = {name: np.concatenate([[], *(part.columns[name] for part in parts)]) for name in columns}
+    return Table(path, read, lines, reader.source.place), np.array(names, str)
+
+
+def read_whole(reader: Reader) -> Table:
+    """All of a table's quantities. A frequency derivative that some rows lack is left out."""
+    table, _ = _read_rows(reader, None)
+    if gaps := np.isnan(table.columns.get("frequency_derivative", 0.0)).sum():
+        del table.columns["frequency_derivative"]
         column = reader.meanings["frequency_derivative"].column
         reader.warn(
-            f"column {column!r} is not used, because {gaps:,} of {len(lines):,} rows have no value in it"
+            f"column {column!r} is not used, because {gaps:,} of {len(table.lines):,} rows have no value in it"
         )
-    return Table(path, read, lines, reader.source.place)
+    return table
 
 
 def _read_one(reader: Reader, problem: Problem) -> Binaries:

@@ -11,7 +11,7 @@ from arviz_stats.base import array_stats
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.arrays import Binaries, Floats
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.split.draws import Draws
 
@@ -19,9 +19,11 @@ from ..data.observation import Observation
 from ..data.spectrum import convention_doubt
 from .emulator_check import shifted_parameters
 from .eryn_bridge import IMPOSSIBLE
+from .integration_check import integration_warnings
 from .misfit import misfits
 
 CHAIN_FILE = "chain.h5"
+BINARIES_FILE = "binaries.csv"
 CHECKPOINT_FILE = "checkpoint.h5"
 MAX_RHAT = 1.05
 MIN_ESS = 400
@@ -42,6 +44,8 @@ class Chain:
         predicted: One new galaxy at each of some posterior samples. None until the run ends.
         predicted_at: Those samples, (galaxies, free).
         observation: The data, which carry the problem.
+        binaries: For a catalogue with errors, quantiles of each binary's chirp mass and distance under this
+            posterior, as in `chirp_mass_q16` and `distance_median`, and its `outlier_probability`.
     """
 
     observation: Observation
@@ -51,6 +55,7 @@ class Chain:
     predicted: Draws | None = None
     predicted_at: Floats = field(default_factory=lambda: np.empty((0, 0)))
     _sampler_state: dict[str, Floats] = field(default_factory=dict, repr=False)
+    binaries: Binaries = field(default_factory=dict, repr=False)
 
     @property
     def problem(self) -> Problem:
@@ -159,7 +164,7 @@ class Chain:
                 f"the {self.label} run sampled a polynomial that misses its ln L by {error:.2g}, "
                 "and may be off by as many σ; run it again with another seed"
             )
-        return found
+        return found + integration_warnings(self.metadata.get("integration_check", {}), self.label)
 
     def _cut_by_refinement(self) -> list[str]:
         cut = []
@@ -190,6 +195,11 @@ class Chain:
             "seconds_per_effective_sample": seconds / float(self.ess.min()),
         } | self.metadata
 
+    def _binary_table(self) -> dict[str, Any]:
+        data = self.observation
+        names = np.arange(1, len(data.frequency) + 1) if data.names is None else data.names
+        return {"name": names, "frequency": data.frequency} | self.binaries
+
     def _save(self, path: Path) -> None:
         data = self.observation
         with storage.create(path, "chain", self.problem, self.metadata) as file:
@@ -199,6 +209,10 @@ class Chain:
             storage.write_arrays(file, "spectrum", {"psd": data.psd, "sigma_dex": data.sigma_dex})
             storage.write_arrays(file, "resolved", data.resolved)
             storage.write_arrays(file, "sampler", self._sampler_state)
+            if data.names is not None:
+                storage.write_arrays(file, "names", {"utf8": np.strings.encode(data.names, "utf-8")})
+            if self.binaries:
+                storage.write_arrays(file, "binaries", self.binaries)
             if (draws := self.predicted) is not None:
                 arrays = {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
                 storage.write_arrays(file, "predicted", arrays | {"parameters": self.predicted_at})
@@ -213,11 +227,13 @@ class Chain:
         with storage.read(path, "chain") as (file, header):
             groups = {name: storage.read_arrays(file, name) for name in file}
             predicted = groups.get("predicted", {})
+            names = np.strings.decode(groups["names"]["utf8"], "utf-8") if "names" in groups else None
             return cls(
-                Observation(header.problem, **groups["spectrum"], resolved=groups["resolved"]),
+                Observation(header.problem, **groups["spectrum"], resolved=groups["resolved"], names=names),
                 **groups["chain"],
                 metadata=header.metadata,
                 predicted=Draws(predicted["n_resolved"], predicted["foreground"]) if predicted else None,
                 predicted_at=predicted.get("parameters", np.empty((0, 0))),
                 _sampler_state=groups["sampler"],
+                binaries=groups.get("binaries", {}),
             )

@@ -49,6 +49,17 @@ def descend(cost: Callable[[Floats], Floats], starts: Floats) -> list[Descent]:
     return descents
 
 
+def polish(cost: Callable[[Floats], Floats], near: Descent) -> Descent:
+    """From the minimum of a like cost. A step that gains little has landed where its quadratic holds."""
+    descent = Descent(near.position, cost(near.position[None])[0], near.axes)
+    for _ in range(MOST_STEPS):
+        before = descent.cost
+        _step(descent, cost)
+        if descent.stalls == 2 or 0 < before - descent.cost < len(descent.position):
+            break
+    return descent
+
+
 def _step(descent: Descent, cost: Callable[[Floats], Floats]) -> None:
     n = len(descent.position)
     lengths = np.linalg.norm(descent.axes, axis=0)

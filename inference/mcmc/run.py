@@ -12,6 +12,7 @@ import numpy as np
 
 from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import InputError, check_count
 from gbflow.simulator.runtime.progress import progress_bar
@@ -19,9 +20,11 @@ from gbflow.simulator.samplers.simulator import Simulator
 from gbflow.simulator.split.draws import Draws
 
 from ..likelihood import Likelihood
-from .chain import CHAIN_FILE, CHECKPOINT_FILE, Chain
+from .binary_posteriors import binary_posteriors
+from .chain import BINARIES_FILE, CHAIN_FILE, CHECKPOINT_FILE, Chain
 from .emulator_check import check_emulator
 from .eryn_bridge import run_block, temperature_ladder
+from .integration_check import check_integration
 from .proposal import Proposal
 from .settings import SamplerSettings
 from .target import Target
@@ -31,7 +34,7 @@ KEPT_SHARE = 0.85
 MOST_FITTED = 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
-_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK = range(5)
+_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES = range(6)
 _CHECKED_DRAWS = 60
 
 
@@ -48,6 +51,8 @@ def infer(
     progress: bool = False,
 ) -> Chain:
     """Sample the posterior, and write `chain.h5` and `summary.json` in the folder `out`.
+
+    A catalogue with errors also gets `binaries.csv`, with each binary's chirp mass and distance.
 
     Args:
         truth: True values to mark in figures. The sampler never sees them.
@@ -72,13 +77,14 @@ def infer(
         raise InputError(
             f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
         )
-    refuse_existing([out / CHAIN_FILE, out / "summary.json"], resume or force)
+    tables = [BINARIES_FILE] if likelihood._uncertain or (out / CHAIN_FILE).exists() else []
+    refuse_existing([out / name for name in (CHAIN_FILE, "summary.json", *tables)], resume or force)
     if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
         raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
 
     with single_writer(out / CHAIN_FILE):
         if not resume:  # an earlier run's results must not stand for this one if it stops halfway
-            for name in ("summary.json", CHAIN_FILE, CHECKPOINT_FILE):
+            for name in ("summary.json", CHAIN_FILE, CHECKPOINT_FILE, *tables):
                 (out / name).unlink(missing_ok=True)
         chain = run.reopen(checkpoint if checkpoint.exists() else out) if resume else run.start(progress)
         if truth is not None:
@@ -87,7 +93,10 @@ def infer(
         chain.metadata["misfits"] = likelihood._misfits(chain.problem.unstack(chain.flat[-1]))
         chain.metadata["caveats"] = likelihood._caveats()
         chain.metadata.update(run.check(chain, progress))
+        chain = run.describe_binaries(chain)
         chain._save(out / CHAIN_FILE)
+        if chain.binaries:
+            write_table(out / BINARIES_FILE, chain._binary_table())
         write_json(out / "summary.json", chain.summary())
         checkpoint.unlink(missing_ok=True)
     for message in chain.warnings:
@@ -152,7 +161,7 @@ class _Run:
             if field not in ("sampler.target_ess", "sampler.max_steps", "sampler.target_rhat"):
                 raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
         self.target.expand(chain._sampler_state.get("expanded_at", np.empty(0)))
-        return replace(chain, metadata=chain.metadata | self.identity, predicted=None)
+        return replace(chain, metadata=chain.metadata | self.identity, predicted=None, binaries={})
 
     def warm_up(self, chain: Chain, progress: bool) -> Chain:
         total = self.settings.warmup_steps
@@ -193,7 +202,7 @@ class _Run:
         )
 
     def check(self, chain: Chain, progress: bool) -> dict[str, Any]:
-        """How far the run's two short cuts, the emulator and the polynomials, may have moved it."""
+        """How far the run's short cuts may have moved it: the emulator, the polynomials and the integrals."""
         rng = self._rng(_CHECK)
         found: dict[str, Any] = {}
         if self.likelihood._emulator:
@@ -201,7 +210,16 @@ class _Run:
         if len(self.target.expanded_at):
             points = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
             found["expansion_error"] = self.target.expansion_error(points)
+        if term := self.likelihood._uncertain:
+            found["integration_check"] = check_integration(term, chain.flat, rng)
         return found
+
+    def describe_binaries(self, chain: Chain) -> Chain:
+        if not (term := self.likelihood._uncertain):
+            return chain
+        binaries = binary_posteriors(term, chain.flat, self._rng(_BINARIES))
+        chain.metadata["outlier_share"] = float(binaries["outlier_probability"].mean())
+        return replace(chain, binaries=binaries)
 
     def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:
         started = time.perf_counter()

@@ -17,7 +17,7 @@ from gbflow.simulator.runtime.errors import InputError
 from ..likelihood import Likelihood
 from ..terms.expansion import MOST_POINTS, WIDENING
 from .eryn_bridge import IMPOSSIBLE
-from .newton import find_peak
+from .newton import find_peak, polish
 
 _SEARCH_BOUND = 5.0
 _STARTS = 5
@@ -107,7 +107,10 @@ class Target:
         members = rng.standard_normal(shape)
         is_costly = self.likelihood._is_costly
         if not self.n_seeds:
+            self._quick = (rough := self.likelihood._rough()) or self.likelihood
             best = find_peak(cost, self.n_free, 1 if is_costly else _STARTS, rng)
+            self._quick = self.likelihood
+            best = polish(cost, best) if rough else best
             members = best.position + members @ best.axes.T
             if is_costly:
                 self.expand(

@@ -130,6 +130,7 @@ def calibrate(
     resume: bool = False,
     force: bool = False,
     progress: bool = False,
+    errors: bool = False,
     **options: Any,
 ) -> Calibration:
     """Draw galaxies from the prior binary by binary, infer each, and write `calibration.json` in `out`.
@@ -144,6 +145,7 @@ def calibrate(
         settings: Of each chain. The default is shorter than that of `infer`.
         seed: Of the galaxies and the chains.
         force: Overwrite what is there.
+        errors: Measure each galaxy's binaries with errors, as `observe` does.
         progress: Show a bar on stderr.
     """
     finished = Path(out, RESULT_FILE)
@@ -160,7 +162,7 @@ def calibrate(
         rng = np.random.default_rng([seed, index])
         truth = problem.from_quantiles(rng.random(len(problem.priors)))
         galaxy_seed, chain_seed = rng.integers(2**63, size=2).tolist()
-        observation = observe(truth, problem=problem, sigma_dex=sigma_dex, seed=galaxy_seed)
+        observation = observe(truth, problem=problem, sigma_dex=sigma_dex, seed=galaxy_seed, errors=errors)
         return (
             problem.stack(truth),
             Likelihood(observation, likelihood, emulator=emulator, **options),
@@ -178,7 +180,7 @@ def calibrate(
         "likelihood": described,
         "sampler": asdict(settings),
     }
-    identity |= {"sigma_dex": sigma_dex, "seed": seed}
+    identity |= {"sigma_dex": sigma_dex, "seed": seed} | ({"errors": True} if errors else {})
 
     with single_writer(finished), progress_bar("calibrating", galaxies, progress) as update:
         done = _reopen(unfinished if unfinished.exists() else finished, identity, galaxies) if resume else []

@@ -28,6 +28,10 @@ class Term:
             "only the emulator likelihood has a gradient, and not with the 'paper' or 'flow' term"
         )
 
+    def rough(self) -> "Term":
+        """A cheaper twin whose peak is near this one's, or itself."""
+        return self
+
     def misfits(self, point: Points) -> list[str]:
         """What contradicts the model, at a point that should fit."""
         return []

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from gbflow.simulator.physics.uncertainties import INTERACTION, SIGNAL
+from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError, check_names
 from gbflow.simulator.split.draws import Draws
@@ -11,29 +13,63 @@ from ..data.observation import Observation
 from .protocol import Term
 
 RESOLVED_TERMS = ("conditional", "flow", "paper", "none")
-_LEAST_EXPANDED = 2000
+LEAST_EXPANDED = 2000
 _STEP = 1e-7
 """Of a difference, as a share of the prior's width. The term is smooth and in double precision."""
 
 
 def choose_resolved_term(name: str | None, observation: Observation) -> str:
     population = observation.problem.population
-    name = name or ("conditional" if population.has_density and not observation.signal_only else "none")
+    has_errors = observation.has_errors
+    is_rich = observation.resolved.keys() > set(SIGNAL) if has_errors else not observation.signal_only
+    name = name or ("conditional" if population.has_density and is_rich else "none")
     check_names([name], RESOLVED_TERMS, "resolved term")
     has_chirps = "frequency_derivative" in observation.resolved and population.has_density
-    if observation.signal_only and (name == "paper" or (name == "conditional" and not has_chirps)):
+    if has_errors and name == "paper":
+        raise InputError("the paper term needs true values, but the catalogue has errors; use 'conditional'")
+    if not is_rich and (name == "paper" or (name == "conditional" and not has_chirps)):
         raise InputError(
             f"the {name} term needs the binaries' masses and distances, and a population with a density, "
             "but here there is only frequency and amplitude; choose the resolved term 'none' or 'flow'"
         )
     if name in ("conditional", "paper"):
         population.require_density(f"the resolved term {name!r}")
+    if observation.problem.is_interacting and not (has_errors and has_chirps and name == "conditional"):
+        if name != "flow" and observation.problem.priors.keys() & set(INTERACTION):
+            raise InputError(
+                "the parameters of interacting binaries need the conditional term, and a catalogue with "
+                "frequency_derivative_error"
+            )
+        if name == "conditional" and observation.signal_only:
+            raise InputError("interacting binaries need a catalogue with frequency_derivative_error")
     return name
 
 
 def is_costly(observation: Observation) -> bool:
     """A small catalogue's posterior is too wide for a polynomial."""
-    return len(observation.frequency) >= _LEAST_EXPANDED and observation.problem.population.is_costly
+    return len(observation.frequency) >= LEAST_EXPANDED and observation.problem.population.is_costly
+
+
+def unused_parameters(problem: Problem) -> frozenset[str]:
+    """Those on which a binary's law, given its signal, does not depend."""
+    population = problem.population
+    of_detection = {"snr_scatter", *(() if population.components else ["n_binaries"])}
+    return frozenset(problem.parameters.keys() - ({p.name for p in population.parameters} - of_detection))
+
+
+def differences(term: Term, problem: Problem, points: Points, step: float) -> Floats:
+    """A term's gradient, by steps of this share of each prior's width, towards its middle."""
+    moving = [name for name in problem.priors if name not in term.unused]
+    stepped = {name: np.repeat(values[:, None], len(moving) + 1, axis=1) for name, values in points.items()}
+    steps = np.ones((len(points["n_binaries"]), len(moving)))
+    for k, name in enumerate(moving):
+        low, high = problem.limits(name)
+        steps[:, k] = np.copysign(step * (high - low), (low + high) / 2 - points[name])
+        stepped[name][:, k + 1] += steps[:, k]
+    values = term({name: own.ravel() for name, own in stepped.items()}).reshape(len(steps), -1)
+    gradient = np.zeros((len(steps), len(problem.priors)))
+    gradient[:, [name in moving for name in problem.priors]] = (values[:, 1:] - values[:, :1]) / steps
+    return gradient
 
 
 class ConditionalTerm(Term):
@@ -43,32 +79,14 @@ class ConditionalTerm(Term):
         self._problem = problem = observation.problem
         self._sum = problem.population.log_likelihood(observation.resolved, given_signal=True)
         self.is_costly = is_costly(observation)
-        population = problem.population
-        used = {p.name for p in population.parameters} - {
-            "snr_scatter",
-            *(() if population.components else ["n_binaries"]),
-        }
-        self.unused = frozenset(problem.parameters.keys() - used)
+        self.unused = unused_parameters(problem)
 
     def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
         return self._sum(points)
 
     def gradient(self, points: Points) -> Floats:
-        """By steps towards each prior's middle. A step evaluates only the factor that it changes."""
-        priors = self._problem.priors
-        moving = [name for name in priors if name not in self.unused]
-        stepped = {
-            name: np.repeat(values[:, None], len(moving) + 1, axis=1) for name, values in points.items()
-        }
-        steps = np.ones((len(points["n_binaries"]), len(moving)))
-        for k, name in enumerate(moving):
-            low, high = self._problem.limits(name)
-            steps[:, k] = np.copysign(_STEP * (high - low), (low + high) / 2 - points[name])
-            stepped[name][:, k + 1] += steps[:, k]
-        values = self._sum({name: own.ravel() for name, own in stepped.items()}).reshape(len(steps), -1)
-        gradient = np.zeros((len(steps), len(priors)))
-        gradient[:, [name in moving for name in priors]] = (values[:, 1:] - values[:, :1]) / steps
-        return gradient
+        """A step evaluates only the factor that it changes."""
+        return differences(self, self._problem, points, _STEP)
 
 
 class PaperTerm(Term):

@@ -13,6 +13,7 @@ from ..files.tables import Table
 from ..physics import sky, waveform
 from ..physics.quantities import QUANTITIES, TILTS
 from ..physics.sky import SKY
+from ..physics.uncertainties import OPTIONAL, POSITION
 from ..runtime.arrays import Binaries, Floats, Ints
 from ..runtime.errors import InputError
 from .columns import Columns, Meaning
@@ -23,8 +24,14 @@ from .sky_columns import SkyColumns
 Wanted = tuple[tuple[str, ...], ...]
 ECCENTRIC = 0.01
 DISAGREEMENT = 0.02
-MAY_HAVE_GAPS = "eccentricity", "frequency_derivative"
+MAY_HAVE_GAPS = "eccentricity", "snr", "confidence", *(name for group in OPTIONAL for name in group)
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such rows out"
+
+
+def is_cosine(values: Floats) -> bool:
+    """Whether many would-be angles are dense up to ±1 and stop there."""
+    sizes = np.abs(values)
+    return len(sizes) >= 20 and sizes.max() <= 1 and np.count_nonzero(sizes > 1 - np.ptp(sizes) / 20) >= 5
 
 
 class Reader:
@@ -44,16 +51,29 @@ class Reader:
         self.source = source
         self.options = options
         self.convention = convention
+        self._is_alone = is_alone
         self.columns = Columns(source, options, tuple(group for group in wanted if group != SKY), is_alone)
         self.meanings = self.columns.meanings
         self.n_skipped = 0
         self.sky_fault = ""
         self._sky: SkyColumns | None = None
-        if (convention == "physical" or SKY in wanted) and "strain" not in self.meanings:
+        # A strain already holds the response, so beside it a position is only a measurement of its own.
+        self._is_measured = any(name.endswith("_error") for name in self.meanings) or POSITION in wanted
+        if (convention == "physical" or SKY in wanted) and (
+            "strain" not in self.meanings or self._is_measured
+        ):
             with self._sky_errors():
-                found = SkyColumns(source, options, self.columns)
+                found = SkyColumns(source, options, self.columns, self._is_measured)
                 self._sky = found if found.frame else None
                 self.columns.doubts += found.doubts if convention == "physical" else []
+
+    def also(self, wanted: Wanted) -> "Reader":
+        """A reader of the same table that wants these groups. It warns of what this one did not."""
+        reader = Reader(self.source, self.options, wanted, self._is_alone, self.convention)
+        for doubt in dict.fromkeys(reader.columns.doubts):
+            if doubt not in self.columns.doubts:
+                reader.warn(doubt)
+        return reader
 
     @contextmanager
     def _sky_errors(self) -> Iterator[None]:
@@ -135,7 +155,7 @@ class Reader:
                 f"left out {self.n_skipped:,} rows in which a needed value is missing or not positive, "
                 f"the first on {self.source.place} {first_skipped}"
             )
-        if tally["lost"]:
+        if tally["lost"] and not self._is_measured:
             self.warn(
                 f"{tally['lost']:,} of {tally['rows']:,} binaries have no sky position, "
                 "and get the mean response"
@@ -202,6 +222,11 @@ class Reader:
         if name == "inclination" and len(values) >= 20 and -1 <= values.min() < 0 < values.max() <= 1:
             raise InputError(
                 f"{subject} lies between -1 and 1, like a cosine; "
+                f"give --columns.cos_inclination={meaning.column}, or --units.inclination=rad"
+            )
+        if name == "inclination" and is_cosine(values):
+            self.warn(
+                f"column {meaning.column!r} is taken as an angle, but its values end at 1, like a cosine's; "
                 f"give --columns.cos_inclination={meaning.column}, or --units.inclination=rad"
             )
         low, high = QUANTITIES[name].usual

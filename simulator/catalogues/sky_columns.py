@@ -27,7 +27,9 @@ class SkyColumns:
         doubts: What was guessed, for the user to know.
     """
 
-    def __init__(self, source: Source, options: CatalogueOptions, columns: Columns) -> None:
+    def __init__(
+        self, source: Source, options: CatalogueOptions, columns: Columns, may_be_blank: bool
+    ) -> None:
         self._source = source
         found = SKY_QUANTITIES & columns.found.keys()
         routes = sky_routes(found)
@@ -40,6 +42,14 @@ class SkyColumns:
             for name in sorted(() if routes else found)
         ]
         if self.meanings and (first := next(source.chunks(self.columns), None)):
+            blank = [column for column in self.columns if np.isnan(first.numbers[column]).all()]
+            if blank and not may_be_blank:
+                raise InputError(
+                    f"{source.label}: column {blank[0]!r} holds no number; give angles in "
+                    f"degrees or radians, or ignore the sky with {self._ignoring}"
+                )
+            if blank:
+                return
             self._settle_units(first)
             for name in self.meanings.keys() - options.columns.keys():
                 self._doubt_name(name, first)
@@ -70,12 +80,6 @@ class SkyColumns:
 
     def _settle_units(self, chunk: Chunk) -> None:
         """Both degrees and radians are usual, so the bulk of the values decides, or else the other angle."""
-        for meaning in self.meanings.values():
-            if np.isnan(chunk.numbers[meaning.column]).all():
-                raise InputError(
-                    f"{self._source.label}: column {meaning.column!r} holds no number; give angles in "
-                    f"degrees or radians, or ignore the sky with {self._ignoring}"
-                )
         angles = {name: meaning for name, meaning in self.meanings.items() if QUANTITIES[name].unit}
         unstated = {name: meaning for name, meaning in angles.items() if meaning.origin == "assumed"}
         sizes = {name: np.nanquantile(np.abs(chunk.numbers[m.column]), 0.9) for name, m in unstated.items()}

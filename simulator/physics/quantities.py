@@ -78,6 +78,29 @@ QUANTITIES = {
     "right_ascension": Quantity("rad", "rightascension ra raj2000 raicrs", _TURNS),
     "declination": Quantity("rad", "declination dec decl dej2000 decj2000 deicrs", _LATITUDES),
 }
+
+
+def _error_of(quantity: Quantity, usual: float) -> Quantity:
+    forms = "{}error", "{}err", "{}std", "{}sigma", "{}unc", "{}uncertainty", "sigma{}", "σ{}", "err{}"
+    names = " ".join(form.format(name) for name in quantity.names.split() for form in forms)
+    return Quantity(quantity.unit, names, (-1e-300, math.inf), (0, usual))
+
+
+_ANY = -math.inf, math.inf
+QUANTITIES |= {
+    "strain_error": _error_of(QUANTITIES["strain"], 1e-17),
+    "amplitude_error": _error_of(Quantity("", "amplitude amp"), 1e-17),
+    "frequency_derivative_error": _error_of(QUANTITIES["frequency_derivative"], 1e-9),
+    "sky_error": _error_of(Quantity("rad", "sky position"), math.pi),
+    "sky_error_minor": Quantity("rad", "skyerrorminor", (-1e-300, math.inf)),
+    "sky_error_angle": Quantity("rad", "skyerrorangle", _TURNS),
+    "abs_cos_inclination": Quantity("", "abscosinclination", _ANY),
+    "abs_cos_inclination_error": Quantity("", "abscosinclinationerror", (-1e-300, math.inf)),
+    "effective_samples": Quantity("", "effectivesamples"),
+    "snr": Quantity("", "snr signaltonoise signaltonoiseratio", (-1e-300, math.inf)),
+    "confidence": Quantity("", "confidence evidence", _ANY),
+    "log_prior": Quantity("", "logprior lnprior", _ANY),
+}
 SKY_ROUTES = (
     ("ecliptic", "ecliptic_longitude", "sin_ecliptic_latitude"),
     ("ecliptic", "ecliptic_longitude", "ecliptic_latitude"),

@@ -43,6 +43,12 @@ def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
     return np.array([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)])
 
 
+def local_axes(longitude: Floats, latitude: Floats) -> Floats:
+    """The direction, and those of east and north there: (3 axes, 3, ...)."""
+    east = unit_vectors(longitude + np.pi / 2, 0 * latitude)
+    return np.array([unit_vectors(longitude, latitude), east, unit_vectors(longitude, latitude + np.pi / 2)])
+
+
 def turned(matrix: Floats, vectors: Floats) -> Floats:
     return np.einsum("ik,k...->i...", matrix, vectors)
 

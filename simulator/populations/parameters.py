@@ -53,6 +53,12 @@ COMMON_PARAMETERS = (
     Parameter("acceleration_noise", 1.0, Prior("log_uniform", 0.5, 2.0), (1e-2, 1e2), free=False),
     Parameter("snr_scatter", 0.0, Prior("uniform", 0.5, 1.5), (0.0, 3.0), free=False),
 )
+INTERACTION_PARAMETERS = (
+    Parameter("interacting_fraction", 0.0, Prior("uniform", 0.0, 0.5), (0.0, 1.0), free=False),
+    Parameter("interacting_mean", -2.0, Prior("uniform", -5.0, 1.0), (-100.0, 100.0)),
+    Parameter("interacting_width", 0.5, Prior("log_uniform", 0.05, 3.0), (0.01, 100.0)),
+)
+"""The share of binaries whose ḟ is 1 + δ times that of radiation, and the normal law of δ."""
 
 
 def declared(parameters: Any, owner: str) -> tuple[Parameter, ...]:

@@ -25,13 +25,17 @@ Binaries = dict[str, Floats]
 """A table of binaries, one array per column."""
 
 
-def finite_array(values: Any, name: str, unit: str | None = None, *, typed: bool = False) -> Floats:
+def finite_array(
+    values: Any, name: str, unit: str | None = None, *, typed: bool = False, has_gaps: bool = False
+) -> Floats:
     """Return `values` as finite floats. A quantity is converted to `unit`.
 
     `typed` is for settings, which in single precision stand for the decimals that were typed.
+    With `has_gaps`, whatever is masked or not finite becomes NaN.
     """
     array, stated = array_and_unit(values, name)
-    if np.ma.is_masked(array):
+    is_masked = np.ma.getmask(array)
+    if is_masked.any() and not has_gaps:
         raise InputError(f"{name} has masked values")
     try:
         if np.iscomplexobj(array):
@@ -41,6 +45,8 @@ def finite_array(values: Any, name: str, unit: str | None = None, *, typed: bool
         raise InputError(f"{name} cannot be read as numbers: {error}") from None
     if stated is not None:
         array = np.asarray(factor_between(stated, unit or "", name) * array)
+    if has_gaps:
+        return np.where(np.isfinite(array) & ~is_masked, array, np.nan)
     if not np.isfinite(array).all():
         index = int(np.argmin(np.isfinite(array)))
         where = f" at index {index}" if array.ndim else ""

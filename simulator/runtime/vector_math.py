@@ -8,6 +8,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
@@ -15,6 +17,8 @@ from scipy import special
 
 from .arrays import Floats
 
+LANES = 32
+"""Of `sum_rows`."""
 FASTMATH = {"nnan", "ninf", "nsz", "contract"}
 inline = numba.njit(inline="always", fastmath=FASTMATH, error_model="numpy")
 
@@ -84,3 +88,39 @@ def minus_log(x: float32) -> float32:
 def normal_quantile(spread: float32, depth: float32) -> float32:
     """Φ⁻¹(p), given spread = 2p - 1 and depth = -ln(4 p (1 - p)), which keeps both tails precise."""
     return spread * _quantile_over_spread(np.sqrt(depth) * float32(1 / _HALF_ROOT) - float32(1))
+
+
+@intrinsic
+def sum_rows(_: Any, out: Any, size: Any, table: Any, offsets: Any, weights: Any) -> Any:
+    """out[k] = Σ_j weights[j] · table.flat[offsets[j] + k], for k up to `size` rounded up to whole `LANES`.
+
+    The arrays are contiguous. The sums stay in registers, where LLVM would store them after each row.
+    """
+    vector = ir.VectorType(ir.FloatType(), LANES)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        out, table, offsets, weights = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 3, 4)
+        )
+        size = arguments[1]
+        fuse = ["contract"]
+        lane = ir.Constant(ir.IntType(32), 0)
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        total = cgutils.alloca_once(builder, vector)
+
+        def lanes_at(array: Any, index: Any) -> Any:
+            return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(LANES)) as (start, _):
+            builder.store(vector(None), total)
+            with cgutils.for_range(builder, weights.nitems) as loop:
+                weight = builder.load(builder.gep(weights.data, [loop.index]))
+                weight = builder.insert_element(vector(None), weight, lane)
+                weight = builder.shuffle_vector(weight, weight, everywhere)
+                offset = builder.add(builder.load(builder.gep(offsets.data, [loop.index])), start)
+                term = builder.fmul(weight, builder.load(lanes_at(table, offset), align=4), flags=fuse)
+                builder.store(builder.fadd(builder.load(total), term, flags=fuse), total)
+            builder.store(builder.load(total), lanes_at(out, start), align=4)
+        return context.get_dummy_value()
+
+    return numba.void(out, numba.int64, table, offsets, weights), build

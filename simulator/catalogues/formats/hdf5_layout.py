@@ -37,18 +37,21 @@ class Layout:
     def reader(self, path: PathLike) -> Callable[[], Iterator[Mapping[str, Any]]]:
         def pieces() -> Iterator[Mapping[str, Any]]:
             with h5py.File(path, "r") as file:
-                datasets = {place.dataset: file[place.dataset] for place in self.places.values()}
-                if any("shape" in dataset.attrs for dataset in datasets.values()):  # pandas' mark of no rows
-                    return
-                for dataset in datasets.values():
-                    require_filters(dataset)
-                n_rows = next(iter(datasets.values())).shape[self.is_transposed]
-                n_bytes = sum(dataset.dtype.itemsize * dataset.size for dataset in datasets.values())
-                for rows in row_ranges(n_rows, n_bytes // max(n_rows, 1)):
-                    loaded = {n: d[:, rows].T if self.is_transposed else d[rows] for n, d in datasets.items()}
-                    yield {name: _column(loaded[place.dataset], place) for name, place in self.places.items()}
+                yield from self.pieces(file)
 
         return pieces
+
+    def pieces(self, file: h5py.File) -> Iterator[Mapping[str, Any]]:
+        datasets = {name: file[name] for name in {place.dataset: None for place in self.places.values()}}
+        if any("shape" in dataset.attrs for dataset in datasets.values()):  # pandas' mark of no rows
+            return
+        for dataset in datasets.values():
+            require_filters(dataset)
+        n_rows = next(iter(datasets.values())).shape[self.is_transposed]
+        n_bytes = sum(dataset.dtype.itemsize * dataset.size for dataset in datasets.values())
+        for rows in row_ranges(n_rows, n_bytes // max(n_rows, 1)):
+            loaded = {n: d[:, rows].T if self.is_transposed else d[rows] for n, d in datasets.items()}
+            yield {name: _column(loaded[place.dataset], place) for name, place in self.places.items()}
 
 
 def _column(rows: Any, place: Place) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,19 @@ MOST_COMPONENTS = 16
 class Chunk:
     """The wanted columns of some rows, with their line or row numbers. `take` gives all columns of a few.
 
-    A cell that holds no number is NaN.
+    A cell that holds no number is NaN. `cells` gives one column of all rows, as the file has it.
     """
 
     numbers: dict[str, Floats]
     places: Ints
     take: Callable[[Ints], dict[str, Any]]
+    cells: Callable[[str], Any]
 
     def only(self, rows: Ints) -> "Chunk":
-        return Chunk(select(self.numbers, rows), self.places[rows], lambda few: self.take(rows[few]))
+        numbers = select(self.numbers, rows)
+        return Chunk(
+            numbers, self.places[rows], lambda few: self.take(rows[few]), lambda n: self.cells(n)[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ def array_source(
         for piece in pieces():
             numbers = {name: _as_numbers(_masked(piece, name), label, name) for name in names}
             places = np.arange(start, start + len(next(iter(piece.values()))))
-            yield Chunk(numbers, places, lambda rows, p=piece: {n: _flat(v)[rows] for n, v in p.items()})  # type: ignore[misc]
+            yield Chunk(numbers, places, partial(_rows_of, piece), partial(_column_of, piece))
             start += len(places)
 
     stated = {
@@ -82,6 +87,14 @@ def array_source(
         for name, unit in units.items()
     }
     return Source(label, format, stated, chunks, "row", conventions or {}, remarks)
+
+
+def _rows_of(piece: Mapping[str, Any], rows: Ints) -> dict[str, Any]:
+    return {name: _flat(values)[rows] for name, values in piece.items()}
+
+
+def _column_of(piece: Mapping[str, Any], name: str) -> Any:
+    return _flat(piece[name])
 
 
 def index_name(name: Any, columns: Collection[str]) -> str:

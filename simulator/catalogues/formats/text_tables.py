@@ -37,7 +37,10 @@ def text_source(path: PathLike, lacking: Callable[[list[str]], Sized], names: li
                     name: np.array([_cell(row[i]) for row in cells], object) for i, name in enumerate(labels)
                 }
 
-            yield Chunk(block.columns, block.lines, take)
+            def cells(name: str, texts: list[str] = block.texts) -> Any:
+                return _text_column(texts, labels.index(name), header.separator)
+
+            yield Chunk(block.columns, block.lines, take, cells)
 
     units = {label: header.units.get(i) for i, label in enumerate(labels)}
     remarks = ("its rows are longer than its header, so they are taken to start with an index",)
@@ -82,6 +85,15 @@ def _ecsv_header(lines: list[str]) -> Header:
     described = astropy_header("\n".join(line[2:] for line in lines[1:start]))
     units = {i: unit for i, unit in enumerate(described["units"].values()) if unit}
     return Header(start + 1, described["delimiter"], list(described["units"]), units)
+
+
+def _text_column(texts: list[str], position: int, separator: str) -> Any:
+    delimiter = separator.strip(" ") or None
+    try:
+        cells = np.loadtxt(texts, object, None, delimiter, usecols=position, quotechar='"', ndmin=1)
+    except ValueError:
+        cells = np.array([split(text, separator)[position] for text in texts], object)
+    return cells
 
 
 def _cell(text: str) -> str:

@@ -56,11 +56,17 @@ class Shells:
     def places(self, distance: Floats, direction: Floats) -> Binaries:
         return {name: self._sun[k] + distance * direction[k] for k, name in enumerate("xyz")}
 
+    def from_galactic(self, vectors: Floats) -> Floats:
+        return self.from_ecliptic(sky.turned(sky.TO_ECLIPTIC["galactic"], vectors))
+
     def angles(self, direction: Floats) -> Binaries:
         return sky.angles(sky.turned(self._to_ecliptic, direction))
 
     def direction(self, binaries: Binaries) -> Floats:
-        return sky.turned(self._to_ecliptic.T, sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
+        return self.from_ecliptic(sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
+
+    def from_ecliptic(self, vectors: Floats) -> Floats:
+        return sky.turned(self._to_ecliptic.T, vectors)
 
 
 def two_sided_rule(size: int) -> tuple[Floats, Floats]:

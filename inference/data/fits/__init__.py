@@ -1,0 +1,1 @@
+"""Read the posterior samples that global fits write, as values with errors."""

@@ -1,0 +1,106 @@
+"""GLASS's catalogue directories: `entries.dat`, and a `NAME_chain.dat` for each of its lines."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gbflow.simulator.catalogues.formats.in_memory import memory_source
+from gbflow.simulator.catalogues.formats.source import Source
+from gbflow.simulator.catalogues.formats.text_tables import text_source
+from gbflow.simulator.files.cells import NOT_DATA, is_number, normalised
+from gbflow.simulator.files.text import read_text
+from gbflow.simulator.runtime.errors import InputError
+
+from .fit import Entry, Fit
+
+ENTRIES = "entries.dat"
+_COLUMNS = (
+    "frequency",
+    "frequency_derivative",
+    "amplitude",
+    "ecliptic_longitude",
+    "sin_ecliptic_latitude",
+    "cos_inclination",
+)
+_WIDTHS = 8, 9, 11, 12
+"""Without and with f̈, and without and with the three columns that follow a chain's parameters."""
+_DEEPEST = 3
+
+
+def glass_fit(path: Path) -> Fit:
+    """From one `catalog_N`, its `entries.dat`, or a folder with one for each segment beneath it."""
+    lists = [path] if path.is_file() else _entry_lists(path)
+    for folder in dict.fromkeys(folder for each in lists for folder in each.parents[:2]):
+        if (folder / "skyprior.dat").exists():
+            warnings.warn(
+                f"{folder} has a skyprior.dat, but no fit_prior divides out a prior on the sky; "
+                "for a run with --galaxy-prior, give a long table with a log_prior column",
+                stacklevel=2,
+            )
+            break
+    return Fit(
+        str(path), lambda: (entry for each in lists for entry in _entries(each)), has_plain_columns=True
+    )
+
+
+def _entry_lists(folder: Path) -> list[Path]:
+    if (folder / ENTRIES).exists():
+        return [folder / ENTRIES]
+    lists = sorted(each for depth in range(1, _DEEPEST + 1) for each in folder.glob("*/" * depth + ENTRIES))
+    if not lists:
+        raise InputError(f"{folder} is a folder, but no GLASS catalogue: it has no {ENTRIES}")
+    return lists
+
+
+def _entries(path: Path) -> Iterator[Entry]:
+    lengths: dict[str, int] = {}
+    entries = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if NOT_DATA.match(line):
+            continue
+        name, *values = line.split()
+        if len(values) != 2 or not all(map(is_number, values)) or os.sep in name:
+            raise InputError(f"{path}, line {number}: it must hold a source's name, its SNR and its evidence")
+        snr, evidence = (float(normalised(value)) for value in values)
+        load = partial(_chain, path.with_name(f"{name}_chain.dat"), lengths, name)
+        entries.append(Entry(name, load, snr, evidence))
+    yield from entries
+
+    # The evidence is a chain's length over the steps of the run, so it shows a cut between two lines.
+    steps = {
+        e.name: (lengths[e.name] - 1) / e.confidence
+        for e in entries
+        if e.name in lengths and e.confidence > 0
+    }
+    shares = np.array(list(steps.values())) / np.median([*steps.values()] or [1])
+    if len(steps) >= 3 and np.mean(np.abs(shares - 1) < 0.02) > 0.6:
+        for name in np.array(list(steps))[shares < 0.9]:
+            warnings.warn(
+                f"source {name}: its chain is shorter than its evidence implies; is it truncated?",
+                stacklevel=2,
+            )
+
+
+def _chain(path: Path, lengths: dict[str, int], name: str) -> Source:
+    if not path.exists():
+        raise InputError(f"its chain {path} is missing")
+    text = read_text(path)
+    lines = [line for line in text.splitlines() if line.strip()]
+    if not lines:
+        raise InputError(f"its chain {path} is empty")
+    width = max(len(line.split()) for line in lines[:5] + lines[-2:])
+    if len(lines[-1].split()) < width:
+        raise InputError(f"its chain {path} is truncated: the last line is incomplete")
+    lengths[name] = len(lines)
+    try:
+        rows = np.loadtxt(lines, ndmin=2)
+    except ValueError:  # the general reader takes more, and can say what is wrong
+        others = [f"column {k}" for k in range(len(_COLUMNS) + 1, len(lines[-1].split()) + 1)]
+        return text_source(path, lambda _: ["names"], [*_COLUMNS, *others])
+    if rows.shape[1] not in _WIDTHS:
+        raise InputError(f"its chain {path} has {rows.shape[1]} columns, but GLASS writes 11 or 12")
+    return memory_source(dict(zip(_COLUMNS, rows.T, strict=False)), str(path), "GLASS chain", None)

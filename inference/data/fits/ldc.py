@@ -1,0 +1,41 @@
+"""Submissions to the LISA Data Challenge: a YAML file that lists `posteriors`, or holds `estimates`."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from gbflow.simulator.catalogues.formats.source import Source
+from gbflow.simulator.files.text import read_text
+from gbflow.simulator.runtime.errors import InputError, first_line
+
+from .fit import Entry, Fit
+
+SUFFIXES = ".yaml", ".yml"
+_MOST_BYTES = 50_000_000
+
+
+def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | dict[str, Any]:
+    """The fit, or the estimates as a table. No tag of the YAML is acted on."""
+    try:
+        content = yaml.load(read_text(path, _MOST_BYTES), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{path} cannot be read as YAML: {first_line(error)}") from None
+    content = {str(key).lower(): value for key, value in content.items()} if isinstance(content, dict) else {}
+    files = content.get("posteriors")
+    rows = content.get("estimates")
+    if isinstance(files, list) and all(isinstance(name, str) for name in files):
+
+        def load(name: str) -> Source:
+            if not (path.parent / name).is_file():
+                raise InputError(f"its chain {path.parent / name} is missing")
+            return open_table(path.parent / name)
+
+        return Fit(str(path), lambda: (Entry(name, partial(load, name)) for name in files))
+    if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
+        columns = dict.fromkeys(name for row in rows for name in row)
+        return {name: np.array([str(row.get(name, "nan")) for row in rows], object) for name in columns}
+    raise InputError(f"{path} is no LDC submission: it needs a list of files as posteriors, or of estimates")

@@ -1,0 +1,86 @@
+"""Tell posterior samples from ordinary catalogues."""
+
+import os
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gbflow.simulator.catalogues.columns import Columns
+from gbflow.simulator.catalogues.formats.detection import open_sources
+from gbflow.simulator.catalogues.formats.source import Source
+from gbflow.simulator.catalogues.options import CatalogueOptions
+from gbflow.simulator.runtime.errors import InputError, first_line, refuse_if_unavailable
+
+from . import glass, ldc
+from .fit import Entry, Fit, name_column
+from .hdf5 import hdf5_fit
+
+_ONE_SOURCE = 1e-3
+"""Frequencies that differ by less than this share may be samples of one source."""
+_LEAST_ROWS = 50
+
+
+def find_fits(
+    catalogues: list[Any], options: CatalogueOptions, has_prior: bool
+) -> tuple[list[Fit], list[Any]]:
+    """The fits among the catalogues, and the others. If the user names a prior, all must be fits."""
+    found = [_as_fit(each, options, has_prior) for each in catalogues]
+    return [each for each in found if isinstance(each, Fit)], [
+        each for each in found if not isinstance(each, Fit)
+    ]
+
+
+def _as_fit(catalogue: Any, options: CatalogueOptions, has_prior: bool) -> Any:
+    def tables(of: Any) -> list[Source]:
+        return open_sources(of, options.lacking, options.key, options.names)
+
+    if isinstance(catalogue, str | os.PathLike):
+        path = Path(catalogue)
+        if path.is_dir() or (path.name == glass.ENTRIES and path.exists()):
+            return glass.glass_fit(path)
+        if path.suffix.lower() in ldc.SUFFIXES:
+            return ldc.ldc_submission(path, lambda chain: tables(chain)[0])
+        if options.key is None and (fit := _hdf5_fit(path, has_prior)):
+            return fit
+    # Whatever is wrong with a table that is no fit comes again when it is read.
+    with warnings.catch_warnings(action="ignore"), suppress(*(() if has_prior else (InputError,))):
+        source, *others = tables(catalogue)
+        if not others and (fit := _table_fit(source, options, has_prior)):
+            return fit
+    return catalogue
+
+
+def _hdf5_fit(path: Path, has_prior: bool) -> Fit | None:
+    try:
+        return hdf5_fit(path, has_prior) if path.is_file() and h5py.is_hdf5(path) else None
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        refuse_if_unavailable(error, path)
+        raise InputError(f"{path} cannot be read as HDF5: {first_line(error)}") from None
+
+
+def _table_fit(source: Source, options: CatalogueOptions, has_prior: bool) -> Fit | None:
+    """A long table, or one source's chain. A catalogue may have a column `source` too, of another meaning."""
+    columns = Columns(source, options, (), True)
+    if has_prior and "strain_error" in columns.found:
+        raise InputError(f"{source.label} holds values with errors, but fit_prior is for posterior samples")
+    column = name_column(source.units)
+    is_sampled = has_prior or (column and "log_prior" in columns.found)
+    if not is_sampled and "frequency" in columns.meanings and "distance" not in columns.found:
+        name = columns.meanings["frequency"].column
+        if (chunk := next(source.chunks([name]), None)) and len(chunk.places) >= _LEAST_ROWS:
+            cells = np.asarray(chunk.cells(column)).astype(str) if column else np.zeros(len(chunk.places))
+            _, firsts, owners = np.unique(cells, return_index=True, return_inverse=True)
+            frequency = chunk.numbers[name]
+            is_near = np.abs(frequency - frequency[firsts][owners]) < _ONE_SOURCE * frequency
+            is_sampled = is_near.mean() > 0.95 and len(cells) > 3 * len(firsts) and np.ptp(frequency) > 0
+    if not is_sampled:
+        return None
+    if column:
+        return Fit(source.label, table=source, column=column)
+    return Fit(source.label, lambda: iter([Entry(Path(source.label).name, lambda: source)]))

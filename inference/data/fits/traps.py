@@ -1,0 +1,68 @@
+"""Columns of samples whose values contradict their names."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from gbflow.simulator.catalogues.columns import Columns
+from gbflow.simulator.catalogues.options import CatalogueOptions
+from gbflow.simulator.catalogues.reading import is_cosine
+from gbflow.simulator.runtime.arrays import Binaries
+from gbflow.simulator.runtime.errors import InputError
+
+from .fit import Fit
+
+_JUDGED_CHAINS = 30
+_ANGLES = "inclination", "ecliptic_latitude"
+
+
+def mended(fit: Fit, options: CatalogueOptions) -> CatalogueOptions:
+    """The options, with an inclination that is a cosine read as one. All chains share the verdict."""
+    names, values = _first_angles(fit, options)
+    if "inclination" not in names:
+        return options
+    tilts = values["inclination"]
+    if not (is_cosine(tilts) or (len(tilts) >= 20 and -1 <= tilts.min() < 0 and tilts.max() <= 1)):
+        return options
+    doubts = [
+        f"column {names['inclination']!r} ends at ±1, so it is taken as cos ι; "
+        "if it is the angle, give --units.inclination=rad"
+    ]
+    if "ecliptic_latitude" in names and np.abs(values["ecliptic_latitude"]).max() <= 1:
+        column = names["ecliptic_latitude"]
+        doubts.append(
+            f"column {column!r} is taken as an angle, but beside a cos ι it may well hold sin β; "
+            f"if so, give --columns.sin_ecliptic_latitude={column}"
+        )
+    for doubt in doubts:
+        warnings.warn(f"{fit.label}: {doubt}", stacklevel=2)
+    return replace(options, columns={**options.columns, "cos_inclination": names["inclination"]})
+
+
+def _first_angles(fit: Fit, options: CatalogueOptions) -> tuple[dict[str, str], Binaries]:
+    """By quantity, the columns that are angles by their name alone, and their first values."""
+    names: dict[str, str] = {}
+    parts = []
+    loaders = (
+        [lambda: fit.table] if fit.table else (entry.load for entry in islice(fit.entries(), _JUDGED_CHAINS))
+    )
+    for load in loaders:
+        with suppress(InputError):  # it comes again, with the source's name, when the chain is read
+            source = load()
+            assert source
+            columns = Columns(source, options, (), True)
+            meanings = {name: columns.meaning(name) for name in _ANGLES if name in columns.found}
+            own = {
+                n: m.column for n, m in meanings.items() if m.origin == "assumed" and n not in options.columns
+            }
+            if "cos_inclination" not in columns.found and (
+                chunk := next(source.chunks([*own.values()]), None)
+            ):
+                names = own | names
+                parts.append({name: chunk.numbers[column] for name, column in own.items()})
+    values = {name: np.concatenate([part.get(name, []) for part in parts]) for name in names}
+    values = {name: own[np.isfinite(own)] for name, own in values.items()}
+    return {name: column for name, column in names.items() if len(values[name])}, values

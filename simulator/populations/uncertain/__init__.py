@@ -1,0 +1,1 @@
+"""A population's density of binaries that are measured with errors."""
