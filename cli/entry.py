@@ -51,7 +51,7 @@ _SWITCHES = {
     "skip_bad_rows": "Leave out the catalogue's rows in which a needed value is missing or not positive.",
     "iterative": "Also run iterative subtraction, as a cross-check.",
     "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
-    "errors": "Measure the resolved binaries as a fit would: strain, ḟ and sky, each with noise and an error.",
+    "errors": "Measure the resolved binaries as a fit would, with noise in the strain, ḟ and the sky.",
     "refine": "If the emulator's error shifts the posterior, refine the emulator and sample again.",
     "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",

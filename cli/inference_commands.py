@@ -144,7 +144,9 @@ def infer(
             model = Emulator.load(refined)
         else:
             model = refine_around(chain, start, refined, seed=seed, threads=threads, force=force)
-        narrowed = replace(observation, problem=model.problem)
+        described = chosen.to_dict()["parameters"]
+        unlearned = {name: described[name] for name in described if name not in model.problem.parameters}
+        narrowed = replace(observation, problem=model.problem.with_parameters(unlearned))
         function = inference.Likelihood(
             narrowed, likelihood, emulator=model, resolved_term=function.resolved_term, **options
         )

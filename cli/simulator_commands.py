@@ -21,6 +21,7 @@ def simulate(
     design: str = "even",
     *,
     problem: Settings,
+    errors: bool,
     resume: bool,
     force: bool,
 ) -> None:
@@ -61,6 +62,7 @@ def simulate(
         threads=threads,
         scheduler=scheduler,
         design=design,
+        errors=errors,
         resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
         force=force,
         progress=True,

@@ -18,6 +18,7 @@ from scipy import special
 from torch import Tensor
 
 from gbflow.simulator.physics import waveform
+from gbflow.simulator.physics.uncertainties import derivative_error
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints
 
@@ -29,6 +30,8 @@ _SIZES = 2, 3, CHIRPS, CHIRPS, CHIRPS, DISTANCES, DISTANCES, DISTANCES, CHIRPS *
 N_COEFFICIENTS = sum(_SIZES)
 _SOFT_CHIRP = 0.003
 """In M☉^(5/3). Below this c is linear in ḟ, so that ḟ may be zero or negative."""
+_NOISY_SNR = 2.5
+"""With errors, c is linear in ḟ within the error of a binary of this SNR."""
 _WIDTH_CLIP = 6.0
 _MOST_THINNING = 0.98
 _MILLS = 10.0
@@ -36,10 +39,15 @@ _TINY = 1e-30
 
 
 class Coordinates:
-    """Between rows of (A, f, ḟ) and rows of (u, t, c). A missing ḟ or c is NaN."""
+    """Between rows of (A, f, ḟ) and rows of (u, t, c). A missing ḟ or c is NaN.
 
-    def __init__(self, problem: Problem) -> None:
+    With `errors`, c is also linear in ḟ within a few errors of 0, where noise would otherwise fill decades.
+    """
+
+    def __init__(self, problem: Problem, errors: bool = False) -> None:
         self._grid = problem.grid
+        self._noise = errors * float(derivative_error(np.array(_NOISY_SNR), problem.detector.duration))
+        self._log_unit = np.log(self._scale(self._grid.centres) / (2 * _radiation(self._grid.centres)))
         strain = waveform.STRAIN_UNIT / waveform.separation(1.0, problem.grid.centres)
         self._amplitude = strain / waveform.STRAIN_PER_AMPLITUDE
         self._psd = strain**2 * problem.psd_per_strain_squared
@@ -51,24 +59,27 @@ class Coordinates:
     def forward(self, rows: Floats, bins: Ints) -> Floats:
         amplitude, frequency, derivative = np.moveaxis(rows, -1, 0)
         place = ((frequency - self._grid.edges[bins]) / self._grid.bin_width).clip(0, 1)
-        chirp = 2 * (np.arcsinh(derivative / _derivative_scale(frequency)) + math.log(_SOFT_CHIRP))
+        chirp = 2 * (np.arcsinh(derivative / self._scale(frequency)) + self._log_unit[bins])
         return np.stack([place, 2 * np.log(amplitude / self._amplitude[bins]), chirp], axis=-1)
 
     def inverse(self, rows: Floats, bins: Ints) -> Floats:
         place, power, chirp = np.moveaxis(rows, -1, 0)
         frequency = self._grid.edges[bins] + self._grid.bin_width * place.clip(1e-9, 1 - 1e-9)
-        derivative = _derivative_scale(frequency) * np.sinh(chirp / 2 - math.log(_SOFT_CHIRP))
+        derivative = self._scale(frequency) * np.sinh(chirp / 2 - self._log_unit[bins])
         return np.stack([self._amplitude[bins] * np.exp(power / 2), frequency, derivative], axis=-1)
 
     def log_jacobian(self, rows: Floats) -> Floats:
         """ln |∂(u, t, c) / ∂(A, f, ḟ)|, or the same without c and ḟ."""
         amplitude, frequency, derivative = np.moveaxis(rows, -1, 0)
-        of_chirp = np.log(2 / np.hypot(derivative, _derivative_scale(frequency)))
+        of_chirp = np.log(2 / np.hypot(derivative, self._scale(frequency)))
         return np.log(2 / (amplitude * self._grid.bin_width)) + np.nan_to_num(of_chirp)
 
+    def _scale(self, frequency: Floats) -> Floats:
+        return np.hypot(2 * _SOFT_CHIRP * _radiation(frequency), self._noise)
 
-def _derivative_scale(frequency: Floats) -> Floats:
-    return 2 * _SOFT_CHIRP * waveform.DERIVATIVE_UNIT * frequency ** (11 / 3)
+
+def _radiation(frequency: Floats) -> Floats:
+    return waveform.DERIVATIVE_UNIT * frequency ** (11 / 3)
 
 
 class BinaryLaw:

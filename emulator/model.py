@@ -70,7 +70,9 @@ class Emulator:
                 ranges = {n: Prior.from_dict(r, n) for n, r in header.metadata.get("inputs", {}).items()}
                 shape = header.problem, Architecture(**header.metadata["architecture"]), ranges
                 network = Network(*shape)
-                binaries = BinaryNetwork(*shape) if _BINARIES in file else None
+                binaries = (
+                    BinaryNetwork(*shape, bool(header.metadata.get("errors"))) if _BINARIES in file else None
+                )
             for group, own in _groups(network, binaries).items():
                 weights = storage.read_arrays(file, group)
                 own.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
@@ -82,6 +84,9 @@ class Emulator:
         """Write it to `path`, which only `force` overwrites."""
         refuse_existing([Path(path)], force)
         metadata = self.metadata | {"architecture": asdict(self._network.architecture)}
+        metadata.pop("errors", None)
+        if self._binaries and self._binaries.errors:
+            metadata["errors"] = True
         if (ranges := self._network.inputs.ranges) != self.problem.priors:
             metadata["inputs"] = {name: prior.to_dict() for name, prior in ranges.items()}
         with storage.create(Path(path), "emulator", self.problem, metadata) as file:

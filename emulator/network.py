@@ -143,14 +143,22 @@ class Network(_PerBin):
 
 
 class BinaryNetwork(_PerBin):
-    """Gives the law of each bin's resolved binaries. `chirps` says whether it has learned their ḟ."""
+    """Gives the law of each bin's resolved binaries. `chirps` says whether it has learned their ḟ.
+
+    With `errors`, it is the law of their measured values.
+    """
 
     chirps: Tensor
 
     def __init__(
-        self, problem: Problem, architecture: Architecture, ranges: dict[str, Prior] | None = None
+        self,
+        problem: Problem,
+        architecture: Architecture,
+        ranges: dict[str, Prior] | None = None,
+        errors: bool = False,
     ) -> None:
         super().__init__(problem, architecture, ranges, (binary_law.N_COEFFICIENTS,), n_extra=1)
+        self.errors = errors
         self.register_buffer("chirps", torch.tensor(True))
 
     def start_near(self, binaries: Tensor) -> None:

@@ -19,6 +19,7 @@ from gbflow.simulator.split.draws import Seed, Source, flatten, galaxy_keys
 from .data.observation import Observation
 from .data.resolved_catalogue import most_sensitive_point
 from .data.spectrum import warn_of_convention
+from .terms.binary_flow import require_fitting_flow
 from .terms.drawn import DrawnTerm
 from .terms.emulated import EmulatedTerm
 from .terms.exact import ExactTerm
@@ -108,6 +109,8 @@ class Likelihood:
         )
         if flows := emulator_for(name, emulator, self.problem):
             flows.problem.require_covers(self.problem, label, "the observation's problem")
+        if flows and self.resolved_term == "flow":
+            require_fitting_flow(flows._require_binaries(), flows.problem, observation)
         self._emulator = flows if name in EMULATED else None
         self._options: dict[str, Any] = {"emulator": self._emulator, "resolved_term": self.resolved_term}
         self._options |= {

@@ -30,7 +30,7 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
     for key in ("points", "realisations", "bins_per_point", "seed", "method", "device"):
         words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
     if size := metadata.get("binaries_per_bin"):
-        words += ["--binaries_per_bin", str(size)]
+        words += ["--binaries_per_bin", str(size)] + ["--errors"] * metadata.get("errors", False)
     if metadata.get("design", "even") != "even":
         words += ["--design", metadata["design"]]
     described = problem.to_dict()

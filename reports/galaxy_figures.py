@@ -80,7 +80,8 @@ def foreground(runs: Runs) -> Figure:
 
 def positions(runs: Runs) -> Figure:
     """The resolved binaries in Galactic coordinates, and seen from the north Galactic pole."""
-    data = next(iter(runs.values())).observation
+    chain = next(iter(runs.values()))
+    data = chain.observation
     ecliptic = sky.unit_vectors(*(data.resolved[name] for name in sky.SKY))
     towards, ahead, up = sky.turned(sky.TO_ECLIPTIC["galactic"].T, ecliptic)
     order = np.argsort(-data.frequency)
@@ -103,11 +104,11 @@ def positions(runs: Runs) -> Figure:
     plane = figure.add_subplot(layout[1])
     sun = getattr(getattr(data.problem.population, "space", None), "sun", None)
     radius = _SUN if sun is None else np.hypot(*sun[:2])
-    distance = data.resolved["distance"]
+    distance = data.resolved.get("distance", chain.binaries.get("distance_median", np.nan))
     shown = plane.scatter((distance * towards - radius)[order], (distance * ahead)[order], **dots)
     plane.plot(-radius, 0, "*", color=colour(1), markersize=11, markeredgecolor="white", label="Sun")
     plane.set(xlim=(-18, 18), ylim=(-18, 18), aspect="equal", xlabel="x [kpc]", ylabel="y [kpc]")
-    plane.set_title("in the Galactic plane")
+    plane.set_title("in the Galactic plane" + ", at their median distances" * data.has_errors)
     plane.legend(frameon=False, loc="upper left")
     figure.colorbar(shown, ax=plane, label=FREQUENCY_LABEL, format="{x:g}", shrink=0.85)
     return figure
@@ -115,7 +116,7 @@ def positions(runs: Runs) -> Figure:
 
 def figures_for(data: Observation) -> dict[str, Callable[[Runs], Figure]]:
     """Those that apply. The published fits are in the physical convention."""
-    has_places = {"distance", *sky.SKY} <= data.resolved.keys()
+    has_places = set(sky.SKY) <= data.resolved.keys() and (data.has_errors or "distance" in data.resolved)
     return ({"positions": positions} if has_places else {}) | (
         {"foreground": foreground} if data.problem.convention == "physical" else {}
     )

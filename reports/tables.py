@@ -5,14 +5,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from gbflow.simulator.physics import sky
+from gbflow.simulator.physics.uncertainties import CHIRP, POSITION, is_known
 from gbflow.simulator.problem import Problem
 
 if TYPE_CHECKING:  # `gbflow info` should not wait for torch
+    from gbflow.inference.mcmc.chain import Chain
     from gbflow.training.validation import Validation
+
+_WORST_BINARIES = 10
 
 
 @dataclass(frozen=True)
@@ -109,12 +115,48 @@ def emulator_shift_table(summaries: Mapping[str, Any]) -> Table | None:
     return Table(["shift by the emulator's error", *checks], rows)
 
 
+def integration_table(summaries: Mapping[str, Any]) -> Table | None:
+    checks = {name: s["integration_check"] for name, s in summaries.items() if "integration_check" in s}
+    if not checks:
+        return None
+    names = next(iter(checks.values()))["shifts"]
+    rows = [[name, *(f"{check['shifts'][name]:+.2f} σ" for check in checks.values())] for name in names]
+    return Table(["shift by the integration's error", *checks], rows)
+
+
+def outlier_table(chain: "Chain") -> Table | None:
+    """The binaries that fit worst."""
+    if not chain.binaries:
+        return None
+    table = chain._binary_table() | chain.observation.resolved
+    value, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in CHIRP)
+    known = is_known(table, POSITION)
+    angles = (np.where(known, table.get(name, 0.0), np.nan) for name in sky.SKY)
+    place = sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"].T, sky.unit_vectors(*angles)))
+    longitude, latitude = np.degrees(list(place.values()))
+    rows = [
+        [
+            str(table["name"][i]),
+            f"{table['outlier_probability'][i]:.2g}",
+            f"{1e3 * table['frequency'][i]:.5f}",
+            f"{table['strain'][i]:.2e}",
+            f"{value[i]:.2e} ± {error[i]:.1e}" if np.isfinite(value[i]) else "",
+            f"{longitude[i]:.1f}, {latitude[i]:+.1f}" if known[i] else "",
+        ]
+        for i in np.argsort(-table["outlier_probability"], kind="stable")[:_WORST_BINARIES]
+    ]
+    return Table(
+        ["binary", "chance of an outlier", "f [mHz]", "strain", "ḟ [Hz/s]", "Galactic l, b [°]"], rows
+    )
+
+
 def show_comparison(comparison: Mapping[str, Any]) -> None:
     posterior_table(comparison["runs"]).show()
     if len(comparison["runs"]) > 1:
         shift_table(comparison).show()
-    if shifts := emulator_shift_table(comparison["runs"]):
-        shifts.show()
+    for table in (emulator_shift_table, integration_table):
+        if shifts := table(comparison["runs"]):
+            shifts.show()
     convergence_table(comparison["runs"]).show()
 
 

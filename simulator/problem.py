@@ -20,7 +20,7 @@ from .runtime.errors import InputError, build, check_mapping, check_names, check
 from .split.draws import flatten
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
-_UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even"}
+_UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even", "errors": False}
 """What a file of format version 1 means by saying nothing."""
 
 
@@ -159,6 +159,14 @@ class Problem:
         """This problem, with some parameters set anew."""
         description = self.to_dict()
         description["parameters"] |= settings
+        description["population"] = _Resolved(self.population, self._described)
+        return Problem(**description)
+
+    def without_interaction(self) -> "Problem":
+        """This problem, in which every ḟ is that of radiation."""
+        description = self.to_dict()
+        for parameter in INTERACTION_PARAMETERS:
+            description["parameters"].pop(parameter.name, None)
         description["population"] = _Resolved(self.population, self._described)
         return Problem(**description)
 

@@ -25,11 +25,13 @@ def binary_accuracy(
     network = emulator._require_binaries()
     n_points = len(points["n_binaries"])
     n_bins = min(problem.grid.n_bins, MOST_BINS)
-    coordinates = Coordinates(problem)
+    coordinates = Coordinates(problem, network.errors)
     n = min(max(BINARIES // (n_points * n_bins * PER_BIN), 1), realisations)
     chosen = np.sort([rng.choice(problem.grid.n_bins, n_bins, replace=False) for _ in range(n_points)])
     keys = rng.integers(2**64, size=(n_points, n), dtype=np.uint64)
-    galaxies = draw_with_binaries(Simulator(problem, threads=threads), points, keys, chosen, PER_BIN)
+    galaxies = draw_with_binaries(
+        Simulator(problem, threads=threads), points, keys, chosen, PER_BIN, network.errors
+    )
 
     found = np.argwhere(np.isfinite(galaxies["resolved"][..., 0]))
     point, galaxy, column, place = rng.permutation(found)[:BINARIES].T

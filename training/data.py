@@ -32,7 +32,7 @@ def binary_coordinates(part: TrainingSet) -> Batch:
     """The set's resolved binaries as rows of (u, t, c), and their cuts."""
     assert part.resolved is not None
     problem = part.problem
-    coordinates = Coordinates(part.problem)
+    coordinates = Coordinates(part.problem, part.metadata["errors"])
     bins = np.arange(problem.grid.n_bins) if part.bins is None else part.bins[:, None]
     ratio = problem.pass_ratio(problem.unstack(part.parameters))[:, None, None]
     arrays = {

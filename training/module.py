@@ -93,14 +93,17 @@ class FlowModule(LightningModule):
             self.network.start_near(first["count"], first["y"])
 
         self.binaries: BinaryNetwork | None = None
-        if parent and parent._binaries:
-            self.binaries = BinaryNetwork(*shape).requires_grad_(self._trains_binaries)
+        errors = self.data.origin["errors"]
+        if parent and parent._binaries and (parent._binaries.errors == errors or not self._trains_binaries):
+            self.binaries = BinaryNetwork(*shape, parent._binaries.errors).requires_grad_(
+                self._trains_binaries
+            )
             self.binaries.load_state_dict(parent._binaries.state_dict())
         elif self._trains_binaries:
             rows = first["binaries"][first["binaries"][..., 0].isfinite()][:MOST_STARTING_BINARIES]
             if not len(rows):
                 raise InputError(f"the first galaxies of {self.data.path} resolve no binary to learn from")
-            self.binaries = BinaryNetwork(*shape)
+            self.binaries = BinaryNetwork(*shape, errors)
             self.binaries.start_near(rows)
 
     def configure_optimizers(self) -> Any:

@@ -88,6 +88,7 @@ def refine(
     problem = problem or parent.problem
     parent.problem.require_covers(problem, "the emulator", "the posterior")
     narrowed = narrow(problem, samples, check_number(sigmas, "sigmas", 1, 1e3))
+    narrowed = narrowed if parent.problem.is_interacting else narrowed.without_interaction()
     points = check_count(points, "points", 2)
     if binary_points := check_count(binary_points, "binary_points", 0):
         check_count(binary_points, "binary_points", 2)
@@ -107,9 +108,10 @@ def refine(
             narrowed,
             points=size // SHARED_REALISATIONS if shares else size,
             realisations=SHARED_REALISATIONS if shares else 1,
-            design="focused" if shares else "even",
+            design="focused" if narrowed.population.is_costly and (shares or binaries) else "even",
             bins_per_point=bins if narrowed.grid.n_bins > bins else None,
             binaries_per_bin=binaries,
+            errors=bool(binaries) and parent._require_binaries().errors,
             seed=seed + bool(binaries),
             threads=threads,
             resume=True,

@@ -83,8 +83,10 @@ class PopulationBlock:
                     f"the Whittle likelihood and the block disagree on {part}: {theirs} against {ours}"
                 )
         check_names([resolved_term], ("flow", "none"), "resolved term")
-        if resolved_term == "flow":
-            emulator._require_binaries()
+        if resolved_term == "flow" and emulator._require_binaries().errors:
+            raise InputError(
+                "the block is a prior on true values, but the emulator's flow has learned measured ones"
+            )
         for caveat in emulator._caveats(resolved_term == "flow"):
             warnings.warn(caveat, stacklevel=2)
         self._emulator = emulator

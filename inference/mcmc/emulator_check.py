@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.physics.uncertainties import with_interaction
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.progress import progress_bar
+from gbflow.simulator.samplers.reported import as_reported
 from gbflow.simulator.samplers.simulator import Simulator, methods_for
 from gbflow.simulator.split.draws import Draws, flatten
 
@@ -32,6 +34,8 @@ _DRAWS = 10
 """From the posterior. They share the galaxies."""
 _GALAXIES = {"emulator": 400, "flow": 150, "surrogate": 800}
 _MOST_BINARIES, _MOST_CELLS, _LEAST_GALAXIES = 3e8, 2e6, 20
+_FACTORWISE_GAIN = 4
+"""So many more binaries are affordable where a density gives the quick sampler."""
 
 
 def check_emulator(
@@ -156,7 +160,8 @@ def _simulator(likelihood: Likelihood, centres: Floats, kind: str) -> tuple[Simu
     problem.population.require_code()
     method = "aggregate" if kind != "flow" and "aggregate" in methods_for(problem, "cpu") else "binaries"
     size = max(problem.population.mean_size(problem.unstack(centre)) for centre in centres)  # type: ignore[arg-type]
-    affordable = _MOST_BINARIES / max(size, 1) if method == "binaries" else np.inf
+    most = _MOST_BINARIES * (_FACTORWISE_GAIN if problem.population.has_density else 1)
+    affordable = most / max(size, 1) if method == "binaries" else np.inf
     if affordable < _LEAST_GALAXIES:
         raise InputError(f"galaxies of {size:.2g} binaries take too long to draw one by one")
     galaxies = min(_GALAXIES[kind], affordable, max(_MOST_CELLS / problem.grid.n_bins, _LEAST_GALAXIES))
@@ -194,7 +199,14 @@ def _of_emulator(
     for i, psd in enumerate(_spectra(likelihood, point, galaxies, rng)):
         data = psd, likelihood.observation.sigma_dex
         if galaxies.resolved:
-            rows = as_rows(measure(galaxies.resolved[i]))
+            table = galaxies.resolved[i]
+            if likelihood.observation.has_errors:
+                table = as_reported(
+                    table, problem, point, galaxies.foreground[i] + problem.noise_psd(point), rng
+                )
+            else:
+                table = with_interaction(table, point, rng)
+            rows = as_rows(measure(table))
             if "frequency_derivative" not in measure(likelihood.observation.resolved):
                 rows[:, 2] = np.nan
             term = EmulatedTerm(problem, likelihood._emulator, rows, True, data)

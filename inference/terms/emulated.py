@@ -145,7 +145,7 @@ class EmulatedTerm(Term):
         if self._binaries and (strays := self._binaries.strays(as_tensor(point))):
             found.append(
                 f"the population all but rules out {strays:,} of the binaries, which will distort its "
-                "parameters; if their frequency derivatives are noisy or negative, leave that column out"
+                "parameters; if their frequency derivatives are noisy, give their errors or leave them out"
             )
         if self._residual:
             noise = self._problem.noise_psd(point)

@@ -41,6 +41,7 @@ def write_training_set(
     force: bool = False,
     progress: bool = False,
     design: str = "even",
+    errors: bool = False,
 ) -> None:
     """Simulate `realisations` galaxies at each of `points` draws from the hyperprior, and write them.
 
@@ -62,6 +63,7 @@ def write_training_set(
         progress: Show a bar on stderr.
         design: "even" follows the priors and the grid. "focused" puts more points near the priors' edges,
             where an emulator is weakest, and spreads `bins_per_point` evenly in ln f.
+        errors: Keep the binaries' measured values, with the noise of `observe(errors=True)`.
     """
     path = Path(path)
     problem = problem or Problem()
@@ -71,7 +73,9 @@ def write_training_set(
     )
     method = method or ("aggregate" if aggregates else "binaries")
     check_method(problem, method, device)
-    recipe = Recipe(problem, method, device, seed, realisations, bins_per_point, binaries_per_bin, design)
+    recipe = Recipe(
+        problem, method, device, seed, realisations, bins_per_point, binaries_per_bin, design, errors
+    )
     points = check_count(points, "points", 1, MAX_SHARDS * recipe.shard_points)
     if threads is not None:
         threads = check_count(threads, "threads", 1, 1024)

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..physics.measured import MEASURED, subsample
+from ..physics.uncertainties import with_interaction
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Keys, Points, select
-from ..runtime.errors import InputError, check_count, check_names
+from ..runtime.errors import InputError, check_count, check_names, check_switch
 from ..runtime.threads import run_ranges
+from ..samplers.reported import as_reported
 from ..samplers.simulator import Simulator
 
 Shard = dict[str, Any]
@@ -42,6 +44,7 @@ class Recipe:
     bins_per_point: int | None
     binaries_per_bin: int = 0
     design: str = "even"
+    errors: bool = False
 
     def __post_init__(self) -> None:
         self.problem.require_free("a training set")
@@ -52,8 +55,11 @@ class Recipe:
         self._keep_count("binaries_per_bin", 0, MAX_BINARIES_PER_BIN)
         if self.binaries_per_bin and (self.method == "aggregate" or self.device == "cuda"):
             raise InputError("binaries_per_bin needs method 'binaries' or 'reference', on device 'cpu'")
-        if self.binaries_per_bin:
-            self.problem._require_sharp("the flow of resolved binaries")
+        object.__setattr__(self, "errors", check_switch(self.errors, "errors"))
+        if self.errors and not self.binaries_per_bin:
+            raise InputError("errors apply to the resolved binaries, so they need binaries_per_bin")
+        if self.binaries_per_bin and not self.errors:
+            self.problem._require_sharp("without --errors, the flow of resolved binaries")
         self._keep_count("realisations", 1, min(MAX_POINT_CELLS // self.galaxy_cells, 100_000))
 
     def _keep_count(self, name: str, *limits: int) -> None:
@@ -113,7 +119,7 @@ class Recipe:
         if self.binaries_per_bin:
             every_bin = np.broadcast_to(np.arange(self.n_columns), (points, self.n_columns))
             bins = shard.get("bins", every_bin)
-            shard |= draw_with_binaries(simulator, params, keys, bins, self.binaries_per_bin)
+            shard |= draw_with_binaries(simulator, params, keys, bins, self.binaries_per_bin, self.errors)
         else:
             draws = simulator.sample(params, self.realisations, seed=keys, bins=shard.get("bins"))
             shard |= {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
@@ -126,7 +132,9 @@ class Recipe:
         return np.minimum(weights * scales.max(), 1)
 
 
-def draw_with_binaries(simulator: Simulator, points: Points, keys: Keys, bins: Ints, size: int) -> Shard:
+def draw_with_binaries(
+    simulator: Simulator, points: Points, keys: Keys, bins: Ints, size: int, errors: bool
+) -> Shard:
     """Galaxies of `keys`, (points, realisations), with up to `size` resolved binaries from each of `bins`.
 
     They are drawn a few at a time, so that a thread never holds many whole catalogues.
@@ -148,7 +156,16 @@ def draw_with_binaries(simulator: Simulator, points: Points, keys: Keys, bins: I
         foregrounds[rows] = draws.foreground[:, 0]
         for galaxy, table in enumerate(draws.resolved or [], first):
             rng = np.random.default_rng([int(seeds[galaxy, 0]), 1])
-            resolved[galaxy] = subsample(table, problem.grid, bins[owners[galaxy]], size, rng)
+            point = select(points, owners[galaxy])
+            own_bins = bins[owners[galaxy]]
+            psd = problem.noise_psd(point)
+            psd[own_bins] += foregrounds[galaxy]
+            seen = (
+                as_reported(table, problem, point, psd, rng)
+                if errors
+                else with_interaction(table, point, rng)
+            )
+            resolved[galaxy] = subsample(seen, problem.grid, own_bins, size, rng)
 
     run_ranges(work, np.full(keys.size, _BIN_COST * shape[1]), simulator.threads)
     arrays: Shard = {"n_resolved": counts, "foreground": foregrounds, "resolved": resolved}

@@ -40,6 +40,7 @@ class TrainingSet:
         metadata: The sizes, seed and method that made it.
         resolved: If the set has them, a random few of each bin's resolved binaries: amplitude, frequency
             and frequency derivative, (points, realisations, k, binaries_per_bin, 3). Gaps are NaN.
+            In a set with `errors` they are as a fit would measure them.
         problem: What was simulated.
     """
 
@@ -78,7 +79,12 @@ class ShardReader:
 
     def __init__(self, file: h5py.File, header: storage.Header) -> None:
         self._file = file
-        self.metadata: dict[str, Any] = {"binaries_per_bin": 0, "design": "even", **header.metadata}
+        self.metadata: dict[str, Any] = {
+            "binaries_per_bin": 0,
+            "design": "even",
+            "errors": False,
+            **header.metadata,
+        }
         self.recipe = Recipe(header.problem, *(self.metadata[field.name] for field in fields(Recipe)[1:]))
         self.points: int = self.metadata["points"]
         self.shard_points: int = self.metadata["shard_points"]
