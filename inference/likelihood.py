@@ -127,13 +127,20 @@ class Likelihood:
 
         self._threads = simulator.threads
         self._revision = self.problem._prepare()
-        self._terms = [self._of_bins(), *self._of_binaries()]
+        self._terms = self._new_terms()
         is_noisy = self.resolved_term == "paper" or any(term.draws_galaxies for term in self._terms)
         self.n_galaxies = realisations if is_noisy else 0
         """Galaxies drawn per evaluation. With none, the likelihood has no noise."""
 
-    def _of_bins(self) -> Term:
+    def _new_terms(self) -> list[Term]:
+        """A false source must not count as a binary of its bin either."""
+        terms = self._of_binaries()
         data = self.observation
+        if terms and isinstance(terms[0], UncertainTerm):
+            data = data._without(terms[0].ruled_out())
+        return [self._of_bins(data), *terms]
+
+    def _of_bins(self, data: Observation) -> Term:
         if self.name == "exact":
             return ExactTerm(data, self.resolved_term == "none" or data.has_errors, self._threads)
         if self.name == "emulator" and self._emulator:
@@ -187,7 +194,7 @@ class Likelihood:
             self._emulator._require_in_range(points)
         if (revision := self.problem.population.check_at(points)) != self._revision:
             self._revision = revision
-            self._terms = [self._of_bins(), *self._of_binaries()]
+            self._terms = self._new_terms()
         return points
 
     def _batches(self, points: Points) -> Iterator[tuple[slice, Points]]:

@@ -94,3 +94,26 @@ def chain_folder(observation, emulator, tmp_path_factory):
         truth={"mass_mean": 0.6, "separation_slope": 0.5},
     )
     return folder
+
+
+@pytest.fixture(scope="session")
+def narrow_milky_way():
+    """Four bins with about 1,500 resolved binaries, and a free parameter of each factor."""
+    fixed = [
+        "secondary_slope",
+        "separation_slope",
+        "disk_length",
+        "bulge_radius",
+        "bulge_fraction",
+        "n_binaries",
+    ]
+    fiducial = Problem("milky_way").complete()
+    parameters = {name: float(fiducial[name]) for name in fixed}
+    return Problem("milky_way", parameters=parameters, grid={"f_min": 4.2e-3, "f_max": 4.4e-3})
+
+
+@pytest.fixture(scope="session")
+def measured(narrow_milky_way):
+    from gbflow.inference import observe
+
+    return observe(problem=narrow_milky_way, seed=1, errors=True)

@@ -93,7 +93,7 @@ class FlowModule(LightningModule):
             self.network.start_near(first["count"], first["y"])
 
         self.binaries: BinaryNetwork | None = None
-        errors = self.data.origin["errors"]
+        errors = bool(self.data.origin["errors"])
         if parent and parent._binaries and (parent._binaries.errors == errors or not self._trains_binaries):
             self.binaries = BinaryNetwork(*shape, parent._binaries.errors).requires_grad_(
                 self._trains_binaries

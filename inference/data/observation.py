@@ -1,7 +1,7 @@
 """An observation: a measured spectrum and a catalogue of resolved binaries."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from gbflow.simulator.physics.uncertainties import (
     with_interaction,
 )
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Params, finite_array
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Params, finite_array, select
 from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_number
 from gbflow.simulator.samplers.reported import as_reported
 from gbflow.simulator.samplers.simulator import Simulator
@@ -111,6 +111,9 @@ class Observation:
     def n_resolved(self) -> Ints:
         """The count in each bin."""
         return np.bincount(self.bins, minlength=self.problem.grid.n_bins)
+
+    def _without(self, is_left_out: Any) -> "Observation":
+        return replace(self, resolved=select(self.resolved, ~is_left_out), names=None)
 
     @classmethod
     def read(

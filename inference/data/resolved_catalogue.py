@@ -114,7 +114,7 @@ def _read_rows(reader: Reader, name_column: str | None) -> tuple[Table, Any]:
     """All of a table's quantities, and the rows' names if it has a column of them."""
     path = reader.source.label
     parts = []
-    names = []
+    names: list[str] = []
     for part, chunk in reader.chunks():
         parts.append(part)
         names += map(as_text, chunk.cells(name_column)) if name_column else ()
@@ -135,7 +135,8 @@ def read_whole(reader: Reader) -> Table:
         del table.columns["frequency_derivative"]
         column = reader.meanings["frequency_derivative"].column
         reader.warn(
-            f"column {column!r} is not used, because {gaps:,} of {len(table.lines):,} rows have no value in it"
+            f"column {column!r} is not used, because {gaps:,} of {len(table.lines):,} rows "
+            "have no value in it"
         )
     return table
 

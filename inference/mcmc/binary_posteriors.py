@@ -33,7 +33,8 @@ def binary_posteriors(term: UncertainTerm, samples: Floats, rng: np.random.Gener
 
 
 def _of_chunk(term: UncertainTerm, points: list[Points]) -> Binaries:
-    chirps, nearnesses = [], []
+    chirps: list[Marginal] = []
+    nearnesses: list[Marginal] = []
     interacting = np.zeros(len(term.binaries["frequency"]))
     for point in points:
         parts = [(*own.marginals(at, term.is_mixed), size) for own, at, size in term.parts(point)]

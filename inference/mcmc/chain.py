@@ -140,6 +140,8 @@ class Chain:
             )
         causes = list(self.metadata.get("misfits", ()))
         data = self.observation
+        if self.binaries:
+            data = data._without(self.binaries["outlier_probability"] > 0.5)
         if self.predicted is not None:
             causes += misfits(
                 data, self.predicted, self.problem.noise_psd(self.problem.unstack(self.predicted_at))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.physics.uncertainties import INTERACTION, SAMPLES, is_known
+from gbflow.simulator.populations.parameters import probe_quantiles
 from gbflow.simulator.populations.uncertain.density import UncertainDensity
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Points, select
@@ -43,7 +44,7 @@ class UncertainTerm(Term):
         self.fineness = fineness
         self._threads = threads
         self._weight = weight
-        population = problem.population
+        population: Any = problem.population
         self._densities = [
             UncertainDensity(model, binaries, problem.is_interacting, fineness)
             for model in population.components.values() or [population]
@@ -97,6 +98,15 @@ class UncertainTerm(Term):
         above, below = np.sum([size * own(at, self.is_mixed) for own, at, size in self.parts(point)], axis=0)
         return above / np.where(below > 0, below, np.inf)
 
+    def ruled_out(self) -> Any:
+        """Which binaries are more likely outliers than real, even where across the priors they fit best."""
+        quantiles = probe_quantiles(len(self.problem.priors))
+        points = self.problem.from_quantiles(np.vstack([quantiles, np.full(quantiles.shape[1], 0.5)]))
+        points = {name: np.broadcast_to(values, len(quantiles) + 1) for name, values in points.items()}
+        odds = np.max([self.odds(select(points, [row])) for row in range(len(quantiles) + 1)], axis=0)
+        share = outlier_share(odds)
+        return (1 - share) * odds < share
+
     def misfits(self, point: Points) -> list[str]:
         odds = self.odds(flatten(point))
         share = outlier_share(odds)
@@ -115,7 +125,7 @@ class UncertainTerm(Term):
 def outlier_share(odds: Floats) -> float:
     """The ε that maximises ε (1 - ε) Π [(1 - ε) R + ε]. That prior keeps it smooth in Λ, and off 0."""
     low, high = 0.0, 1.0
-    share = (1 + np.count_nonzero(odds < 1e-3)) / (len(odds) + 2)
+    share = (1 + int(np.count_nonzero(odds < 1e-3))) / (len(odds) + 2)
     gaps = 1 - odds
     for _ in range(60):
         slopes = gaps / (odds + share * gaps)

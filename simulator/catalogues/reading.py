@@ -31,7 +31,7 @@ _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such rows out"
 def is_cosine(values: Floats) -> bool:
     """Whether many would-be angles are dense up to ±1 and stop there."""
     sizes = np.abs(values)
-    return len(sizes) >= 20 and sizes.max() <= 1 and np.count_nonzero(sizes > 1 - np.ptp(sizes) / 20) >= 5
+    return bool(len(sizes) >= 20 and sizes.max() <= 1 and (sizes > 1 - np.ptp(sizes) / 20).sum() >= 5)
 
 
 class Reader:

@@ -1,9 +1,11 @@
 """GLASS's catalogue directories: `entries.dat`, and a `NAME_chain.dat` for each of its lines."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +31,7 @@ _COLUMNS = (
 _WIDTHS = 8, 9, 11, 12
 """Without and with f̈, and without and with the three columns that follow a chain's parameters."""
 _DEEPEST = 3
+_MODEL = re.compile(r"catalog_\d+")
 
 
 def glass_fit(path: Path) -> Fit:
@@ -53,6 +56,12 @@ def _entry_lists(folder: Path) -> list[Path]:
     lists = sorted(each for depth in range(1, _DEEPEST + 1) for each in folder.glob("*/" * depth + ENTRIES))
     if not lists:
         raise InputError(f"{folder} is a folder, but no GLASS catalogue: it has no {ENTRIES}")
+    for first, second in pairwise(each.parent for each in lists):
+        if first.parent == second.parent and all(_MODEL.fullmatch(each.name) for each in (first, second)):
+            raise InputError(
+                f"{first.parent} has both {first.name} and {second.name}, two models of one segment; "
+                "keep one of them"
+            )
     return lists
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import yaml
 
+from gbflow.simulator.catalogues.formats.in_memory import memory_source
 from gbflow.simulator.catalogues.formats.source import Source
 from gbflow.simulator.files.text import read_text
 from gbflow.simulator.runtime.errors import InputError, first_line
@@ -18,7 +18,7 @@ SUFFIXES = ".yaml", ".yml"
 _MOST_BYTES = 50_000_000
 
 
-def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | dict[str, Any]:
+def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | Source:
     """The fit, or the estimates as a table. No tag of the YAML is acted on."""
     try:
         content = yaml.load(read_text(path, _MOST_BYTES), yaml.BaseLoader)
@@ -37,5 +37,6 @@ def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | di
         return Fit(str(path), lambda: (Entry(name, partial(load, name)) for name in files))
     if isinstance(rows, list) and rows and all(isinstance(row, dict) for row in rows):
         columns = dict.fromkeys(name for row in rows for name in row)
-        return {name: np.array([str(row.get(name, "nan")) for row in rows], object) for name in columns}
+        table = {name: np.array([str(row.get(name, "nan")) for row in rows], object) for name in columns}
+        return memory_source(table, str(path), "LDC estimates", None)
     raise InputError(f"{path} is no LDC submission: it needs a list of files as posteriors, or of estimates")

@@ -22,6 +22,8 @@ _FLAT = 14.0
 """The χ² of two or three moments beneath which samples are taken to carry no information."""
 _EDGE = 12.0
 """Samples end at a prior's edge if a normal law would put so many beyond their end."""
+_FAR = 15.0
+"""In σ: as good as no edge."""
 _PLACES, _WEIGHTS = special.roots_legendre(96)
 _TWO_MODES = 1.5
 """A kurtosis. That of a uniform law is 1.8."""
@@ -44,7 +46,7 @@ class Moments:
         return np.pad(self._state["count"], (0, size))[:size]
 
     def summary(self, rows: Ints) -> Binaries:
-        """Values with errors of these sources, with `snr`, `confidence`, `frequency_spread` and `is_split`."""
+        """Their values with errors, and `snr`, `confidence`, `frequency_spread` and `is_split`."""
         state = self._state[rows]
         weight = state["weight"][:, None]
         offset = state["sums"] / weight
@@ -55,9 +57,9 @@ class Moments:
         widening = (size + 1) / np.maximum(size - 1, 1)
 
         def normal(column: int, bounds: tuple[float, float] | None = None) -> tuple[Floats, Floats]:
-            ends = bounds or (state["least"][:, column], state["most"][:, column])
+            low, high = bounds or (state["least"][:, column], state["most"][:, column])
             return normal_likelihood(
-                mean[:, column], variance[:, column] * widening, size, *ends, bool(bounds)
+                mean[:, column], variance[:, column] * widening, size, low, high, bool(bounds)
             )
 
         # A likelihood of the strain that its samples cannot place is at least as wide as they are.
@@ -134,7 +136,7 @@ def normal_likelihood(
         gaps = np.array([mean - low, high - mean]) / width
     is_edge = (gaps < 5) & (are_edges | (size * special.ndtr(-gaps) > _EDGE))
     rows = np.flatnonzero(is_edge.any(axis=0))
-    below, above = np.where(is_edge, gaps, 9.0)[:, rows]
+    below, above = np.where(is_edge | are_edges, gaps.clip(0, _FAR), _FAR)[:, rows]
     # On [-1, 1], a uniform law's Legendre moments are 0, with variances of 1/3 and 1/5.
     middle = (below - above) / (below + above)
     square = middle**2 + (2 / (below + above)) ** 2

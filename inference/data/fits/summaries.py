@@ -24,7 +24,7 @@ from .traps import mended
 
 MAX_SOURCES = 2_000_000
 LEAST_SAMPLES = 10
-WIDEST_SOURCE = 1e-2
+_WIDEST_SOURCE = 5e-3
 """Of the spread of one source's frequency, as a share of it."""
 _WANTED = ("frequency_derivative",), ("log_prior",), ("snr",), ("confidence",), POSITION
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such sources out"
@@ -165,10 +165,10 @@ class _Stream:
         return Reported(self._fit.label, {name: table[name] for name in kept}, names, snr, confidence)
 
     def _judge(self, table: Binaries, names: Any) -> None:
-        if (is_wide := table["frequency_spread"] > WIDEST_SOURCE * table["frequency"]).any():
+        if (is_wide := table["frequency_spread"] > _WIDEST_SOURCE * table["frequency"]).any():
             raise InputError(
-                f"source {names[is_wide.argmax()]}: its frequencies spread too far for samples of one binary; "
-                "a table of several needs a column named source, which pandas' fixed HDF5 keeps only as numbers"
+                f"source {names[is_wide.argmax()]}: its frequencies spread too far for one binary's samples; "
+                "a table of several needs a column named source, which in pandas' fixed HDF5 must be numbers"
             )
         if (is_few := table[SAMPLES[0]] < LEAST_SAMPLES / 2).any():
             self._warn(

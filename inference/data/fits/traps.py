@@ -13,7 +13,7 @@ from gbflow.simulator.catalogues.reading import is_cosine
 from gbflow.simulator.runtime.arrays import Binaries
 from gbflow.simulator.runtime.errors import InputError
 
-from .fit import Fit
+from .fit import Entry, Fit
 
 _JUDGED_CHAINS = 30
 _ANGLES = "inclination", "ecliptic_latitude"
@@ -46,13 +46,10 @@ def _first_angles(fit: Fit, options: CatalogueOptions) -> tuple[dict[str, str], 
     """By quantity, the columns that are angles by their name alone, and their first values."""
     names: dict[str, str] = {}
     parts = []
-    loaders = (
-        [lambda: fit.table] if fit.table else (entry.load for entry in islice(fit.entries(), _JUDGED_CHAINS))
-    )
-    for load in loaders:
+    table = fit.table
+    for entry in [Entry("", lambda: table)] if table else islice(fit.entries(), _JUDGED_CHAINS):
         with suppress(InputError):  # it comes again, with the source's name, when the chain is read
-            source = load()
-            assert source
+            source = entry.load()
             columns = Columns(source, options, (), True)
             meanings = {name: columns.meaning(name) for name in _ANGLES if name in columns.found}
             own = {

@@ -54,6 +54,8 @@ def open_sources(
     catalogue: Any, lacking: Callable[[list[str]], Sized], key: str | None, names: list[str] | None
 ) -> list[Source]:
     """The tables of one file, or of one table in memory. `lacking` says what a list of columns lacks."""
+    if isinstance(catalogue, Source):
+        return [catalogue]
     if not isinstance(catalogue, str | os.PathLike):
         return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
     path = os.fspath(catalogue)

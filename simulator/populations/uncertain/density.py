@@ -104,7 +104,7 @@ class UncertainDensity:
         return sums.clip(0) * rates
 
     def marginals(self, point: Points, normalised: bool) -> tuple[Marginal, Marginal, Floats, Floats]:
-        """The numerators by c, by v, and of interacting binaries; and the factor that all three still lack."""
+        """The numerators by c, by v, and of interacting binaries; and a factor that all three lack."""
         laws, rates = self._laws(point, normalised)
         size = len(self._over_outlier)
         by_chirp = np.zeros((size, self._to_chirps.shape[1]), np.float32)

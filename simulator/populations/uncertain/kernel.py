@@ -124,7 +124,7 @@ def _chirp_weights(data: Data, laws: Laws, i: int, radiating: Singles, interacti
 
 
 @_inline
-def _denominator(data: Data, laws: Laws, i: int) -> float:
+def _denominator(data: Data, laws: Laws, i: int) -> float32:
     lower, upper = laws.strains[data.shapes[i, 0]], laws.strains[data.shapes[i, 1]]
     start = data.strains.starts[i]
     shift = data.strains.first[i] - laws.first_strain

@@ -74,7 +74,7 @@ def onto_nodes(places: Floats) -> tuple[int, Floats]:
 
 
 def sharpening(size: int, is_periodic: bool = False) -> Floats:
-    """A cubic through a law's nodes lacks 11/720 of its fourth difference, on average. This matrix adds it."""
+    """A cubic through a law's nodes lacks 11/720 of its fourth difference, on average. This adds it."""
     nodes = np.eye(size)
     second = np.diff(np.vstack([nodes, nodes[:2]]) if is_periodic else nodes, 2, axis=0)
     return nodes + 11 / 720 * second.T @ second

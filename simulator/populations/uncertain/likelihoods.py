@@ -18,7 +18,7 @@ _LEAST_TILT_GAIN = math.log(1 / waveform.STRAIN_PER_AMPLITUDE**2)
 _TILT_GAIN_RANGE = math.log(8)
 
 
-def normal_windows(value: Floats, error: Floats, least: Floats, most: Floats, step: float) -> Windows:
+def normal_windows(value: Floats, error: Floats, least: Floats | float, most: float, step: float) -> Windows:
     """N(value | e^(x/2), error), for x between the nodes `least` and `most`. An error may be 0."""
     with np.errstate(divide="ignore"):
         low, high = (2 * np.log((value + side * REACH * error).clip(0)) / step for side in (-1, 1))

@@ -1,0 +1,366 @@
+"""Posterior samples as each tool lays them out. pandas writes the HDF5, as it does for those tools."""
+
+import pickle
+import shutil
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from gbflow.cli import main
+from gbflow.inference import Observation
+from gbflow.inference.data.fits.priors import FIT_PRIORS
+from gbflow.simulator import CatalogueOptions, InputError
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.uncertainties import scattered
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:.*(stored as a pickle|taken as radians|may well hold sin β)"
+)
+SOURCES, SAMPLES = 4, 600
+NAMES = [f"LDC00420000{k}0" for k in range(SOURCES)]
+SNRS = [20.0, 30.0, 9.0, 40.0]
+PANDAS_NAMES = ["Frequency", "Frequency Derivative", "Amplitude", "Ecliptic Longitude"]
+
+
+def samples_of(binary, size, rng):
+    """From its likelihood, under a prior that is flat in h."""
+    own = {name: np.full(size, value) for name, value in binary.items()}
+    table = {"frequency": rng.normal(own["frequency"], 1e-9)}
+    table["frequency_derivative"] = rng.normal(own["frequency_derivative"], own["frequency_derivative_error"])
+    table |= {"cos_inclination": rng.uniform(-1, 1, size)} | scattered(own, own["sky_error"], rng)
+    strain = rng.normal(own["strain"], own["strain_error"])
+    amplitude = strain / sky.strain(table | {"amplitude": np.ones(size)})
+    return pd.DataFrame(table | {"amplitude": amplitude, "log_prior": np.log(strain)})
+
+
+@pytest.fixture(scope="module")
+def true(measured):
+    return pd.DataFrame(measured.resolved)[:SOURCES]
+
+
+@pytest.fixture(scope="module")
+def chains(true):
+    rng = np.random.default_rng(0)
+    return {name: samples_of(true.iloc[k], SAMPLES, rng) for k, name in enumerate(NAMES)}
+
+
+@pytest.fixture(scope="module")
+def long_table(chains):
+    return pd.concat([chain.assign(source=name) for name, chain in chains.items()], ignore_index=True)
+
+
+@pytest.fixture(scope="module")
+def spectrum(measured, tmp_path_factory):
+    measured.write(folder := tmp_path_factory.mktemp("mock"))
+    return folder / "spectrum.csv"
+
+
+@pytest.fixture(scope="module")
+def read(measured, spectrum):
+    def read(resolved, fit_prior="log_uniform", **options):
+        return Observation.read(
+            spectrum, resolved, measured.problem, CatalogueOptions(**options), fit_prior=fit_prior
+        )
+
+    return read
+
+
+@pytest.fixture(scope="module")
+def expected(long_table, read):
+    return read(long_table.drop(columns="log_prior"))
+
+
+def assert_same(found, expected):
+    assert list(found.resolved) == list(expected.resolved)
+    for name, values in found.resolved.items():
+        np.testing.assert_allclose(values, expected.resolved[name], rtol=1e-6, err_msg=name)
+
+
+def glass_rows(chain):
+    first = [chain[name] for name in ("frequency", "frequency_derivative", "amplitude", "ecliptic_longitude")]
+    rows = np.column_stack([*first, np.sin(chain["ecliptic_latitude"]), chain["cos_inclination"]])
+    return np.pad(rows, ((0, 0), (0, 5)), constant_values=1)
+
+
+def write_glass(folder, chains, snrs=SNRS):
+    folder.mkdir(parents=True)
+    (folder / "entries.dat").write_text(
+        "".join(f"{n} {snr} 0.99\n" for n, snr in zip(chains, snrs, strict=False))
+    )
+    for name, chain in chains.items():
+        np.savetxt(folder / f"{name}_chain.dat", glass_rows(chain), "%.12g", newline=" \n")
+    return folder
+
+
+def frame(chain):
+    table = pd.DataFrame(glass_rows(chain)[:, :6], columns=[*PANDAS_NAMES, "coslat", "cosinc"])
+    angles = {"Ecliptic Latitude": np.arcsin(table["coslat"]), "Inclination": np.arccos(table["cosinc"])}
+    return table.assign(**angles, SNR=10.0)
+
+
+def write_pandas(folder, chains, erebor=False, change=lambda table: table, years=4):
+    """Two chain files, beside a catalogue whose text columns are pickles."""
+    path = folder / "cat_v2.h5"
+    files = [
+        f"cat_v2_000{k % 2}.h5" if erebor else f"cat_v2_chains_{k % 2}00s.h5" for k in range(len(chains))
+    ]
+    packing = {"complevel": 4, "complib": "zlib"} if erebor else {}
+    for (name, chain), file in zip(chains.items(), files, strict=True):
+        table = frame(chain).assign(Parent="none", sinlat=lambda t: t["coslat"]) if erebor else frame(chain)
+        change(table).to_hdf(folder / file, key=f"{name}_chain", **packing)
+    detections = pd.DataFrame([frame(chain).median() for chain in chains.values()], index=list(chains))
+    detections = detections.assign(
+        SNR=SNRS, **{"Confidence" if erebor else "evidence": 0.99, "chain file": files}
+    )
+    detections.to_hdf(path, key="detections", **packing)
+    about = {"Observation Time": years * 31_457_280.0, "parent": "", "Build Time": pd.Timestamp(2026, 1, 1)}
+    pd.DataFrame(about, index=["cat_v2"]).to_hdf(path, key="metadata")
+    return path
+
+
+def write_ldc(folder, chains, tilt=np.arccos):
+    header = [
+        "Frequency",
+        "FrequencyDerivative",
+        "Amplitude",
+        "EclipticLongitude",
+        "EclipticLatitude",
+        "Inclination",
+    ]
+    for name, chain in chains.items():
+        table = pd.DataFrame(glass_rows(chain)[:, :6], columns=header)
+        table = table.assign(
+            EclipticLatitude=chain["ecliptic_latitude"], Inclination=tilt(table["Inclination"])
+        )
+        table.assign(Polarization=1, InitialPhase=2).to_csv(
+            folder / f"{name}.csv", index=False, lineterminator="\r\n"
+        )
+    (folder / "own.yaml").write_text(
+        yaml.dump({"challenge": "LDC1", "posteriors": [f"{n}.csv" for n in chains]})
+    )
+    return folder / "own.yaml"
+
+
+def test_samples_give_back_the_values_and_errors_behind_them(long_table, true, read):
+    found = read(long_table, None)
+    assert found.names.tolist() == NAMES and "abs_cos_inclination" not in found.resolved
+    for name in ("strain", "frequency_derivative"):
+        error = true[f"{name}_error"]
+        assert (np.abs(found.resolved[name] - true[name]) < 4 * error / SAMPLES**0.5).all()
+        np.testing.assert_allclose(found.resolved[f"{name}_error"], error, rtol=4 / (2 * SAMPLES) ** 0.5)
+    size = np.hypot(found.resolved["sky_error"], found.resolved["sky_error_minor"]) / 2**0.5
+    np.testing.assert_allclose(size, true["sky_error"], rtol=2 / SAMPLES**0.5)
+
+
+@pytest.mark.parametrize("prior", FIT_PRIORS)
+def test_each_prior_is_divided_out(measured, true, read, prior):
+    """Samples are thinned by the prior as its own code states it, with ρ from the TDI noise."""
+    rng = np.random.default_rng(0)
+    binary = true.iloc[0].copy()
+    binary["strain"] = 7.5 * binary["strain_error"]
+    table = samples_of(binary, 100_000, rng)
+    detector = measured.problem.detector
+    f = np.array([binary["frequency"]])
+    x = 2 * np.pi * f * detector.arm_length / waveform.SPEED_OF_LIGHT
+    of_x = 16 * (x * np.sin(x)) ** 2 * np.interp(f, measured.problem.grid.centres, measured.psd)
+    glass = table["amplitude"] * detector.duration**0.5 * x * np.sin(x) / (2 * of_x**0.5)
+    erebor = (
+        table["amplitude"]
+        * detector.duration**0.5
+        * np.sin(x)
+        / (2 * (detector.noise_psd(f) / detector.response(f)) ** 0.5)
+    )
+    density = {
+        "log_uniform": 1.0,
+        "glass_snr": glass / (1 + glass / 40) ** 5,
+        "glass_snr_5": glass / (1 + glass / 20) ** 5,
+        "erebor_snr": erebor**2 / (1 + erebor / 40) ** 5,
+    }[prior] / np.exp(table.pop("log_prior"))
+    found = read(table[rng.random(len(table)) * density.max() < density], prior).resolved
+    assert (
+        abs(found["strain"] - binary["strain"])
+        < 4 * binary["strain_error"] / found["effective_samples"] ** 0.5
+    )
+    assert found["effective_samples"] > 10_000 and "abs_cos_inclination" not in found
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "fixed", "table", "npz", "shuffled"])
+def test_a_long_table_reads_alike_in_any_format(long_table, expected, read, tmp_path, kind):
+    table = long_table.drop(columns="log_prior")
+    path = tmp_path / f"samples.{kind}"
+    if kind in ("csv", "shuffled"):
+        order = (
+            np.argsort(np.arange(len(table)) % SAMPLES, kind="stable") if kind == "shuffled" else table.index
+        )
+        table.iloc[order].to_csv(path, index=False, sep=";" if kind == "csv" else " ")
+    elif kind == "parquet":
+        table.to_parquet(path)
+    elif kind == "npz":
+        np.savez(
+            path, **{name: own.to_numpy(str if name == "source" else float) for name, own in table.items()}
+        )
+    else:
+        table = table.assign(source=np.arange(len(table)) // SAMPLES) if kind == "fixed" else table
+        table.to_hdf(path, key="samples", format=kind)
+    assert_same(read(path), expected)
+
+
+def test_glass_reads_alike_from_one_segment_or_many(chains, expected, read, tmp_path):
+    one = write_glass(tmp_path / "one/catalog_4", chains)
+    for k in (0, 2):
+        write_glass(tmp_path / f"many/seg_{k}/catalog_2", {name: chains[name] for name in NAMES[k : k + 2]})
+    write_glass(tmp_path / "many/seg_9/catalog_0", {})
+    for path in (
+        one,
+        one / "entries.dat",
+        tmp_path / "many",
+        [tmp_path / "many/seg_0", tmp_path / "many/seg_2"],
+    ):
+        assert_same(read(path), expected)
+    shutil.copytree(one, tmp_path / "one/catalog_5")
+    with pytest.raises(InputError, match="catalog_4 and catalog_5"):
+        read(tmp_path / "one")
+
+
+@pytest.mark.parametrize("erebor", [False, True])
+def test_pandas_catalogues_read_alike_and_nothing_is_unpickled(
+    chains, expected, read, tmp_path, monkeypatch, erebor
+):
+    path = write_pandas(tmp_path, chains, erebor)
+    frame(chains[NAMES[1]]).to_hdf(tmp_path / "cat_v3_chains_000s.h5", key=f"{NAMES[0]}_chain")
+    for name in ("loads", "load", "Unpickler"):
+        monkeypatch.setattr(pickle, name, None)
+    found = read(path)
+    assert_same(found, expected)
+    assert found.names.tolist() == NAMES
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda t: t.assign(**{"Ecliptic Latitude": -t["Ecliptic Latitude"]}), "ecliptic_latitude disagrees"),
+        (lambda t: t.assign(Inclination=t["Inclination"] - np.pi / 2), "inclination disagrees"),
+        (lambda t: t.assign(Amplitude=np.log(t["Amplitude"])), "taken as ln A"),
+    ],
+)
+def test_the_faults_of_older_files_are_mended_with_a_warning(
+    chains, expected, read, tmp_path, change, warning
+):
+    with pytest.warns(match=warning):
+        assert_same(read(write_pandas(tmp_path, chains, change=change)), expected)
+
+
+def test_another_duration_is_noticed(chains, read, tmp_path):
+    with pytest.warns(match="fit to 0.498 years"):
+        read(write_pandas(tmp_path, chains, years=0.5))
+
+
+def test_detections_alone_are_still_a_table(chains, read, tmp_path):
+    path = write_pandas(tmp_path, chains)
+    assert not read(path, None, key="detections").has_errors
+    for file in tmp_path.glob("*chains*"):
+        file.unlink()
+    with pytest.warns(match="taken as exact"):
+        assert not read(path, None).has_errors
+
+
+def test_erebor_s_plain_file_reads_alike_and_its_log_prior_is_not_a_source_s(
+    chains, expected, read, tmp_path
+):
+    with h5py.File(path := tmp_path / "plain.h5", "w") as file:
+        for k, chain in enumerate(chains.values()):
+            table = chain.assign(
+                inclination=np.arccos(chain["cos_inclination"]), log_prior=np.arange(SAMPLES)
+            )
+            table = table.drop(columns="cos_inclination").rename(
+                columns={"frequency_derivative": "frequency_dot"}
+            )
+            file[f"sources/posterior_{k * 5}"] = table.to_records(index=False)
+    assert_same(read(path), expected)
+    with pytest.raises(InputError, match="--fit_prior"):
+        read(path, None)
+
+
+def test_an_ldc_submission_reads_alike(chains, expected, read, tmp_path):
+    assert_same(read(write_ldc(tmp_path, chains)), expected)
+
+
+@pytest.mark.parametrize("tilt", [np.abs, np.positive])
+def test_a_cosine_under_the_name_of_the_angle_is_noticed(chains, expected, read, tmp_path, tilt):
+    with pytest.warns(match="'Inclination' ends at ±1, so it is taken as cos ι"):
+        assert_same(read(write_ldc(tmp_path, chains, tilt)), expected)
+
+
+def test_ldc_estimates_are_a_table(chains, read, tmp_path):
+    rows = [{"Frequency": 4.25e-3, "Amplitude": "1e-22", "EclipticLatitude": 0.1, "EclipticLongitude": 4.0}]
+    (tmp_path / "own.yml").write_text(yaml.dump({"estimates": rows}))
+    assert read(tmp_path / "own.yml", None).frequency.tolist() == [4.25e-3]
+
+
+def test_without_a_prior_the_refusal_lists_the_choices(chains, long_table, read, spectrum, tmp_path, capsys):
+    paths = (
+        write_glass(tmp_path / "catalog_4", chains),
+        write_pandas(tmp_path, chains),
+        write_ldc(tmp_path, chains),
+    )
+    for given in (*paths, tmp_path / f"{NAMES[0]}.csv", long_table.drop(columns="log_prior")):
+        with pytest.raises(InputError, match=r"--fit_prior.*log_uniform.*glass_snr.*erebor_snr"):
+            read(given, None)
+    files = f"--spectrum={spectrum}", f"--resolved={paths[0]}", f"--out={tmp_path}/run"
+    assert main(["infer", *files, "--emulator=milky_way", "--fit_prior=flat"]) == 2
+    assert "unknown fit_prior 'flat'; choose from log_uniform" in capsys.readouterr().err
+
+
+def test_a_catalogue_s_own_column_source_does_not_make_it_samples(measured, read):
+    table = pd.DataFrame(measured.resolved).assign(source="disk")
+    assert len(read(table, None).bins) == len(table)
+    with pytest.raises(InputError, match="holds values with errors"):
+        read(table)
+    with pytest.raises(InputError, match="source disk: its frequencies spread too far"):
+        read(table[["frequency", "strain", "source"]])
+
+
+def test_sources_below_the_cuts_go_back_to_the_foreground(chains, measured, read, tmp_path):
+    with pytest.warns(match="returned 1 of 4 sources .* 1 with an SNR below 7"):
+        found = read(write_glass(tmp_path / "catalog_4", chains, [20, 30, 6.9, 40]))
+    assert NAMES[2] not in found.names and (found.psd > measured.psd).sum() == 1
+
+
+def damage(path, kind):
+    content = path.read_bytes()
+    path.unlink()
+    if kind != "missing":
+        path.write_bytes(content[: len(content) // 2 - 30] if kind == "truncated" else b"")
+
+
+@pytest.mark.parametrize("kind", ["missing", "empty", "truncated"])
+@pytest.mark.parametrize("tool", ["glass", "pandas", "ldc"])
+def test_a_bad_chain_is_named(chains, read, tmp_path, tool, kind):
+    folder = tmp_path / "catalog_4"
+    path, victim = {
+        "glass": lambda: (write_glass(folder, chains), folder / f"{NAMES[1]}_chain.dat"),
+        "pandas": lambda: (write_pandas(tmp_path, chains), tmp_path / "cat_v2_chains_100s.h5"),
+        "ldc": lambda: (write_ldc(tmp_path, chains), tmp_path / f"{NAMES[1]}.csv"),
+    }[tool]()
+    damage(victim, kind)
+    with pytest.raises(InputError, match=f"^source {NAMES[1]}"):
+        read(path)
+    with pytest.warns(match="left out the source LDC"):
+        assert not any(NAMES[1] in name for name in read(path, skip_bad_rows=True).names)
+
+
+def test_a_chain_of_no_rows_or_cut_between_two_lines_is_named(chains, read, tmp_path):
+    with pytest.raises(InputError, match=f"source {NAMES[0]}: its chain .* is empty"):
+        read(write_pandas(tmp_path, chains, change=lambda table: table[:0]))
+    with pytest.warns(match=f"source {NAMES[3]}: its chain is shorter than its evidence implies"):
+        read(write_glass(tmp_path / "catalog_4", chains | {NAMES[3]: chains[NAMES[3]][:300]}))
+
+
+def test_what_samples_give_can_be_written_and_read_again(expected, read, tmp_path):
+    expected.write(tmp_path)
+    again = read(tmp_path / "resolved.csv", None)
+    assert_same(again, expected)
+    assert again.names.tolist() == NAMES

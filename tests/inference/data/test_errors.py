@@ -1,0 +1,114 @@
+"""Tables of values with errors."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy import units
+
+from gbflow.inference import Observation
+from gbflow.simulator import CatalogueOptions, InputError
+from gbflow.simulator.physics import sky, waveform
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def table(measured):
+    return pd.DataFrame(measured.resolved)[:100]
+
+
+@pytest.fixture
+def read(measured, tmp_path):
+    measured.write(tmp_path)
+
+    def read(table, **options):
+        table.to_csv(tmp_path / "own.csv", index=False)
+        return Observation.read(tmp_path / "spectrum.csv", tmp_path / "own.csv", measured.problem, **options)
+
+    return read
+
+
+def assert_same(observation, table):
+    assert list(observation.resolved) == list(table)
+    for name, values in observation.resolved.items():
+        np.testing.assert_allclose(values, table[name], rtol=1e-9)
+
+
+def test_gbflow_reads_what_it_writes(measured, tmp_path):
+    measured.write(tmp_path)
+    again = Observation.read(tmp_path / "spectrum.csv", tmp_path / "resolved.csv", measured.problem)
+    assert_same(again, measured.resolved)
+    np.testing.assert_array_equal(again.psd, measured.psd)
+
+
+def test_other_names_and_units_read_alike(table, read):
+    other = table.assign(sky_error=np.degrees(table["sky_error"]), frequency=1e3 * table["frequency"])
+    other.columns = ["f [mHz]", "h", "sigma_h", "Fdot", "fdot_err", "lambda", "beta", "Sky Error [deg]"]
+    assert_same(read(other, options=CatalogueOptions(columns={"strain": "h"})), table)
+
+
+def test_an_amplitude_s_error_is_relative(table, read):
+    factor = waveform.STRAIN_PER_AMPLITUDE * np.sqrt(sky.gain(np.sin(table["ecliptic_latitude"])))
+    other = table.assign(amplitude=table["strain"] / factor, amplitude_error=table["strain_error"] / factor)
+    assert_same(read(other.drop(columns=["strain", "strain_error"])), table)
+
+
+@pytest.mark.parametrize("rows", [slice(5), slice(None)])
+def test_a_missing_position_or_derivative_is_ordinary(table, read, rows):
+    table.loc[rows, ["ecliptic_longitude", "ecliptic_latitude", "sky_error", "frequency_derivative"]] = np.nan
+    assert_same(read(table), table)
+
+
+@pytest.mark.parametrize("column", ["sky_error", "frequency_derivative_error"])
+def test_a_missing_error_comes_from_the_model_with_a_warning(table, read, column):
+    with pytest.warns(match=f"no {column}, so that is taken from each binary's SNR"):
+        assert_same(read(table.drop(columns=column)), table)
+
+
+def test_errors_in_other_units_are_doubted(table, read):
+    with pytest.warns(match="sky_error is 57.3 times"):
+        read(table.assign(sky_error=np.degrees(table["sky_error"])))
+    with pytest.warns(match="strains' errors are"):
+        read(table.assign(strain_error=table["strain_error"] * 10))
+
+
+def test_the_catalogue_s_own_columns_cut_it_and_the_power_returns(table, read, measured):
+    table["SNR"] = np.where(np.arange(100) < 3, 6.5, 9.0)
+    table["Confidence"] = np.where(np.arange(100) > 95, 0.25, 1.0)
+    with pytest.warns(match="returned 7 of 100 .* 3 with an SNR below 7, and 4 with a confidence below 0.5"):
+        cut = read(table)
+    assert_same(cut, table[3:96].drop(columns=["SNR", "Confidence"]))
+    gone = table.drop(range(3, 96))
+    bins = measured.problem.grid.locate(gone["frequency"].to_numpy())
+    power = np.bincount(bins, gone["strain"] ** 2 * gone["Confidence"], 4)
+    np.testing.assert_allclose(cut.psd, measured.psd + power * measured.problem.psd_per_strain_squared)
+    with pytest.warns(match="returned 3 of 100"):
+        read(table, min_confidence=0.2)
+
+
+def test_without_an_snr_column_nothing_is_cut(table, read):
+    table.loc[:9, "strain"] = 5 * table["strain_error"][:10]
+    assert len(read(table).bins) == 100
+
+
+@pytest.mark.parametrize("column", ["strain_error", "frequency_derivative_error", "sky_error"])
+def test_a_negative_error_is_refused_with_its_line(table, read, column):
+    table.loc[3, column] *= -1
+    with pytest.raises(InputError, match=f"line 5: {column} is -"):
+        read(table)
+
+
+def test_columns_from_python_are_checked(measured, table):
+    error = np.degrees(table["sky_error"].to_numpy()) * units.deg
+    masked = np.ma.array(table["frequency_derivative"], mask=np.arange(100) == 0)
+    given = replace(measured, resolved=dict(table) | {"sky_error": error, "frequency_derivative": masked})
+    table.loc[0, "frequency_derivative"] = np.nan
+    assert_same(given, table)
+    with pytest.raises(InputError, match="needs the column sky_error"):
+        replace(measured, resolved=table.drop(columns="sky_error"))
+    with pytest.raises(InputError, match="unknown column beside strain_error: 'mass_1'"):
+        replace(measured, resolved=table.assign(mass_1=1.0))
+    with pytest.raises(InputError, match="2 names for"):
+        replace(measured, names=["a", "b"])

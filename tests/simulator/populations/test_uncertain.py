@@ -1,0 +1,188 @@
+"""The integrals over a binary's errors, against a plain mean of the likelihood over drawn binaries."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from gbflow.simulator import Problem
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.uncertainties import INTERACTION, scattered
+from gbflow.simulator.populations import milky_way
+from gbflow.simulator.populations.uncertain import lattice, likelihoods
+from gbflow.simulator.populations.uncertain.density import UncertainDensity
+from gbflow.simulator.populations.uncertain.patches import patches
+from gbflow.simulator.populations.uncertain.rays import Rays
+from gbflow.simulator.split.draws import flatten
+
+PROBLEM = Problem("milky_way")
+FREQUENCY = 3e-3
+DRIFT = waveform.DERIVATIVE_UNIT * FREQUENCY ** (11 / 3)
+USUAL = {"strain": 1.5e-23, "strain_error": 2e-24, "frequency_derivative": 0.2 * DRIFT}
+USUAL |= {"frequency_derivative_error": 0.05 * DRIFT, "l": 3.0, "b": 1.0, "sky_error": 0.04}
+USUAL |= dict.fromkeys(["sky_error_minor", "sky_error_angle"], np.nan)
+USUAL |= dict.fromkeys(["abs_cos_inclination", "abs_cos_inclination_error"], np.nan)
+CASES = {
+    "usual": {},
+    "a negative derivative": {
+        "frequency_derivative": -0.1 * DRIFT,
+        "frequency_derivative_error": 0.2 * DRIFT,
+    },
+    "a precise derivative": {
+        "frequency_derivative_error": 0.003 * DRIFT,
+        "sky_error": 0.4,
+        "strain_error": 3e-24,
+    },
+    "no derivative": {"frequency_derivative": np.nan},
+    "no position": {"sky_error": np.nan},
+    "a precise strain": {"strain_error": 1e-25, "sky_error": 0.3, "frequency_derivative": np.nan},
+    "an ellipse": {"sky_error": 0.1, "sky_error_minor": 0.02, "sky_error_angle": 0.7},
+    "the anticentre": {"l": 179.0, "sky_error": 0.3, "strain": 6e-23, "strain_error": 1e-23},
+    "the pole": {"b": 88.0, "sky_error": 0.5},
+    "the whole sky": {"sky_error": 2.0},
+    "an inclination": {"abs_cos_inclination": 1.1, "abs_cos_inclination_error": 0.3},
+}
+
+
+def ecliptic(longitude, latitude):
+    return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(longitude, latitude)))
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    table = {name: np.array([(USUAL | case)[name] for case in CASES.values()]) for name in USUAL}
+    place = ecliptic(np.radians(table.pop("l")), np.radians(table.pop("b")))
+    return table | place | {"frequency": np.full(len(CASES), FREQUENCY)}
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    """Binaries of the fiducial Galaxy at one frequency, by no table of gbflow's."""
+    rng = np.random.default_rng(0)
+    size = 600_000
+    point = PROBLEM.complete()
+    masses = rng.uniform(milky_way.LIGHTEST, milky_way.HEAVIEST, (2, 3 * size))
+    weights = milky_way.sources(point, FREQUENCY, masses.max(axis=0), masses.min(axis=0))
+    mass_1, mass_2 = masses[:, rng.choice(3 * size, size, p=weights / weights.sum())]
+    disk = rng.gamma(2, 2.5, size) * np.exp(2j * np.pi * rng.random(size))
+    disk = [disk.real, disk.imag, 0.3 * np.arctanh(rng.uniform(-1, 1, size))]
+    places = (
+        np.where(rng.random(size) < 0.15, rng.normal(0, 0.8 / 2**0.5, (3, size)), disk) + np.c_[[8.1, 0, 0]]
+    )
+    distance = np.linalg.norm(places, axis=0)
+    direction = sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance)
+    binaries = {"mass_1": mass_1, "mass_2": mass_2, "distance": distance, "frequency": FREQUENCY}
+    binaries |= {"cos_inclination": rng.random(size)} | sky.angles(direction)
+    return (
+        sky.strain(binaries),
+        waveform.frequency_derivative(binaries),
+        direction,
+        binaries["cos_inclination"],
+    )
+
+
+def plain_odds(row, strain, derivative, direction, cosine):
+    """Equation (M) of docs/measured.md over an outlier's density, and its relative sampling error."""
+    of_strain = stats.norm.pdf(row["strain"], strain, row["strain_error"])
+    likelihood = of_strain.copy()
+    if np.isfinite(value := row["frequency_derivative"]):
+        error = row["frequency_derivative_error"]
+        outlier = stats.cauchy.pdf(value, 0, np.hypot(error, 0.5 * DRIFT))
+        likelihood *= stats.norm.pdf(value, derivative, error) / outlier
+    if np.isfinite(major := row["sky_error"]):
+        minor = np.nan_to_num(row["sky_error_minor"], nan=major)
+        ahead, east, north = sky.local_axes(*(row[name] for name in sky.SKY)) @ direction
+        offset = (
+            (east + 1j * north)
+            * np.exp(-1j * np.nan_to_num(row["sky_error_angle"]))
+            * np.sqrt(2 / (1 + ahead))
+        )
+        on_sky = np.exp(-0.5 * (offset.real / major) ** 2 - 0.5 * (offset.imag / minor) ** 2)
+        likelihood *= on_sky * 2 / (major * minor * -np.expm1(-2 / major**2))
+    if np.isfinite(centre := row["abs_cos_inclination"]):
+        tilt = stats.norm(centre, row["abs_cos_inclination_error"])
+        likelihood *= tilt.pdf(cosine) / (tilt.cdf(1) - tilt.cdf(0))
+    shares = likelihood / likelihood.sum() - of_strain / of_strain.sum()
+    return likelihood.sum() / of_strain.sum(), np.sqrt(shares @ shares)
+
+
+@pytest.mark.parametrize("interaction", [None, (0.3, -1.5, 0.4)])
+def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, interaction):
+    strain, derivative, *angles = drawn
+    point = flatten(PROBLEM.complete())
+    if interaction:
+        rng = np.random.default_rng(1)
+        excess = rng.normal(*interaction[1:], len(strain)) * (rng.random(len(strain)) < interaction[0])
+        derivative = derivative * (1 + excess)
+        point |= {name: np.array([value]) for name, value in zip(INTERACTION, interaction, strict=True)}
+    above, below = UncertainDensity(PROBLEM.population, catalogue, bool(interaction), 1)(point, False)
+    for i, case in enumerate(CASES):
+        odds, error = plain_odds(
+            {name: own[i] for name, own in catalogue.items()}, strain, derivative, *angles
+        )
+        assert error < 0.06, case
+        assert above[i] / below[i] == pytest.approx(odds, rel=4 * error + 0.005), case
+
+
+def test_the_marginals_add_up_to_the_numerator(catalogue):
+    density = UncertainDensity(PROBLEM.population, catalogue, False, 1)
+    point = flatten(PROBLEM.complete())
+    by_chirp, by_nearness, interacting, factor = density.marginals(point, True)
+    for marginal in (by_chirp, by_nearness):
+        np.testing.assert_allclose(marginal.masses.sum(axis=1) * factor, density(point, True)[0], rtol=1e-4)
+    assert not interacting.any()
+
+
+@pytest.mark.parametrize("strain", [1e-30, 1e-12])
+@pytest.mark.parametrize("derivative", [-1e-9, 0.0, 1e-9])
+def test_absurd_binaries_have_no_density(catalogue, strain, derivative):
+    absurd = {"strain": strain, "strain_error": strain / 10, "frequency_derivative": derivative}
+    table = {name: np.append(own[:1], absurd.get(name, own[0])) for name, own in catalogue.items()}
+    table["frequency_derivative_error"][1] = 0
+    above, _ = UncertainDensity(PROBLEM.population, table, False, 1)(flatten(PROBLEM.complete()), False)
+    assert above[0] > 0 and above[1] == 0
+
+
+@pytest.fixture(scope="module")
+def rays():
+    return Rays(PROBLEM.population, lattice.STEP, 1)
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 2 * np.pi), st.floats(-np.pi / 2, np.pi / 2), st.floats(-5, 0.5))
+def test_a_patch_anywhere_has_the_mean_direction_of_its_law(rays, longitude, latitude, log_error):
+    error = 10.0**log_error
+    binary = ecliptic(np.array([longitude]), np.array([latitude])) | {"sky_error": np.array([error])}
+    found = patches(binary | {"frequency": np.ones(1)}, rays)
+    rows, columns = (
+        corner + np.arange(size) for corner, size in zip(found.corners[0], found.shapes[0], strict=True)
+    )
+    b = rays.latitudes.angles()[rows, None]
+    ell = rays.longitudes.angles()[columns % rays.longitudes.size]
+    areas = found.weights.reshape(found.shapes[0]) / (
+        rays.latitudes.density(b) * rays.longitudes.density(ell)
+    )
+    mean = (areas * sky.unit_vectors(*np.broadcast_arrays(ell, b))).sum(axis=(1, 2)) / (4 * np.pi)
+    length = 1 / np.tanh(error**-2) - error**2
+    np.testing.assert_allclose(mean, length * sky.unit_vectors(longitude, latitude), atol=0.03)
+
+
+@given(st.floats(0.1, 10), st.floats(0, 0.15))
+def test_a_normal_likelihood_keeps_its_mean_and_variance_on_the_lattice(value, share):
+    window = likelihoods.normal_windows(np.array([value]), np.array([share * value]), -999, 999, lattice.STEP)
+    truth = np.exp((window.first + np.arange(len(window.values))) * lattice.STEP / 2)
+    chances = window.values * truth * lattice.STEP / 2
+    assert chances.sum() == pytest.approx(1, abs=1e-4)
+    assert chances @ truth == pytest.approx(value, rel=1e-4)
+    assert chances @ (truth / value - 1) ** 2 == pytest.approx(share**2, abs=1e-5)
+
+
+@pytest.mark.parametrize("error", [1e-4, 0.1, 1.0])
+def test_scattered_positions_follow_the_von_mises_fisher_law(error):
+    size = 5000
+    centre = {"ecliptic_longitude": np.full(size, 0.01), "ecliptic_latitude": np.full(size, 1.5)}
+    moved = scattered(centre, np.full(size, error), np.random.default_rng(0))
+    ahead, east, north = sky.local_axes(0.01, 1.5) @ sky.unit_vectors(*moved.values())
+    assert stats.kstest((1 - ahead) / error**2, stats.truncexpon(2 / error**2).cdf).pvalue > 1e-4
+    assert stats.kstest(np.arctan2(north, east), stats.uniform(-np.pi, 2 * np.pi).cdf).pvalue > 1e-4
