@@ -55,6 +55,7 @@ benchmark: develop
 	$(BIN)/python benchmarks/product.py
 	$(BIN)/python benchmarks/milky_way.py
 	$(BIN)/python benchmarks/likelihood.py
+	$(BIN)/python benchmarks/errors.py
 	$(BIN)/python benchmarks/block.py
 	$(BIN)/python benchmarks/catalogue.py
 	$(BIN)/python benchmarks/busy.py
