@@ -9,7 +9,7 @@ Last comes a switch, 0 or 1, for each population that may be absent.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError
@@ -113,9 +113,8 @@ class Target:
             best = polish(cost, best) if rough else best
             members = best.position + members @ best.axes.T
             if is_costly:
-                self.expand(
-                    best.position + WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ best.axes.T
-                )
+                steps = WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ best.axes.T
+                self.expand(_stepped_in_quantiles(best.position, steps))
         result = optimize.differential_evolution(
             lambda columns: cost(columns.T),
             [(-_SEARCH_BOUND, _SEARCH_BOUND)] * self.n_free,
@@ -132,3 +131,11 @@ class Target:
             updating="deferred",
         )
         return result.population[np.argsort(result.population_energies)]
+
+
+def _stepped_in_quantiles(position: Floats, steps: Floats) -> Floats:
+    """Near a prior's edge, a step inwards in these coordinates would land many σ away. So take it as a
+    straight one in the prior's quantile, which the edges reflect.
+    """
+    quantiles = special.ndtr(position) + stats.norm.pdf(position) * steps
+    return special.ndtri((1 - np.abs(1 - quantiles % 2)).clip(1e-15, 1 - 1e-15))
