@@ -132,3 +132,16 @@ def test_calibration_v2_resumes(tmp_path):
         tmp_path, emulator=FOLDER / "emulator_v2.h5", settings=settings, galaxies=3, resume=True
     )
     assert longer.galaxies[:2] == saved["galaxies"]
+
+
+def test_files_v2_with_errors():
+    expected = EXPECTED["errors_v2"]
+    stored = TrainingSet.load(FOLDER / "training_set_v2_errors.h5")
+    assert stored.metadata["errors"] and np.nan_to_num(stored.resolved).tolist() == expected["resolved"]
+    chain = Chain.load(FOLDER / "chain_v2_errors.h5")
+    data = chain.observation
+    assert data.problem.fixed["interacting_fraction"] == 0.1 and np.isnan(data.resolved["sky_error"][0])
+    assert data.names[-1] == expected["last_name"]
+    assert chain.binaries["distance_median"].tolist() == expected["distance_median"]
+    flow = Likelihood(data, emulator=FOLDER / "emulator_v2_errors.h5", resolved_term="flow")
+    assert flow() == pytest.approx(expected["flow"], abs=0.01)

@@ -8,7 +8,16 @@ import numpy as np
 from gbflow.simulator.catalogues.reading import Reader
 from gbflow.simulator.files.tables import Table
 from gbflow.simulator.physics import sky, uncertainties
-from gbflow.simulator.physics.uncertainties import CHIRP, ELLIPSE, OPTIONAL, POSITION, SAMPLES, SIGNAL, TILT
+from gbflow.simulator.physics.uncertainties import (
+    CHIRP,
+    ELLIPSE,
+    OPTIONAL,
+    POSITION,
+    SAMPLES,
+    SIGNAL,
+    TILT,
+    is_known,
+)
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_names
@@ -52,6 +61,8 @@ def from_table(reader: Reader, table: Table, names: Any, problem: Problem, psd: 
                 reader.warn(f"{error} is not used, because there is no {' and '.join(values)}")
             continue
         binaries |= {name: given[name] for name in values} | {error: given.get(error, expected)}
+        if n_lost := (is_known(binaries, tuple(values)) & np.isnan(binaries[error])).sum():
+            reader.warn(f"{n_lost:,} rows have no {error}, so their {values[-1]} is not used")
         ratios = (binaries[error] / expected)[binaries[error] > 0]
         if error not in given:
             reader.warn(f"it has no {error}, so that is taken from each binary's SNR")

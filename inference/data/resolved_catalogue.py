@@ -143,6 +143,8 @@ def read_whole(reader: Reader) -> Table:
 
 def _read_one(reader: Reader, problem: Problem) -> Binaries:
     whole = read_whole(reader)
+    if reader.has("log_prior"):
+        reader.warn("it has a log_prior but no column source, so each row is taken as a binary, not a sample")
     table = replace(whole, columns=as_observed(whole.columns, problem))
     path = table.path
     place = table.place

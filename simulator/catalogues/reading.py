@@ -136,6 +136,8 @@ class Reader:
             if not len(chunk.places):
                 continue
             binaries = {name: self._checked(name, chunk, not tally["rows"]) for name in self.meanings}
+            if self._is_measured:
+                self._require_blank_gaps(chunk)
             if not number:
                 self._compare_spare_columns(binaries, chunk.places)
             tally["rows"] += len(chunk.places)
@@ -182,6 +184,19 @@ class Reader:
                 raise InputError(self._about_bad_row(chunk, meaning.column, own))
             good = own if good is None else good & own
         return None if good is None else np.flatnonzero(good)
+
+    def _require_blank_gaps(self, chunk: Chunk) -> None:
+        """Where a gap draws no warning, a number that cannot be read must not pass for one."""
+        for column, values in chunk.numbers.items():
+            gaps = np.flatnonzero(np.isnan(values))
+            for row, cell in zip(
+                gaps, np.asarray(chunk.cells(column))[gaps] if len(gaps) else (), strict=True
+            ):
+                if isinstance(cell, str) and any(map(str.isdigit, cell)) and not cell.startswith("#"):
+                    raise InputError(
+                        f"{self.source.label}, {self.source.place} {chunk.places[row]}: {column} is "
+                        f"{shown(cell)}, but must be a number or blank"
+                    )
 
     def _about_bad_row(self, chunk: Chunk, column: str, good: Any) -> str:
         row = int(good.argmin())

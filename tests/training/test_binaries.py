@@ -12,7 +12,7 @@ from scipy import stats
 from gbflow.cli import main
 from gbflow.emulator import Emulator
 from gbflow.emulator.model import fingerprint
-from gbflow.inference import Likelihood, observe
+from gbflow.inference import Likelihood, PopulationBlock, observe
 from gbflow.reports.cards import write_model_card
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
 from gbflow.simulator.physics.measured import as_rows, measure, subsample
@@ -119,3 +119,47 @@ def test_the_shipped_flow_passes_the_classifier():
     accuracy = binary_accuracy(toy, toy.problem.from_quantiles(rng.random((200, 6))), 10, None, rng)
     print(f"accuracy {accuracy:.4f}")
     assert accuracy <= 0.55
+
+
+class Chirping:
+    """No density. Its ḟ is measured to about half of itself."""
+
+    parameters: ClassVar = {"mass": {"low": 0.2, "high": 0.5}, "n_binaries": 40, "snr_scatter": 1}
+
+    def draw(self, params, n, rng):
+        columns = {"frequency": rng.uniform(3e-3, 3.1e-3, n), "distance": rng.lognormal(2.2, 0.4, n)}
+        return columns | {"chirp_mass": params["mass"] * rng.lognormal(0, 0.1, n)}
+
+
+def test_the_flow_learns_measured_values_from_a_set_with_errors(tmp_path):
+    problem = Problem(Chirping, grid={"f_min": 3e-3, "f_max": 3.1e-3, "bin_width": 1e-4})
+    with pytest.raises(InputError, match=r"without --errors, .* needs a sharp threshold"):
+        write_training_set(tmp_path / "set.h5", problem, points=10, binaries_per_bin=8)
+    write_training_set(tmp_path / "set.h5", problem, points=1500, binaries_per_bin=8, threads=1, errors=True)
+    stored = TrainingSet.load(tmp_path / "set.h5")
+    psd = 16 / 5 * stored.resolved[..., 0].astype(float) ** 2 * problem.psd_per_strain_squared
+    least = problem.pass_ratio(problem.complete()) * (stored.noise_psd + stored.foreground)
+    assert 1 - 1e-5 < np.nanmin(psd / least[..., None]) < 1.01 and (stored.resolved[..., 2] < 0).any()
+
+    config = {"model": {"hidden": [16, 16], "learning_rate": 0.02}, "trainer": {"max_epochs": 4}}
+    train(tmp_path / "set.h5", tmp_path / "e.h5", config)
+    emulator = Emulator.load(tmp_path / "e.h5")
+    masses = np.linspace(0.2, 0.5, 61)
+    pulls = []
+    for seed in range(10):
+        observation = observe({"mass": 0.33}, problem=problem, seed=seed, errors=True)
+        observation.resolved["frequency_derivative"][:3] = np.nan
+        logs = Likelihood(observation, emulator=emulator, resolved_term="flow")({"mass": masses})
+        chances = np.exp(logs - logs.max())
+        width = np.cov(masses, aweights=chances, bias=True) ** 0.5
+        pulls.append((np.average(masses, weights=chances) - 0.33) / width)
+        assert width < 0.03
+    assert stats.chi2.sf(np.square(pulls).sum(), len(pulls)) > 1e-4
+
+    observation.resolved["frequency_derivative_error"] *= 2
+    with pytest.warns(match="errors of ḟ are 2 times"):
+        Likelihood(observation, emulator=emulator, resolved_term="flow")
+    with pytest.raises(InputError, match="has learned measured values"):
+        Likelihood(observe(problem=problem), emulator=emulator, resolved_term="flow")
+    with pytest.raises(InputError, match="has learned measured ones"):
+        PopulationBlock(emulator)

@@ -21,7 +21,7 @@ _MOST_BYTES = 50_000_000
 def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | Source:
     """The fit, or the estimates as a table. No tag of the YAML is acted on."""
     try:
-        content = yaml.load(read_text(path, _MOST_BYTES), yaml.BaseLoader)
+        content = yaml.load(read_text(path, _MOST_BYTES).expandtabs(2).replace("\xa0", " "), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path} cannot be read as YAML: {first_line(error)}") from None
     content = {str(key).lower(): value for key, value in content.items()} if isinstance(content, dict) else {}

@@ -13,6 +13,7 @@ from gbflow.simulator.catalogues.columns import Columns
 from gbflow.simulator.catalogues.formats.detection import open_sources
 from gbflow.simulator.catalogues.formats.source import Source
 from gbflow.simulator.catalogues.options import CatalogueOptions
+from gbflow.simulator.files.units import plain
 from gbflow.simulator.runtime.errors import InputError, first_line, refuse_if_unavailable
 
 from . import glass, ldc
@@ -70,7 +71,7 @@ def _table_fit(source: Source, options: CatalogueOptions, has_prior: bool) -> Fi
     if has_prior and "strain_error" in columns.found:
         raise InputError(f"{source.label} holds values with errors, but fit_prior is for posterior samples")
     column = name_column(source.units)
-    is_sampled = has_prior or (column and "log_prior" in columns.found)
+    is_sampled = has_prior or (column and plain(column) == "source" and "log_prior" in columns.found)
     if not is_sampled and "frequency" in columns.meanings and "distance" not in columns.found:
         name = columns.meanings["frequency"].column
         if (chunk := next(source.chunks([name]), None)) and len(chunk.places) >= _LEAST_ROWS:

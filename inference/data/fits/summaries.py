@@ -65,7 +65,7 @@ class _Stream:
 
     def read_table(self, source: Source) -> None:
         for samples, chunk in self._chunks(source):
-            self._add(self._sources_of(chunk), samples)
+            self._add(self._sources_of(chunk, source.place), samples)
 
     def read_entry(self, entry: Entry) -> None:
         if entry.name in self._numbers:
@@ -108,7 +108,7 @@ class _Stream:
             raise InputError(f"{self._fit.label} passes the limit of {MAX_SOURCES:,} sources")
         return self._numbers.setdefault(name, len(self._numbers))
 
-    def _sources_of(self, chunk: Chunk) -> Ints:
+    def _sources_of(self, chunk: Chunk, place: str) -> Ints:
         """A run of rows from one source costs one look-up."""
         cells = np.asarray(chunk.cells(self._fit.column))
         starts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
@@ -118,9 +118,7 @@ class _Stream:
             if cell not in known:
                 name = as_text(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
                 if name in ("", "nan", "None", "<NA>"):
-                    raise InputError(
-                        f"{self._fit.label}: the sample at {chunk.places[start]} names no source"
-                    )
+                    raise InputError(f"{self._fit.label}, {place} {chunk.places[start]}: the source is blank")
                 known[cell] = self._number(name)
             numbers.append(known[cell])
         return np.repeat(numbers, np.diff(starts, append=len(cells)))

@@ -100,6 +100,16 @@ def test_a_negative_error_is_refused_with_its_line(table, read, column):
         read(table)
 
 
+def test_only_a_blank_passes_for_a_gap(table, read):
+    with pytest.raises(
+        InputError, match=r"line 2: ecliptic_latitude is '\(0.4\)', but must be a number or blank"
+    ):
+        read(table.assign(ecliptic_latitude=["(0.4)", *table["ecliptic_latitude"][1:]]))
+    table.loc[:2, "sky_error"] = np.nan
+    with pytest.warns(match="3 rows have no sky_error, so their ecliptic_latitude is not used"):
+        read(table)
+
+
 def test_columns_from_python_are_checked(measured, table):
     error = np.degrees(table["sky_error"].to_numpy()) * units.deg
     masked = np.ma.array(table["frequency_derivative"], mask=np.arange(100) == 0)

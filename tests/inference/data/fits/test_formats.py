@@ -323,6 +323,11 @@ def test_a_catalogue_s_own_column_source_does_not_make_it_samples(measured, read
         read(table[["frequency", "strain", "source"]])
 
 
+def test_samples_that_have_lost_their_source_are_doubted(long_table, read):
+    with pytest.warns(match="log_prior but no column source"):
+        read(long_table.drop(columns="source"), None)
+
+
 def test_sources_below_the_cuts_go_back_to_the_foreground(chains, measured, read, tmp_path):
     with pytest.warns(match="returned 1 of 4 sources .* 1 with an SNR below 7"):
         found = read(write_glass(tmp_path / "catalog_4", chains, [20, 30, 6.9, 40]))
