@@ -113,6 +113,10 @@ def infer(
     print(
         f"The resolved term is {function.resolved_term!r}, for the columns {', '.join(observation.resolved)}."
     )
+    if function._n_uncounted:
+        print(
+            f"{function._n_uncounted:,} binaries fit nowhere in the priors, and are left out of the counts."
+        )
 
     def run(function: inference.Likelihood, folder: Path, resume: bool) -> inference.Chain:
         return inference.infer(

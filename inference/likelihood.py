@@ -138,6 +138,7 @@ class Likelihood:
         data = self.observation
         if terms and isinstance(terms[0], UncertainTerm):
             data = data._without(terms[0].ruled_out())
+        self._n_uncounted = len(self.observation.bins) - len(data.bins)
         return [self._of_bins(data), *terms]
 
     def _of_bins(self, data: Observation) -> Term:

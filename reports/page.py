@@ -95,6 +95,7 @@ def _write(
         integration_shifts=tables.integration_table(comparison["runs"]),
         outliers=tables.outlier_table(first),
         outlier_share=first.metadata.get("outlier_share"),
+        n_uncounted=first.metadata.get("n_uncounted", 0),
         largest_shift=LARGEST_SHIFT,
         validation=validation,
         validation_summary=validation and tables.validation_table(validation),

@@ -57,16 +57,25 @@ def from_table(reader: Reader, table: Table, names: Any, problem: Problem, psd: 
     }
     for (*values, error), expected in usual.items():
         if not set(values) <= given.keys():
-            if error in given and (problem.convention == "physical" or error != POSITION[2]):
+            if (
+                len(frequency)
+                and error in given
+                and (problem.convention == "physical" or error != POSITION[2])
+            ):
                 reader.warn(f"{error} is not used, because there is no {' and '.join(values)}")
             continue
         binaries |= {name: given[name] for name in values} | {error: given.get(error, expected)}
+        if (is_placeholder := (binaries[values[0]] == 0) & (binaries[error] == 0)).any():
+            reader.warn(
+                f"{is_placeholder.sum():,} rows have {values[0]} 0 ± 0, which is taken as not measured"
+            )
+            binaries[values[0]] = np.where(is_placeholder, np.nan, binaries[values[0]])
         if n_lost := (is_known(binaries, tuple(values)) & np.isnan(binaries[error])).sum():
             reader.warn(f"{n_lost:,} rows have no {error}, so their {values[-1]} is not used")
         ratios = (binaries[error] / expected)[binaries[error] > 0]
         if error not in given:
             reader.warn(f"it has no {error}, so that is taken from each binary's SNR")
-        elif len(ratios) and (ratio := np.median(ratios)) > _DOUBTFUL_RATIO:
+        elif len(ratios) and abs(np.log(ratio := np.median(ratios))) > np.log(_DOUBTFUL_RATIO):
             reader.warn(f"{error} is {ratio:.3g} times what LISA would measure; check --units.{error}")
     kept = SAMPLES + TILT + (ELLIPSE if sky.SKY[0] in binaries else ())
     binaries |= {name: given[name] for name in kept if name in given}

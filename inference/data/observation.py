@@ -143,8 +143,8 @@ class Observation:
         fit = FitOptions(fit_prior, min_confidence)
         psd, sigma_dex = read_spectrum(spectrum, problem)
         binaries, names, returned = read_resolved(resolved, problem, options or CatalogueOptions(), psd, fit)
-        if has_errors(binaries) and not is_known(binaries, SAMPLES).all():
-            doubt_sharpness(resolved, problem)
+        if has_errors(binaries):
+            doubt_sharpness(resolved, problem, is_known(binaries, SAMPLES).all())
         return cls(problem, psd + returned, sigma_dex, binaries, names)
 
     def write(self, folder: PathLike, *, force: bool = False) -> None:

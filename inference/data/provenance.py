@@ -41,13 +41,14 @@ def _problems_beside(table: Any) -> Iterator[tuple[Path, str, dict[str, Any]]]:
             yield path, companion, problem
 
 
-def doubt_sharpness(table: Any, problem: Problem) -> None:
+def doubt_sharpness(table: Any, problem: Problem, are_samples: bool) -> None:
     """The noise that softens the threshold is that of the strain. Only a mock can be free of it."""
     settings = [made.get("parameters") for _, _, made in _problems_beside(table)]
     is_sharp_mock = any(isinstance(own, dict) and own.get("snr_scatter") == 0 for own in settings)
     if not problem.limits("snr_scatter")[1] and not is_sharp_mock:
+        too = "" if are_samples else " and the strains as exact"
         warnings.warn(
-            "snr_scatter is 0, so the threshold is taken as sharp and the strains as exact; "
+            f"snr_scatter is 0, so the threshold is taken as sharp{too}; "
             "a real fit needs a problem with snr_scatter 1",
             stacklevel=3,
         )

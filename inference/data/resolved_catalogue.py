@@ -21,6 +21,7 @@ from . import errors
 from .fits.fit import FitOptions, name_column
 from .fits.opening import find_fits
 from .fits.summaries import summarise
+from .fits.traps import doubt_exact_table
 from .reported import Reported, Resolved, joined
 
 MAX_RESOLVED = 10_000_000
@@ -97,7 +98,7 @@ def read_resolved(
     if not exact:
         reported += [_read_errors(reader, problem, psd) for reader in readers]
         return joined([each.cut(problem, psd, fit.min_confidence) for each in reported])
-    parts = [_read_one(reader, problem) for reader in readers]
+    parts = [_read_one(reader, problem, fit.min_confidence) for reader in readers]
     if len({tuple(part) for part in parts}) > 1:
         parts = [measure(part) for part in signals(parts)]
     return Resolved({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
@@ -105,7 +106,7 @@ def read_resolved(
 
 def _read_errors(reader: Reader, problem: Problem, psd: Floats) -> Reported:
     reader = reader.also(errors.WANTED)
-    table, names = _read_rows(reader, name_column(reader.source.units))
+    table, names = _read_rows(reader, name_column(reader.source.units, reader.options))
     names = names if len(names) else np.array([f"{table.place} {line}" for line in table.lines], str)
     return errors.from_table(reader, table, names, problem, psd)
 
@@ -141,10 +142,9 @@ def read_whole(reader: Reader) -> Table:
     return table
 
 
-def _read_one(reader: Reader, problem: Problem) -> Binaries:
+def _read_one(reader: Reader, problem: Problem, min_confidence: float) -> Binaries:
     whole = read_whole(reader)
-    if reader.has("log_prior"):
-        reader.warn("it has a log_prior but no column source, so each row is taken as a binary, not a sample")
+    doubt_exact_table(reader, whole.columns, problem, min_confidence)
     table = replace(whole, columns=as_observed(whole.columns, problem))
     path = table.path
     place = table.place

@@ -219,6 +219,7 @@ class _Run:
             return chain
         binaries = binary_posteriors(term, chain.flat, self._rng(_BINARIES))
         chain.metadata["outlier_share"] = float(binaries["outlier_probability"].mean())
+        chain.metadata["n_uncounted"] = self.likelihood._n_uncounted
         return replace(chain, binaries=binaries)
 
     def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:

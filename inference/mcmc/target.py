@@ -6,6 +6,7 @@ It is then an ordinary function of the coordinates, and the parameters' marginal
 Last comes a switch, 0 or 1, for each population that may be absent.
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -44,6 +45,12 @@ class Target:
         if len(free):
             self.expanded_at = free
             self._quick = self.likelihood._expanded(self.points(free))
+            if self._quick._uncertain:
+                warnings.warn(
+                    "the posterior is too wide for a polynomial, so every step integrates over the binaries' "
+                    "errors, which is slow; fix any parameter that the data leave free",
+                    stacklevel=2,
+                )
 
     def expansion_error(self, points: Points) -> float:
         """The scatter in ln L between those polynomials and the terms themselves."""

@@ -1,5 +1,6 @@
 """The conditional term of binaries that are measured with errors: equation (O) of docs/measured.md."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,7 +57,14 @@ class UncertainTerm(Term):
     def of(cls, observation: Observation, fineness: int, threads: int) -> "UncertainTerm":
         """A table's strain is off by `snr_scatter` times its error. Samples show their own spread."""
         binaries = observation.resolved
-        scatter = np.where(is_known(binaries, SAMPLES), 1, np.mean(observation.problem.limits("snr_scatter")))
+        low, high = observation.problem.limits("snr_scatter")
+        is_sampled = is_known(binaries, SAMPLES)
+        if low < high and not is_sampled.all():
+            message = (
+                f"snr_scatter is free in the counts, but the strains' errors take it as {(low + high) / 2:g}"
+            )
+            warnings.warn(message, stacklevel=2)
+        scatter = np.where(is_sampled, 1, (low + high) / 2)
         binaries = binaries | {"strain_error": binaries["strain_error"] * scatter}
         return cls(observation.problem, binaries, fineness, threads)
 

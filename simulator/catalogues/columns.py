@@ -113,12 +113,19 @@ class Columns:
         for origin, unit in (
             ("given", given),
             ("header", stated),
+            ("its value's", self._unit_of_value(name)),
             ("the format", self._source.conventions.get(column)),
             ("assumed", quantity.unit if is_usual else None),
         ):
             if unit is not None:
                 return Meaning(column, unit, origin, conversion(unit, quantity.unit, subject))
         raise InputError(f"{subject} states no unit, and none is usual; give --units.{name}=UNIT")
+
+    def _unit_of_value(self, name: str) -> str | None:
+        """An error that states no unit has that of its value."""
+        value = name.removesuffix("_error")
+        meaning = self.meaning(value) if value != name and value in self.found else None
+        return meaning.unit if meaning and meaning.origin != "assumed" else None
 
     def _given_unit(self, name: str, column: str) -> str | None:
         units = self._options.units
@@ -141,6 +148,9 @@ class Columns:
                     last_resort.append(column)
                 else:
                     found.setdefault(quantity, []).append(column)
+        if list(map(plain, sorted(found.get("sin_ecliptic_latitude", ())))) == ["coslat", "sinlat"]:
+            found["sin_ecliptic_latitude"].sort()
+            del found["sin_ecliptic_latitude"][0]  # Erebor writes both, and they are equal
         if last_resort and not any(set(route) <= set(found) for route in STRAIN_ROUTES):
             found["amplitude"] = last_resort
         return found

@@ -21,6 +21,8 @@ _FRAMELESS = "lat", "latitude"
 class SkyColumns:
     """Raises `InputError` if the table seems to have positions that it cannot use.
 
+    With `is_measured` they are a fit's, and may all be blank.
+
     Attributes:
         frame: "ecliptic", "icrs", "galactic", or None if the table has no positions.
         meanings: The longitude, which an ecliptic table may lack, and the latitude or its sine.
@@ -28,9 +30,10 @@ class SkyColumns:
     """
 
     def __init__(
-        self, source: Source, options: CatalogueOptions, columns: Columns, may_be_blank: bool
+        self, source: Source, options: CatalogueOptions, columns: Columns, is_measured: bool
     ) -> None:
         self._source = source
+        self._is_measured = is_measured
         found = SKY_QUANTITIES & columns.found.keys()
         routes = sky_routes(found)
         routes.sort(key=lambda route: not set(route) & options.columns.keys())
@@ -43,7 +46,7 @@ class SkyColumns:
         ]
         if self.meanings and (first := next(source.chunks(self.columns), None)):
             blank = [column for column in self.columns if np.isnan(first.numbers[column]).all()]
-            if blank and not may_be_blank:
+            if blank and not is_measured:
                 raise InputError(
                     f"{source.label}: column {blank[0]!r} holds no number; give angles in "
                     f"degrees or radians, or ignore the sky with {self._ignoring}"
@@ -84,7 +87,7 @@ class SkyColumns:
         unstated = {name: meaning for name, meaning in angles.items() if meaning.origin == "assumed"}
         sizes = {name: np.nanquantile(np.abs(chunk.numbers[m.column]), 0.9) for name, m in unstated.items()}
         # A latitude up to π may be a colatitude, which is refused below.
-        large = [name for name, size in sizes.items() if size > max(QUANTITIES[name].allowed[1], 3.1416)]
+        large = [name for name, size in sizes.items() if size > max(self._most(name), 3.1416)]
         unit = "deg" if large or any(meaning.factor != 1 for meaning in angles.values()) else "rad"
         is_few = len(chunk.places) < _ENOUGH_ROWS
         for name, meaning in unstated.items():
@@ -100,6 +103,11 @@ class SkyColumns:
                     f"column {column!r} is taken as degrees; if it is in hours, give --units.{name}=hourangle"
                 )
 
+    def _most(self, name: str) -> float:
+        """A fit's longitudes may stray past a whole turn."""
+        most = QUANTITIES[name].allowed[1]
+        return 1.25 * most if self._is_measured and most > np.pi else most
+
     @property
     def _ignoring(self) -> str:
         return " ".join(f"--columns.{name}=null" for name in self.meanings)
@@ -112,7 +120,7 @@ class SkyColumns:
 
     def _checked(self, name: str, meaning: Meaning, chunk: Chunk) -> np.ndarray:
         values = chunk.numbers[meaning.column] * meaning.factor
-        most = QUANTITIES[name].allowed[1]
+        most = self._most(name)
         if len(bad := np.flatnonzero(np.abs(values) > most)):
             is_colatitude = 1.5 < most < 2 and 0 <= np.nanmin(values) <= np.nanmax(values) < 3.1416
             hint = "is it a colatitude?" if is_colatitude else f"give its unit with --units.{name}=UNIT"

@@ -100,6 +100,8 @@ QUANTITIES |= {
     "snr": Quantity("", "snr signaltonoise signaltonoiseratio", (-1e-300, math.inf)),
     "confidence": Quantity("", "confidence evidence", _ANY),
     "log_prior": Quantity("", "logprior lnprior", _ANY),
+    "log_weight": Quantity("", "logweight lnweight logweights logwt", _ANY),
+    "source": Quantity("", ""),
 }
 SKY_ROUTES = (
     ("ecliptic", "ecliptic_longitude", "sin_ecliptic_latitude"),

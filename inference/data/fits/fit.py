@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gbflow.simulator.catalogues.formats.source import Source
+from gbflow.simulator.catalogues.options import CatalogueOptions, columns_called
 from gbflow.simulator.files.units import plain
 from gbflow.simulator.runtime.errors import InputError, check_number
 
@@ -56,6 +57,9 @@ class Fit(NamedTuple):
     has_plain_columns: bool = False
 
 
-def name_column(columns: Collection[str]) -> Any:
+def name_column(columns: Collection[str], options: CatalogueOptions) -> Any:
     """The one that names each row's source, or None."""
+    if "source" in options.columns:
+        chosen = options.columns["source"]
+        return next(iter(columns_called(chosen, columns)), None) if chosen else None
     return next((column for name in _NAMES for column in columns if plain(column) == name), None)

@@ -31,6 +31,9 @@ _COLUMNS = (
 _WIDTHS = 8, 9, 11, 12
 """Without and with f̈, and without and with the three columns that follow a chain's parameters."""
 _DEEPEST = 3
+_NAME = re.compile(r"LDC(\d{10})\b")
+_SAME_SOURCE = 20
+"""A quarter of a Fourier bin of four years."""
 _MODEL = re.compile(r"catalog_\d+")
 
 
@@ -45,9 +48,29 @@ def glass_fit(path: Path) -> Fit:
                 stacklevel=2,
             )
             break
+    _doubt_overlaps(lists)
     return Fit(
         str(path), lambda: (entry for each in lists for entry in _entries(each)), has_plain_columns=True
     )
+
+
+def _doubt_overlaps(lists: list[Path]) -> None:
+    """Neighbouring segments overlap, and a name is its source's frequency in units of 1e-10 Hz."""
+    found = sorted(
+        (int(name[1]), name[0], each.parent)
+        for each in (lists if len(lists) > 1 else ())
+        for name in _NAME.finditer(read_text(each))
+    )
+    pairs = [(a, b) for a, b in pairwise(found) if b[0] - a[0] <= _SAME_SOURCE and a[2] != b[2]]
+    for a, b in pairs:
+        if a[1] == b[1]:
+            raise InputError(f"both {a[2]} and {b[2]} list the source {a[1]}; remove it from one {ENTRIES}")
+    for a, b in pairs[:1]:
+        warnings.warn(
+            f"{len(pairs):,} pairs of sources in two segments have one frequency, first {a[1]} in {a[2]} and "
+            f"{b[1]} in {b[2]}; each pair counts as two binaries",
+            stacklevel=2,
+        )
 
 
 def _entry_lists(folder: Path) -> list[Path]:
@@ -56,6 +79,10 @@ def _entry_lists(folder: Path) -> list[Path]:
     lists = sorted(each for depth in range(1, _DEEPEST + 1) for each in folder.glob("*/" * depth + ENTRIES))
     if not lists:
         raise InputError(f"{folder} is a folder, but no GLASS catalogue: it has no {ENTRIES}")
+    for depth in range(_DEEPEST):
+        for each in folder.glob("*/" * depth + "catalog_*"):
+            if each.is_dir() and not (each / ENTRIES).exists():
+                warnings.warn(f"{each} has no {ENTRIES}, so its sources are missing", stacklevel=2)
     for first, second in pairwise(each.parent for each in lists):
         if first.parent == second.parent and all(_MODEL.fullmatch(each.name) for each in (first, second)):
             raise InputError(
@@ -98,7 +125,7 @@ def _chain(path: Path, lengths: dict[str, int], name: str) -> Source:
     if not path.exists():
         raise InputError(f"its chain {path} is missing")
     text = read_text(path)
-    lines = [line for line in text.splitlines() if line.strip()]
+    lines = [line for line in text.splitlines() if not NOT_DATA.match(line)]
     if not lines:
         raise InputError(f"its chain {path} is empty")
     width = max(len(line.split()) for line in lines[:5] + lines[-2:])

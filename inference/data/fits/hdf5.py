@@ -95,6 +95,11 @@ def _chain_files(path: Path, keys: set[str]) -> tuple[dict[str, list[Path]], lis
                         homes.setdefault(key, []).append(each)
             except _ERRORS:
                 unreadable.append(each.name)
+    if strangers := sorted({each.name for own in homes.values() for each in own if each not in named}):
+        warnings.warn(
+            f"{path}: no chain file is named after it, so its chains come from {', '.join(strangers[:3])}",
+            stacklevel=2,
+        )
     return homes, unreadable
 
 

@@ -1,6 +1,7 @@
 """Running moments of each source's samples, and the likelihoods that match them."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,9 +16,12 @@ _FREQUENCY, _STRAIN, _DERIVATIVE, _TILT, _X, _Y, _Z, _SNR, _CONFIDENCE = range(_
 _STATE = np.dtype(
     [(name, float) for name in ("count", "log_unit", "weight", "weight_squared", "z_cubed", "z_fourth")]
     + [(name, float, _WIDTH) for name in ("origin", "sums", "squares", "least", "most")]
-    + [("products", float, 3)]
+    + [("products", float, 3), ("gaps", float, 2)]
 )
-"""Sums are about a source's first sample, which keeps their digits. `products` are of xy, yz and zx."""
+"""Sums are about a source's first sample, which keeps their digits.
+
+`products` are of xy, yz and zx. `gaps` counts the samples with no ḟ, and those with no position.
+"""
 _FLAT = 14.0
 """The χ² of two or three moments beneath which samples are taken to carry no information."""
 _EDGE = 12.0
@@ -25,8 +29,8 @@ _EDGE = 12.0
 _FAR = 15.0
 """In σ: as good as no edge."""
 _PLACES, _WEIGHTS = special.roots_legendre(96)
-_TWO_MODES = 1.5
-"""A kurtosis. That of a uniform law is 1.8."""
+_TWO_MODES = 1.4
+"""Of the kurtosis less the squared skewness. It is 1 for two points, and 1.8 for a uniform law."""
 
 
 class Moments:
@@ -46,7 +50,7 @@ class Moments:
         return np.pad(self._state["count"], (0, size))[:size]
 
     def summary(self, rows: Ints) -> Binaries:
-        """Their values with errors, and `snr`, `confidence`, `frequency_spread` and `is_split`."""
+        """Their values with errors, and `snr`, `confidence`, `frequency_spread`, `is_split`, `has_gaps`."""
         state = self._state[rows]
         weight = state["weight"][:, None]
         offset = state["sums"] / weight
@@ -77,20 +81,22 @@ class Moments:
         covariance[:, first, second] = covariance[:, second, first] = (
             state["products"] / weight - offset[:, _X + first] * offset[:, _X + second]
         )
-        z = offset[:, _Z]
-        fourth = (state["z_fourth"] - 4 * z * state["z_cubed"]) / state["weight"]
-        fourth += 6 * z**2 * variance[:, _Z] + 3 * z**4
-        return (
-            table
-            | _ellipses(mean[:, spatial], covariance, size, widening)
-            | {"snr": mean[:, _SNR], "confidence": mean[:, _CONFIDENCE]}
-            | {"frequency_spread": np.sqrt(variance[:, _FREQUENCY])}
-            | {
-                "is_split": (fourth < _TWO_MODES * variance[:, _Z] ** 2)
-                & (size > 100)
-                & (variance[:, _Z] > 1e-6)
-            }
-        )
+        notes: dict[str, Any] = {
+            "snr": mean[:, _SNR],
+            "confidence": mean[:, _CONFIDENCE],
+            "frequency_spread": np.sqrt(variance[:, _FREQUENCY]),
+            "is_split": _has_two_modes(state, offset[:, _Z], variance[:, _Z]) & (size > 50),
+            "has_gaps": ((state["gaps"] > 0) & (state["gaps"] < state["count"][:, None])).any(axis=1),
+        }
+        return table | _ellipses(mean[:, spatial], covariance, size, widening) | notes
+
+
+def _has_two_modes(state: np.ndarray, mean: Floats, variance: Floats) -> np.ndarray:
+    """In sin β, whose `mean` is about the origin."""
+    cubes, fourths = state["z_cubed"] / state["weight"], state["z_fourth"] / state["weight"]
+    third = cubes - 3 * mean * variance - mean**3
+    fourth = fourths - 4 * mean * cubes + 6 * mean**2 * variance + 3 * mean**4
+    return (fourth * variance - third**2 < _TWO_MODES * variance**3) & (variance > 1e-6)
 
 
 @kernel
@@ -108,7 +114,12 @@ def _add(state: np.ndarray, sources: Ints, columns: Floats, log_weights: Floats)
             own.log_unit = log_weights[i]
             for k in range(_WIDTH):
                 own.origin[k] = own.least[k] = own.most[k] = values[k]
-        weight = math.exp(min(max(log_weights[i] - own.log_unit, -300.0), 300.0))
+        if log_weights[i] > own.log_unit + 30:  # so that no weight overflows
+            _rescale(own, math.exp(own.log_unit - log_weights[i]))
+            own.log_unit = log_weights[i]
+        weight = math.exp(log_weights[i] - own.log_unit)
+        own.gaps[0] += math.isnan(derivative)
+        own.gaps[1] += math.isnan(values[_X])
         own.count += 1
         own.weight += weight
         own.weight_squared += weight * weight
@@ -122,6 +133,19 @@ def _add(state: np.ndarray, sources: Ints, columns: Floats, log_weights: Floats)
             own.products[k] += weight * values[_X + k] * values[_X + (k + 1) % 3]
         own.z_cubed += weight * values[_Z] ** 3
         own.z_fourth += weight * values[_Z] ** 4
+
+
+@kernel
+def _rescale(own: Any, factor: float) -> None:
+    own.weight *= factor
+    own.weight_squared *= factor**2
+    own.z_cubed *= factor
+    own.z_fourth *= factor
+    for k in range(_WIDTH):
+        own.sums[k] *= factor
+        own.squares[k] *= factor
+    for k in range(3):
+        own.products[k] *= factor
 
 
 def normal_likelihood(

@@ -22,7 +22,7 @@ from .hdf5 import hdf5_fit
 
 _ONE_SOURCE = 1e-3
 """Frequencies that differ by less than this share may be samples of one source."""
-_LEAST_ROWS = 50
+_LEAST_ROWS, _MOST_ROWS = 50, 1_000_000
 
 
 def find_fits(
@@ -30,9 +30,8 @@ def find_fits(
 ) -> tuple[list[Fit], list[Any]]:
     """The fits among the catalogues, and the others. If the user names a prior, all must be fits."""
     found = [_as_fit(each, options, has_prior) for each in catalogues]
-    return [each for each in found if isinstance(each, Fit)], [
-        each for each in found if not isinstance(each, Fit)
-    ]
+    fits = [each for each in found if isinstance(each, Fit)]
+    return fits, [each for each in found if not isinstance(each, Fit)]
 
 
 def _as_fit(catalogue: Any, options: CatalogueOptions, has_prior: bool) -> Any:
@@ -70,18 +69,32 @@ def _table_fit(source: Source, options: CatalogueOptions, has_prior: bool) -> Fi
     columns = Columns(source, options, (), True)
     if has_prior and "strain_error" in columns.found:
         raise InputError(f"{source.label} holds values with errors, but fit_prior is for posterior samples")
-    column = name_column(source.units)
+    column = name_column(source.units, options)
     is_sampled = has_prior or (column and plain(column) == "source" and "log_prior" in columns.found)
-    if not is_sampled and "frequency" in columns.meanings and "distance" not in columns.found:
-        name = columns.meanings["frequency"].column
-        if (chunk := next(source.chunks([name]), None)) and len(chunk.places) >= _LEAST_ROWS:
-            cells = np.asarray(chunk.cells(column)).astype(str) if column else np.zeros(len(chunk.places))
-            _, firsts, owners = np.unique(cells, return_index=True, return_inverse=True)
-            frequency = chunk.numbers[name]
-            is_near = np.abs(frequency - frequency[firsts][owners]) < _ONE_SOURCE * frequency
-            is_sampled = is_near.mean() > 0.95 and len(cells) > 3 * len(firsts) and np.ptp(frequency) > 0
+    if not is_sampled and "frequency" in columns.meanings:
+        is_sampled = _repeats_sources(source, columns.meanings["frequency"].column, column)
     if not is_sampled:
         return None
     if column:
         return Fit(source.label, table=source, column=column)
     return Fit(source.label, lambda: iter([Entry(Path(source.label).name, lambda: source)]))
+
+
+def _repeats_sources(source: Source, of_frequency: str, of_names: str | None) -> bool:
+    """Whether many rows share each name and nearly its frequency. With no names, all are one source's."""
+    frequencies = []
+    names = []
+    for chunk in source.chunks([of_frequency]):
+        frequencies.append(chunk.numbers[of_frequency])
+        names.append(
+            np.asarray(chunk.cells(of_names)).astype(str) if of_names else np.zeros(len(chunk.places))
+        )
+        frequency = np.concatenate(frequencies)
+        _, firsts, owners = np.unique(np.concatenate(names), return_index=True, return_inverse=True)
+        if np.mean(np.abs(frequency - frequency[firsts][owners]) < _ONE_SOURCE * frequency) < 0.95:
+            return False
+        if len(frequency) >= max(_LEAST_ROWS, 3 * len(firsts)):
+            return bool(np.ptp(frequency) > 0)
+        if len(frequency) > _MOST_ROWS:
+            break
+    return False

@@ -28,10 +28,10 @@ def _glass(peak: float, amplitude: Floats, frequency: Floats, problem: Problem, 
 
 
 def _erebor(amplitude: Floats, frequency: Floats, problem: Problem, _: Floats) -> Floats:
-    """Its ρ is A √T |sin x| / 2 over the root of the instrument's sensitivity."""
+    """Its ρ is A √T |sin x| / 2 over the root of one channel's sensitivity, which is 2 S_n / R."""
     detector = problem.detector
     sine = np.abs(np.sin(2 * np.pi * frequency * detector.arm_length / SPEED_OF_LIGHT))
-    sensitivity = detector.noise_psd(frequency) / detector.response(frequency)
+    sensitivity = 2 * detector.noise_psd(frequency) / detector.response(frequency)
     snr = amplitude * np.sqrt(detector.duration / sensitivity) * sine / 2
     return np.log(snr) + _log_snr_law(snr, 10.0)
 

@@ -11,7 +11,8 @@ from gbflow.simulator.catalogues.formats.source import Chunk, Source
 from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.catalogues.reading import Reader
 from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.uncertainties import OPTIONAL, POSITION, SAMPLES, SIGNAL, is_known
+from gbflow.simulator.physics.quantities import TILTS
+from gbflow.simulator.physics.uncertainties import CHIRP, OPTIONAL, POSITION, SAMPLES, SIGNAL, is_known
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
 from gbflow.simulator.runtime.errors import InputError
@@ -24,9 +25,13 @@ from .traps import mended
 
 MAX_SOURCES = 2_000_000
 LEAST_SAMPLES = 10
-_WIDEST_SOURCE = 5e-3
-"""Of the spread of one source's frequency, as a share of it."""
-_WANTED = ("frequency_derivative",), ("log_prior",), ("snr",), ("confidence",), POSITION
+_WIDEST_SOURCE = 100
+"""Of the spread of one source's frequency, in Fourier bins."""
+_WANTED = (
+    *((name,) for name in (CHIRP[0], "log_prior", "weight", "log_weight", "snr", "confidence")),
+    POSITION,
+)
+_OF_THE_SKY = *sky.SKY, "sin_ecliptic_latitude"
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such sources out"
 
 
@@ -46,6 +51,16 @@ def summarise(
     return stream.reported()
 
 
+def _ignoring(fit: Fit, options: CatalogueOptions) -> CatalogueOptions:
+    """For a format whose columns and units are set, the user can only leave some out."""
+    if options.units or options.names or any(options.columns.values()):
+        raise InputError(f"{fit.label} has set columns and units; only --columns.NAME=null applies to it")
+    ignored = [*options.columns]
+    for group in (_OF_THE_SKY, TILTS):
+        ignored += group if options.columns.keys() & set(group) else ()
+    return CatalogueOptions(dict.fromkeys(ignored), skip_bad_rows=options.skip_bad_rows)
+
+
 class _Stream:
     def __init__(
         self, fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, prior: str | None
@@ -55,11 +70,10 @@ class _Stream:
         self._psd = psd
         self._prior = prior
         self._may_skip = options.skip_bad_rows
-        own = CatalogueOptions(skip_bad_rows=options.skip_bad_rows) if fit.has_plain_columns else options
-        self._options = own if fit.has_plain_columns else mended(fit, own)
+        self._options = _ignoring(fit, options) if fit.has_plain_columns else mended(fit, options)
         self._moments = Moments()
         self._numbers: dict[str, int] = {}
-        self._stated: dict[int, tuple[float, float]] = {}
+        self._stated: dict[int, list[float]] = {}
         self._faults: dict[int, str] = {}
         self._doubts: set[str] = set()
 
@@ -71,7 +85,8 @@ class _Stream:
         if entry.name in self._numbers:
             raise InputError(f"{self._fit.label} lists the source {entry.name} twice")
         number = self._number(entry.name)
-        self._stated[number] = entry.snr, entry.confidence
+        ignored = {name for name, column in self._options.columns.items() if column is None}
+        self._stated[number] = [np.nan if n in ignored else getattr(entry, n) for n in ("snr", "confidence")]
         try:
             for samples, chunk in self._chunks(entry.load()):
                 self._add(np.full(len(chunk.places), number), samples)
@@ -135,9 +150,10 @@ class _Stream:
         else:
             amplitude = samples.get("amplitude", strain / waveform.STRAIN_PER_AMPLITUDE)
             log_prior = FIT_PRIORS[str(self._prior)](amplitude, frequency, self._problem, self._psd)
-        self._moments.add(
-            sources, samples | {"frequency": frequency, "strain": strain}, np.log(strain) - log_prior
-        )
+        log_weights = np.log(strain) - log_prior + samples.get("log_weight", 0)
+        if "log_weight" not in samples and "weight" in samples:
+            log_weights += np.log(samples["weight"].clip(1e-300))
+        self._moments.add(sources, samples | {"frequency": frequency, "strain": strain}, log_weights)
 
     def reported(self) -> Reported:
         names = np.array(list(self._numbers), str)
@@ -163,10 +179,21 @@ class _Stream:
         return Reported(self._fit.label, {name: table[name] for name in kept}, names, snr, confidence)
 
     def _judge(self, table: Binaries, names: Any) -> None:
-        if (is_wide := table["frequency_spread"] > _WIDEST_SOURCE * table["frequency"]).any():
+        if (is_wide := table["frequency_spread"] * self._problem.detector.duration > _WIDEST_SOURCE).any():
             raise InputError(
                 f"source {names[is_wide.argmax()]}: its frequencies spread too far for one binary's samples; "
-                "a table of several needs a column named source, which in pandas' fixed HDF5 must be numbers"
+                "a table of several needs a column source, or --columns.source=NAME"
+            )
+        if (is_fixed := table[CHIRP[1]] == 0).any():
+            table[CHIRP[1]][is_fixed] = np.nan
+            self._warn(
+                f"{is_fixed.sum():,} sources have one ḟ in all samples, first {names[is_fixed.argmax()]}; "
+                "it is taken as not measured"
+            )
+        if (has_gaps := table["has_gaps"] > 0).any():
+            self._warn(
+                f"{has_gaps.sum():,} sources lack ḟ or a position in some samples, first "
+                f"{names[has_gaps.argmax()]}; it is taken as not measured"
             )
         if (is_few := table[SAMPLES[0]] < LEAST_SAMPLES / 2).any():
             self._warn(

@@ -1,4 +1,4 @@
-"""Columns of samples whose values contradict their names."""
+"""Columns whose values contradict their names, and tables that are not what they seem."""
 
 import warnings
 from contextlib import suppress
@@ -9,13 +9,17 @@ import numpy as np
 
 from gbflow.simulator.catalogues.columns import Columns
 from gbflow.simulator.catalogues.options import CatalogueOptions
-from gbflow.simulator.catalogues.reading import is_cosine
+from gbflow.simulator.catalogues.reading import Reader, is_cosine
+from gbflow.simulator.physics import waveform
+from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries
 from gbflow.simulator.runtime.errors import InputError
 
 from .fit import Entry, Fit
 
 _JUDGED_CHAINS = 30
+_CROWDED = 0.05
+"""In Fourier bins. No fit separates binaries whose median gap is smaller."""
 _ANGLES = "inclination", "ecliptic_latitude"
 
 
@@ -63,3 +67,25 @@ def _first_angles(fit: Fit, options: CatalogueOptions) -> tuple[dict[str, str], 
     values = {name: np.concatenate([part.get(name, []) for part in parts]) for name in names}
     values = {name: own[np.isfinite(own)] for name, own in values.items()}
     return {name: column for name, column in names.items() if len(values[name])}, values
+
+
+def doubt_exact_table(reader: Reader, binaries: Binaries, problem: Problem, min_confidence: float) -> None:
+    """Warn where rows that are taken as exact binaries look like a fit's."""
+    gaps = np.diff(np.sort(waveform.frequency(binaries)))
+    is_crowded = len(gaps) >= 50 and np.median(gaps) * problem.detector.duration < _CROWDED
+    if is_crowded or reader.has("log_prior"):
+        sign = "its frequencies crowd like" if is_crowded else "it has a log_prior, like"
+        reader.warn(
+            f"{sign} posterior samples, but each row is taken as a binary; "
+            "for samples, give --fit_prior, and --columns.source=NAME"
+        )
+    for name, least in (("snr", problem.limits("snr_threshold")[0] * 0.9999), ("confidence", min_confidence)):
+        for column in reader.columns.found.get(name, ())[:1]:
+            with suppress(InputError):  # a column that is not needed may be unreadable
+                if below := sum(
+                    (each.numbers[column] < least).sum() for each in reader.source.chunks([column])
+                ):
+                    reader.warn(
+                        f"{below:,} rows have {column!r} below {least:.3g}, "
+                        "but only a catalogue with errors or samples is cut on it"
+                    )

@@ -32,7 +32,7 @@ def hdf5_sources(path: PathLike, names: list[str] | None) -> tuple[dict[str, Sou
             faults[key] = error
             return
         if layout and layout.places:
-            units = {name: layout.units.get(name) for name in layout.places}
+            units = {name: layout.units.get(name) for name in (*layout.places, *layout.texts)}
             pieces = layout.reader(path)
             sources[key] = array_source(
                 label, layout.format, units, pieces, layout.conventions, layout.remarks

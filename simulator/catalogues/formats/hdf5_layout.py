@@ -25,7 +25,10 @@ class Place(NamedTuple):
 
 @dataclass
 class Layout:
-    """`is_transposed` means that a 2-D dataset has a column in each row. The rest is as in `Source`."""
+    """`is_transposed` means that a 2-D dataset has a column in each row.
+
+    `texts` read columns that can only be read whole. The rest is as in `Source`.
+    """
 
     format: str
     places: dict[str, Place] = field(default_factory=dict)
@@ -33,6 +36,7 @@ class Layout:
     conventions: Mapping[str, str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     is_transposed: bool = False
+    texts: dict[str, Callable[[h5py.File], Any]] = field(default_factory=dict)
 
     def reader(self, path: PathLike) -> Callable[[], Iterator[Mapping[str, Any]]]:
         def pieces() -> Iterator[Mapping[str, Any]]:
@@ -49,9 +53,11 @@ class Layout:
             require_filters(dataset)
         n_rows = next(iter(datasets.values())).shape[self.is_transposed]
         n_bytes = sum(dataset.dtype.itemsize * dataset.size for dataset in datasets.values())
+        texts = {name: read(file) for name, read in self.texts.items()}
         for rows in row_ranges(n_rows, n_bytes // max(n_rows, 1)):
             loaded = {n: d[:, rows].T if self.is_transposed else d[rows] for n, d in datasets.items()}
-            yield {name: _column(loaded[place.dataset], place) for name, place in self.places.items()}
+            columns = {name: _column(loaded[place.dataset], place) for name, place in self.places.items()}
+            yield columns | {name: values[rows] for name, values in texts.items()}
 
 
 def _column(rows: Any, place: Place) -> Any:

@@ -1,15 +1,19 @@
 """The two layouts in which pandas writes a DataFrame to HDF5, as COSMIC does."""
 
+from functools import partial
 from typing import Any
 
 import h5py
+import numpy as np
 
+from ...files.units import plain
 from ...runtime.errors import InputError
 from .hdf5_layout import Layout, Place, as_text, require_filters
 from .pickled_names import pickled_names, pickled_value
 from .source import index_name
 
 COSMIC_UNITS = {"porb": "d", "sep": "Rsun"}
+_MOST_PICKLED_BYTES = 400_000_000
 _WAY_OUT = "in pandas, give each column one name of plain text and save the table as Parquet or CSV"
 
 
@@ -42,8 +46,11 @@ def _fixed(group: h5py.Group) -> Layout:
     pickled = []
     for block in range(int(group.attrs["nblocks"])):
         values = group[f"block{block}_values"]
-        for i, name in enumerate(_names(group[f"block{block}_items"])):
-            if values.dtype.kind == "O":
+        names = _names(group[f"block{block}_items"])
+        for i, name in enumerate(names):
+            if values.dtype.kind == "O" and plain(name) == "source":
+                layout.texts[name] = partial(_texts, values.name, slice(i, None, len(names)))
+            elif values.dtype.kind == "O":
                 pickled.append(name)
             else:
                 places[name] = Place(values.name, None, i if values.ndim > 1 else None)
@@ -63,6 +70,17 @@ def _fixed(group: h5py.Group) -> Layout:
     if pickled:
         layout.remarks.append(f"left out {', '.join(pickled)}, which pandas stored as a pickle")
     return layout
+
+
+def _texts(dataset: str, column: slice, file: h5py.File) -> Any:
+    """One column of a pickled block of text, which is parsed as the columns' names are."""
+    require_filters(file[dataset])
+    pickle = file[dataset][0]
+    if len(pickle) > _MOST_PICKLED_BYTES:
+        raise InputError(
+            f"{file.filename} has too long a column source for pandas' fixed format; use Parquet"
+        )
+    return np.array(pickled_names(pickle.tobytes())[column], object)
 
 
 def _table(group: h5py.Group) -> Layout:

@@ -100,6 +100,22 @@ def test_a_negative_error_is_refused_with_its_line(table, read, column):
         read(table)
 
 
+def test_an_error_has_the_unit_of_its_value(table, read):
+    doubled = table.assign(strain=2 * table["strain"], strain_error=2 * table["strain_error"])
+    assert_same(read(doubled, options=CatalogueOptions(units={"strain": "0.5"})), table)
+
+
+def test_a_placeholder_is_no_measurement(table, read):
+    table.loc[:1, ["frequency_derivative", "frequency_derivative_error"]] = 0
+    with pytest.warns(match="2 rows have frequency_derivative 0 ± 0"):
+        assert np.isnan(read(table).resolved["frequency_derivative"]).sum() == 2
+
+
+def test_an_exact_table_is_not_cut_and_says_so(table, read):
+    with pytest.warns(match="100 rows have 'evidence' below 0.5"):
+        assert len(read(table[["frequency", "strain"]].assign(evidence=0.3)).bins) == 100
+
+
 def test_only_a_blank_passes_for_a_gap(table, read):
     with pytest.raises(
         InputError, match=r"line 2: ecliptic_latitude is '\(0.4\)', but must be a number or blank"

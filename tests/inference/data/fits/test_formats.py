@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning", "ignore:.*(stored as a pickle|taken as radians|may well hold sin β)"
 )
 SOURCES, SAMPLES = 4, 600
-NAMES = [f"LDC00420000{k}0" for k in range(SOURCES)]
+NAMES = [f"LDC004200{k}000" for k in range(SOURCES)]
 SNRS = [20.0, 30.0, 9.0, 40.0]
 PANDAS_NAMES = ["Frequency", "Frequency Derivative", "Amplitude", "Ecliptic Longitude"]
 
@@ -115,6 +115,7 @@ def write_pandas(folder, chains, erebor=False, change=lambda table: table, years
     detections = detections.assign(
         SNR=SNRS, **{"Confidence" if erebor else "evidence": 0.99, "chain file": files}
     )
+    detections = detections.assign(sinlat=detections["coslat"]) if erebor else detections
     detections.to_hdf(path, key="detections", **packing)
     about = {"Observation Time": years * 31_457_280.0, "parent": "", "Build Time": pd.Timestamp(2026, 1, 1)}
     pd.DataFrame(about, index=["cat_v2"]).to_hdf(path, key="metadata")
@@ -171,7 +172,7 @@ def test_each_prior_is_divided_out(measured, true, read, prior):
         table["amplitude"]
         * detector.duration**0.5
         * np.sin(x)
-        / (2 * (detector.noise_psd(f) / detector.response(f)) ** 0.5)
+        / (2 * (2 * detector.noise_psd(f) / detector.response(f)) ** 0.5)
     )
     density = {
         "log_uniform": 1.0,
@@ -203,7 +204,6 @@ def test_a_long_table_reads_alike_in_any_format(long_table, expected, read, tmp_
             path, **{name: own.to_numpy(str if name == "source" else float) for name, own in table.items()}
         )
     else:
-        table = table.assign(source=np.arange(len(table)) // SAMPLES) if kind == "fixed" else table
         table.to_hdf(path, key="samples", format=kind)
     assert_same(read(path), expected)
 
@@ -259,9 +259,13 @@ def test_another_duration_is_noticed(chains, read, tmp_path):
 
 
 def test_detections_alone_are_still_a_table(chains, read, tmp_path):
-    path = write_pandas(tmp_path, chains)
+    path = write_pandas(tmp_path, chains, erebor=True)
     assert not read(path, None, key="detections").has_errors
-    for file in tmp_path.glob("*chains*"):
+    with pytest.raises(InputError, match="detections: its chain has only 4"):
+        read(path, key="detections")
+    with pytest.warns(match="its chains come from cat_v2_0000.h5"):
+        read(shutil.copy(path, tmp_path / "renamed.h5"))
+    for file in tmp_path.glob("*_000?.h5"):
         file.unlink()
     with pytest.warns(match="taken as exact"):
         assert not read(path, None).has_errors
@@ -324,8 +328,60 @@ def test_a_catalogue_s_own_column_source_does_not_make_it_samples(measured, read
 
 
 def test_samples_that_have_lost_their_source_are_doubted(long_table, read):
-    with pytest.warns(match="log_prior but no column source"):
-        read(long_table.drop(columns="source"), None)
+    with pytest.warns(match="like posterior samples, but each row is taken as a binary"):
+        read(long_table.drop(columns=["source", "log_prior"]), None)
+
+
+def test_the_source_column_may_have_any_name_and_its_rows_any_order(long_table, expected, read, monkeypatch):
+    table = long_table.drop(columns="log_prior")
+    assert_same(read(table.rename(columns={"source": "binary"}), columns={"source": "binary"}), expected)
+    monkeypatch.setattr("gbflow.simulator.catalogues.formats.source.MOST_CHUNK_ROWS", SOURCES)
+    with pytest.raises(InputError, match="--fit_prior"):
+        read(table.iloc[np.argsort(np.arange(len(table)) % SAMPLES, kind="stable")][:80], None)
+
+
+@pytest.mark.parametrize("column", ["weight", "log_weight"])
+def test_weights_count_as_repeats(long_table, read, column):
+    weights = np.arange(len(long_table)) % 3
+    weighted = long_table.assign(**{column: weights if column == "weight" else np.log(weights + 1e-200)})
+    found, repeated = read(weighted, None), read(long_table.loc[long_table.index.repeat(weights)], None)
+    for name in ("strain", "frequency_derivative", "ecliptic_latitude"):
+        np.testing.assert_allclose(found.resolved[name], repeated.resolved[name], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("values", "warning"), [(0.0, "one ḟ in all samples"), (np.nan, "lack ḟ or a position")]
+)
+def test_a_fixed_or_patchy_derivative_is_no_measurement(long_table, read, values, warning):
+    table = long_table.copy()
+    table.loc[: SAMPLES - 1 if values == 0 else 3, "frequency_derivative"] = values
+    with pytest.warns(match=f"1 sources .*{warning}.*first {NAMES[0]}"):
+        errors = read(table, None).resolved["frequency_derivative_error"]
+    assert np.isnan(errors).tolist() == [True, False, False, False]
+
+
+def test_longitudes_past_a_turn_are_still_radians(chains, read):
+    chain = chains[NAMES[0]]
+    found = read(chain.assign(source=0, ecliptic_longitude=np.linspace(6.2, 6.4, SAMPLES)), None).resolved
+    assert found["ecliptic_longitude"] == pytest.approx(6.3 - 2 * np.pi, abs=0.01)
+    assert found["ecliptic_latitude"] == pytest.approx(chain["ecliptic_latitude"].mean(), abs=0.01)
+
+
+def test_a_set_format_lets_a_quantity_be_ignored_and_no_more(chains, read, tmp_path):
+    folder = write_glass(tmp_path / "catalog_4", chains, [5] * 4)
+    found = read(folder, columns=dict.fromkeys(["snr", "frequency_derivative", "ecliptic_latitude"]))
+    assert list(found.resolved) == ["frequency", "strain", "strain_error", "effective_samples"]
+    assert len(found.bins) == SOURCES
+    with pytest.raises(InputError, match="set columns and units"):
+        read(folder, units={"frequency": "mHz"})
+
+
+def test_gaps_and_overlaps_between_segments_are_named(chains, read, tmp_path):
+    write_glass(tmp_path / "a/catalog_1", {"LDC0042000000": chains[NAMES[0]]})
+    write_glass(tmp_path / "b/catalog_1", {"LDC0042000003": chains[NAMES[1]]})
+    (tmp_path / "c/catalog_2").mkdir(parents=True)
+    with pytest.warns(match="has no entries.dat"), pytest.warns(match="two segments have one frequency"):
+        read(tmp_path)
 
 
 def test_sources_below_the_cuts_go_back_to_the_foreground(chains, measured, read, tmp_path):

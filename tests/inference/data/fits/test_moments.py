@@ -53,9 +53,10 @@ def test_an_ellipse_is_recovered_across_the_seam_and_the_pole(longitude, latitud
     assert not found["is_split"]
 
 
-def test_two_modes_in_latitude_are_noticed():
+@pytest.mark.parametrize("share", [0.5, 0.1])
+def test_two_modes_in_latitude_are_noticed(share):
     rng = np.random.default_rng(0)
-    latitude = rng.normal(0.3, 0.02, 500) * rng.choice([-1, 1], 500)
+    latitude = rng.normal(0.3, 0.02, 500) * rng.choice([-1, 1], 500, p=[share, 1 - share])
     assert summary({"ecliptic_longitude": np.ones(500), "ecliptic_latitude": latitude})["is_split"]
 
 
