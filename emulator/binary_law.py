@@ -36,6 +36,7 @@ _WIDTH_CLIP = 6.0
 _MOST_THINNING = 0.98
 _MILLS = 10.0
 _TINY = 1e-30
+_LEAST_LOG_MASS = -10.0
 
 
 class Coordinates:
@@ -113,6 +114,16 @@ class BinaryLaw:
             + self.thinning(binaries[..., 1] - cut).log()
             - self.log_norm(cut)
         )
+
+    def training_score(self, binaries: Tensor, cut: Tensor, chirps: bool) -> Tensor:
+        """`log_prob`, less a penalty where hardly any mass lies above the cut.
+
+        There the floors that keep single precision from underflowing would pass for density, and the
+        optimiser would learn to collect it.
+        """
+        log_norm = self.log_norm(cut)
+        log_prob = self.log_uncut(binaries, chirps) + self.thinning(binaries[..., 1] - cut).log() - log_norm
+        return log_prob - 2 * (_LEAST_LOG_MASS - log_norm).relu()
 
     def log_uncut(self, binaries: Tensor, chirps: bool) -> Tensor:
         """The part of ln r that does not depend on the foreground."""

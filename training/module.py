@@ -127,7 +127,7 @@ class FlowModule(LightningModule):
             law = self.binaries.law(batch["parameters"], batch.get("bins"), batch["count"])
             rows = batch["binaries"]
             cut = batch["cut"][..., None]
-            log_prob = law.log_prob(rows.nan_to_num(0.5), cut, bool(self.binaries.chirps))
+            log_prob = law.training_score(rows.nan_to_num(0.5), cut, bool(self.binaries.chirps))
             parts.append(-(log_prob * rows[..., 0].isfinite()).mean())
         return torch.stack(parts).sum()
 

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from gbflow.emulator import binary_law
 from gbflow.emulator.binary_law import N_COEFFICIENTS, BinaryLaw, Coordinates
 from gbflow.simulator import Problem
 from gbflow.simulator.physics import waveform
@@ -100,3 +101,14 @@ def test_the_frequency_derivative_is_legworks():
     assert waveform.frequency_derivative(binary)[0] == pytest.approx(
         theirs.to_value(u.Hz / u.s), rel=1e-7, abs=0
     )
+
+
+def test_training_gains_nothing_by_moving_the_mass_far_beneath_the_cut():
+    """One narrow term of no weight sits on the data, and the floor under the others takes its height."""
+    coefficients = torch.zeros(N_COEFFICIENTS)
+    *_, v_logit, v_mean, _, _ = coefficients.split(binary_law._SIZES)
+    v_mean[1:] = -30
+    v_logit[0] = -80
+    law = BinaryLaw(coefficients, torch.tensor(5.0))
+    arguments = torch.tensor([[0.5, 0.5, 0.0]]), torch.zeros(1), True
+    assert law.log_prob(*arguments) > 10 and law.training_score(*arguments) < -10
