@@ -101,6 +101,7 @@ def infer(
         catalogue_options(columns, units, key, names, skip_bad_rows),
         fit_prior=fit_prior,
         min_confidence=min_confidence,
+        progress=True,
     )
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)

@@ -93,19 +93,22 @@ def positions(runs: Runs) -> Figure:
     dots |= {"norm": LogNorm(*1e3 * data.problem.grid.edges[[0, -1]]), "rasterized": True}
 
     figure = new_figure(12, 4.6)
+    distance = data.resolved.get("distance", chain.binaries.get("distance_median"))
     layout = figure.add_gridspec(1, 2, width_ratios=(1.7, 1))
-    on_sky = figure.add_subplot(layout[0], projection="mollweide")
-    on_sky.scatter(-np.arctan2(ahead, towards)[order], np.arcsin(up.clip(-1, 1))[order], **dots)
+    on_sky = figure.add_subplot(layout[:] if distance is None else layout[0], projection="mollweide")
+    shown = on_sky.scatter(-np.arctan2(ahead, towards)[order], np.arcsin(up.clip(-1, 1))[order], **dots)
     on_sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), [""] * 5)
     on_sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
     on_sky.grid(color="#dddddd", linewidth=0.6)
     on_sky.set(title="on the sky", xlabel="Galactic longitude, from 180° at the left through 0° to −180°")
+    if distance is None:
+        figure.colorbar(shown, ax=on_sky, label=FREQUENCY_LABEL, format="{x:g}", shrink=0.85)
+        return figure
 
     plane = figure.add_subplot(layout[1])
     sun = getattr(getattr(data.problem.population, "space", None), "sun", None)
     radius = _SUN if sun is None else np.hypot(*sun[:2])
-    distance = data.resolved.get("distance", chain.binaries.get("distance_median", np.nan))
-    shown = plane.scatter((distance * towards - radius)[order], (distance * ahead)[order], **dots)
+    plane.scatter((distance * towards - radius)[order], (distance * ahead)[order], **dots)
     plane.plot(-radius, 0, "*", color=colour(1), markersize=11, markeredgecolor="white", label="Sun")
     plane.set(xlim=(-18, 18), ylim=(-18, 18), aspect="equal", xlabel="x [kpc]", ylabel="y [kpc]")
     plane.set_title("in the Galactic plane" + ", at their median distances" * data.has_errors)

@@ -131,7 +131,9 @@ def population_laws(runs: Runs) -> Figure:
             axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-8 * axes.dataLim.ymax), top=3 * axes.dataLim.ymax)
         elif len(resolved):  # an unconstrained narrow peak must not flatten the histograms
             axes.set_ylim(0, min(axes.get_ylim()[1], 2.5 * _histogram(resolved, edges).max()))
-    handles, labels = axes.get_legend_handles_labels()
+    handles, labels = max(
+        (each.get_legend_handles_labels() for each in figure.axes), key=lambda own: len(own[1])
+    )
     figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 5), frameon=False)
     return figure
 

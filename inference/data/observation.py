@@ -125,6 +125,7 @@ class Observation:
         *,
         fit_prior: str | None = None,
         min_confidence: float = DEFAULT_CONFIDENCE,
+        progress: bool = False,
     ) -> "Observation":
         """Read both tables, and check them against the problem.
 
@@ -136,11 +137,12 @@ class Observation:
             fit_prior: The prior under which samples were drawn: "log_uniform", "glass_snr", "glass_snr_5"
                 or "erebor_snr". A table with a `log_prior` column needs none.
             min_confidence: A source whose own confidence is lower goes back to the foreground.
+            progress: Show a bar on stderr while samples are read.
         """
         problem = problem or Problem()
         for table in (spectrum, *(resolved if isinstance(resolved, list | tuple) else [resolved])):
             require_convention(table, problem)
-        fit = FitOptions(fit_prior, min_confidence)
+        fit = FitOptions(fit_prior, min_confidence, progress)
         psd, sigma_dex = read_spectrum(spectrum, problem)
         binaries, names, returned = read_resolved(resolved, problem, options or CatalogueOptions(), psd, fit)
         if has_errors(binaries):

@@ -87,7 +87,7 @@ def read_resolved(
     )
     given = list(catalogues) if isinstance(catalogues, list | tuple) else [catalogues]
     fits, tables = find_fits(given, options, fit.prior is not None)
-    reported = [summarise(each, problem, options, psd, fit.prior) for each in fits]
+    reported = [summarise(each, problem, options, psd, fit) for each in fits]
     wanted = own, ("frequency_derivative",)
     readers = (
         open_catalogues(tables, options, wanted, convention=problem.convention) if tables or not fits else []

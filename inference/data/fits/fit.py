@@ -22,6 +22,7 @@ class FitOptions:
 
     prior: str | None
     min_confidence: float
+    progress: bool = False
 
     def __post_init__(self) -> None:
         if self.prior is not None:

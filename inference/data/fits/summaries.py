@@ -16,9 +16,10 @@ from gbflow.simulator.physics.uncertainties import CHIRP, OPTIONAL, POSITION, SA
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
 from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.runtime.progress import progress_bar
 
 from ..reported import Reported
-from .fit import Entry, Fit
+from .fit import Entry, Fit, FitOptions
 from .moments import Moments
 from .priors import CHOICES, FIT_PRIORS
 from .traps import mended
@@ -36,18 +37,17 @@ _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such sources out"
 
 
 def summarise(
-    fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, prior: str | None
+    fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, choices: FitOptions
 ) -> Reported:
-    """`psd` is the total in each bin, and `prior` the name of the fit's."""
+    """`psd` is the total in each bin."""
     if fit.duration and abs(np.log(fit.duration / problem.detector.duration)) > 0.05:
         years = fit.duration / problem.detector.duration * problem.detector.years
         message = f"{fit.label} is a fit to {years:.3g} years of data, but this analysis assumes"
         warnings.warn(f"{message} {problem.detector.years:g}; set --problem.detector.years", stacklevel=2)
-    stream = _Stream(fit, problem, options, psd, prior)
-    if fit.table:
-        stream.read_table(fit.table)
-    for entry in fit.entries():
-        stream.read_entry(entry)
+    stream = _Stream(fit, problem, options, psd, choices.prior)
+    with progress_bar("reading samples", None, choices.progress) as update:
+        for n_sources in stream.read():
+            update(n_sources, "sources")
     return stream.reported()
 
 
@@ -77,11 +77,17 @@ class _Stream:
         self._faults: dict[int, str] = {}
         self._doubts: set[str] = set()
 
-    def read_table(self, source: Source) -> None:
-        for samples, chunk in self._chunks(source):
-            self._add(self._sources_of(chunk, source.place), samples)
+    def read(self) -> Iterator[int]:
+        """Yields the number of sources met so far."""
+        if table := self._fit.table:
+            for samples, chunk in self._chunks(table):
+                self._add(self._sources_of(chunk, table.place), samples)
+                yield len(self._numbers)
+        for entry in self._fit.entries():
+            self._read_entry(entry)
+            yield len(self._numbers)
 
-    def read_entry(self, entry: Entry) -> None:
+    def _read_entry(self, entry: Entry) -> None:
         if entry.name in self._numbers:
             raise InputError(f"{self._fit.label} lists the source {entry.name} twice")
         number = self._number(entry.name)

@@ -20,6 +20,7 @@ from gbflow.simulator.physics import waveform
 from gbflow.simulator.physics.uncertainties import INTERACTION
 from gbflow.simulator.runtime.arrays import select
 from gbflow.simulator.split.draws import flatten
+from gbflow.training import refine
 
 HIGH_BAND = {"f_min": 4e-3, "f_max": 4.8e-3}
 
@@ -202,3 +203,15 @@ def test_observe_with_errors_then_infer(emulator_file, small_problem, tmp_path, 
     (tmp_path / "truth.json").unlink()
     with pytest.warns(match="strains as exact"):
         Observation.read(tmp_path / "spectrum.csv", tmp_path / "resolved.csv", small_problem)
+
+
+def test_an_emulator_serves_and_is_refined_without_knowing_of_interaction(
+    emulator_file, small_problem, tmp_path
+):
+    problem = small_problem.with_parameters({"interacting_fraction": "free"})
+    likelihood = Likelihood(observe(problem=problem, errors=True), emulator=emulator_file)
+    assert np.argmax(likelihood({"interacting_fraction": [0.01, 0.4]})) == 0
+    assert likelihood.source.sample(problem.complete()).n_resolved.shape == (1, 8)
+    samples = problem.stack(problem.from_quantiles(np.random.default_rng(0).uniform(0.45, 0.55, (20, 5))))
+    refined = refine(emulator_file, samples, tmp_path / "refined.h5", problem=problem, points=50, epochs=1)
+    assert list(refined.problem.priors) == list(small_problem.priors)
