@@ -1,5 +1,6 @@
 """Submissions to the LISA Data Challenge: a YAML file that lists `posteriors`, or holds `estimates`."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,13 @@ from gbflow.simulator.runtime.errors import InputError, first_line
 
 from .fit import Entry, Fit
 
-SUFFIXES = ".yaml", ".yml"
 _MOST_BYTES = 50_000_000
+
+
+def is_submission(path: Path) -> bool:
+    """A table may have any name, so the text must have one of the two keys as well."""
+    is_yaml = path.suffix.lower() in (".yaml", ".yml")
+    return is_yaml and bool(re.search(r"(?i)(posteriors|estimates)\W?\s*:", read_text(path, _MOST_BYTES)))
 
 
 def ldc_submission(path: Path, open_table: Callable[[Path], Source]) -> Fit | Source:

@@ -42,7 +42,7 @@ def _as_fit(catalogue: Any, options: CatalogueOptions, has_prior: bool) -> Any:
         path = Path(catalogue)
         if path.is_dir() or (path.name == glass.ENTRIES and path.exists()):
             return glass.glass_fit(path)
-        if path.suffix.lower() in ldc.SUFFIXES:
+        if ldc.is_submission(path):
             return ldc.ldc_submission(path, lambda chain: tables(chain)[0])
         if options.key is None and (fit := _hdf5_fit(path, has_prior)):
             return fit
