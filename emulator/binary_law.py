@@ -48,7 +48,9 @@ class Coordinates:
     def __init__(self, problem: Problem, errors: bool = False) -> None:
         self._grid = problem.grid
         self._noise = errors * float(derivative_error(np.array(_NOISY_SNR), problem.detector.duration))
-        self._log_unit = np.log(self._scale(self._grid.centres) / (2 * _radiation(self._grid.centres)))
+        self._log_unit = np.log(
+            self._scale(self._grid.centres) / (2 * waveform.unit_derivative(self._grid.centres))
+        )
         strain = waveform.STRAIN_UNIT / waveform.separation(1.0, problem.grid.centres)
         self._amplitude = strain / waveform.STRAIN_PER_AMPLITUDE
         self._psd = strain**2 * problem.psd_per_strain_squared
@@ -76,11 +78,7 @@ class Coordinates:
         return np.log(2 / (amplitude * self._grid.bin_width)) + np.nan_to_num(of_chirp)
 
     def _scale(self, frequency: Floats) -> Floats:
-        return np.hypot(2 * _SOFT_CHIRP * _radiation(frequency), self._noise)
-
-
-def _radiation(frequency: Floats) -> Floats:
-    return waveform.DERIVATIVE_UNIT * frequency ** (11 / 3)
+        return np.hypot(2 * _SOFT_CHIRP * waveform.unit_derivative(frequency), self._noise)
 
 
 class BinaryLaw:

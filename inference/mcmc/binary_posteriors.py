@@ -82,9 +82,7 @@ def _chirp_likelihood(binaries: Binaries) -> tuple[Floats, Floats]:
     """The c = ln M_c^(10/3) that radiation would need for each ḟ, and its error. NaN without a positive ḟ."""
     value, error = (binaries.get(name, np.nan) for name in CHIRP)
     value = np.where(is_known(binaries, CHIRP) & (value > 0), value, np.nan)
-    return 2 * np.log(
-        value / (waveform.DERIVATIVE_UNIT * binaries["frequency"] ** (11 / 3))
-    ), 2 * error / value
+    return 2 * np.log(value / waveform.unit_derivative(binaries["frequency"])), 2 * error / value
 
 
 def _quantiles(marginal: Marginal, step: float, error: Floats, centre: Floats) -> Floats:

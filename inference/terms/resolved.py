@@ -13,7 +13,7 @@ from ..data.observation import Observation
 from .protocol import Term
 
 RESOLVED_TERMS = ("conditional", "flow", "paper", "none")
-LEAST_EXPANDED = 2000
+_LEAST_EXPANDED = 2000
 _STEP = 1e-7
 """Of a difference, as a share of the prior's width. The term is smooth and in double precision."""
 
@@ -47,7 +47,7 @@ def choose_resolved_term(name: str | None, observation: Observation) -> str:
 
 def is_costly(observation: Observation) -> bool:
     """A small catalogue's posterior is too wide for a polynomial."""
-    return len(observation.frequency) >= LEAST_EXPANDED and observation.problem.population.is_costly
+    return len(observation.frequency) >= _LEAST_EXPANDED and observation.problem.population.is_costly
 
 
 def unused_parameters(problem: Problem) -> frozenset[str]:

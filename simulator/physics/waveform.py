@@ -68,6 +68,11 @@ def frequency_derivative(binaries: Binaries) -> Floats | None:
     return None
 
 
+def unit_derivative(frequency: Floats) -> Floats:
+    """The ḟ that radiation gives a chirp mass of 1 M☉."""
+    return DERIVATIVE_UNIT * frequency ** (11 / 3)
+
+
 def separation(total_mass: Floats | float, frequency: Floats) -> Floats:
     """Kepler's law: the separation at which a binary of this mass radiates at this frequency."""
     return np.cbrt(total_mass * (FREQUENCY_UNIT / frequency) ** 2)

@@ -137,7 +137,7 @@ class CatalogueDensity:
                 self.possible = self.possible & (binaries["mass_2"] <= binaries["mass_1"])
         elif "frequency_derivative" in binaries:
             self._own = self._of_chirps
-            masses = binaries["frequency_derivative"] / (waveform.DERIVATIVE_UNIT * frequency ** (11 / 3))
+            masses = binaries["frequency_derivative"] / waveform.unit_derivative(frequency)
             self._chirp = 2 * np.log(np.maximum(masses, 1e-30))
             self._distance = np.exp((self._chirp - self._power) / 2)
             limits = [(self._chirp, self._chirps[0] - CELL, self._chirps[-1] + 1.5 * CELL)]

@@ -66,7 +66,7 @@ class UncertainDensity:
             powers = likelihoods.before_tilt(strains, centre, error, step)
 
         has_derivative = is_known(binaries, CHIRP)
-        unit = waveform.DERIVATIVE_UNIT * frequency ** (11 / 3)
+        unit = waveform.unit_derivative(frequency)
         value, error = (np.where(has_derivative, binaries.get(name, 0) / unit, 0) for name in CHIRP)
         scale = np.hypot(error, _BROAD_DERIVATIVE)
         self._over_outlier = np.where(has_derivative, np.pi * (scale + value**2 / scale), 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...physics import sky
 from ...physics.uncertainties import ELLIPSE, POSITION, is_known
-from ...runtime.arrays import Binaries, Floats, Ints, Singles
+from ...runtime.arrays import Binaries, Floats, Ints, Singles, select
 from ...split.kernels import kernel
 from .lattice import around, cubic
 from .rays import Axis, Rays
@@ -40,7 +40,7 @@ def patches(binaries: Binaries, rays: Rays) -> Patches:
     rows = np.flatnonzero(is_known(binaries, POSITION) & rays.has_sky)
     if not len(rows):
         return Patches(corners, shapes, np.zeros(len(corners) + 1, np.int64), np.empty(0, np.float32))
-    frames, errors = _ellipses({name: values[rows] for name, values in binaries.items()})
+    frames, errors = _ellipses(select(binaries, rows))
     limits, smoothness = _limits(frames, errors)
 
     first, last = around(*rays.latitudes.place(limits[:, 0].T))
