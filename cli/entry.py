@@ -50,6 +50,8 @@ _SWITCHES = {
     "json": "Print JSON in place of tables.",
     "skip_bad_rows": "Leave out the catalogue's rows in which a needed value is missing or not positive.",
     "iterative": "Also run iterative subtraction, as a cross-check.",
+    "waveforms": "Also subtract TDI waveforms, as a check of the rule. It needs the extra `waveforms`.",
+    "residual": "Also write residual.h5: the unresolved binaries' TDI waveforms, with noise.",
     "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
     "errors": "Measure the resolved binaries as a fit would, with noise in the strain, ḟ and the sky.",
     "refine": "If the emulator's error shifts the posterior, refine the emulator and sample again.",
@@ -128,7 +130,7 @@ def _parser(name: str) -> ArgumentParser:
     positional, count, meaning = _POSITIONALS.get(name, ("", None, ""))
     if positional:
         parser.add_argument(positional, type=str, nargs=count, help=meaning)
-    switches = [switch for switch in _SWITCHES if switch in accepted]
+    switches = [switch for switch in _SWITCHES if switch in accepted and accepted[switch].annotation is bool]
     handled_here: set[str | int] = {name for name in accepted if name in (positional, "problem", *switches)}
     parser.add_function_arguments(command, as_group=False, skip=handled_here)
     if "problem" in accepted:

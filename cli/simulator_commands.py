@@ -122,27 +122,30 @@ def threshold(
     problem: Settings,
     skip_bad_rows: bool,
     iterative: bool,
+    waveforms: bool,
     json: bool,
     force: bool,
 ) -> None:
     """Split catalogues of binaries into resolved ones and a foreground.
 
     Args:
-        out: A folder for foreground.csv, resolved.csv, threshold.png and summary.json.
+        out: A folder for foreground.csv, resolved.csv, threshold.png and summary.json. With --waveforms it
+            also gets subtracted.csv and residual.h5.
         snr_threshold: A number, or a table of frequency and snr_threshold. The default is 7.
         noise: A table of frequency and either psd or sensitivity, in place of LISA's noise.
         columns: The column of a quantity, as in --columns.distance=dist_sun. null ignores the quantity.
         units: The unit of a quantity or column, as in --units.period=min.
         key: The table to read in an HDF5 or FITS file that has several.
         names: The columns of a file with no header, as in --names=frequency,amplitude.
-        seed: Of each binary's own threshold, if the problem's snr_scatter is above 0.
+        seed: Of each binary's own threshold, if snr_scatter is above 0; and of the waveforms' missing angles
+            and the residual's noise.
     """
     from gbflow.reports import catalogue
     from gbflow.simulator import InputError, threshold_catalogue
     from gbflow.simulator.files.outputs import refuse_existing
 
     chosen = read_problem(problem)
-    outputs = [Path(out, name) for name in catalogue.FILES] if out else []
+    outputs = [Path(out, name) for name in catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms] if out else []
     paths = [Path(file).resolve() for file in files]
     for file, path in zip(files, paths, strict=True):
         if paths.count(path) > 1 or path in map(Path.resolve, outputs):
@@ -158,10 +161,11 @@ def threshold(
         snr_threshold=snr_threshold,
         seed=seed,
         both_conventions=True,
+        waveforms=waveforms,
         progress=True,
     )
     if out:
-        catalogue.write(split, Path(out), iterative)
+        catalogue.write(split, Path(out), iterative, seed)
     summary = catalogue.summary(split, iterative)
     for table in (
         *(catalogue.understood(source, chosen.convention) for source in split.sources),
@@ -178,8 +182,8 @@ def threshold(
         print(
             f"Neither counts the {summary['n_above']:,} above that band; raise --problem.grid.f_max for them."
         )
-    if iterative:
-        print(f"Iterative subtraction resolves {summary['iterative']['n_resolved']:,}.")
+    for line in catalogue.cross_checks(split, iterative):
+        print(line)
     if out:
         print(f"wrote {out}")
 

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 from gbflow.simulator import CatalogueSplit
 from gbflow.simulator.files.outputs import write_json
 from gbflow.simulator.files.tables import write_table
+from gbflow.simulator.physics.sky import CONVENTIONS
 
 from . import style
 from .tables import Table
 
 FILES = "foreground.csv", "resolved.csv", "threshold.png", "summary.json"
+WAVEFORM_FILES = "subtracted.csv", "residual.h5"
 
 
 def summary(split: CatalogueSplit, iterative: bool) -> dict[str, Any]:
@@ -51,6 +53,21 @@ def verdict(split: CatalogueSplit) -> str:
     )
 
 
+def cross_checks(split: CatalogueSplit, iterative: bool) -> list[str]:
+    lines = []
+    if split.modulation is not None:
+        sizes = ", ".join(f"{size:.3f}" for size in np.abs(split.modulation))
+        lines.append(f"The foreground's annual harmonics 1 to 4 are {sizes} of its mean.")
+    if iterative:
+        lines.append(f"Iterative subtraction resolves {split.iterative_subtraction()[0].sum():,}.")
+    if found := split.waveforms:
+        lines.append(
+            f"Subtracting waveforms resolves {found.n_resolved.sum():,}. The physical rule resolves "
+            f"{found.n_by_rule:,} with the same angles, and {found.n_common:,} are common to both."
+        )
+    return lines
+
+
 def counts(sources: list[dict[str, Any]]) -> Table:
     keys: tuple[str, ...] = "n_binaries", "n_below", "n_above", "n_resolved"
     header = ["table", "rows", "below the band", "above it", "resolved"]
@@ -86,8 +103,11 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
     )
     results = {"foreground": (split.n_resolved, split.foreground)}
     results |= {"iterative subtraction": split.iterative_subtraction()} if iterative else {}
+    if found := split.waveforms:
+        scale = CONVENTIONS[split.problem.convention] / CONVENTIONS["physical"]
+        results["waveforms"] = found.n_resolved, scale * found.foreground
     for i, (name, (n_resolved, foreground)) in enumerate(results.items()):
-        line: dict[str, Any] = {"color": style.colour(i), "linewidth": 1.5 - 0.7 * i}
+        line: dict[str, Any] = {"color": style.colour(i + i // 2), "linewidth": 0.8 if i else 1.5}
         psd.plot(frequency, np.where(foreground > 0, foreground, np.nan), label=name, **line)
         count.stairs(n_resolved, 1e3 * split.problem.grid.edges, **line)
     psd.plot(frequency, split.noise_psd, "--", color=style.colour(2), label="instrument noise")
@@ -103,7 +123,7 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
     return drawing
 
 
-def write(split: CatalogueSplit, folder: Path, iterative: bool) -> None:
+def write(split: CatalogueSplit, folder: Path, iterative: bool, seed: int) -> None:
     """The summary goes first and comes back last, so that it marks a complete set of files."""
     spectrum, resolved, picture, described = (folder / name for name in FILES)
     described.unlink(missing_ok=True)
@@ -114,6 +134,10 @@ def write(split: CatalogueSplit, folder: Path, iterative: bool) -> None:
         per_bin |= zip(
             ("iterative_n_resolved", "iterative_foreground"), split.iterative_subtraction(), strict=True
         )
+    if found := split.waveforms:
+        per_bin |= {"waveforms_n_resolved": found.n_resolved, "waveforms_foreground": found.foreground}
+        write_table(folder / WAVEFORM_FILES[0], found.resolved)
+        found.write_residual(folder / WAVEFORM_FILES[1], seed=seed, force=True)
     write_table(spectrum, per_bin)
     write_table(resolved, split.resolved)
     style.save(figure(split, iterative), picture)

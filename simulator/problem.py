@@ -253,6 +253,11 @@ class Problem:
         """κ R / Δf per bin: a binary of strain h adds h² times this to its bin's PSD."""
         return CONVENTIONS[self.convention] * self.detector.response(self.grid.centres) / self.grid.bin_width
 
+    @property
+    def _strain_psd(self) -> Floats:
+        """The PSD of the strain per unit S, per bin. A binary's mean squared strain is h² / 2."""
+        return 0.5 / (self.psd_per_strain_squared * self.grid.bin_width)
+
     def pass_ratio(self, points: Points) -> Floats:
         """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
         return points["snr_threshold"] ** 2 / self._coherence

@@ -24,7 +24,8 @@ from .sky_columns import SkyColumns
 Wanted = tuple[tuple[str, ...], ...]
 ECCENTRIC = 0.01
 DISAGREEMENT = 0.02
-MAY_HAVE_GAPS = "eccentricity", "snr", "confidence", *(name for group in OPTIONAL for name in group)
+_PHASES = "polarization", "initial_phase"
+MAY_HAVE_GAPS = "eccentricity", "snr", "confidence", *_PHASES, *(name for group in OPTIONAL for name in group)
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such rows out"
 
 

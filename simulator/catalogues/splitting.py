@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 from ..files.cells import is_number
 from ..files.outputs import PathLike
 from ..files.units import distinct_names, is_known_unit, name_and_unit
-from ..physics import sky
+from ..physics import constellation, sky
 from ..physics.conventions import check_noise_curve
 from ..physics.sky import CONVENTIONS, SKY
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Params, finite_array, select
 from ..runtime.errors import InputError, check_count
 from ..runtime.progress import progress_bar
+from ..signals.subtraction import WaveformSplit
 from ..split.kernels import OFFSET, boost
 from ..split.thresholding import RunningSplit, one_point
 from .columns import OWN_PREFIX
+from .cross_checks import WAVEFORM_QUANTITIES, UnresolvedSky, WaveformRows
 from .curves import read_noise, read_thresholds
 from .formats.source import MOST_COMPONENTS
 from .opening import open_catalogues
@@ -43,6 +45,9 @@ class CatalogueSplit:
             `gbflow_strain`, `gbflow_source` and `gbflow_row` (or line), then the catalogue's own columns.
         sources: Per table: what was understood, and how many rows were read, outside the band and resolved.
         by_convention: The resolved count in each convention asked for. All else is in the problem's own.
+        modulation: The complex c₁ to c₄ in 1 + Re Σ c_k e^(2πikt/yr), the unresolved power in A + E over its
+            mean. None without sky positions.
+        waveforms: What the subtraction of waveforms found, if it was asked for.
     """
 
     problem: Problem
@@ -53,6 +58,8 @@ class CatalogueSplit:
     resolved: dict[str, Any]
     sources: list[dict[str, Any]]
     by_convention: dict[str, int] = field(default_factory=dict)
+    modulation: Any = None
+    waveforms: WaveformSplit | None = None
 
     @property
     def resolved_bins(self) -> Ints:
@@ -86,6 +93,11 @@ class CatalogueSplit:
         """What `gbflow threshold --json` prints."""
         counted = "n_binaries", "n_below", "n_above", "n_skipped"
         totals = {key: sum(source[key] for source in self.sources) for key in counted}
+        if self.modulation is not None:
+            totals["modulation"] = np.abs(self.modulation).tolist()
+            totals["modulation_phase"] = (-np.angle(self.modulation)).tolist()
+        if self.waveforms:
+            totals["waveforms"] = self.waveforms.summary()
         return totals | {
             "n_resolved": int(self.n_resolved.sum()),
             "convention": self.problem.convention,
@@ -108,6 +120,7 @@ def threshold_catalogue(
     progress: bool = False,
     seed: int = 0,
     both_conventions: bool = False,
+    waveforms: bool = False,
 ) -> CatalogueSplit:
     """Split one catalogue, or several as one galaxy. Only the resolved rows are held in memory.
 
@@ -119,6 +132,8 @@ def threshold_catalogue(
         options: How to read columns and units that the header does not settle.
         progress: Show a bar on stderr.
         both_conventions: Also count the binaries that the other convention resolves.
+        waveforms: Also subtract TDI waveforms, which holds every binary of the band in memory. The seed
+            draws any angles that the catalogue lacks.
 
     Example:
         >>> table = {"f_gw": [2e-3, 2e-3], "amplitude": [1e-25, 1e-21]}
@@ -140,16 +155,18 @@ def threshold_catalogue(
     snr = _per_bin(
         point["snr_threshold"] if snr_threshold is None else snr_threshold, "snr_threshold", "", problem
     )
-    readers = open_catalogues(
-        catalogues, options or CatalogueOptions(), (SKY,) * both_conventions, convention=problem.convention
-    )
+    wanted = (SKY,) * (both_conventions or waveforms) + WAVEFORM_QUANTITIES * waveforms
+    readers = open_catalogues(catalogues, options or CatalogueOptions(), wanted, convention=problem.convention)
     scatter = float(point["snr_scatter"])
-    splits = {}
-    for name in CONVENTIONS if both_conventions else [problem.convention]:
-        detection = Problem(grid=grid, detector=problem.detector, convention=name)
-        splits[name] = RunningSplit(
-            detection, noise, snr, scatter, np.random.default_rng(check_count(seed, "seed", 0))
-        )
+    seed = check_count(seed, "seed", 0)
+    detections = {name: Problem(grid=grid, detector=problem.detector, convention=name) for name in CONVENTIONS}
+    splits = {
+        name: RunningSplit(detections[name], noise, snr, scatter, np.random.default_rng(seed))
+        for name in (CONVENTIONS if both_conventions else [problem.convention])
+    }
+    has_sky = any(reader.describe()["sky"] for reader in readers)
+    unresolved = UnresolvedSky(problem) if has_sky else None
+    band = WaveformRows(detections["physical"], noise, snr, scatter, seed) if waveforms else None
     split = splits[problem.convention]
     kept = []
     sources = []
@@ -166,6 +183,10 @@ def threshold_catalogue(
                 rows = {name: each.add(frequency, strains[name]) for name, each in splits.items()}[
                     problem.convention
                 ]
+                if unresolved:
+                    unresolved.add(table.columns, frequency, averaged, split)
+                if band:
+                    band.add(reader, table.columns, frequency)
                 own = {
                     "frequency": frequency[rows],
                     "strain": strains[problem.convention][rows],
@@ -193,8 +214,18 @@ def threshold_catalogue(
     snrs = {"gbflow_snr": np.sqrt(split.psd * problem._coherence / (noise + split.foreground)[split.bins])}
     snrs |= {OWN_PREFIX + OFFSET: split.offsets} if scatter else {}
     totals = {name: len(each.rows) for name, each in splits.items()}
+    moments = unresolved.moments() if unresolved else None
     return CatalogueSplit(
-        problem, noise, snr, split.n_resolved, split.foreground, snrs | resolved, sources, totals
+        problem,
+        noise,
+        snr,
+        split.n_resolved,
+        split.foreground,
+        snrs | resolved,
+        sources,
+        totals,
+        None if moments is None else constellation.modulation(moments),
+        band.split(seed, progress) if band else None,
     )
 
 

@@ -27,6 +27,7 @@ class Quantity:
 _MASSES = (0.03, 300)
 _STRAINS = (1e-30, 1e-17)
 _PERIODS = "period porb orbitalperiod orbperiod p"
+_ANY = -math.inf, math.inf
 _TURNS = -6.2832, 6.2832
 _LATITUDES = -1.5708, 1.5708
 QUANTITIES = {
@@ -60,6 +61,10 @@ QUANTITIES = {
         "cosinclination cosinclinationangle cosinc cosincl cosiota cosi cosι costhetajn",
         (-1.000001, 1.000001),
     ),
+    "polarization": Quantity(
+        "rad", "polarization polarisation polarizationangle polarisationangle psi ψ", _ANY, _TURNS
+    ),
+    "initial_phase": Quantity("rad", "initialphase phase phase0 phi0 φ0", _ANY, _TURNS),
     "eccentricity": Quantity("", "eccentricity ecc e", (-math.inf, math.inf)),
     "weight": Quantity("", "weight weights", (-1e-300, math.inf)),
     "ecliptic_longitude": Quantity(
@@ -86,7 +91,6 @@ def _error_of(quantity: Quantity, usual: float) -> Quantity:
     return Quantity(quantity.unit, names, (-1e-300, math.inf), (0, usual))
 
 
-_ANY = -math.inf, math.inf
 QUANTITIES |= {
     "strain_error": _error_of(QUANTITIES["strain"], 1e-17),
     "amplitude_error": _error_of(Quantity("", "amplitude amp"), 1e-17),

@@ -1,0 +1,1 @@
+"""Binaries as TDI waveforms, and the time series that they leave."""
