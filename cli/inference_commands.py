@@ -23,9 +23,10 @@ def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
 
 
 def infer(
-    spectrum: str,
     resolved: str,
     out: str,
+    spectrum: str | None = None,
+    residual: str | None = None,
     likelihood: str = "emulator",
     emulator: str | None = None,
     resolved_term: str | None = None,
@@ -43,6 +44,10 @@ def infer(
     fit_prior: str | None = None,
     min_confidence: float = 0.5,
     fineness: int = 1,
+    generation: int | None = None,
+    sky: str | None = None,
+    orbit: Settings | None = None,
+    residual_key: str | None = None,
     *,
     problem: Settings,
     skip_bad_rows: bool,
@@ -54,6 +59,8 @@ def infer(
 
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
+        residual: In its place, the TDI time series that the catalogue was subtracted from: LISA Data Challenge
+            HDF5, or a table of t (s) and X, Y and Z (fractional frequency).
         resolved: The resolved binaries, in any form that `gbflow threshold` reads; or values with errors;
             or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
         out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
@@ -79,6 +86,11 @@ def infer(
             "glass_snr_5" or "erebor_snr". A table with a log_prior column needs none.
         min_confidence: A source whose own confidence is lower goes back to the foreground.
         fineness: 1 to 3. It divides the spacing of the nodes that integrate over the errors.
+        generation: Of the residual's TDI, 1 or 2. The default is the one whose noise it rests on.
+        sky: Of the residual's foreground. "population" fits its swing through the year, and is the default
+            where the population has a sky. "free" allows for any swing, and "isotropic" for none.
+        orbit: The constellation's longitude and rotation at t = 0, in radians, as in --orbit.longitude=1.2.
+        residual_key: The residual's table in an HDF5 file. The default is obs/tdi.
     """
     from gbflow import inference
     from gbflow.emulator import Emulator
@@ -93,16 +105,20 @@ def infer(
 
     if refine and likelihood not in EMULATED:
         raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
+    if (spectrum is None) == (residual is None):
+        raise InputError("give either --spectrum or --residual")
+    of_residual: Settings = {"generation": generation, "sky": sky, "orbit": orbit, "key": residual_key}
+    if residual is None and any(value is not None for value in of_residual.values()):
+        raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
-    observation = inference.Observation.read(
-        spectrum,
-        resolved,
-        chosen,
-        catalogue_options(columns, units, key, names, skip_bad_rows),
-        fit_prior=fit_prior,
-        min_confidence=min_confidence,
-        progress=True,
-    )
+    catalogue = resolved, chosen, catalogue_options(columns, units, key, names, skip_bad_rows)
+    of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
+    if spectrum is not None:
+        observation = inference.Observation.read(spectrum, *catalogue, **of_fit)
+    else:
+        observation = inference.Observation.from_residual(residual, *catalogue, **of_residual, **of_fit)
+    if observation.residual:
+        print(observation.residual.describe())
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)
     options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}

@@ -75,8 +75,11 @@ def observe(
     params: Settings | None = None,
     sigma_dex: float = 0.2,
     seed: int = 0,
+    gaps: float = 0.0,
+    generation: int = 1,
     *,
     problem: Settings,
+    residual: bool,
     measured: bool,
     errors: bool,
     force: bool,
@@ -88,17 +91,33 @@ def observe(
         params: The true parameters, as in --params.mass_mean=0.7. Those left out are fiducial.
         sigma_dex: The error of each bin's log10 PSD.
         seed: Of the galaxy and the errors.
+        gaps: With --residual, the share of the time that is lost.
+        generation: With --residual, that of the TDI: 1 or 2.
     """
     from gbflow import inference
-    from gbflow.inference.data.observation import with_interaction_of
+    from gbflow.inference.data.observing import with_interaction_of
     from gbflow.simulator.files.outputs import refuse_existing, write_json
 
     chosen = with_interaction_of(read_problem(problem), params)
     truth_file = Path(out, "truth.json")
     refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
+    series = Path(out, "residual.h5")
+    refuse_existing([series], force)
     observation = inference.observe(
-        params, problem=chosen, sigma_dex=sigma_dex, seed=seed, measured=measured, errors=errors
+        params,
+        problem=chosen,
+        sigma_dex=sigma_dex,
+        seed=seed,
+        measured=measured,
+        errors=errors,
+        residual=series if residual else None,
+        gaps=gaps,
+        generation=generation,
+        force=force,
+        progress=True,
     )
+    if not residual:  # an earlier galaxy's must not pass for this one's
+        series.unlink(missing_ok=True)
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
     truth_file.unlink(missing_ok=True)
     observation.write(out, force=force)
@@ -145,7 +164,9 @@ def threshold(
     from gbflow.simulator.files.outputs import refuse_existing
 
     chosen = read_problem(problem)
-    outputs = [Path(out, name) for name in catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms] if out else []
+    outputs = (
+        [Path(out, name) for name in catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms] if out else []
+    )
     paths = [Path(file).resolve() for file in files]
     for file, path in zip(files, paths, strict=True):
         if paths.count(path) > 1 or path in map(Path.resolve, outputs):

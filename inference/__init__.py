@@ -1,6 +1,7 @@
 """Infer population parameters from a spectrum and a catalogue of resolved binaries."""
 
-from .data.observation import Observation, observe
+from .data.observation import Observation
+from .data.observing import observe
 from .data.whittle import Whittle
 from .global_fit.block import PopulationBlock
 from .global_fit.state import BlockState

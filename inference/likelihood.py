@@ -1,6 +1,7 @@
 """The likelihood of the population parameters: counts and spectrum, plus a term for the resolved binaries."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from gbflow.simulator.samplers.simulator import Simulator
 from gbflow.simulator.split.draws import Seed, Source, flatten, galaxy_keys
 
 from .data.observation import Observation
+from .data.residuals.seasons import Seasons
 from .data.resolved_catalogue import most_sensitive_point
 from .data.spectrum import warn_of_convention
 from .terms.binary_flow import require_fitting_flow
@@ -24,6 +26,7 @@ from .terms.drawn import DrawnTerm
 from .terms.emulated import EmulatedTerm
 from .terms.exact import ExactTerm
 from .terms.expansion import Expansion
+from .terms.modulation import ModulationTerm
 from .terms.protocol import Term
 from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
 from .terms.uncertain import MOST_FINENESS, UncertainTerm
@@ -139,7 +142,7 @@ class Likelihood:
         if terms and isinstance(terms[0], UncertainTerm):
             data = data._without(terms[0].ruled_out())
         self._n_uncounted = len(self.observation.bins) - len(data.bins)
-        return [self._of_bins(data), *terms]
+        return [self._of_bins(data), *self._of_seasons(), *terms]
 
     def _of_bins(self, data: Observation) -> Term:
         if self.name == "exact":
@@ -149,6 +152,14 @@ class Likelihood:
             spectrum = data.psd, data.sigma_dex
             return EmulatedTerm(self.problem, self._emulator, rows, self.resolved_term == "flow", spectrum)
         return DrawnTerm(data)
+
+    def _of_seasons(self) -> list[Term]:
+        residual = self.observation.residual
+        if residual is None or residual.sky != "population":
+            return []
+        seasons = Seasons(residual)
+        has_foreground = len(ModulationTerm.candidates(self.observation, seasons))
+        return [ModulationTerm(self.observation, seasons)] if has_foreground else []
 
     def _of_binaries(self) -> list[Term]:
         """The exact likelihood and the flow hold their own."""
@@ -255,6 +266,7 @@ class Likelihood:
             "emulator": self._emulator and fingerprint(self._emulator, self.resolved_term == "flow"),
             "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
             **({"fineness": self._fineness} if self._uncertain else {}),
+            **({"sky": data.residual.sky, "orbit": asdict(data.residual.orbit)} if data.residual else {}),
         } | (
             {"refined_from": wider}
             if (wider := self._emulator and self._emulator.metadata.get("inputs"))

@@ -2,10 +2,12 @@
 
 from .catalogues.options import CatalogueOptions
 from .catalogues.splitting import CatalogueSplit, threshold_catalogue
+from .physics.constellation import Orbit
 from .physics.detector import Detector
 from .physics.grid import Grid
 from .populations.factors.sources import Sources
 from .populations.factors.space import Space
+from .populations.foreground_sky import ForegroundSky, foreground_sky
 from .problem import Problem
 from .runtime.errors import InputError
 from .samplers.simulator import Simulator
@@ -19,14 +21,17 @@ __all__ = [
     "CatalogueSplit",
     "Detector",
     "Draws",
+    "ForegroundSky",
     "Grid",
     "InputError",
+    "Orbit",
     "Problem",
     "Simulator",
     "Sources",
     "Space",
     "Split",
     "TrainingSet",
+    "foreground_sky",
     "threshold",
     "threshold_catalogue",
     "write_training_set",

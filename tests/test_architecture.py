@@ -17,7 +17,17 @@ MAY_IMPORT = {
     "cli": {"simulator", "emulator", "training", "inference", "reports"},
 }
 ORDER = {
-    "simulator": ["runtime", "files", "physics", "split", "signals", "populations", "samplers", "catalogues", "sets"],
+    "simulator": [
+        "runtime",
+        "files",
+        "physics",
+        "split",
+        "signals",
+        "populations",
+        "samplers",
+        "catalogues",
+        "sets",
+    ],
     "inference": ["data", "terms", "mcmc", "global_fit", "results"],
 }
 AT_THE_TOP = {"simulator": {"problem", "registry"}, "inference": {"likelihood"}}

@@ -11,29 +11,27 @@ from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
 from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.measured import measure
 from gbflow.simulator.physics.quantities import QUANTITIES
 from gbflow.simulator.physics.uncertainties import (
     ELLIPSE,
-    INTERACTION,
     POSITION,
     SAMPLES,
     has_errors,
     is_known,
-    with_interaction,
 )
+from gbflow.simulator.populations.unresolved import has_sky
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Params, finite_array, select
-from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_number
-from gbflow.simulator.samplers.reported import as_reported
-from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, finite_array, select
+from gbflow.simulator.runtime.errors import InputError
 
 from .errors import checked_errors
 from .fits.fit import FitOptions
 from .provenance import doubt_sharpness, record_convention, require_convention
 from .reported import DEFAULT_CONFIDENCE
-from .resolved_catalogue import as_observed, is_measured, read_resolved
-from .spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE, checked_spectrum, read_spectrum
+from .residuals.residual import Residual, read_residual
+from .residuals.seasons import Seasons
+from .resolved_catalogue import is_measured, read_resolved
+from .spectrum import checked_spectrum, read_spectrum
 
 EXAMPLE = Path(__file__).parents[1] / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
@@ -51,6 +49,7 @@ class Observation:
             docs/measured.md, where NaN marks a missing ḟ or position.
         names: What the catalogue calls each binary, or None.
         problem: The population, grid and detector.
+        residual: If the spectrum came from a residual, its power in each time segment.
     """
 
     problem: Problem
@@ -58,6 +57,7 @@ class Observation:
     sigma_dex: Floats
     resolved: Binaries
     names: Any = None
+    residual: Residual | None = None
 
     def __post_init__(self) -> None:
         psd, sigma_dex = checked_spectrum(self.psd, self.sigma_dex, self.problem)
@@ -140,10 +140,57 @@ class Observation:
             progress: Show a bar on stderr while samples are read.
         """
         problem = problem or Problem()
-        for table in (spectrum, *(resolved if isinstance(resolved, list | tuple) else [resolved])):
-            require_convention(table, problem)
+        require_convention(spectrum, problem)
         fit = FitOptions(fit_prior, min_confidence, progress)
-        psd, sigma_dex = read_spectrum(spectrum, problem)
+        _require_conventions(resolved, problem)
+        return cls._with_catalogue(problem, *read_spectrum(spectrum, problem), resolved, options, fit)
+
+    @classmethod
+    def from_residual(
+        cls,
+        residual: Any,
+        resolved: Any,
+        problem: Problem | None = None,
+        options: CatalogueOptions | None = None,
+        *,
+        generation: int | None = None,
+        sky: str | None = None,
+        orbit: Any = None,
+        key: str | None = None,
+        fit_prior: str | None = None,
+        min_confidence: float = DEFAULT_CONFIDENCE,
+        progress: bool = False,
+    ) -> "Observation":
+        """As `read`, but measure the spectrum in a TDI time series, from which the catalogue was subtracted.
+
+        Args:
+            residual: A file or a table of `t`, `X`, `Y` and `Z`, in seconds and fractional frequency.
+            generation: Of the TDI, 1 or 2. The default is the one whose noise the residual rests on.
+            sky: "population" also fits the foreground's swing through the year, and is the default where the
+                population has a sky. "free" allows for any swing, and "isotropic" for none.
+            orbit: An `Orbit`, or its fields.
+            key: The table to read in an HDF5 file. The default is `obs/tdi`, or the only one.
+        """
+        problem = problem or Problem()
+        fit = FitOptions(fit_prior, min_confidence, progress)
+        _require_conventions(resolved, problem)
+        if sky == "population" and not has_sky(problem.population):
+            raise InputError(f"the population {problem.population_name} has no sky; choose the sky 'free'")
+        sky = sky or ("population" if has_sky(problem.population) else "free")
+        reduced = read_residual(residual, problem, sky, generation, orbit, key, progress)
+        spectrum = Seasons(reduced).spectrum(problem)
+        return replace(cls._with_catalogue(problem, *spectrum, resolved, options, fit), residual=reduced)
+
+    @classmethod
+    def _with_catalogue(
+        cls,
+        problem: Problem,
+        psd: Floats,
+        sigma_dex: Floats,
+        resolved: Any,
+        options: CatalogueOptions | None,
+        fit: FitOptions,
+    ) -> "Observation":
         binaries, names, returned = read_resolved(resolved, problem, options or CatalogueOptions(), psd, fit)
         if has_errors(binaries):
             doubt_sharpness(resolved, problem, is_known(binaries, SAMPLES).all())
@@ -165,52 +212,6 @@ class Observation:
         write_table(spectrum, {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex})
 
 
-def observe(
-    params: Params | None = None,
-    *,
-    problem: Problem | None = None,
-    sigma_dex: float = DEFAULT_SIGMA_DEX,
-    seed: int = 0,
-    measured: bool = False,
-    errors: bool = False,
-) -> Observation:
-    """Simulate one galaxy, and measure its spectrum with log-normal errors.
-
-    Args:
-        params: One value for each name; those left out are fixed or fiducial.
-        problem: The default is the toy's.
-        sigma_dex: The error of each bin's log10 PSD.
-        seed: Of the galaxy and the errors.
-        measured: Give amplitudes, frequencies and their derivatives, and no masses.
-        errors: Give what a fit reports: the strain, ḟ and the sky position, each with noise and an error.
-
-    Example:
-        >>> list(observe(measured=True).resolved)
-        ['frequency', 'amplitude', 'frequency_derivative']
-    """
-    problem = with_interaction_of(problem or Problem(), params)
-    seed = check_count(seed, "seed", 0)
-    if measured and errors:
-        raise InputError("choose either measured, for exact signals, or errors, for noisy ones")
-    point = problem.complete(params)
-    if point["n_binaries"].ndim:
-        raise InputError("an observation takes one value of each parameter, not arrays")
-    sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE, "dex"))
-    galaxy = Simulator(problem).sample(point, seed=seed, resolved=True)
-    assert galaxy.resolved is not None
-    total = galaxy.foreground[0] + problem.noise_psd(point)
-    rng = np.random.default_rng(seed)
-    psd = total * 10 ** rng.normal(0, sigma)
-    table = galaxy.resolved[0]
-    if errors:
-        return Observation(problem, psd, sigma, as_reported(table, problem, point, total, rng))
-    if measured:
-        return Observation(problem, psd, sigma, measure(with_interaction(table, point, rng)))
-    return Observation(problem, psd, sigma, as_observed(with_interaction(table, point, rng), problem))
-
-
-def with_interaction_of(problem: Problem, params: Params | None) -> Problem:
-    """The problem, with the parameters of interacting binaries if `params` names one that it lacks."""
-    given = check_mapping({} if params is None else params, [*problem.parameters, *INTERACTION], "parameter")
-    new = {name: value for name, value in given.items() if name not in problem.parameters}
-    return problem.with_parameters(new) if new else problem
+def _require_conventions(catalogues: Any, problem: Problem) -> None:
+    for table in catalogues if isinstance(catalogues, list | tuple) else [catalogues]:
+        require_convention(table, problem)

@@ -1,7 +1,8 @@
 """The Whittle likelihood of short-time Fourier residuals in three TDI channels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,28 @@ from numpy.typing import ArrayLike
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics.constellation import Orbit
+from gbflow.simulator.populations.foreground_sky import ForegroundSky
+from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Ints, finite_array
+from gbflow.simulator.runtime.arrays import Floats, finite_array
 from gbflow.simulator.runtime.errors import (
     InputError,
+    build,
     check_count,
     check_mapping,
     check_names,
     check_number,
     check_type,
 )
-from gbflow.simulator.split.kernels import kernel
+
+from .residuals.pooled_modes import PooledResidual, outer_sums
+from .residuals.seasonal_modes import SeasonalResidual
 
 Noise = Mapping[str, float] | None
 MAX_SAMPLES = 20_000_000
-_POOL_WIDTH, _GAIN_CELL, _LEAST_GAIN = 0.01, 0.02, 1e-12
-"""The population block pools frequencies within this in ln f, and then modes within this in ln gain."""
+_POOL_WIDTH = 0.01
+"""The population block pools frequencies within this in ln f."""
 
 
 class Whittle:
@@ -42,6 +49,9 @@ class Whittle:
         generation: Of the TDI, 1 or 2.
         response: C_GW per unit strain PSD, in these channels: (segments, frequencies, 3, 3), or without the
             first axis. The default is an isotropic sky's.
+        times: In place of a response, the middle of each segment, in seconds. The methods then take a `sky`
+            from `foreground_sky`, and a block uses its population's.
+        orbit: With `times`, an `Orbit` or its fields.
     """
 
     def __init__(
@@ -53,6 +63,8 @@ class Whittle:
         channels: str = "AET",
         generation: int = 1,
         response: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        orbit: Any = None,
     ) -> None:
         self.problem = problem = check_type(problem or Problem(), Problem, "problem")
         self.segment = check_number(segment, "segment", 1.0, 1e10, "s")
@@ -71,8 +83,11 @@ class Whittle:
             if response is None
             else _checked_response(response, len(frequency))
         )
-        # S = κ Σ h² R / Δf, and a binary's mean squared strain is h² / 2.
-        self._strain_psd = 0.5 / (problem.psd_per_strain_squared * problem.grid.bin_width)
+        self._strain_psd = problem._strain_psd
+        self.times = None if times is None else _checked_times(times, self.segment)
+        self._orbit = build(Orbit, orbit, "orbit")
+        if (response is not None and times is not None) or (orbit is not None and times is None):
+            raise InputError("times take the place of a response, and an orbit needs times")
 
         cells = np.floor(np.log(frequency) / _POOL_WIDTH)
         self._starts = np.flatnonzero(np.append(True, (np.diff(self._bins) != 0) | (np.diff(cells) != 0)))
@@ -81,8 +96,8 @@ class Whittle:
         pooled = np.add.reduceat(self.response, self._starts, axis=-3) / self._sizes[:, None, None]
         self._pooled_response = (self._to_aet @ pooled @ self._to_aet.T).reshape(-1, *pooled.shape[-3:])
 
-    def covariance(self, foreground: ArrayLike, noise: Noise = None) -> Any:
-        """C = C_n + C_GW, a one-sided PSD of the response's shape."""
+    def covariance(self, foreground: ArrayLike, noise: Noise = None, sky: ForegroundSky | None = None) -> Any:
+        """C = C_n + C_GW, a one-sided PSD of the response's shape. With a `sky`, it has one for each time."""
         psd = finite_array(foreground, "foreground", "1/Hz")
         n_bins = self.problem.grid.n_bins
         if psd.shape not in ((), (n_bins,)) or (psd < 0).any():
@@ -90,26 +105,60 @@ class Whittle:
         point = self.problem.complete(check_noise(noise))
         squares = np.square([point[name] for name in NOISE_FACTORS])
         of_sky = (psd * self._strain_psd)[self._bins, None, None] * self.response
-        return self._matrices(np.tensordot(squares, self._noise_parts, 1)) + of_sky
+        isotropic = self._matrices(np.tensordot(squares, self._noise_parts, 1)) + of_sky
+        if sky is None:
+            return isotropic
+        if self.times is None or len(check_type(sky, ForegroundSky, "sky").moments) != n_bins:
+            raise InputError("a sky needs a Whittle likelihood with times, on the same grid")
+        a, e, cross = (self._design @ sky.moments.T).swapaxes(0, 1)
+        swing = np.einsum(
+            "ia,iksj,kb->sjab", self._to_aet[:2], [[a - 1, cross], [cross, e - 1]], self._to_aet[:2]
+        )
+        covariance = swing[:, self._bins]
+        covariance *= (self._to_aet[0] @ of_sky @ self._to_aet[0])[:, None, None]
+        covariance += isotropic
+        return covariance
 
-    def log_likelihood(self, residual: ArrayLike, foreground: ArrayLike, noise: Noise = None) -> float:
+    def log_likelihood(
+        self,
+        residual: ArrayLike,
+        foreground: ArrayLike,
+        noise: Noise = None,
+        sky: ForegroundSky | None = None,
+    ) -> float:
         """The density of the residual's real and imaginary parts."""
         samples = self._checked(residual)
-        covariance = self.segment / 2 * self.covariance(foreground, noise)
+        covariance = self.segment / 2 * self.covariance(foreground, noise, sky)
         root = np.linalg.cholesky(covariance)
         white = np.linalg.inv(root) @ samples.swapaxes(1, 2)[..., None]
         log_variances = np.log(np.pi * np.abs(np.diagonal(root, axis1=-2, axis2=-1)) ** 2)
         return _finite(-float((np.abs(white[..., 0]) ** 2 + log_variances).sum()))
 
     def simulate(
-        self, foreground: ArrayLike, noise: Noise = None, segments: int = 1, *, seed: Any = None
+        self,
+        foreground: ArrayLike,
+        noise: Noise = None,
+        segments: int = 1,
+        *,
+        seed: Any = None,
+        sky: ForegroundSky | None = None,
     ) -> Any:
-        """A Gaussian residual, (segments, 3, frequencies). A response in time sets the segments itself."""
-        root = np.linalg.cholesky(self.segment / 4 * self.covariance(foreground, noise))
+        """A Gaussian residual, (segments, 3, frequencies). Times, or a response in time, set the segments."""
+        root = np.linalg.cholesky(self.segment / 4 * self.covariance(foreground, noise, sky))
         most = MAX_SAMPLES // len(self.frequency)
-        segments = len(root) if root.ndim == 4 else check_count(segments, "segments", 1, most)
+        segments = self._segments[0] if self._segments else check_count(segments, "segments", 1, most)
         parts = np.random.default_rng(seed).standard_normal((2, segments, len(self.frequency), 3, 1))
         return np.ascontiguousarray((root @ (parts[0] + 1j * parts[1]))[..., 0].swapaxes(1, 2))
+
+    @property
+    def _segments(self) -> tuple[int, ...]:
+        """Their number, if it is fixed."""
+        return self.response.shape[:-3] if self.times is None else self.times.shape
+
+    @cached_property
+    def _design(self) -> Floats:
+        assert self.times is not None
+        return self._orbit._design(self.times, self.segment)
 
     def _identity(self) -> dict[str, Any]:
         """Numbers that tell it from another. A digest would change with the processor's rounding."""
@@ -131,12 +180,14 @@ class Whittle:
                 np.log(scale).mean(),
                 1 + (weights * shapes).sum() / np.sqrt(weights.size),
             ],
+            "times": [] if self.times is None else [*astuple(self._orbit), *self.times.tolist()],
         }
 
     def _require_identity(self, saved: Mapping[str, Any]) -> None:
         for name, ours in self._identity().items():
-            theirs = saved[name]
-            if not (ours == theirs if name == "channels" else np.allclose(ours, theirs, rtol=1e-7, atol=0)):
+            theirs = saved.get(name, [])
+            is_alike = name != "channels" and np.shape(ours) == np.shape(theirs)
+            if not (np.allclose(ours, theirs, rtol=1e-7, atol=0) if is_alike else ours == theirs):
                 values = "" if isinstance(ours, list) else f": {theirs} against {ours}"
                 raise InputError(
                     f"it was saved with a Whittle likelihood that differs from this one in its {name}{values}"
@@ -151,7 +202,7 @@ class Whittle:
             samples = np.asarray(residual)
         except ValueError:
             raise InputError("the residual's segments and channels must all have one length") from None
-        leading = self.response.shape[:-3] or samples.shape[:-2][:1]
+        leading = self._segments or samples.shape[:-2][:1]
         wanted = (*leading, 3, len(self.frequency))
         if samples.dtype.kind != "c" or samples.shape != wanted or not samples.size:
             raise InputError(
@@ -159,81 +210,21 @@ class Whittle:
             )
         return np.ascontiguousarray(samples, complex).reshape(-1, *wanted[-2:])
 
-    def _pool(self, residual: ArrayLike) -> "PooledResidual":
+    def _pool(
+        self, residual: ArrayLike, law: UnresolvedLaw | None = None
+    ) -> PooledResidual | SeasonalResidual:
+        """With a `law`, the foreground has its sky."""
         samples = self._checked(residual)
-        responses = len(self._pooled_response)
-        sums = _outer_sums(samples, np.append(self._starts, len(self.frequency)), responses)
-        _finite(np.abs(sums).sum())
+        times = len(samples) if law else len(self._pooled_response)
+        edges = np.append(self._starts, len(self.frequency))
+        sums = outer_sums(samples, edges, times, np.sqrt(2 / self.segment) * self._to_aet)
+        _finite(abs(sums.sum()))
         bins = self._bins[self._starts]
-        return PooledResidual(
-            bins,
-            self._sizes * (len(samples) // responses),
-            2 / self.segment * self._to_aet @ sums @ self._to_aet.T,
-            self._pooled_noise,
-            self._pooled_response * self._strain_psd[bins, None, None],
-        )
-
-
-@dataclass(frozen=True)
-class PooledResidual:
-    """A residual's summed periodograms in A, E and T, over pools of samples that share one covariance.
-
-    Attributes:
-        bins, sizes: The bin of each pool, and its number of samples.
-        periodograms, response: (times, pools, 3, 3). The second is per unit S.
-        noise_parts: (2, pools, 3).
-    """
-
-    bins: Ints
-    sizes: Ints
-    periodograms: Any
-    noise_parts: Floats
-    response: Any
-
-    def modes(self, squares: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
-        """ln L = constant - Σ [n ln(1 + g s) + p / (1 + g s)] over a bin's modes, with s = S / S_n.
-
-        `squares` are those of the noise factors. Returns the constant, where each bin's modes start, and
-        their n, p and g as rows. A mode is an eigenvector of the response in whitened channels.
-        """
-        noise = np.tensordot(squares, self.noise_parts, 1)
-        whiten = 1 / np.sqrt(noise[:, :, None] * noise[:, None, :])
-        gains, vectors = np.linalg.eigh(self.response * whiten * noise_psd[self.bins, None, None])
-        powers = (vectors.conj() * ((self.periodograms * whiten) @ vectors)).sum(axis=-2).real
-        sizes = np.broadcast_to(self.sizes[:, None], gains.shape)
-        gains = gains.clip(_LEAST_GAIN)
-
-        cells = (np.log(gains / _LEAST_GAIN) / _GAIN_CELL).astype(np.int64)
-        keys, mode = np.unique((self.bins[:, None] << 16) + cells, return_inverse=True)
-        n, p, g = (np.bincount(mode.ravel(), each.ravel()) for each in (sizes, powers, sizes * gains))
-        starts = np.searchsorted(keys >> 16, np.arange(len(noise_psd) + 1))
-        return -float((sizes * np.log(noise)).sum()), starts, np.column_stack([n, p, g / n])
-
-
-@kernel
-def _outer_sums(samples: Any, edges: Ints, times: int) -> Any:
-    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1: for equation (W)
-    of docs/global_fit.md.
-    """
-    sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)
-    for segment in range(len(samples)):
-        for pool in range(len(edges) - 1):
-            aa = bb = cc = 0.0
-            ab = ac = bc = 0j
-            for i in range(edges[pool], edges[pool + 1]):
-                a = samples[segment, 0, i]
-                b = samples[segment, 1, i]
-                c = samples[segment, 2, i]
-                aa = aa + (a * np.conj(a)).real
-                bb = bb + (b * np.conj(b)).real
-                cc = cc + (c * np.conj(c)).real
-                ab = ab + a * np.conj(b)
-                ac = ac + a * np.conj(c)
-                bc = bc + b * np.conj(c)
-            entries = (aa + 0j, ab, ac, np.conj(ab), bb + 0j, bc, np.conj(ac), np.conj(bc), cc + 0j)
-            for k in range(9):
-                sums[segment % times, pool, k // 3, k % 3] += entries[k]
-    return sums
+        pools = bins, self._sizes * (len(samples) // times), sums, self._pooled_noise
+        response = self._pooled_response * self._strain_psd[bins, None, None]
+        if law:
+            return SeasonalResidual(*pools, np.diagonal(response[0], axis1=1, axis2=2), self._design, law)
+        return PooledResidual(*pools, response)
 
 
 def check_noise(noise: Noise) -> dict[str, float]:
@@ -267,6 +258,13 @@ def _checked_frequencies(values: ArrayLike, segment: float, problem: Problem) ->
             f"the TDI model ends where 2πfL/c is {tdi.HIGHEST_ARM_PHASE}, below {frequency[-1]:g} Hz"
         )
     return frequency
+
+
+def _checked_times(values: ArrayLike, segment: float) -> Floats:
+    times = finite_array(values, "times", "s").copy()
+    if times.ndim != 1 or not len(times) or (np.diff(times) < segment * (1 - 1e-4)).any():
+        raise InputError(f"times must list the segments' middles in seconds, at least {segment:g} s apart")
+    return times
 
 
 def _checked_response(values: ArrayLike, n_frequencies: int) -> Any:

@@ -1,15 +1,17 @@
-"""A global fit's catalogue, whole or in overlapping frequency windows, as one table of (A, f, ḟ)."""
+"""A global fit's catalogue, whole or in overlapping frequency windows, as one table of rows."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from gbflow.simulator.catalogues.opening import open_table
+from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.grid import Grid
-from gbflow.simulator.physics.measured import MEASURED, measure
+from gbflow.simulator.physics.measured import MEASURED, ORIENTED, measure, named
 from gbflow.simulator.physics.quantities import QUANTITIES
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, finite_array
+from gbflow.simulator.runtime.arrays import Binaries, Floats, finite_array
 from gbflow.simulator.runtime.errors import InputError
 
 from .resolved_catalogue import MAX_RESOLVED, read_whole
@@ -37,17 +39,20 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
     return edges
 
 
-def gather(catalogue: Any, windows: Floats | None, problem: Problem) -> Floats:
-    """The binaries inside the grid, each once: (n, 3), or (n, 2) without ḟ."""
+def gather(catalogue: Any, windows: Floats | None, problem: Problem, oriented: bool = False) -> Floats:
+    """The binaries inside the grid, each once: (n, 3), or (n, 2) without ḟ, or if `oriented` perhaps (n, 6)."""
     if windows is None or not isinstance(catalogue, list | tuple):
-        rows = _table(catalogue, "the catalogue", problem.convention)
+        rows = _table(catalogue, "the catalogue", problem.convention, oriented)
     elif len(catalogue) != len(windows):
         raise InputError(
             f"the catalogue must be one array, or a list of {len(windows)} tables for the windows"
         )
     else:
         rows = _once(
-            [_table(own, f"window {i}'s catalogue", problem.convention) for i, own in enumerate(catalogue)],
+            [
+                _table(own, f"window {i}'s catalogue", problem.convention, oriented)
+                for i, own in enumerate(catalogue)
+            ],
             windows,
         )
     return rows[problem.grid.locate(rows[:, 1]) >= 0]
@@ -84,23 +89,56 @@ def _seam(frequency: Floats, low: float, high: float) -> float:
     return float(points[widest] + points[widest + 1]) / 2
 
 
-def _named_columns(catalogue: Any, name: str, convention: str) -> Floats:
-    """Read as a file's are. With an orientation, the amplitude is the one whose mean strain is the same."""
-    reader = open_table(catalogue, name, (("frequency_derivative",),), convention)
-    columns = measure(read_whole(reader).columns)
-    return np.column_stack([columns[quantity] for quantity in MEASURED if quantity in columns])
+def _folded(columns: Binaries) -> Floats:
+    """With an orientation, the amplitude is the one whose mean strain is the same."""
+    measured = measure(columns)
+    return np.column_stack([measured[quantity] for quantity in MEASURED if quantity in measured])
 
 
-def _table(catalogue: Any, name: str, convention: str) -> Floats:
+def _named_columns(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats:
+    """Read as a file's are."""
+    wanted = (("frequency_derivative",), *[("mass_1", "mass_2"), ("chirp_mass",)] * oriented)
+    columns = read_whole(open_table(catalogue, name, wanted, convention)).columns
+    rows = _folded(columns)
+    if "inclination" in columns:
+        columns["cos_inclination"] = np.cos(columns["inclination"])
+    angles = [columns[quantity] for quantity in ORIENTED[3:] if quantity in columns]
+    if not (oriented and rows.shape[1] + len(angles) == len(ORIENTED) and np.isfinite(angles).all()):
+        if oriented and len(angles) > 1:
+            warnings.warn(
+                f"{name} lacks ḟ, the inclination or a position in some rows, so its angles only weigh its "
+                "amplitudes, and tell nothing of the Galaxy's shape",
+                stacklevel=5,
+            )
+        return rows
+    rows = np.column_stack([rows, *angles])
+    rows[:, 0] *= sky.strain(columns) / sky.strain(named(rows))
+    return rows
+
+
+def _with_orientation(rows: Floats, name: str, convention: str, oriented: bool) -> Floats:
+    for values, label, most in ((rows[:, 3], "cos ι", 1), (rows[:, 5], "ecliptic latitude", np.pi / 2)):
+        if len(bad := np.flatnonzero(np.abs(values) > most)):
+            raise InputError(
+                f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not within ±{most:.4g}; "
+                f"the columns must be {', '.join(ORIENTED)}"
+            )
+    rows = rows.copy()
+    rows[:, 4] %= 2 * np.pi
+    return rows if oriented else _folded(named(rows if convention == "physical" else rows[:, :4]))
+
+
+def _table(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats:
     if hasattr(catalogue, "keys") or getattr(getattr(catalogue, "dtype", None), "names", None):
-        rows = _named_columns(catalogue, name, convention)
+        rows = _named_columns(catalogue, name, convention, oriented)
     else:
         rows = finite_array(catalogue, name)
         rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
-    if rows.ndim != 2 or rows.shape[1] not in (2, 3) or len(rows) > MAX_RESOLVED:
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3, len(ORIENTED)) or len(rows) > MAX_RESOLVED:
         raise InputError(
-            f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, "
-            f"and at most {MAX_RESOLVED:,} rows; its shape is {rows.shape}"
+            f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, which cos ι "
+            f"and the ecliptic longitude and latitude may follow, and at most {MAX_RESOLVED:,} rows; "
+            f"its shape is {rows.shape}"
         )
     limits = ("amplitude", QUANTITIES["amplitude"].allowed[1]), ("frequency (Hz)", _HIGHEST_FREQUENCY)
     for values, (label, most) in zip(rows.T, limits, strict=False):
@@ -108,4 +146,4 @@ def _table(catalogue: Any, name: str, convention: str) -> Floats:
             raise InputError(
                 f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not in (0, {most:g}]"
             )
-    return rows
+    return _with_orientation(rows, name, convention, oriented) if rows.shape[1] > 3 else rows

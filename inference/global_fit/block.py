@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
 from gbflow.simulator.physics.measured import padded
+from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Params, Points, select
 from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_names, check_type
@@ -27,21 +29,27 @@ from ..data.spectrum import checked_spectrum, warn_of_convention
 from ..data.whittle import Noise, Whittle, check_noise
 from ..data.windows import check_windows, gather
 from ..mcmc.eryn_bridge import IMPOSSIBLE
-from ..mcmc.newton import find_peak
+from ..mcmc.newton import find_peak, polish
 from ..terms.emulated import EmulatedTerm, Spectrum
-from .state import BlockState
+from ..terms.protocol import Term
+from .density_term import DensityTerm, Selection
+from .state import BlockState, Context
 from .tuning import Tuning
 
 _STARTS = 3
 
 
-def _search(log_likelihood: Callable[[Floats], Floats], size: int, rng: np.random.Generator) -> Tuning:
+def _search(term: Term, points: Callable[[Floats], Points], size: int, rng: np.random.Generator) -> Tuning:
     """Start at the posterior's peak, with its curvature."""
     if not size:
         return Tuning(np.empty(0), np.empty(0), np.empty((0, 0)))
-    best = find_peak(
-        lambda x: (x**2).sum(axis=1) / 2 - np.fmax(log_likelihood(x), IMPOSSIBLE), size, _STARTS, rng
-    )
+
+    def cost(term: Term, positions: Floats) -> Floats:
+        return (positions**2).sum(axis=1) / 2 - np.fmax(term(points(positions)), IMPOSSIBLE)
+
+    rough = term.rough()
+    best = find_peak(partial(cost, rough), size, 1 if term.is_costly else _STARTS, rng)
+    best = best if rough is term else polish(partial(cost, term), best)
     return Tuning(best.position, best.position, best.axes @ best.axes.T)
 
 
@@ -55,8 +63,9 @@ class PopulationBlock:
         whittle: The likelihood of the residuals, if any will be given.
         problem: The free parameters and their priors. The default is the emulator's.
         windows: The lower and upper frequency of each window, if the catalogue comes in windows.
-        resolved_term: "flow" uses each binary's parameters, and "none" only counts them. A loop that takes
-            its binaries' prior from the block needs "flow".
+        resolved_term: "flow" is the emulator's law of each binary's signal. "conditional" is the population's
+            own, which also takes a soft threshold, the inclination and the sky. "none" only counts the binaries,
+            and gives no prior for them. The default is "flow" if the emulator has one, and else "conditional".
         seed: Of the block's own random numbers.
 
     Attributes:
@@ -70,7 +79,7 @@ class PopulationBlock:
         *,
         problem: Problem | None = None,
         windows: ArrayLike | None = None,
-        resolved_term: str = "flow",
+        resolved_term: str | None = None,
         seed: int = 0,
     ) -> None:
         emulator = as_emulator(emulator)
@@ -82,7 +91,9 @@ class PopulationBlock:
                 raise InputError(
                     f"the Whittle likelihood and the block disagree on {part}: {theirs} against {ours}"
                 )
-        check_names([resolved_term], ("flow", "none"), "resolved term")
+        is_plain = emulator._binaries is None and problem.population.has_density
+        resolved_term = resolved_term or ("conditional" if is_plain else "flow")
+        check_names([resolved_term], ("flow", "conditional", "none"), "resolved term")
         if resolved_term == "flow" and emulator._require_binaries().errors:
             raise InputError(
                 "the block is a prior on true values, but the emulator's flow has learned measured ones"
@@ -93,6 +104,8 @@ class PopulationBlock:
         self._whittle = whittle
         self._resolved_term = resolved_term
         self._windows = None if windows is None else check_windows(windows, problem.grid)
+        self._selection = Selection(problem) if resolved_term == "conditional" else None
+        self._law = UnresolvedLaw(problem) if whittle and whittle.times is not None else None
         self._rng = np.random.default_rng(check_count(seed, "seed", 0))
         self._walker: Tuning | None = None
         self._moving: list[str] = []
@@ -113,9 +126,9 @@ class PopulationBlock:
         """Take `steps` Metropolis steps, draw the foreground, and return the new state.
 
         Args:
-            catalogue: Amplitude, frequency and perhaps its derivative: an array, or columns as in a file,
-                where an inclination counts too, and in the physical convention a sky position. With windows,
-                it may be a list of one per window. Rows outside the grid are left out.
+            catalogue: Amplitude, frequency and perhaps its derivative, which cos ι and the ecliptic longitude
+                and latitude may follow: an array, or columns as in a file. With windows, it may be a list of
+                one per window. Rows outside the grid are left out.
             residual: The data less the catalogue, as `Whittle` describes it.
             noise: Noise factors that another block samples. Free ones left out are sampled here.
             spectrum: In place of a residual, a total PSD per bin and the error of its log10.
@@ -146,7 +159,7 @@ class PopulationBlock:
                 self.problem.complete({**most_sensitive_point(self.problem), **held})
             ):
                 raise InputError(f"the catalogue is impossible{reason}")
-            walker = _search(lambda positions: term(points(positions)), len(moving), rng)
+            walker = _search(term, points, len(moving), rng)
             current, foreground = evaluate(walker.position)
             for misfit in term.misfits(points(walker.position)):
                 warnings.warn(misfit, stacklevel=2)
@@ -254,7 +267,8 @@ class PopulationBlock:
 
     def _set_state(self, point: Points, foreground: Floats, rows: Floats) -> BlockState:
         parameters = {name: float(value) for name, value in point.items()}
-        context = self._emulator, self._whittle, self._windows, self._resolved_term
+        shared = self._whittle, self._windows, self._resolved_term, self._selection, self._law
+        context = Context(self.problem, self._emulator, *shared)
         self.state = BlockState(parameters, foreground, rows, context)
         return self.state
 
@@ -267,14 +281,19 @@ class PopulationBlock:
         return noise
 
     def _term(self, catalogue: Any, residual: ArrayLike | None, spectrum: Any) -> tuple[Floats, EmulatedTerm]:
-        rows = gather(catalogue, self._windows, self.problem)
+        product = self._selection and self._selection.product
+        rows = gather(
+            catalogue, self._windows, self.problem, bool(product and product.has_sky and product.inclined)
+        )
         if residual is not None and (spectrum is not None or self._whittle is None):
             raise InputError("a residual needs a block with a Whittle likelihood, and no spectrum beside it")
         data = (
-            self._whittle._pool(residual)
+            self._whittle._pool(residual, self._law)
             if self._whittle and residual is not None
             else self._spectrum(spectrum)
         )
+        if self._selection:
+            return rows, DensityTerm(self.problem, self._emulator, rows, data, self._selection)
         return rows, EmulatedTerm(
             self.problem, self._emulator, padded(rows), self._resolved_term == "flow", data
         )

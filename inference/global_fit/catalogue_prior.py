@@ -22,22 +22,17 @@ _NEIGHBOURS = np.arange(-4, 5)
 
 
 class BinPriors:
-    """Every bin's laws at one point and one foreground."""
+    """Every bin's laws at one point and one foreground. A subclass adds that of a binary."""
+
+    has_chirps = True
 
     def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
-        problem = emulator.problem
-        noise = emulator.problem.noise_psd(point)
         self.emulator = emulator
-        self.grid = problem.grid
+        self.grid = emulator.problem.grid
         self._parameters = as_tensor(point)
-        self._coordinates = Coordinates(problem)
-        self._y = torch.from_numpy(log_foreground(foreground, noise))
-        self._cuts = self._coordinates.cut(
-            problem.pass_ratio(point) * (noise + foreground), np.arange(len(noise))
-        )
+        self._y = torch.from_numpy(log_foreground(foreground, emulator.problem.noise_psd(point)))
         with torch.no_grad():
             self._coefficients = emulator._network(self._parameters).double()
-        self._known: dict[int, Floats] = {}
 
     def log_joint(self, bins: Ints, counts: Ints) -> Floats:
         """ln q(N, S) at each bin's S, which is ln q(N | S) up to a constant."""
@@ -58,6 +53,38 @@ class BinPriors:
             if is_past or first >= MAX_COUNT:
                 return special.softmax(table, axis=1)
 
+    def log_counts(self, bins: Ints, counts: Ints) -> Floats:
+        """`log_joint`, for `counts` of (owners, bins)."""
+        return self.log_joint(bins[None], counts)
+
+    def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
+        """ln r of each row, per unit of each column, in a bin that holds this many."""
+        raise NotImplementedError
+
+    def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator, width: int) -> Floats:
+        """One row in each of `bins`, with at least `width` columns."""
+        raise NotImplementedError
+
+    def log_proposal(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
+        """ln of the density of `draw`."""
+        return self.log_density(binaries, bins, counts)
+
+
+class FlowPriors(BinPriors):
+    """With the emulator's flow of resolved binaries."""
+
+    def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
+        super().__init__(emulator, point, foreground)
+        problem = emulator.problem
+        self.has_chirps = emulator._require_binaries().chirps
+        self._coordinates = Coordinates(problem)
+        least_psd = problem.pass_ratio(point) * (problem.noise_psd(point) + foreground)
+        self._cuts = self._coordinates.cut(least_psd, np.arange(len(foreground)))
+        self._known: dict[int, Floats] = {}
+
+    def log_counts(self, bins: Ints, counts: Ints) -> Floats:
+        return self.cells(bins, counts)[..., 0]
+
     def cells(self, bins: Ints, counts: Ints) -> Floats:
         """Per bin and count: `log_joint`, the flow's normalisation, and then its coefficients.
 
@@ -77,7 +104,6 @@ class BinPriors:
         return np.array([self._known[key] for key in keys.tolist()])[which.reshape(np.shape(counts))]
 
     def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
-        """ln r in (A, f) or (A, f, ḟ) of each row, in a bin that holds this many."""
         if not len(binaries):
             return np.empty(0)
         rows = padded(binaries)
@@ -90,8 +116,7 @@ class BinPriors:
         log_prob = log_prob[:, 0].numpy() - cells[:, 1] + self._coordinates.log_jacobian(rows)
         return np.where(above_cut > -1e-12, log_prob, -np.inf)
 
-    def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator) -> Floats:
-        """One (A, f, ḟ) in each of `bins`."""
+    def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator, width: int) -> Floats:
         return self._coordinates.inverse(
             _law(self.cells(bins, counts), counts).draw(self._cuts[bins], rng), bins
         )
@@ -102,7 +127,7 @@ def _law(cells: Floats, counts: Ints) -> BinaryLaw:
 
 
 class WindowPrior:
-    """The law of the binaries in one window, given the rest of `catalogue`, (n, 2 or 3).
+    """The law of the binaries in one window, given the rest of `catalogue`, (n, 2, 3 or 6).
 
     The flow depends on a bin's count. So where the window holds part of a bin, the binaries of the other part
     are counted, and their densities change with every birth.
@@ -111,7 +136,7 @@ class WindowPrior:
     def __init__(self, laws: BinPriors, catalogue: Floats, low: float, high: float) -> None:
         grid = laws.grid
         self.width = catalogue.shape[1]
-        if not laws.emulator._require_binaries().chirps and self.width == 3:
+        if not laws.has_chirps and self.width == 3:
             raise InputError("the emulator's population has no frequency derivatives; leave that column out")
         self._laws = laws
         self._low = max(low, grid.edges[0])
@@ -152,7 +177,7 @@ class WindowPrior:
         counts = np.bincount(cells, minlength=n_owners * n_bins)
         each = self._laws.log_density(binaries, bins, counts[cells])
         counts = counts.reshape(n_owners, n_bins)
-        of_counts = (self._laws.cells(self._bins, counts)[..., 0] + special.gammaln(counts + 1)).sum(axis=1)
+        of_counts = (self._laws.log_counts(self._bins, counts) + special.gammaln(counts + 1)).sum(axis=1)
         total = of_counts + np.bincount(owners, each, n_owners) - special.gammaln(lengths + 1)
         return np.where(strays > 0, -math.inf, total)
 
@@ -177,12 +202,12 @@ class WindowPrior:
 
     @one_thread()
     def draw_births(self, size: int, rng: np.random.Generator) -> Floats:
-        """From the flow at the usual count. Frequencies are even within a bin's part."""
+        """From each bin's law at the usual count. Frequencies are even within a bin's part."""
         probabilities, low, width = self._birth
         chosen = rng.choice(len(probabilities), size, p=probabilities)
         frequency = low[chosen] + width[chosen] * rng.uniform(1e-9, 1 - 1e-9, size)
-        rows = self._laws.draw(self._bins[chosen], self._usual[self._bins[chosen]], rng)
-        rows[:, 2] *= (frequency / rows[:, 1]) ** (11 / 3)
+        rows = self._laws.draw(self._bins[chosen], self._usual[self._bins[chosen]], rng, self.width)
+        rows[:, 2:3] *= (frequency / rows[:, 1])[:, None] ** (11 / 3)
         rows[:, 1] = frequency
         return rows[:, : self.width]
 
@@ -196,10 +221,11 @@ class WindowPrior:
         # At a bin's centre the flow's frequency has the density 1 / Δf, whatever its slope.
         centred = binaries[held]
         stretch = (grid.centres[bins] / binaries[held, 1]) ** (11 / 3)
-        centred[:, 1], centred[:, 2:] = grid.centres[bins], centred[:, 2:] * stretch[:, None]
+        centred[:, 1] = grid.centres[bins]
+        centred[:, 2:3] *= stretch[:, None]
         result[held] = (
-            self._laws.log_density(centred, bins, self._usual[bins])
+            self._laws.log_proposal(centred, bins, self._usual[bins])
             + np.log(probabilities * grid.bin_width / width)[bins - self._bins[0]]
-            + (self.width - 2) * np.log(stretch)
+            + (self.width > 2) * np.log(stretch)
         )
         return result

@@ -1,19 +1,42 @@
 """What the population block hands back to a global fit."""
 
 import math
+import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.runtime.arrays import Floats, Ints
+from gbflow.emulator.threads import one_thread
+from gbflow.simulator.populations.foreground_sky import ForegroundSky, sky_at
+from gbflow.simulator.populations.unresolved import UnresolvedLaw
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_count
 
 from ..data.whittle import Whittle
-from .catalogue_prior import BinPriors, WindowPrior
+from .catalogue_prior import BinPriors, FlowPriors, WindowPrior
+from .density_prior import DensityPriors
+from .density_term import Selection
 from .eryn_priors import leaf_laws
+
+LEAST_DETECTABLE = 5.0
+"""The SNR from which a fit picks a binary out of the noise. None so loud may be left to the foreground."""
+
+
+class Context(NamedTuple):
+    """What a block's states share. `selection` is for the conditional term, and `law` for a sky."""
+
+    problem: Problem
+    emulator: Emulator
+    whittle: Whittle | None
+    windows: Floats | None
+    resolved_term: str
+    selection: Selection | None
+    law: UnresolvedLaw | None
 
 
 class BlockState:
@@ -24,7 +47,8 @@ class BlockState:
     Attributes:
         parameters: Every parameter by name, the fixed ones too.
         foreground: S in 1/Hz, (bins,).
-        catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s.
+        catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s,
+            which cos ι and the ecliptic longitude and latitude may follow.
     """
 
     def __init__(
@@ -32,12 +56,13 @@ class BlockState:
         parameters: dict[str, float],
         foreground: Floats,
         catalogue: Floats,
-        context: tuple[Emulator, Whittle | None, Floats | None, str],
+        context: Context,
     ) -> None:
         self.parameters = parameters
         self.foreground = foreground
         self.catalogue = catalogue
-        self._emulator, self._whittle, self._windows, self._resolved_term = context
+        self._context = context
+        self._grid = context.problem.grid
 
     @property
     def noise(self) -> dict[str, float]:
@@ -47,21 +72,42 @@ class BlockState:
     @property
     def n_resolved(self) -> Ints:
         """The catalogue's count in each bin."""
-        grid = self._emulator.problem.grid
-        return np.bincount(grid.locate(self.catalogue[:, 1]), minlength=grid.n_bins)
+        return np.bincount(self._grid.locate(self.catalogue[:, 1]), minlength=self._grid.n_bins)
+
+    @cached_property
+    def sky(self) -> ForegroundSky | None:
+        """The foreground's at these parameters, if the Whittle likelihood has `times`."""
+        return self._context.law and sky_at(self._context.law, self._point, None)
 
     @cached_property
     def covariance(self) -> Any:
         """C_n + C_GW, as `Whittle.covariance` gives it."""
-        if self._whittle is None:
+        if self._context.whittle is None:
             raise InputError("the covariance needs the block to have a Whittle likelihood")
-        return self._whittle.covariance(self.foreground, self.noise)
+        return self._context.whittle.covariance(self.foreground, self.noise, self.sky)
 
     @cached_property
     def count_prior(self) -> Floats:
         """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts)."""
         present = self.n_resolved
         return self._laws.count_table(np.arange(len(present)), 2 * present.max())
+
+    @one_thread()
+    def log_binary_prior(self, binaries: ArrayLike) -> Floats:
+        """ln of each binary's density within its bin, per unit of each of the catalogue's columns.
+
+        With `count_prior`, it is the whole prior, for a sampler of your own. A flow's is at the present counts.
+        """
+        self._require_prior()
+        rows = finite_array(binaries, "binaries")
+        if rows.shape[1:] != self.catalogue.shape[1:]:
+            raise InputError(f"binaries must have the catalogue's {self.catalogue.shape[1]} columns")
+        bins = self._grid.locate(rows[:, 1])
+        is_inside = (bins >= 0) & (rows[:, 0] > 0)
+        logs = np.full(len(rows), -math.inf)
+        bins = bins[is_inside]
+        logs[is_inside] = self._laws.log_density(rows[is_inside], bins, self.n_resolved[bins].clip(1))
+        return logs
 
     def for_eryn(
         self, branch: str, window: int | None = None, others: Any = None
@@ -75,16 +121,35 @@ class BlockState:
             window: The index of the window that the sampler covers. The default is the whole grid.
             others: An Eryn `ProbDistContainer` for the leaf's further parameters, numbered from 0.
         """
-        if self._resolved_term != "flow":
-            raise InputError("the binaries' prior needs a block with the resolved term 'flow'")
-        if window is not None and self._windows is None:
+        self._require_prior()
+        windows = self._context.windows
+        if window is not None and windows is None:
             raise InputError("the block has no windows to choose from")
         low, high = 0.0, math.inf
-        if window is not None and self._windows is not None:
-            low, high = self._windows[check_count(window, "window", 0, len(self._windows) - 1)]
+        if window is not None and windows is not None:
+            low, high = windows[check_count(window, "window", 0, len(windows) - 1)]
         return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
+
+    def _require_prior(self) -> None:
+        if self._context.resolved_term == "none":
+            raise InputError(
+                "the binaries' prior needs a block with the resolved term 'flow' or 'conditional'"
+            )
+        problem = self._context.problem
+        if problem.limits("snr_threshold")[0] > LEAST_DETECTABLE:
+            warnings.warn(
+                f"snr_threshold is above {LEAST_DETECTABLE:g}, so the foreground holds binaries that a fit detects; "
+                "under this prior they are counted as resolved, and the count comes out high",
+                stacklevel=1,  # from one place, so that it shows once
+            )
+
+    @property
+    def _point(self) -> Points:
+        return {name: np.array(value) for name, value in self.parameters.items()}
 
     @cached_property
     def _laws(self) -> BinPriors:
-        point = {name: np.array(value) for name, value in self.parameters.items()}
-        return BinPriors(self._emulator, point, self.foreground)
+        problem, emulator, *_, resolved_term, selection, _ = self._context
+        if selection:
+            return DensityPriors(emulator, self._point, self.foreground, problem, selection)
+        return (FlowPriors if resolved_term == "flow" else BinPriors)(emulator, self._point, self.foreground)

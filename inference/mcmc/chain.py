@@ -16,6 +16,7 @@ from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.split.draws import Draws
 
 from ..data.observation import Observation
+from ..data.residuals.residual import Residual
 from ..data.spectrum import convention_doubt
 from .emulator_check import shifted_parameters
 from .eryn_bridge import IMPOSSIBLE
@@ -213,6 +214,8 @@ class Chain:
             storage.write_arrays(file, "sampler", self._sampler_state)
             if data.names is not None:
                 storage.write_arrays(file, "names", {"utf8": np.strings.encode(data.names, "utf-8")})
+            if data.residual:
+                storage.write_arrays(file, "residual", data.residual.arrays())
             if self.binaries:
                 storage.write_arrays(file, "binaries", self.binaries)
             if (draws := self.predicted) is not None:
@@ -230,8 +233,15 @@ class Chain:
             groups = {name: storage.read_arrays(file, name) for name in file}
             predicted = groups.get("predicted", {})
             names = np.strings.decode(groups["names"]["utf8"], "utf-8") if "names" in groups else None
+            residual = Residual.of_arrays(groups["residual"]) if "residual" in groups else None
             return cls(
-                Observation(header.problem, **groups["spectrum"], resolved=groups["resolved"], names=names),
+                Observation(
+                    header.problem,
+                    **groups["spectrum"],
+                    resolved=groups["resolved"],
+                    names=names,
+                    residual=residual,
+                ),
                 **groups["chain"],
                 metadata=header.metadata,
                 predicted=Draws(predicted["n_resolved"], predicted["foreground"]) if predicted else None,

@@ -17,7 +17,7 @@ from gbflow.simulator.runtime.arrays import Floats
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.runtime.progress import progress_bar
 
-from ..data.observation import observe
+from ..data.observing import observe
 from ..data.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE
 from ..likelihood import Likelihood, emulator_for
 from ..mcmc.chain import MAX_RHAT

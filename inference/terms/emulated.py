@@ -1,6 +1,7 @@
 """The emulator's likelihood of a catalogue and any data, with each bin's foreground integrated out."""
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
 from gbflow.simulator.split.draws import Draws, flatten
 
-from ..data.whittle import PooledResidual
+from ..data.residuals.pooled_modes import PooledResidual
+from ..data.residuals.seasonal_modes import SeasonalResidual
 from .binary_flow import BinaryTerm
 from .emulated_kernel import integrate
 from .evidence import EXTRA, HIGHEST_LEVEL
@@ -23,6 +25,7 @@ Spectrum = tuple[Floats, Floats]
 """A total PSD per bin, and the error of its log10."""
 BLOCK_CELLS = 1 << 11
 """Points times bins in one pass of the network, so that its layers stay in the processor's cache."""
+ROUGH_DEX = 0.1
 _NONE = np.empty((0, 3))
 _NO_EXTRA = np.empty(0, EXTRA)
 _NO_GRADIENT = np.empty((0, 0), np.float32)
@@ -44,7 +47,7 @@ class EmulatedTerm(Term):
         emulator: Emulator,
         rows: Floats,
         flow: bool,
-        data: Spectrum | PooledResidual | None,
+        data: Spectrum | PooledResidual | SeasonalResidual | None,
     ) -> None:
         self._problem = problem
         self._network = emulator._network
@@ -53,8 +56,8 @@ class EmulatedTerm(Term):
         self._bins = torch.arange(len(self._counts))
         network = emulator._require_binaries() if flow else None
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
-        self._residual = data if isinstance(data, PooledResidual) else None
-        self._last_modes: tuple[list[float], tuple[float, Ints, Floats]] | None = None
+        self._residual = None if isinstance(data, tuple) else data
+        self._is_pointwise = bool(self._binaries or self._residual)
 
         self._psd = np.ones_like(self._counts)
         self._precision = np.zeros_like(self._counts)
@@ -70,9 +73,17 @@ class EmulatedTerm(Term):
         term._counts = counts.astype(float)
         return term
 
+    def rough(self) -> Term:
+        """A precise spectrum makes the posterior's bent valley too narrow for a search to follow from afar."""
+        if self._precision.max() <= (most := (math.log(10) * ROUGH_DEX) ** -2):
+            return self
+        twin = copy(self)
+        twin._precision = self._precision.clip(max=most)
+        return twin
+
     @torch.inference_mode()
     def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
-        if self._binaries or self._residual:
+        if self._is_pointwise:
             return np.array([self.evaluate(select(points, i))[0] for i in range(len(points["n_binaries"]))])
         parameters = as_tensor(points)
         term = np.full(len(parameters), self._constant)
@@ -86,7 +97,7 @@ class EmulatedTerm(Term):
     @torch.enable_grad()
     def gradient(self, points: Points) -> Floats:
         """The kernel gives it by the network's outputs and by the noise. Autograd does the rest."""
-        if self._binaries or self._residual:
+        if self._is_pointwise:
             return super().gradient(points)
         parameters = as_tensor(points).requires_grad_()
         gradient = np.zeros(parameters.shape)
@@ -126,18 +137,33 @@ class EmulatedTerm(Term):
 
     def why_impossible(self, point: Points) -> str:
         """Empty unless a binary is too faint to be resolved at this point, even with no foreground."""
+        bins, room = self._room(point)
+        if room.min(initial=0) >= 0:
+            return ""
+        threshold = point["snr_threshold"]
+        return (
+            f": near {self._problem.grid.centres[bins[room.argmin()]]:g} Hz, a binary's SNR in instrument noise "
+            f"is {threshold * math.exp(room.min() / 2):.3g}, below snr_threshold = {threshold:g}"
+        )
+
+    def _room(self, point: Points) -> tuple[Ints, Floats]:
+        """The bins whose binaries limit the foreground, and their highest ln(1 + S / S_n)."""
+        if not self._binaries:
+            return np.empty(0, int), np.empty(0)
+        least_psd = self._problem.pass_ratio(point) * self._problem.noise_psd(point)
+        return self._binaries.filled, self._binaries.ceilings(least_psd)
+
+    def _add_binaries(self, point: Points, noise: Floats, extra: Any) -> float:
+        """Fill in each bin's ceiling and table. Returns the part that does not depend on the foreground."""
+        filled, ceilings = self._room(point)
+        if ceilings.min(initial=0) < 0:
+            return -math.inf
         if self._binaries:
-            ceilings = self._binaries.ceilings(
-                self._problem.pass_ratio(point) * self._problem.noise_psd(point)
+            extra["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
+            extra["gaps"][filled], extra["table"][filled] = self._binaries.tabulate(
+                as_tensor(point), ceilings
             )
-            if ceilings.min() < 0:
-                centre = self._problem.grid.centres[self._binaries.filled]
-                threshold = point["snr_threshold"]
-                return (
-                    f": near {centre[ceilings.argmin()]:g} Hz, a binary's SNR in instrument noise is "
-                    f"{threshold * math.exp(ceilings.min() / 2):.3g}, below snr_threshold = {threshold:g}"
-                )
-        return ""
+        return 0.0
 
     @torch.inference_mode()
     def misfits(self, point: Points) -> list[str]:
@@ -150,7 +176,7 @@ class EmulatedTerm(Term):
         if self._residual:
             noise = self._problem.noise_psd(point)
             middle = np.full((len(noise), 3), 0.5)
-            _, starts, modes = self._modes(self._residual, point, noise)
+            _, starts, modes = self._residual.modes(point, noise)
             shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
             power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
@@ -167,17 +193,13 @@ class EmulatedTerm(Term):
         noise = self._problem.noise_psd(point)
         extra = np.zeros(len(noise), EXTRA)
         extra["ceiling"] = HIGHEST_LEVEL
-        constant = self._constant
+        constant = self._constant + self._add_binaries(point, noise, extra)
+        if constant == -math.inf:
+            return constant, np.zeros_like(noise)
         modes = _NONE
-        if self._binaries:
-            filled = self._binaries.filled
-            ceilings = self._binaries.ceilings(self._problem.pass_ratio(point) * noise)
-            if ceilings.min() < 0:
-                return -math.inf, np.zeros_like(noise)
-            extra["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
-            extra["gaps"][filled], extra["table"][filled] = self._binaries.tabulate(parameters, ceilings)
         if self._residual:
-            constant, starts, modes = self._modes(self._residual, point, noise)
+            of_noise, starts, modes = self._residual.modes(point, noise)
+            constant += of_noise
             extra["first_mode"] = starts[:-1]
             extra["last_mode"] = starts[1:]
         coefficients = self._network(parameters)
@@ -185,10 +207,3 @@ class EmulatedTerm(Term):
             coefficients, flatten(point), slice(None), _NO_GRADIENT, extra, modes, uniforms
         )
         return constant + terms.sum(), shares[0] * noise
-
-    def _modes(self, residual: PooledResidual, point: Points, noise: Floats) -> tuple[float, Ints, Floats]:
-        """They change only with the noise, which is often held."""
-        factors = [float(point[name]) for name in NOISE_FACTORS]
-        if not self._last_modes or self._last_modes[0] != factors:
-            self._last_modes = factors, residual.modes(np.square(factors), noise)
-        return self._last_modes[1]

@@ -1,5 +1,7 @@
 """What a likelihood asks of each of its terms."""
 
+from collections.abc import Callable
+
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.split.draws import Draws
@@ -39,3 +41,13 @@ class Term:
     def why_impossible(self, point: Points) -> str:
         """The end of a sentence, if the data cannot happen at this point for a reason that it can name."""
         return ""
+
+
+class Plain(Term):
+    """A function of the points as a term."""
+
+    def __init__(self, function: Callable[[Points], Floats]) -> None:
+        self._function = function
+
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        return self._function(points)

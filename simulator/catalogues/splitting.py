@@ -156,10 +156,14 @@ def threshold_catalogue(
         point["snr_threshold"] if snr_threshold is None else snr_threshold, "snr_threshold", "", problem
     )
     wanted = (SKY,) * (both_conventions or waveforms) + WAVEFORM_QUANTITIES * waveforms
-    readers = open_catalogues(catalogues, options or CatalogueOptions(), wanted, convention=problem.convention)
+    readers = open_catalogues(
+        catalogues, options or CatalogueOptions(), wanted, convention=problem.convention
+    )
     scatter = float(point["snr_scatter"])
     seed = check_count(seed, "seed", 0)
-    detections = {name: Problem(grid=grid, detector=problem.detector, convention=name) for name in CONVENTIONS}
+    detections = {
+        name: Problem(grid=grid, detector=problem.detector, convention=name) for name in CONVENTIONS
+    }
     splits = {
         name: RunningSplit(detections[name], noise, snr, scatter, np.random.default_rng(seed))
         for name in (CONVENTIONS if both_conventions else [problem.convention])

@@ -10,6 +10,13 @@ from .grid import Grid
 
 MEASURED = "amplitude", "frequency", "frequency_derivative"
 """The last is optional. An amplitude A stands for the strain h² = 16 A² / 5."""
+ORIENTED = *MEASURED, "cos_inclination", *sky.SKY
+"""With these, A is the true amplitude."""
+
+
+def named(rows: Floats) -> Binaries:
+    """The columns of rows that hold the first few of `ORIENTED`."""
+    return dict(zip(ORIENTED, rows.T, strict=False))
 
 
 def measure(binaries: Binaries) -> Binaries:
@@ -45,7 +52,7 @@ def as_rows(columns: Binaries) -> Floats:
 
 def padded(rows: Floats) -> Floats:
     """Likewise from rows that may lack the last column."""
-    return as_rows(dict(zip(MEASURED, rows.T, strict=False)))
+    return as_rows(named(rows))
 
 
 def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:

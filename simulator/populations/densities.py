@@ -113,7 +113,10 @@ def _two_point_rules(values: Floats, pools: Ints) -> tuple[Floats, Floats]:
 
 
 class CatalogueDensity:
-    """Of whatever `binaries` holds: the population's own columns, (f, h, ḟ) or (f, h)."""
+    """Of whatever `binaries` holds: the population's own columns, (f, h, ḟ) or (f, h).
+
+    With ḟ it may also hold an amplitude and its orientation, and is then per unit of cos ι and both angles too.
+    """
 
     def __init__(self, product: "Product", binaries: Binaries) -> None:
         self._product = product
@@ -141,6 +144,10 @@ class CatalogueDensity:
             self._chirp = 2 * np.log(np.maximum(masses, 1e-30))
             self._distance = np.exp((self._chirp - self._power) / 2)
             limits = [(self._chirp, self._chirps[0] - CELL, self._chirps[-1] + 1.5 * CELL)]
+            if product.has_sky and {"amplitude", "cos_inclination", *sky.SKY} <= binaries.keys():
+                self._own = self._of_oriented
+                self._distance *= sky.strain(binaries) / waveform.strain({"amplitude": binaries["amplitude"]})
+                limits.append((self._distance, *product.space.bounds["distance"]))
         else:
             self._own = self._of_signals
             limits = []
@@ -193,9 +200,16 @@ class CatalogueDensity:
         places = select(shells.places(distance, shells.direction(self._binaries)), None)
         return places, np.log(distance**2 * np.abs(np.cos(self._binaries[sky.SKY[1]])))
 
-    def _of_chirps(self, factors: "_Factors", summed: bool) -> Floats:
+    def _of_chirp_masses(self, factors: "_Factors", summed: bool) -> Floats:
         shapes, log_rates = factors.of_sources
-        logs = self._rates(log_rates, summed) + self._chirp_cells(_softened(_log_per_unit(shapes)), summed)
+        return self._rates(log_rates, summed) + self._chirp_cells(_softened(_log_per_unit(shapes)), summed)
+
+    def _of_oriented(self, factors: "_Factors", summed: bool) -> Floats:
+        logs = self._of_chirp_masses(factors, summed) + self._of_places(factors, summed)
+        return logs + (0 if summed else np.log(self._distance / 4))
+
+    def _of_chirps(self, factors: "_Factors", summed: bool) -> Floats:
+        logs = self._of_chirp_masses(factors, summed)
         if self._product.inclined:
             return logs + self._gain_cells(_log_per_unit(factors.gains), summed)
         return logs + self._of_distances(factors, summed) + (0 if summed else np.log(self._distance / 2))

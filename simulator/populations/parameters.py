@@ -1,9 +1,10 @@
 """A population's parameters, and how a user declares them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from ..runtime.arrays import Points
 from ..runtime.errors import InputError, check_mapping, check_number
 from .priors import Prior
 
+T = TypeVar("T")
 N_PROBES = 7
+_REMEMBERED = 16
 _PRIOR_KEYS = "law", "low", "high", "shape", "scale"
 
 
@@ -116,6 +119,21 @@ def distinct(points: Points, parameters: Iterable[Parameter]) -> tuple[Points, A
     firsts = np.array([seen.setdefault(row, i) for i, row in enumerate(rows)])
     kept = np.array(list(seen.values()))
     return {name: values[kept] for name, values in points.items()}, np.searchsorted(kept, firsts)
+
+
+def remembered(method: Callable[[Any, Points], T]) -> Callable[[Any, Points], T]:
+    """Keep a method's results for its last few points, to which a Metropolis chain keeps coming back."""
+
+    @wraps(method)
+    def recall(self: Any, point: Points) -> T:
+        known = vars(self).setdefault(f"_known_{method.__name__}", {})
+        key = tuple(value.item() for value in point.values())
+        known[key] = known.pop(key) if key in known else method(self, point)
+        if len(known) > _REMEMBERED:
+            del known[next(iter(known))]
+        return known[key]
+
+    return recall
 
 
 def as_point(params: Mapping[str, float]) -> Points:

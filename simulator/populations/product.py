@@ -98,9 +98,12 @@ class Product(Population):
         return tuple(p for p in self.parameters if (p in self.space.parameters) == (factor == "space"))
 
     def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
-        binaries = self.sources.draw(params, n, rng)
-        n = len(next(iter(binaries.values())))
-        binaries |= self.space.draw(params, n, rng)
+        return self.placed(self.sources.draw(params, n, rng), params, rng)
+
+    def placed(self, sources: Binaries, params: Mapping[str, float], rng: np.random.Generator) -> Binaries:
+        """These sources, each with a place and an orientation."""
+        n = len(next(iter(sources.values())))
+        binaries = sources | self.space.draw(params, n, rng)
         binaries |= {_TILT.name: rng.uniform(-1, 1, n)} if self.inclined else {}
         if self.has_sky:
             binaries |= self.space.nodes().place(as_point(params), binaries["distance"], rng)

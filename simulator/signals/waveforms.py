@@ -93,7 +93,9 @@ class WaveformSum:
         rows = rows.copy()
         most = MOST_DRIFT / self.span**2
         if n_fast := np.count_nonzero(np.abs(rows[:, 1]) > most):
-            warnings.warn(f"{n_fast:,} binaries chirp faster than {most:.2g} Hz/s, and are slowed to that", stacklevel=2)
+            warnings.warn(
+                f"{n_fast:,} binaries chirp faster than {most:.2g} Hz/s, and are slowed to that", stacklevel=2
+            )
             rows[:, 1] = rows[:, 1].clip(-most, most)
         energy = np.empty(len(rows))
         batches = list(self._batches(rows))

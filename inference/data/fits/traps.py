@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from gbflow.simulator.catalogues.columns import Columns
+from gbflow.simulator.catalogues.columns import OWN_PREFIX, Columns
 from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.catalogues.reading import Reader, is_cosine
 from gbflow.simulator.physics import waveform
@@ -81,6 +81,8 @@ def doubt_exact_table(reader: Reader, binaries: Binaries, problem: Problem, min_
         )
     for name, least in (("snr", problem.limits("snr_threshold")[0] * 0.9999), ("confidence", min_confidence)):
         for column in reader.columns.found.get(name, ())[:1]:
+            if column.startswith(OWN_PREFIX) and problem.limits("snr_scatter")[1]:
+                continue  # the true SNR, which a soft threshold lets fall below it
             with suppress(InputError):  # a column that is not needed may be unreadable
                 if below := sum(
                     (each.numbers[column] < least).sum() for each in reader.source.chunks([column])

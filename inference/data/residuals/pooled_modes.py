@@ -1,0 +1,103 @@
+"""A residual's Whittle likelihood as a few modes in each bin, for a response that is given."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gbflow.emulator.inputs import NOISE_FACTORS
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.split.kernels import kernel
+
+_GAIN_CELL, _LEAST_GAIN = 0.02, 1e-12
+"""Modes within this in ln gain are pooled."""
+
+
+@dataclass(frozen=True)
+class PooledResidual:
+    """A residual's summed periodograms in A, E and T, over pools of samples that share one covariance.
+
+    Attributes:
+        bins, sizes: The bin of each pool, and its number of samples.
+        periodograms, response: (times, pools, 3, 3). The second is per unit S.
+        noise_parts: (2, pools, 3).
+    """
+
+    bins: Ints
+    sizes: Ints
+    periodograms: Any
+    noise_parts: Floats
+    response: Any
+    _last: dict[tuple[float, ...], Any] = field(default_factory=dict)
+
+    def mean_foreground(self, squares: Floats, n_bins: int) -> Floats:
+        response = (self.response[..., 0, 0] + self.response[..., 1, 1]).real.mean(axis=0) / 2
+        return mean_foreground(self, response, squares, n_bins)
+
+    def modes(self, point: Points, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        """They change only with the noise, which is often held."""
+        factors = tuple(float(point[name]) for name in NOISE_FACTORS)
+        if factors not in self._last:
+            self._last.clear()
+            self._last[factors] = self._modes(np.square(factors), noise_psd)
+        return self._last[factors]
+
+    def _modes(self, squares: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        """ln L = constant - Σ [n ln(1 + g s) + p / (1 + g s)] over a bin's modes, with s = S / S_n.
+
+        `squares` are those of the noise factors. Returns the constant, where each bin's modes start, and
+        their n, p and g as rows. A mode is an eigenvector of the response in whitened channels.
+        """
+        noise = np.tensordot(squares, self.noise_parts, 1)
+        whiten = 1 / np.sqrt(noise[:, :, None] * noise[:, None, :])
+        gains, vectors = np.linalg.eigh(self.response * whiten * noise_psd[self.bins, None, None])
+        powers = (vectors.conj() * ((self.periodograms * whiten) @ vectors)).sum(axis=-2).real
+        sizes = np.broadcast_to(self.sizes[:, None], gains.shape)
+        gains = gains.clip(_LEAST_GAIN)
+
+        cells = (np.log(gains / _LEAST_GAIN) / _GAIN_CELL).astype(np.int64)
+        keys, mode = np.unique((self.bins[:, None] << 16) + cells, return_inverse=True)
+        n, p, g = (np.bincount(mode.ravel(), each.ravel()) for each in (sizes, powers, sizes * gains))
+        starts = np.searchsorted(keys >> 16, np.arange(len(noise_psd) + 1))
+        return -float((sizes * np.log(noise)).sum()), starts, np.column_stack([n, p, g / n])
+
+
+@kernel
+def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
+    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1, in the channels that `mixing`
+    makes: for equation (W) of docs/global_fit.md.
+    """
+    sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)
+    for segment in range(len(samples)):
+        for pool in range(len(edges) - 1):
+            aa = bb = cc = 0.0
+            ab = ac = bc = 0j
+            for i in range(edges[pool], edges[pool + 1]):
+                a = samples[segment, 0, i]
+                b = samples[segment, 1, i]
+                c = samples[segment, 2, i]
+                aa = aa + (a * np.conj(a)).real
+                bb = bb + (b * np.conj(b)).real
+                cc = cc + (c * np.conj(c)).real
+                ab = ab + a * np.conj(b)
+                ac = ac + a * np.conj(c)
+                bc = bc + b * np.conj(c)
+            out = sums[segment % times, pool]
+            for i in range(3):
+                x, y, z = mixing[i, 0], mixing[i, 1], mixing[i, 2]
+                first = x * aa + y * np.conj(ab) + z * np.conj(ac)
+                second = x * ab + y * bb + z * np.conj(bc)
+                third = x * ac + y * bc + z * cc
+                for k in range(3):
+                    out[i, k] += first * mixing[k, 0] + second * mixing[k, 1] + third * mixing[k, 2]
+    return sums
+
+
+def mean_foreground(pooled: Any, response: Floats, squares: Floats, n_bins: int) -> Floats:
+    """Each bin's S from the mean power in A and E, whose `response` is per pool. NaN where it has no data."""
+    power = (pooled.periodograms[..., 0, 0] + pooled.periodograms[..., 1, 1]).real.mean(axis=0) / 2
+    excess = power - pooled.sizes * (squares @ pooled.noise_parts[..., 0])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.bincount(pooled.bins, excess, n_bins) / np.bincount(
+            pooled.bins, pooled.sizes * response, n_bins
+        )

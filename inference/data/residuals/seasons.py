@@ -1,0 +1,132 @@
+"""Each bin's foreground and sky, from its power through the year: equation (F) of docs/residuals.md.
+
+No population enters here. A segment's expected power is linear in the sky's moments, so a bin's Whittle
+likelihood is nearly normal in them.
+"""
+
+import warnings
+
+import numpy as np
+
+from gbflow.simulator.physics.constellation import ISOTROPIC, LONG_WAVES, MOMENT_BASIS, YEARLY_MEAN
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats
+
+from ..spectrum import SIGMA_DEX_RANGE
+from .residual import Residual
+
+_SHAPES = np.linalg.svd(YEARLY_MEAN[None])[2][1:].T
+"""The changes of the moments that leave the yearly mean, (15, 14)."""
+_SKY_SPREAD, _BIN_SPREAD = 1.0, 0.2
+"""The priors' widths, per unit S: of the common sky about an isotropic one, and of a bin's about that."""
+_LEAST_EIGENVALUE = 0.02
+_ROUNDS = 3
+_OUTLYING = 6.0
+_LEAST_COVERAGE = 0.6
+
+
+class Seasons:
+    """A residual's fit.
+
+    Attributes:
+        foreground, error: Each bin's yearly mean S, which noise may make negative, and its error.
+        moments: The sky of all bins together, per unit S.
+        score, information: ln L = score · Q - ½ Q · information · Q, for a bin's moments Q: (bins, 15) and
+            (bins, 15, 15).
+    """
+
+    def __init__(self, residual: Residual) -> None:
+        self._residual = residual
+        samples = residual.samples
+        self.moments = ISOTROPIC
+        self.foreground = (residual.excess[..., :2].mean(axis=-1) * samples).sum(axis=0) / samples.sum(axis=0)
+        self._weigh()
+        self.error = (ISOTROPIC @ self.information @ ISOTROPIC) ** -0.5
+        for _ in range(0 if residual.sky == "isotropic" else _ROUNDS):
+            self._fit_common_sky()
+            self._weigh()
+            self._fit_levels()
+
+    def _inverse(self) -> tuple[Floats, Floats, Floats]:
+        """The entries AA, EE and AE of the inverse covariance, (segments, bins)."""
+        data = self._residual
+        a, e, cross = (data.design @ self.moments).T[..., None] * self.foreground.clip(0)
+        a = a + data.noise
+        e = e + data.noise
+        determinant = a * e - cross**2
+        return e / determinant, a / determinant, -cross / determinant
+
+    def _weigh(self) -> None:
+        """-2 ln L = n tr(C⁻¹ δ C⁻¹ δ), for a departure δ of the mean periodogram from C."""
+        data = self._residual
+        p, q, r = self._inverse()
+        rows = (
+            [p * p, r * r, 2 * p * r],
+            [r * r, q * q, 2 * q * r],
+            [2 * p * r, 2 * q * r, 2 * (p * q + r * r)],
+        )
+        weights = np.array(rows) * data.samples
+        self.score = np.einsum("iksb,sbk,sim->bm", weights, data.excess, data.design, optimize=True)
+        products = np.einsum("sim,skn->iksmn", data.design, data.design)
+        self.information = np.tensordot(weights, products, ((0, 1, 2), (0, 1, 2)))
+
+    def _fit_common_sky(self) -> None:
+        level = self.foreground * (self.foreground > 3 * self.error)
+        # Each bin's own level stays free.
+        along = self.information @ self.moments
+        size = along @ self.moments
+        information = self.information - along[:, :, None] * along[:, None, :] / size[:, None, None]
+        score = self.score - along * (self.score @ self.moments / size)[:, None]
+        curvature = _SHAPES.T @ np.tensordot(level**2, information, 1) @ _SHAPES + np.eye(14) / _SKY_SPREAD**2
+        slope = _SHAPES.T @ (level @ score - (self.moments - ISOTROPIC) / _SKY_SPREAD**2)
+        moments = self.moments + _SHAPES @ np.linalg.solve(curvature, slope)
+        values, vectors = np.linalg.eigh(np.tensordot(moments, MOMENT_BASIS, 1))
+        moments = np.tensordot(MOMENT_BASIS, vectors * values.clip(_LEAST_EIGENVALUE) @ vectors.T)
+        self.moments = moments / (moments @ YEARLY_MEAN)
+
+    def _fit_levels(self) -> None:
+        unit = np.maximum(self.foreground, self.error)
+        axes = np.column_stack([self.moments, _BIN_SPREAD * _SHAPES])
+        curvature = axes.T @ self.information @ axes * unit[:, None, None] ** 2 + np.diag([0] + [1] * 14)
+        first_row = np.linalg.inv(curvature)[:, 0]
+        self.foreground = unit**2 * (first_row * (self.score @ axes)).sum(axis=1)
+        self.error = unit * np.sqrt(first_row[:, 0])
+
+    def spectrum(self, problem: Problem) -> tuple[Floats, Floats]:
+        """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them."""
+        data = self._residual
+        noise = problem.noise_psd(problem.complete())
+        if len(times := self._outlying_times() / 86_400):
+            days = ", ".join(f"{day:.0f}" for day in times[:5]) + ", …" * (len(times) > 5)
+            warnings.warn(
+                f"{len(times):,} of the residual's segments stray far from the others in power, near day {days}; "
+                "if they hold glitches or transients, set those samples to NaN",
+                stacklevel=3,
+            )
+        is_loud = self.foreground > np.maximum(5 * self.error, 0.1 * noise)
+        if is_loud.any() and data.coverage < _LEAST_COVERAGE:
+            warnings.warn(
+                f"the residual covers only {data.coverage:.0%} of the year's seasons, so the foreground's yearly "
+                "mean is an extrapolation, and its errors are too small",
+                stacklevel=3,
+            )
+        if (is_short := is_loud & (problem.detector.arm_phase(problem.grid.centres) > LONG_WAVES)).any():
+            warnings.warn(
+                f"the residual has excess power in {is_short.sum():,} bins from {problem.grid.centres[is_short][0]:.3g} "
+                "Hz up, where its swing through the year is not modelled; it counts as foreground, so check "
+                "the noise's amplitudes, and that the catalogue was subtracted",
+                stacklevel=3,
+            )
+        psd = np.maximum(noise + self.foreground, self.error)
+        return psd, (self.error / (psd * np.log(10))).clip(*SIGMA_DEX_RANGE)
+
+    def _outlying_times(self) -> Floats:
+        """Of the segments with far more or less power than the fit, and than the others' scatter allows."""
+        data = self._residual
+        p, q, r = self._inverse()
+        a, e, cross = np.moveaxis(data.excess, -1, 0)
+        power = (p * (a + data.noise) + q * (e + data.noise) + 2 * r * cross) / 2
+        samples = 2 * data.samples.sum(axis=1)
+        mean = 2 * (power * data.samples).sum(axis=1) / samples
+        scores = (mean / np.median(mean) - 1) * np.sqrt(samples)
+        return data.times[np.abs(scores) > _OUTLYING * max(1.48 * np.median(np.abs(scores)), 1)]

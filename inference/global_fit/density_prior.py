@@ -1,0 +1,215 @@
+"""The prior of a resolved binary from the population's density, and a table from which to propose new ones."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gbflow.emulator.model import Emulator
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.measured import ORIENTED, named
+from gbflow.simulator.populations.densities import CatalogueDensity
+from gbflow.simulator.populations.factors.chirp_laws import ChirpLaws, log_strain_squared
+from gbflow.simulator.populations.factors.sky_grid import ShellShares, directions
+from gbflow.simulator.populations.table import CELL
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.split.draws import flatten
+
+from .catalogue_prior import BinPriors
+from .density_term import Selection, log_passing, softness_at
+
+_POOL = 4
+_STEP = _POOL * CELL
+_TILTS = 10
+"""Cells in |cos ι|."""
+_FLOOR = 1e-12
+
+
+class _Cells:
+    """For each row of `weights`, a law that is even within each cell."""
+
+    def __init__(self, weights: Floats) -> None:
+        weights = weights + _FLOOR * weights.max(axis=1, keepdims=True) + 1e-300
+        self._shares = weights / weights.sum(axis=1, keepdims=True)
+
+    def draw(self, rows: Ints, rng: np.random.Generator) -> Ints:
+        size = self._shares.shape[1]
+        return (np.searchsorted(self._cumulative, rows + rng.random(len(rows))) - rows * size).clip(
+            0, size - 1
+        )
+
+    def log_share(self, rows: Ints, cells: Ints) -> Floats:
+        size = self._shares.shape[1]
+        return np.where(
+            (cells >= 0) & (cells < size), np.log(self._shares[rows, cells.clip(0, size - 1)]), -np.inf
+        )
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return self._shares.cumsum()
+
+
+def _pooled(shares: Floats) -> Floats:
+    return np.add.reduceat(shares, np.arange(0, shares.shape[-1], _POOL), axis=-1)
+
+
+class DensityPriors(BinPriors):
+    """r(θ) = π(θ | Λ) P(resolved | θ, S) / Z, whatever the bin's count."""
+
+    def __init__(
+        self, emulator: Emulator, point: Points, foreground: Floats, problem: Problem, selection: Selection
+    ) -> None:
+        super().__init__(emulator, point, foreground)
+        self._problem = problem
+        self._selection = selection
+        self._product = selection.product
+        self._point = flatten(point)
+        self._cuts = np.log(problem.pass_ratio(point) * (problem.noise_psd(point) + foreground))
+        self._signals: dict[int, _Cells] = {}
+
+    @cached_property
+    def _log_shares(self) -> Floats:
+        return self._selection.log_shares(self._point, np.arange(len(self._cuts)), self._cuts[:, None])[:, 0]
+
+    def _log_passing(self, log_strain_squared: Floats, bins: Ints | int) -> Floats:
+        log_psd = log_strain_squared + np.log(self._problem.psd_per_strain_squared[bins])
+        return log_passing(log_psd - self._cuts[bins], softness_at(self._point))
+
+    def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
+        logs = np.full(len(binaries), -np.inf)
+        if not (is_valid := _is_valid(binaries)).any():
+            return logs
+        rows = binaries[is_valid]
+        bins = bins[is_valid]
+        columns = named(rows)
+        logs[is_valid] = (
+            CatalogueDensity(self._product, columns).each(self._point)[0]
+            + self._log_passing(2 * np.log(sky.strain(columns)), bins)
+            - self._log_shares[bins]
+            + np.log(2 / rows[:, :3]).sum(axis=1)
+            - np.log(2)
+        )
+        return logs
+
+    def draw(self, bins: Ints, counts: Ints, rng: np.random.Generator, width: int) -> Floats:
+        """At the bins' centres."""
+        cells = np.empty(len(bins), int)
+        for j in np.unique(bins).tolist():
+            cells[bins == j] = self._of_signals(j).draw(np.zeros((bins == j).sum(), int), rng)
+        power, chirp = np.divmod(cells, self._n_chirps) + rng.random((2, len(bins)))
+        power = self._first_chirp + self._first_gain + _STEP * power
+        chirp = self._first_chirp + _STEP * chirp
+        frequency = self.grid.centres[bins]
+        strain = np.exp((power + log_strain_squared(frequency)) / 2)
+        rows = np.zeros((len(bins), width))
+        rows[:, 0] = 1
+        rows[:, 1] = frequency
+        rows[:, 2:3] = (np.exp(chirp / 2) * waveform.unit_derivative(frequency))[:, None]
+        if width == len(ORIENTED):
+            tilt = self._of_tilts.draw(self._gain_rows(power - chirp), rng) + rng.random(len(bins))
+            rows[:, 3] = tilt / _TILTS * rng.choice([-1, 1], len(bins))
+            cells = self._of_directions.draw(self._shell_rows(power - chirp, rows[:, 3]), rng)
+            rows[:, 4:] = np.transpose(list(directions().draw_in(cells, rng).values()))
+        rows[:, 0] = strain / sky.strain(named(rows))
+        return rows
+
+    def log_proposal(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
+        """The density of `draw`, per unit of each column, with an even frequency."""
+        logs = np.full(len(binaries), -np.inf)
+        is_valid = _is_valid(binaries)
+        rows = binaries[is_valid]
+        bins = bins[is_valid]
+        columns = named(rows)
+        power = 2 * np.log(sky.strain(columns)) - log_strain_squared(rows[:, 1])
+        firsts = self._n_chirps * np.floor((power - self._first_chirp - self._first_gain) / _STEP).astype(int)
+        own = np.log(2 / (_STEP * rows[:, 0] * self.grid.bin_width))
+        cells = firsts[:, None] + np.arange(self._n_chirps)
+        if rows.shape[1] > 2:
+            chirp = 2 * np.log(rows[:, 2] / waveform.unit_derivative(rows[:, 1]))
+            cell = np.floor((chirp - self._first_chirp) / _STEP).astype(int)
+            cells = np.where((cell >= 0) & (cell < self._n_chirps), firsts + cell, -1)[:, None]
+            own += np.log(2 / (_STEP * rows[:, 2]))
+        for j in np.unique(bins).tolist():
+            shares = self._of_signals(j).log_share(np.zeros((1, 1), int), cells[bins == j])
+            own[bins == j] += np.logaddexp.reduce(shares, axis=1)
+        if rows.shape[1] == len(ORIENTED):
+            tilt = (np.abs(rows[:, 3]) * _TILTS).astype(int).clip(max=_TILTS - 1)
+            own += self._of_tilts.log_share(self._gain_rows(power - chirp), tilt) + np.log(_TILTS / 2)
+            cell, log_density = directions().locate(columns)
+            own += (
+                self._of_directions.log_share(self._shell_rows(power - chirp, rows[:, 3]), cell) + log_density
+            )
+        logs[is_valid] = own
+        return logs
+
+    @cached_property
+    def _first_chirp(self) -> float:
+        return float(self._product.sources.knots().chirps[0] - CELL / 2)
+
+    @cached_property
+    def _n_chirps(self) -> int:
+        return len(_pooled(self._product.sources.knots().chirps))
+
+    @cached_property
+    def _first_gain(self) -> float:
+        return self._product.first_gain - CELL / 2
+
+    @cached_property
+    def _by_distance(self) -> Floats:
+        return self._product.density_nodes.evaluate(self._point)[1]
+
+    def _of_signals(self, j: int) -> _Cells:
+        """Over cells of (power, chirp) in one bin."""
+        if j not in self._signals:
+            frequency = self.grid.centres[[j]]
+            laws = ChirpLaws(self._product.sources.knots(), frequency)
+            chirps = _pooled(laws.weights[:, 0] @ laws.evaluate(self._point)[0][0, laws.shapes[:, 0]])
+            gains = _pooled(self._product.gains(self._by_distance)[0])
+            cells = np.arange(len(gains) + len(chirps))
+            # Two cells whose indices differ by k span the gains' cells k - 1 and k.
+            spread = np.pad(np.convolve(gains, [0.5, 0.5]), len(chirps))
+            joint = chirps * spread[cells[:, None] - np.arange(len(chirps)) + len(chirps)]
+            top = self._first_chirp + self._first_gain + _STEP * (cells + 1) + log_strain_squared(frequency)
+            self._signals[j] = _Cells((joint * np.exp(self._log_passing(top, j))[:, None]).reshape(1, -1))
+        return self._signals[j]
+
+    @cached_property
+    def _of_tilts(self) -> _Cells:
+        nodes = self._product.density_nodes
+        gains = self._first_gain + _STEP * (np.arange(self._n_gains) + 0.5)
+        nearness = gains[:, None] - _log_tilt((np.arange(_TILTS) + 0.5) / _TILTS)
+        return _Cells(
+            np.interp(nearness, nodes.first + CELL * np.arange(nodes.n_cells), self._by_distance[0])
+        )
+
+    @cached_property
+    def _n_gains(self) -> int:
+        return len(_pooled(self._product.gains(self._by_distance)[0]))
+
+    def _gain_rows(self, gain: Floats) -> Ints:
+        return ((gain - self._first_gain) / _STEP).astype(int).clip(0, self._n_gains - 1)
+
+    @cached_property
+    def _shells(self) -> ShellShares:
+        return ShellShares.of(self._product)
+
+    @cached_property
+    def _of_directions(self) -> _Cells:
+        return _Cells(self._shells(self._point))
+
+    def _shell_rows(self, gain: Floats, cosine: Floats) -> Ints:
+        nearness = self._shells.nearness
+        return np.rint(np.interp(_log_tilt(cosine) - gain, -nearness, np.arange(len(nearness)))).astype(int)
+
+
+def _log_tilt(cosine: Floats) -> Floats:
+    """ln h² over its mean over the inclination."""
+    strain = waveform.strain({"amplitude": np.ones(1), "cos_inclination": cosine})
+    return 2 * np.log(strain / waveform.STRAIN_PER_AMPLITUDE)
+
+
+def _is_valid(rows: Floats) -> np.ndarray:
+    is_valid = (rows[:, :3] > 0).all(axis=1)
+    if rows.shape[1] == len(ORIENTED):
+        is_valid &= (np.abs(rows[:, 3:] - [0, np.pi, 0]) <= [1, np.pi, np.pi / 2]).all(axis=1)
+    return is_valid

@@ -1,0 +1,112 @@
+"""What the foreground's swing through the year adds to its mean: equation (Y) of docs/residuals.md."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from gbflow.simulator.physics.constellation import LONG_WAVES
+from gbflow.simulator.populations.factors.sky_grid import directions
+from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
+from gbflow.simulator.runtime.arrays import Floats, Points, select
+from gbflow.simulator.split.draws import Draws
+
+from ..data.observation import Observation
+from ..data.residuals.seasons import Seasons
+from .protocol import Plain, Term
+from .resolved import differences
+
+_LEAST_SIGMAS, _LEAST_BINARIES = 5, 10
+"""A bin is used if its foreground is this significant, and is the sum of this many binaries in effect."""
+_ROUGH = 0.05
+"""The relative error that is allowed to the mean count and foreground, in the search for a reference."""
+_MISFIT_SIGMAS = 5
+_STEP = 1e-6
+
+
+class ModulationTerm(Term):
+    """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
+
+    Its covariance is the measurement's plus the scatter of a finite number of binaries. That scatter is held
+    at a reference point, because a covariance that moved with the parameters would pull on them.
+
+    Attributes:
+        bins: Those that are used.
+    """
+
+    is_costly = True
+
+    def __init__(self, observation: Observation, seasons: Seasons) -> None:
+        self._problem = problem = observation.problem
+        self.unused = frozenset(() if problem.population.components else ["n_binaries"])
+        bins = self.candidates(observation, seasons)
+        self._law = UnresolvedLaw(problem, bins[-1] + 1)
+        self._foreground = seasons.foreground[: bins[-1] + 1].clip(0)
+        scatter, n_binaries = self._law(self._reference(observation, bins)).scatter(self._foreground)
+        self.bins = bins = bins[n_binaries[bins] >= _LEAST_BINARIES]
+
+        # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
+        level = self._foreground[bins, None]
+        values, vectors = np.linalg.eigh(seasons.information[bins] * level[..., None] ** 2)
+        is_measured = values > 1e-6
+        roots = np.sqrt(np.where(is_measured, values, 1))
+        measured = np.einsum("bmk,bm->bk", vectors, seasons.score[bins] * level) / roots * is_measured
+        design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
+        spread = scatter[bins] + np.outer(seasons.moments, seasons.moments)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))
+        self._measured = np.einsum("bik,bk->bi", whiten, measured)
+        self._design = whiten @ design
+        self.freedom = int(is_measured.sum()) - len(bins)
+
+    @staticmethod
+    def candidates(observation: Observation, seasons: Seasons) -> np.ndarray:
+        problem = observation.problem
+        is_long = problem.detector.arm_phase(problem.grid.centres) < LONG_WAVES
+        return np.flatnonzero(is_long & (seasons.foreground > _LEAST_SIGMAS * seasons.error))
+
+    def _reference(self, observation: Observation, bins: np.ndarray) -> Points:
+        """Parameters whose mean count and foreground are like the observed ones."""
+        problem = self._problem
+        counts = observation.n_resolved[bins] + 1
+        errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / counts))
+        everywhere = np.ones((len(directions().gains), 1))
+
+        def residuals(position: Floats) -> Floats:
+            unresolved = self._law(problem.from_quantiles(special.ndtr(position)))
+            power, count = (
+                unresolved.sums(self._foreground, kind, everywhere)[bins, 0] for kind in (POWER, COUNT)
+            )
+            ratios = np.append(power / self._foreground[bins] + 1e-9, (count + 1) / counts)
+            return np.append(np.log(ratios) / errors, position)
+
+        position = np.full(len(problem.priors), 0.01)
+        if len(position):
+            position = optimize.least_squares(residuals, position, loss="soft_l1", max_nfev=12).x
+        return problem.from_quantiles(special.ndtr(position))
+
+    def moments(self, point: Points) -> Floats:
+        """The population's, per unit S, in the bins that are used."""
+        return self._law(point).moments(self._foreground)[self.bins]
+
+    def chi_squared(self, point: Points) -> float:
+        return float(
+            ((self._measured - np.einsum("bim,bm->bi", self._design, self.moments(point))) ** 2).sum()
+        )
+
+    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+        return -0.5 * np.array(
+            [self.chi_squared(select(points, i)) for i in range(len(points["n_binaries"]))]
+        )
+
+    def gradient(self, points: Points) -> Floats:
+        return differences(self, self._problem, points, _STEP)
+
+    def rough(self) -> Term:
+        return Plain(lambda points: np.zeros(len(points["n_binaries"])))
+
+    def misfits(self, point: Points) -> list[str]:
+        value = self.chi_squared(point)
+        if not self.freedom or stats.chi2.sf(value, self.freedom) > special.ndtr(-_MISFIT_SIGMAS):
+            return []
+        return [
+            f"the foreground's swing through the year has χ² = {value:,.0f} for {self.freedom:,} degrees of "
+            "freedom; check --orbit and the origin of t, or give --sky free"
+        ]
