@@ -18,7 +18,6 @@ from gbflow.simulator.samplers.simulator import Simulator
 from gbflow.simulator.split.draws import Seed, Source, flatten, galaxy_keys
 
 from .data.observation import Observation
-from .data.residuals.seasons import Seasons
 from .data.resolved_catalogue import most_sensitive_point
 from .data.spectrum import warn_of_convention
 from .terms.binary_flow import require_fitting_flow
@@ -26,7 +25,7 @@ from .terms.drawn import DrawnTerm
 from .terms.emulated import EmulatedTerm
 from .terms.exact import ExactTerm
 from .terms.expansion import Expansion
-from .terms.modulation import ModulationTerm
+from .terms.modulation import ModulationTerm, Scatter
 from .terms.protocol import Term
 from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
 from .terms.uncertain import MOST_FINENESS, UncertainTerm
@@ -157,9 +156,9 @@ class Likelihood:
         residual = self.observation.residual
         if residual is None or residual.sky != "population":
             return []
-        seasons = Seasons(residual)
-        has_foreground = len(ModulationTerm.candidates(self.observation, seasons))
-        return [ModulationTerm(self.observation, seasons)] if has_foreground else []
+        seasons = residual.seasons
+        scatter = Scatter.find(self.problem, seasons.foreground, seasons.error, self.observation.n_resolved)
+        return [ModulationTerm(self.problem, seasons, scatter)] if len(scatter.bins) else []
 
     def _of_binaries(self) -> list[Term]:
         """The exact likelihood and the flow hold their own."""

@@ -1,144 +1,154 @@
-"""The miniature fit's block of resolved binaries: Eryn's reversible jump, with one walker."""
+"""The miniature fit's block of resolved binaries: a reversible jump over all eight parameters of each.
 
-import warnings
-from typing import Any
+Proposals and their waveforms are made in batches, and then accepted one by one. Every step integrates over
+the leaf's phase, which is then drawn afresh. `weights` are those of `Band.weights`.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from eryn.ensemble import EnsembleSampler
-from eryn.moves import DistributionGenerateRJ, MHMove
-from eryn.prior import ProbDistContainer, uniform_dist
-from eryn.state import State
-from scipy import ndimage, special
-from sky import DURATION, FREQUENCY, GRID, WHITTLE, peak_per_amplitude, signal
+from band import HARMONICS, YEAR, Band, strain, with_phases
+from kernels import correlate, jump, move, weigh
 
-MOST_BINARIES = 200
-CELLS_PER_SAMPLE = 4
-LIKELY_SNR = 4
-"""A peak this high is as likely a binary as not. Higher ones get no more births, or the rest would starve."""
-SURE_SNR = 8
-PHASES = ProbDistContainer({0: uniform_dist(0, 2 * np.pi), 1: uniform_dist(0, 2 * np.pi)})
+from gbflow.simulator.physics import sky
+
+STRETCH = 130
+"""In Fourier bins. A birth may slide to any bin of its stretch, which changes its Doppler phase by under 0.02."""
+SURE_SNR = 7.5
+_SEARCH_ROUNDS, _SEARCH_SWEEPS = 40, 25
 
 
-class PeakBirths(ProbDistContainer):
-    """Half of the births come from `prior_births`, and half from the peaks of the data's matched filter.
+class Prior(NamedTuple):
+    """ln p = counts[N] + Σ density(leaf), over the first six columns. `births` has `rvs` and `logpdf`."""
 
-    A prior knows how loud binaries are, but not where. The peaks never change, so the chain stays exact.
-    """
+    counts: np.ndarray
+    density: Any
+    births: Any
 
-    def __init__(self, data: np.ndarray, rng: np.random.Generator) -> None:
-        self.prior_births: Any = None
-        self._rng = rng
-        self._step = 1 / (CELLS_PER_SAMPLE * DURATION)
-        self._cells = np.arange(FREQUENCY[0], FREQUENCY[-1], self._step)
-        matched = np.array([data[:2] @ np.sinc(DURATION * (FREQUENCY - f)) for f in self._cells])
-        variance = np.median(np.abs(data[:2]) ** 2) / np.log(4)
-        self._fit = matched / peak_per_amplitude(self._cells)[:, None]
-        self._amplitude = np.abs(self._fit).mean(axis=1)
-        self._noise = np.sqrt(variance) / peak_per_amplitude(self._cells)
-        snr_squared = (np.abs(matched) ** 2).sum(axis=1) / variance
-        is_peak = snr_squared == ndimage.maximum_filter1d(snr_squared, 3 * CELLS_PER_SAMPLE)
-        weights = np.exp(snr_squared.clip(max=LIKELY_SNR**2) / 2) * ndimage.binary_dilation(is_peak)
-        self._probabilities = weights / weights.sum()
-        best = snr_squared.argmax()
-        self.highest_snr = np.sqrt(snr_squared[best])
-        self.highest = [self._amplitude[best], self._cells[best], *np.angle(self._fit[best]) % (2 * np.pi)]
 
-    def _widths(self, cell: np.ndarray) -> np.ndarray:
-        """Of ln A and of the phases."""
-        return (self._noise[cell] / self._amplitude[cell]).clip(0.03, 0.5)[:, None]
+def _templates(band: Band, leaves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """At a phase of 0: the waveforms, the same times the inverse covariance, and their places."""
+    waves, starts = band.waveforms(leaves * (np.arange(8) < 7))
+    return waves, weigh(waves, weights), starts
 
-    def rvs(self, size: int) -> np.ndarray:
-        rng = self._rng
-        cell = self._rng.choice(len(self._cells), size, p=self._probabilities)
-        amplitude = self._amplitude[cell, None] * rng.lognormal(0, self._widths(cell))
-        phases = rng.vonmises(np.angle(self._fit[cell]), self._widths(cell) ** -2) % (2 * np.pi)
-        leaves = np.column_stack(
-            [amplitude, self._cells[cell] + self._step * rng.uniform(-0.5, 0.5, size), phases]
-        )
-        if (from_prior := rng.random(size) < 0.5).any():
-            leaves[from_prior] = self.prior_births.rvs(size=int(from_prior.sum()))
+
+def _weighted(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    ring = np.pad(residual, ((0, 0), (HARMONICS, HARMONICS)), "wrap")
+    return weigh(ring[None], weights)[0, :, HARMONICS:-HARMONICS].copy()
+
+
+def _bins(band: Band, leaves: np.ndarray) -> np.ndarray:
+    return (np.rint(leaves[:, 1] * YEAR).astype(int) - band.first).clip(0, band.size - 1)
+
+
+def _stepped(
+    band: Band, leaves: np.ndarray, snr_per_strain: float, rng: np.random.Generator
+) -> tuple[Any, Any]:
+    """One kind of step for each leaf, at a fixed strain unless it is that one. Also ln of Hastings' ratio."""
+    size = len(leaves)
+    kind = rng.choice(7, size, p=[0.15, 0.12, 0.08, 0.25, 0.2, 0.17, 0.03])
+    snr = strain(leaves) * snr_per_strain
+    scale = 10 ** rng.uniform(-0.6, 0.5, size)
+    steps = rng.standard_normal((8, size)) * scale / np.maximum(snr, 2)
+    new = leaves.copy()
+    new_snr = np.abs(snr + (kind == 0) * scale * rng.standard_normal(size))
+    new[:, 1] += np.isin(kind, (1, 5)) * 0.6 * steps[0] / YEAR
+    growth = (kind == 2) * rng.normal(0, 0.5, size)
+    new[:, 2] *= np.exp(growth)
+    new[:, 1] -= (new[:, 2] - leaves[:, 2]) * YEAR / 2  # which keeps the mean frequency
+    new[:, 3] = 1 - np.abs((leaves[:, 3] + (kind == 3) * 3 * steps[1] + 1) % 4 - 2)
+    new[:, 6] = (leaves[:, 6] + (kind == 3) * 4 * steps[2] + (kind == 4) * steps[3]) % np.pi
+    vectors = sky.unit_vectors(*leaves[:, 4:6].T)
+    vectors += np.isin(kind, (4, 5)) * steps[4:7] / (1 + 1600 * leaves[:, 1]).mean()
+    vectors[2] *= np.where(kind == 6, -1, 1)  # the Doppler shift cannot tell north from south
+    new[:, 4:6] = np.transpose(list(sky.angles(vectors / np.linalg.norm(vectors, axis=0)).values()))
+    new[:, 0] *= new_snr / (strain(new) * snr_per_strain)
+    volumes = [
+        np.log(own[:, 0] / ratio / np.cos(own[:, 5])) for own, ratio in ((new, new_snr), (leaves, snr))
+    ]
+    return new, volumes[0] - volumes[1] + growth
+
+
+def move_binaries(
+    band: Band,
+    leaves: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    prior: Prior,
+    sweeps: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Give every leaf `sweeps` Metropolis steps."""
+    if not len(leaves):
         return leaves
-
-    def logpdf(self, leaves: np.ndarray) -> np.ndarray:
-        if not len(leaves):
-            return np.empty(0)
-        place = np.rint((leaves[:, 1] - self._cells[0]) / self._step).astype(int)
-        cell = place.clip(0, len(self._cells) - 1)
-        width = self._widths(cell)
-        probability = self._probabilities[cell] * (cell == place)
-        of_amplitude = np.exp(-0.5 * (np.log(leaves[:, :1] / self._amplitude[cell, None]) / width) ** 2)
-        of_amplitude /= np.sqrt(2 * np.pi) * width * leaves[:, :1]
-        of_phases = np.exp((np.cos(leaves[:, 2:] - np.angle(self._fit[cell])) - 1) / width**2)
-        of_phases /= 2 * np.pi * special.i0e(width**-2)
-        at_peaks = probability / self._step * of_amplitude[:, 0] * of_phases.prod(axis=1)
-        with np.errstate(divide="ignore"):
-            return np.logaddexp(np.log(at_peaks), self.prior_births.logpdf(leaves)) - np.log(2)
-
-
-def search(data: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The loud binaries, found by subtracting the matched filter's highest peak over and over."""
-    leaves = np.empty((0, 4))
-    while (peaks := PeakBirths(data - signal(leaves), rng)).highest_snr > SURE_SNR:
-        leaves = np.vstack([leaves, peaks.highest])
+    leaves = leaves.copy()
+    residual = _weighted(data - band.signal(leaves), weights)
+    templates = _templates(band, leaves, weights)
+    log_prior = prior.density(leaves[:, :6])
+    snr_per_strain = np.sqrt(weights[HARMONICS, 0, 0].real) / band.problem.strain_error(band.noise).item()
+    for _ in range(sweeps):
+        new, log_ratio = _stepped(band, leaves, snr_per_strain, rng)
+        new_prior = prior.density(new[:, :6])
+        phases = leaves[:, 7].copy()
+        with np.errstate(invalid="ignore"):
+            log_ratio += new_prior - log_prior
+        accepted = move(residual, *templates, phases, *_templates(band, new, weights), log_ratio, rng)
+        leaves[accepted] = new[accepted]
+        leaves[:, 7] = phases
+        log_prior[accepted] = new_prior[accepted]
     return leaves
 
 
-class OneLeafMove(MHMove):
-    """Moves one binary, by a step that suits an SNR between 2 and 200."""
-
-    def get_proposal(
-        self, coords: dict, random: Any, branches_inds: dict, **_: Any
-    ) -> tuple[dict, np.ndarray]:
-        leaves = coords["gb"].copy()
-        used = np.flatnonzero(branches_inds["gb"])
-        log_ratio = np.zeros((1, 1))
-        if len(used):
-            leaf = leaves[0, 0, random.choice(used)]
-            step = random.randn(4) / (2 * 100 ** random.rand())
-            leaf[0], leaf[1] = leaf[0] * np.exp(step[0]), leaf[1] + 0.55 * step[1] / DURATION
-            leaf[2:] = (leaf[2:] + 1.4 * step[2:]) % (2 * np.pi)
-            log_ratio[:] = step[0]
-        return {"gb": leaves}, log_ratio
-
-
-def flat_laws() -> tuple[dict, dict]:
-    """As `BlockState.for_eryn`, but uniform in the count, and in amplitude up to an SNR near 10⁴."""
-    loudest = 1e4 * np.sqrt(DURATION / 8 * WHITTLE.covariance(0)[0, 0, 0]) / peak_per_amplitude(FREQUENCY[0])
-    limits = (0, loudest), (GRID.f_min, GRID.f_max), (0, 2 * np.pi), (0, 2 * np.pi)
-    laws = {"gb": ProbDistContainer({i: uniform_dist(*each) for i, each in enumerate(limits)})}
-    return laws, laws
-
-
-def update_binaries(
-    leaves: np.ndarray, data: np.ndarray, covariance: np.ndarray, priors: dict, births: PeakBirths, steps: int
+def jump_binaries(
+    band: Band,
+    leaves: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    prior: Prior,
+    attempts: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """Take `steps` of a move and a jump each, under this covariance and these priors."""
-    weights = 2 / DURATION / np.diagonal(covariance, axis1=1, axis2=2).T
+    """Make `attempts`, each a birth or a death with equal odds."""
+    is_birth = rng.random(attempts) < 0.5
+    pool = np.vstack([leaves, with_phases(prior.births.rvs(int(is_birth.sum())), rng)])
+    with np.errstate(invalid="ignore"):
+        log_ratios = prior.density(pool[:, :6]) - prior.births.logpdf(pool[:, :6])
+    residual = _weighted(data - band.signal(leaves), weights)
+    phases = pool[:, 7].copy()
+    places = (before := _bins(band, pool) % STRETCH).copy()
+    templates = *_templates(band, pool, weights), phases, places, STRETCH
+    kept = jump(residual, *templates, log_ratios, len(leaves), is_birth, prior.counts, rng)
+    pool[:, 7] = phases
+    pool[:, 1] += (places - before) / YEAR
+    return pool[kept]
 
-    def log_likelihood(binaries: np.ndarray) -> float:
-        """Relative to no binaries at all."""
-        model = signal(binaries)
-        return float((weights * ((2 * data - model) * model.conj()).real).sum())
 
-    limits = {"nleaves_min": {"gb": 0}, "nleaves_max": {"gb": MOST_BINARIES}}
-    sampler = EnsembleSampler(
-        1,
-        {"gb": 4},
-        log_likelihood,
-        priors,
-        branch_names=["gb"],
-        moves=OneLeafMove(),
-        rj_moves=DistributionGenerateRJ({"gb": births}, **limits),
-        fill_zero_leaves_val=0.0,
-        **limits,
-    )
-    sampler.random_state = np.random.RandomState(np.random.randint(2**32)).get_state()
-    coords = np.zeros((1, 1, MOST_BINARIES, 4))
-    used = np.arange(MOST_BINARIES) < len(leaves)
-    coords[0, 0, used] = leaves
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All points input|`in1d` is deprecated")
-        *_, state = sampler.sample(
-            State({"gb": coords}, inds={"gb": used[None, None]}), iterations=steps, store=False
+def search(
+    band: Band, data: np.ndarray, prior: Prior, weights_at: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """The loud binaries: add the matched filter's highest peaks and fit them, over and over.
+
+    `weights_at` gives the weights that suit a residual.
+    """
+    bank = with_phases(prior.births.rvs(round(1500 * (band.problem.grid.f_max / 1.8e-3) ** 2)), rng)
+    bank[:, 1] += (band.size // 2 - _bins(band, bank)) / YEAR
+    waves, starts = band.waveforms(bank)
+    leaves = np.empty((0, 8))
+    for _ in range(_SEARCH_ROUNDS):
+        weights = weights_at(residual := data - band.signal(leaves))
+        overlaps = correlate(waves, starts - band.size // 2, _weighted(residual, weights))
+        norms = (waves.conj() * weigh(waves, weights)).real.sum(axis=(1, 2))
+        snr = overlaps * np.sqrt(2 / norms)[:, None]
+        best = snr.argmax(axis=0)
+        heights = snr.max(axis=0)
+        if heights.max() < 0.9 * SURE_SNR:
+            break
+        nearby = np.max(
+            [np.roll(heights, k) for k in range(-band.samples // 2, band.samples // 2 + 1)], axis=0
         )
-    return state.branches_coords["gb"][state.branches_inds["gb"]]
+        peaks = np.flatnonzero((heights == nearby) & (heights > max(0.9 * SURE_SNR, heights.max() / 3)))
+        new = bank[best[peaks]]
+        new[:, 1] += (peaks - band.size // 2) / YEAR
+        new[:, 0] *= overlaps[best[peaks], peaks] / norms[best[peaks]]
+        leaves = move_binaries(band, np.vstack([leaves, new]), data, weights, prior, _SEARCH_SWEEPS, rng)
+    return leaves

@@ -1,157 +1,146 @@
-"""A miniature global fit: resolved binaries, the noise and the population take turns.
+"""A miniature global fit with real waveforms: resolved binaries and the population take turns.
 
 usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick] [--gaussian]
 
-It trains a small emulator in FOLDER, unless one is there. Each seed then draws a galaxy from the prior, and
-fits it twice from an empty catalogue: with the population's prior on the binaries, and with a flat one.
+It trains a small emulator in FOLDER, unless one is there. Each seed then draws a Milky Way from the prior, and
+fits it twice: with the population block, and with a fixed prior followed by inference afterwards.
 """
 
 import argparse
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from binaries import PHASES, PeakBirths, flat_laws, search, update_binaries
-from sky import DURATION, GRID, PROBLEM, WHITTLE, Sky, signal
+from band import LOUD, SEGMENTS, Band, Sky
+from binaries import Prior, jump_binaries, move_binaries, search
+from fixed_prior import FixedPrior, infer_afterwards
+from scoring import Result
+from threadpoolctl import threadpool_limits
 
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock
-from gbflow.simulator import write_training_set
+from gbflow.simulator import Problem, foreground_sky, write_training_set
+from gbflow.simulator.runtime.arrays import short_digest
 from gbflow.training import train
 
-NOISE = "oms_noise", "acceleration_noise"
-TURNS = 1200
-QUICK_TURNS = 40
-JUMPS_PER_TURN = 20
-NOISE_SWEEPS = 3
-Turns = Iterator[tuple[np.ndarray, dict[str, float]]]
+TURNS, QUICK_TURNS = 300, 12
+JUMPS, SWEEPS, BLOCK_STEPS = 800, 4, 2
+"""In each turn."""
+FAINTEST_SNR = 4.0
+Turns = Iterator[tuple[np.ndarray, float, dict[str, float]]]
+"""After each turn: the leaves, the foreground that they leave, and any parameters and count of the block's."""
 
 
-def emulator_in(folder: Path, quick: bool) -> Emulator:
-    path, galaxies = (folder / f"{'quick' if quick else 'full'}{end}.h5" for end in ("", "_set"))
+def emulator_in(folder: Path, problem: Problem, quick: bool) -> Emulator:
+    name = f"{'quick' if quick else 'full'}_{short_digest(np.array(str(problem.to_dict())))}"
+    path, galaxies = folder / f"{name}.h5", folder / f"{name}_set.h5"
     if path.exists():
         return Emulator.load(path)
-    write_training_set(galaxies, PROBLEM, points=3000 if quick else 100_000, binaries_per_bin=4, force=True)
+    write_training_set(galaxies, problem, points=100 if quick else 1500, realisations=40, force=True)
     config = {
         "model": {"hidden": [32, 32]},
         "data": {"batch_size": 64 if quick else 256},
-        "trainer": {"max_epochs": 5 if quick else 8},
+        "trainer": {"max_epochs": 4 if quick else 10},
     }
     return train(galaxies, path, config, force=True)
 
 
-def update_noise(
-    x: np.ndarray, log_density: Callable[[np.ndarray], float], rng: np.random.Generator
-) -> np.ndarray:
-    """The noise block: Metropolis steps in the logarithm of each number, whose prior is flat there."""
-    current = log_density(x)
-    for unit in np.tile(np.eye(len(x)), (NOISE_SWEEPS, 1)):
-        trial = x * np.exp(unit * rng.normal() * 10 ** rng.uniform(-2, -0.3))
-        if np.log(rng.random()) < (value := log_density(trial)) - current:
-            x = trial
-            current = value
-    return x
+class Start:
+    """What both fits begin with: a search under the fixed prior, with the fiducial Galaxy's modulation."""
+
+    def __init__(self, band: Band, data: np.ndarray, rng: np.random.Generator) -> None:
+        self.band = band
+        self.data = data
+        self.sky = foreground_sky(problem=band.problem)
+        self.leaves = search(band, data, FixedPrior(band, band.noise, rng).prior, self._weights_of, rng)
+        self.foreground = self._foreground_of(data - band.signal(self.leaves))
+
+    def weights(self, foreground: float) -> np.ndarray:
+        return self.band.weights(self.band.whittle.covariance(foreground, sky=self.sky))
+
+    def _foreground_of(self, residual: np.ndarray) -> float:
+        return self.band.noise * max(np.mean(np.abs(residual) ** 2) - 1, 0.01)
+
+    def _weights_of(self, residual: np.ndarray) -> np.ndarray:
+        return self.weights(self._foreground_of(residual))
+
+    def update(
+        self, leaves: np.ndarray, weights: np.ndarray, prior: Prior, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The binaries' turn."""
+        leaves = move_binaries(self.band, leaves, self.data, weights, prior, SWEEPS, rng)
+        return jump_binaries(self.band, leaves, self.data, weights, prior, JUMPS, rng)
 
 
 def with_population(
-    data: np.ndarray, leaves: np.ndarray, emulator: Emulator, burn_in: int, rng: np.random.Generator
+    start: Start, emulator: Emulator, rng: np.random.Generator, faintest_snr: float | None = FAINTEST_SNR
 ) -> Turns:
-    block = PopulationBlock(emulator, WHITTLE, seed=int(rng.integers(2**32)))
-    births = PeakBirths(data, rng)
-    noise = np.ones(2)
-    turn = 0
+    band = start.band
+    block = PopulationBlock(emulator, band.whittle, seed=int(rng.integers(2**32)), faintest_snr=faintest_snr)
+    leaves = start.leaves[band.snr(start.leaves, start.foreground) > LOUD]
     while True:
-        catalogue = leaves[:, :2]
-        residual = data - signal(leaves)
-
-        def log_density(x: np.ndarray, given: tuple = (catalogue, residual)) -> float:
-            return float(block.log_likelihood(*given, dict(zip(NOISE, x, strict=True))))
-
-        noise = update_noise(noise, log_density, rng) if block.state else noise
-        factors = dict(zip(NOISE, noise, strict=True))
-        state = block.update(catalogue, residual, factors, steps=3, search=turn == burn_in // 2)
-        priors, prior_births = state.for_eryn("gb", others=PHASES)
-        births.prior_births = prior_births["gb"]
-        leaves = update_binaries(leaves, data, state.covariance, priors, births, JUMPS_PER_TURN)
-        turn = turn + 1
-        yield leaves, state.parameters
+        residual = band.segments(start.data - band.signal(leaves))
+        state = block.update(leaves[:, :6], residual, steps=BLOCK_STEPS)
+        remainder = state.foreground.item() - band.psd(state.faint).sum()
+        yield leaves, remainder, state.parameters | {"count": len(state.catalogue)}
+        counts = np.log(state.count_prior[0] + 1e-300)
+        prior = Prior(counts, state.log_binary_prior, state.for_eryn("gb")[1]["gb"])
+        leaves = start.update(leaves, band.weights(state.covariance), prior, rng)
 
 
-def with_flat_prior(data: np.ndarray, leaves: np.ndarray, rng: np.random.Generator) -> Turns:
-    """Here the noise block also samples each bin's foreground, with a prior flat in its logarithm."""
-    (priors, prior_births) = flat_laws()
-    births = PeakBirths(data, rng)
-    births.prior_births = prior_births["gb"]
-    unit = PROBLEM.noise_psd(PROBLEM.complete())
-    low, high = np.array([*map(PROBLEM.limits, NOISE), *[(1e-3, 1e5)] * GRID.n_bins]).T
-    x = np.append(np.ones(2), np.full(GRID.n_bins, 10.0))
-
-    def model(x: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
-        return unit * x[2:], dict(zip(NOISE, x[:2], strict=True))
-
+def with_fixed_prior(start: Start, rng: np.random.Generator) -> Turns:
+    """The foreground takes Metropolis steps, with a prior that is flat in the logarithm of the total PSD."""
+    band = start.band
+    prior = FixedPrior(band, start.foreground, rng).prior
+    leaves = start.leaves
+    foreground = start.foreground
     while True:
-
-        def log_density(x: np.ndarray, residual: np.ndarray = data - signal(leaves)) -> float:  # noqa: B008
-            return WHITTLE.log_likelihood(residual, *model(x)) if ((low < x) & (x < high)).all() else -np.inf
-
-        x = update_noise(x, log_density, rng)
-        leaves = update_binaries(leaves, data, WHITTLE.covariance(*model(x)), priors, births, JUMPS_PER_TURN)
-        yield leaves, model(x)[1]
-
-
-def confident(samples: Sequence[np.ndarray]) -> np.ndarray:
-    """The amplitude and frequency of each binary that at least half of the samples hold."""
-    leaves = np.concatenate(samples)[:, :2]
-    leaves = leaves[np.argsort(leaves[:, 1])]
-    groups = np.split(leaves, np.flatnonzero(np.diff(leaves[:, 1]) * DURATION > 0.3) + 1)
-    # A group with twice as many leaves as there are samples is two binaries side by side.
-    parts = [np.array_split(group, n) for group in groups if (n := int(len(group) / len(samples) + 0.5))]
-    return np.array([np.median(own, axis=0) for part in parts for own in part]).reshape(-1, 2)
+        residual = band.segments(start.data - band.signal(leaves))
+        for step in rng.normal(0, 1.5 / np.sqrt(band.size), 3):
+            trial = (band.noise + foreground) * np.exp(step) - band.noise
+            old, new = (
+                band.whittle.log_likelihood(residual, max(s, 0), sky=start.sky) for s in (foreground, trial)
+            )
+            foreground = trial if trial > 0 and new - old + rng.standard_exponential() > 0 else foreground
+        yield leaves, foreground, {}
+        leaves = start.update(leaves, start.weights(foreground), prior, rng)
 
 
-def fit(
-    emulator: Emulator, seed: int, turns: int, gaussian: bool = False
-) -> tuple[Sky, dict[str, dict[str, Any]]]:
-    """The truth and, for each prior, what the second half of the turns gave."""
-    rng = np.random.default_rng(seed)
-    results = {}
-    np.random.seed(seed)  # Eryn's
-    sky = Sky.draw(rng, gaussian)
-    # A short chain may never propose a loud binary, so it starts with them.
-    start = search(sky.data, rng) if turns < TURNS else np.empty((0, 4))
-    for name, chain in (
-        ("population", with_population(sky.data, start, emulator, turns // 2, rng)),
-        ("flat", with_flat_prior(sky.data, start, rng)),
-    ):
-        samples, values = zip(*islice(chain, turns // 2, turns), strict=True)
-        results[name] = {key: np.array([row[key] for row in values]) for key in values[0]}
-        results[name] |= {"count": np.array([len(s) for s in samples]), "confident": confident(samples)}
-    return sky, results
+def fit(folder: Path, band: Band, sky: Sky, seed: int, quick: bool = False) -> dict[str, Result]:
+    rng = np.random.default_rng([seed, 1])
+    turns = QUICK_TURNS if quick else TURNS
+    emulator = emulator_in(folder, band.problem, quick)
+    np.random.seed(seed)  # the prior's births use Eryn's generator
+    with threadpool_limits(1):
+        start = Start(band, sky.data, rng)
+        block = Result.of(with_population(start, emulator, rng), turns, band, sky)
+        fixed = Result.of(with_fixed_prior(start, rng), turns, band, sky)
+        afterwards = infer_afterwards(emulator, fixed.sources, fixed.total_psd, 64 if quick else 2048, rng)
+    fixed.samples = afterwards | fixed.samples
+    return {"population block": block, "fixed prior": fixed}
+
+
+def quick_band() -> Band:
+    return Band(size=10 * SEGMENTS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="for the emulator")
     parser.add_argument("--seeds", type=int, default=1, help="galaxies to fit")
-    parser.add_argument("--quick", action="store_true", help="a rough emulator and short chains")
+    parser.add_argument(
+        "--quick", action="store_true", help="a narrower band, a rough emulator and short chains"
+    )
     parser.add_argument("--gaussian", action="store_true", help="make the foreground truly Gaussian")
     arguments = parser.parse_args()
-    emulator = emulator_in(arguments.folder, arguments.quick)
+    band = quick_band() if arguments.quick else Band()
     for seed in range(arguments.seeds):
-        sky, results = fit(emulator, seed, QUICK_TURNS if arguments.quick else TURNS, arguments.gaussian)
-        print(f"seed {seed}: {sky.resolved.sum()} of {len(sky.binaries)} binaries pass the threshold")
-        for name, result in results.items():
-            count = result["count"]
-            found = "{} true, {} under the threshold, {} false".format(*sky.match(result["confident"]))
-            print(f"  {name} prior: {count.mean():.1f} ± {count.std():.1f} binaries; confident of {found}")
-        for name in PROBLEM.priors:
-            values = results["population"][name]
-            print(
-                f"  {name} = {values.mean():.4g} ± {values.std():.3g}, truly {sky.parameters[name]:.4g}",
-                flush=True,
-            )
+        sky = Sky.draw(band, seed, gaussian=arguments.gaussian)
+        print(
+            f"seed {seed}: {len(sky.binaries):,} binaries, {sky.loud.sum()} of them above an SNR of {LOUD:g}"
+        )
+        for name, result in fit(arguments.folder, band, sky, seed, arguments.quick).items():
+            print(f"  {name}: {result.describe()}", flush=True)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,6 @@ from .fits.fit import FitOptions
 from .provenance import doubt_sharpness, record_convention, require_convention
 from .reported import DEFAULT_CONFIDENCE
 from .residuals.residual import Residual, read_residual
-from .residuals.seasons import Seasons
 from .resolved_catalogue import is_measured, read_resolved
 from .spectrum import checked_spectrum, read_spectrum
 
@@ -178,7 +177,7 @@ class Observation:
             raise InputError(f"the population {problem.population_name} has no sky; choose the sky 'free'")
         sky = sky or ("population" if has_sky(problem.population) else "free")
         reduced = read_residual(residual, problem, sky, generation, orbit, key, progress)
-        spectrum = Seasons(reduced).spectrum(problem)
+        spectrum = reduced.spectrum(problem)
         return replace(cls._with_catalogue(problem, *spectrum, resolved, options, fit), residual=reduced)
 
     @classmethod

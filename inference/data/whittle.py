@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics import tdi
-from gbflow.simulator.physics.constellation import Orbit
+from gbflow.simulator.physics.constellation import LONG_WAVES, Orbit
 from gbflow.simulator.populations.foreground_sky import ForegroundSky
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, finite_array
+from gbflow.simulator.runtime.arrays import Floats, Points, finite_array
 from gbflow.simulator.runtime.errors import (
     InputError,
     build,
@@ -210,21 +209,22 @@ class Whittle:
             )
         return np.ascontiguousarray(samples, complex).reshape(-1, *wanted[-2:])
 
-    def _pool(
-        self, residual: ArrayLike, law: UnresolvedLaw | None = None
-    ) -> PooledResidual | SeasonalResidual:
-        """With a `law`, the foreground has its sky."""
+    def _pool(self, residual: ArrayLike, point: Points | None = None) -> PooledResidual:
+        """With times, the foreground's sky is fitted under the noise at `point`."""
         samples = self._checked(residual)
-        times = len(samples) if law else len(self._pooled_response)
+        times = len(self._pooled_response) if self.times is None else len(samples)
         edges = np.append(self._starts, len(self.frequency))
         sums = outer_sums(samples, edges, times, np.sqrt(2 / self.segment) * self._to_aet)
         _finite(abs(sums.sum()))
         bins = self._bins[self._starts]
         pools = bins, self._sizes * (len(samples) // times), sums, self._pooled_noise
         response = self._pooled_response * self._strain_psd[bins, None, None]
-        if law:
-            return SeasonalResidual(*pools, np.diagonal(response[0], axis1=1, axis2=2), self._design, law)
-        return PooledResidual(*pools, response)
+        if self.times is None:
+            return PooledResidual(*pools, response)
+        point = point or self.problem.complete()
+        squares = np.square([point[name] for name in NOISE_FACTORS])
+        n_long = np.count_nonzero(self.problem.detector.arm_phase(self.problem.grid.centres) < LONG_WAVES)
+        return SeasonalResidual(*pools, response, self._design, squares, max(int(n_long), 1))
 
 
 def check_noise(noise: Noise) -> dict[str, float]:

@@ -17,24 +17,31 @@ from gbflow.emulator.model import Emulator, as_emulator, fingerprint
 from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
-from gbflow.simulator.physics.measured import padded
 from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Params, Points, select
-from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_names, check_type
+from gbflow.simulator.runtime.errors import (
+    InputError,
+    check_count,
+    check_mapping,
+    check_names,
+    check_number,
+    check_type,
+)
 from gbflow.simulator.split.draws import flatten
 
 from ..data.resolved_catalogue import most_sensitive_point
-from ..data.spectrum import checked_spectrum, warn_of_convention
+from ..data.spectrum import warn_of_convention
 from ..data.whittle import Noise, Whittle, check_noise
-from ..data.windows import check_windows, gather
+from ..data.windows import check_windows
 from ..mcmc.eryn_bridge import IMPOSSIBLE
 from ..mcmc.newton import find_peak, polish
-from ..terms.emulated import EmulatedTerm, Spectrum
+from ..terms.modulation import Scatter
 from ..terms.protocol import Term
-from .density_term import DensityTerm, Selection
+from .density_term import Selection
 from .state import BlockState, Context
 from .tuning import Tuning
+from .turn import Turn
 
 _STARTS = 3
 
@@ -67,6 +74,9 @@ class PopulationBlock:
             own, which also takes a soft threshold, the inclination and the sky. "none" only counts the binaries,
             and gives no prior for them. The default is "flow" if the emulator has one, and else "conditional".
         seed: Of the block's own random numbers.
+        faintest_snr: The SNR down to which the fit carries binaries, about 3 below the threshold. The block
+            then applies the threshold itself, and returns the rest to the foreground, and its prior reaches
+            down to this. Without it, every binary given is counted. It needs a population with a density.
 
     Attributes:
         state: The result of the last update, or None before the first.
@@ -81,6 +91,7 @@ class PopulationBlock:
         windows: ArrayLike | None = None,
         resolved_term: str | None = None,
         seed: int = 0,
+        faintest_snr: float | None = None,
     ) -> None:
         emulator = as_emulator(emulator)
         whittle = whittle and check_type(whittle, Whittle, "whittle")
@@ -100,12 +111,19 @@ class PopulationBlock:
             )
         for caveat in emulator._caveats(resolved_term == "flow"):
             warnings.warn(caveat, stacklevel=2)
-        self._emulator = emulator
-        self._whittle = whittle
-        self._resolved_term = resolved_term
-        self._windows = None if windows is None else check_windows(windows, problem.grid)
-        self._selection = Selection(problem) if resolved_term == "conditional" else None
-        self._law = UnresolvedLaw(problem) if whittle and whittle.times is not None else None
+        if faintest_snr is not None:
+            faintest_snr = check_number(faintest_snr, "faintest_snr", 1, problem.limits("snr_threshold")[0])
+        self._context = Context(
+            problem,
+            emulator,
+            whittle,
+            None if windows is None else check_windows(windows, problem.grid),
+            resolved_term,
+            Selection(problem) if resolved_term == "conditional" or faintest_snr else None,
+            UnresolvedLaw(problem) if whittle and whittle.times is not None else None,
+            faintest_snr,
+        )
+        self._scatter: Scatter | None = None
         self._rng = np.random.default_rng(check_count(seed, "seed", 0))
         self._walker: Tuning | None = None
         self._moving: list[str] = []
@@ -138,8 +156,10 @@ class PopulationBlock:
                 last state does the same, with a warning.
         """
         steps = check_count(steps, "steps", 0)
-        rows, term = self._term(catalogue, residual, spectrum)
         held, rng = self._in_range(check_noise(noise)), deepcopy(self._rng)  # a failed update changes nothing
+        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point(held), rng)
+        scatter = turn.add_swing(None if search else self._scatter)
+        term = turn.term
         moving = [name for name in self.problem.priors if name not in held]
 
         def points(position: Floats) -> Points:
@@ -163,8 +183,8 @@ class PopulationBlock:
             current, foreground = evaluate(walker.position)
             for misfit in term.misfits(points(walker.position)):
                 warnings.warn(misfit, stacklevel=2)
-            if checked := self._spectrum(spectrum):
-                warn_of_convention(self.problem, *checked)
+            if turn.spectrum:
+                warn_of_convention(self.problem, *turn.spectrum)
             if self._walker and not search:
                 cause = "the catalogue is impossible at its last parameters"
                 cause = cause if moving == self._moving else "other noise factors are held than before"
@@ -190,7 +210,8 @@ class PopulationBlock:
         self._walker = walker
         self._moving = moving
         self._rng = rng
-        return self._set_state(points(walker.position), foreground, rows)
+        self._scatter = scatter
+        return self._set_state(points(walker.position), foreground, turn.rows, turn.faint)
 
     @one_thread()
     def log_likelihood(
@@ -216,26 +237,36 @@ class PopulationBlock:
         values = np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)
-        values[inside] = self._term(catalogue, residual, spectrum)[1](select(flat, inside))
+        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point({}), deepcopy(self._rng))
+        turn.add_swing(self._scatter)
+        values[inside] = turn.term(select(flat, inside))
         return values.reshape(points["n_binaries"].shape)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write all that `load` needs to go on as this block would, but the emulator and `whittle`."""
         refuse_existing([Path(path)], force)
+        context = self._context
         metadata = {
-            "emulator": fingerprint(self._emulator, True),
-            "resolved_term": self._resolved_term,
+            "emulator": fingerprint(context.emulator, True),
+            "resolved_term": context.resolved_term,
+            "faintest_snr": context.faintest_snr,
             "moving": self._moving,
-            "whittle": self._whittle and self._whittle._identity(),
+            "whittle": context.whittle and context.whittle._identity(),
             "generator": self._rng.bit_generator.state,
         }
         with storage.create(Path(path), "block", self.problem, metadata) as file:
-            storage.write_arrays(file, "windows", {} if self._windows is None else {"edges": self._windows})
+            storage.write_arrays(
+                file, "windows", {} if context.windows is None else {"edges": context.windows}
+            )
+            if self._scatter:
+                storage.write_arrays(file, "scatter", self._scatter._asdict())
             if self._walker and (state := self.state):
                 storage.write_arrays(file, "walker", asdict(self._walker))
                 storage.write_arrays(file, "parameters", state.parameters)
                 storage.write_arrays(
-                    file, "state", {"foreground": state.foreground, "catalogue": state.catalogue}
+                    file,
+                    "state",
+                    {"foreground": state.foreground, "catalogue": state.catalogue, "faint": state.faint},
                 )
 
     @classmethod
@@ -249,8 +280,8 @@ class PopulationBlock:
             if (now := fingerprint(emulator, True)) != saved["emulator"]:
                 raise InputError(f"it was saved with the emulator {saved['emulator']}, but this one is {now}")
             windows = storage.read_arrays(file, "windows").get("edges")
-            term = saved["resolved_term"]
-            block = cls(emulator, whittle, problem=header.problem, windows=windows, resolved_term=term)
+            options = {name: saved.get(name) for name in ("resolved_term", "faintest_snr")}
+            block = cls(emulator, whittle, problem=header.problem, windows=windows, **options)
             if whittle and saved.get("whittle"):
                 whittle._require_identity(saved["whittle"])
             elif whittle and "whittle" not in saved:
@@ -258,19 +289,22 @@ class PopulationBlock:
                 warnings.warn(message, stacklevel=2)
             block._rng.bit_generator.state = saved["generator"]
             block._moving = saved["moving"]
+            block._scatter = Scatter(**storage.read_arrays(file, "scatter")) if "scatter" in file else None
             if "walker" in file:
                 block._walker = Tuning(**storage.read_arrays(file, "walker"))
                 state = storage.read_arrays(file, "state")
                 point = header.problem.complete(storage.read_arrays(file, "parameters"))
-                block._set_state(point, state["foreground"], state["catalogue"])
+                block._set_state(point, state["foreground"], state["catalogue"], state.get("faint"))
         return block
 
-    def _set_state(self, point: Points, foreground: Floats, rows: Floats) -> BlockState:
+    def _set_state(self, point: Points, foreground: Floats, rows: Floats, faint: Floats | None) -> BlockState:
         parameters = {name: float(value) for name, value in point.items()}
-        shared = self._whittle, self._windows, self._resolved_term, self._selection, self._law
-        context = Context(self.problem, self._emulator, *shared)
-        self.state = BlockState(parameters, foreground, rows, context)
+        self.state = BlockState(parameters, foreground, rows, self._context, faint)
         return self.state
+
+    def _last_point(self, noise: Mapping[str, float]) -> Points:
+        last = self.state.parameters if self.state else most_sensitive_point(self.problem)
+        return self.problem.complete({**last, **noise})
 
     def _in_range(self, noise: Mapping[str, float]) -> Mapping[str, float]:
         for name, value in noise.items():
@@ -279,28 +313,3 @@ class PopulationBlock:
                 allowed = f"allows {low:g} to {high:g}" if low < high else f"fixes it at {low:g}"
                 raise InputError(f"{name} is {value:g}, but the block's problem {allowed}")
         return noise
-
-    def _term(self, catalogue: Any, residual: ArrayLike | None, spectrum: Any) -> tuple[Floats, EmulatedTerm]:
-        product = self._selection and self._selection.product
-        rows = gather(
-            catalogue, self._windows, self.problem, bool(product and product.has_sky and product.inclined)
-        )
-        if residual is not None and (spectrum is not None or self._whittle is None):
-            raise InputError("a residual needs a block with a Whittle likelihood, and no spectrum beside it")
-        data = (
-            self._whittle._pool(residual, self._law)
-            if self._whittle and residual is not None
-            else self._spectrum(spectrum)
-        )
-        if self._selection:
-            return rows, DensityTerm(self.problem, self._emulator, rows, data, self._selection)
-        return rows, EmulatedTerm(
-            self.problem, self._emulator, padded(rows), self._resolved_term == "flow", data
-        )
-
-    def _spectrum(self, spectrum: Any) -> Spectrum | None:
-        if spectrum is None:
-            return None
-        if not isinstance(spectrum, tuple | list) or len(spectrum) != 2:
-            raise InputError("spectrum must be a pair: the total PSD per bin, and the error of its log10")
-        return checked_spectrum(spectrum[0], spectrum[1], self.problem)

@@ -7,7 +7,6 @@ import numpy as np
 from gbflow.emulator.model import Emulator
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.measured import ORIENTED, named
-from gbflow.simulator.populations.densities import CatalogueDensity
 from gbflow.simulator.populations.factors.chirp_laws import ChirpLaws, log_strain_squared
 from gbflow.simulator.populations.factors.sky_grid import ShellShares, directions
 from gbflow.simulator.populations.table import CELL
@@ -65,15 +64,18 @@ class DensityPriors(BinPriors):
         self._product = selection.product
         self._point = flatten(point)
         self._cuts = np.log(problem.pass_ratio(point) * (problem.noise_psd(point) + foreground))
+        self._softness = softness_at(point)
         self._signals: dict[int, _Cells] = {}
 
     @cached_property
     def _log_shares(self) -> Floats:
-        return self._selection.log_shares(self._point, np.arange(len(self._cuts)), self._cuts[:, None])[:, 0]
+        return self._selection.log_shares(
+            self._point, np.arange(len(self._cuts)), self._cuts[:, None], self._softness
+        )[:, 0]
 
     def _log_passing(self, log_strain_squared: Floats, bins: Ints | int) -> Floats:
         log_psd = log_strain_squared + np.log(self._problem.psd_per_strain_squared[bins])
-        return log_passing(log_psd - self._cuts[bins], softness_at(self._point))
+        return log_passing(log_psd - self._cuts[bins], self._softness)
 
     def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
         logs = np.full(len(binaries), -np.inf)
@@ -83,7 +85,7 @@ class DensityPriors(BinPriors):
         bins = bins[is_valid]
         columns = named(rows)
         logs[is_valid] = (
-            CatalogueDensity(self._product, columns).each(self._point)[0]
+            self._selection.density(columns).each(self._point)[0]
             + self._log_passing(2 * np.log(sky.strain(columns)), bins)
             - self._log_shares[bins]
             + np.log(2 / rows[:, :3]).sum(axis=1)
@@ -156,7 +158,7 @@ class DensityPriors(BinPriors):
 
     @cached_property
     def _by_distance(self) -> Floats:
-        return self._product.density_nodes.evaluate(self._point)[1]
+        return self._selection.space_law(self._point)[1]
 
     def _of_signals(self, j: int) -> _Cells:
         """Over cells of (power, chirp) in one bin."""

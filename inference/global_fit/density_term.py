@@ -15,7 +15,7 @@ from gbflow.simulator.populations.parameters import remembered
 from gbflow.simulator.populations.product import Product
 from gbflow.simulator.populations.table import CELL, convolve_at
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Points
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.split.draws import flatten
 from gbflow.simulator.split.kernels import kernel
@@ -49,23 +49,33 @@ class Selection:
 
     def __init__(self, problem: Problem) -> None:
         product = problem.population
-        product.require_density("the resolved term 'conditional'")
+        product.require_density("a block's resolved term 'conditional', or its faintest_snr,")
         if not isinstance(product, Product) or problem.is_interacting:
             raise InputError(
-                "the block's resolved term 'conditional' is for one population, whose ḟ is from radiation; "
-                "choose 'flow' or 'none'"
+                "a block's resolved term 'conditional' and its faintest_snr are for one population, whose ḟ is "
+                "from radiation"
             )
         self.product = product
         self._table = product.sources.power_table(problem.grid)
         self._parts, self._starts = self._table.parts(problem.psd_per_strain_squared)
 
+    def density(self, binaries: Binaries) -> CatalogueDensity:
+        return CatalogueDensity(self.product, binaries, self.space_law)
+
+    def space_law(self, points: Points) -> tuple[Floats, Floats, Floats]:
+        is_single = len(points["n_binaries"]) == 1
+        return self._one_space_law(points) if is_single else self.product.density_nodes.evaluate(points)
+
+    @remembered
+    def _one_space_law(self, point: Points) -> tuple[Floats, Floats, Floats]:
+        return self.product.density_nodes.evaluate(point)
+
     @remembered
     def _factors(self, point: Points) -> tuple[Floats, Floats, Floats]:
         point = flatten(point)
-        gains = self.product.gains(self.product.density_nodes.evaluate(point)[1])[0]
-        return *self._table.evaluate(point), gains
+        return *self._table.evaluate(point), self.product.gains(self.space_law(point)[1])[0]
 
-    def log_shares(self, point: Points, bins: Ints, cuts: Floats) -> Floats:
+    def log_shares(self, point: Points, bins: Ints, cuts: Floats, softness: float) -> Floats:
         """ln Z at `cuts`, (bins, k), which are logarithms of a PSD."""
         shapes, weights, gains = self._factors(point)
         origins = self._parts["log_psd"] + CELL / 2 + self.product.first_gain
@@ -78,7 +88,6 @@ class Selection:
         first = math.floor(places.min()) - shapes.shape[-1]
         lattice = np.arange(first, math.ceil(places.max()) + 2)
         excess = CELL * np.arange(-lattice[-1], len(gains) - first)
-        softness = softness_at(point)
         passing = np.exp(log_passing(excess, softness)) if softness else (excess / CELL + 0.5).clip(0, 1)
         of_gains = np.correlate(passing, gains)[::-1]
         size = len(lattice) - shapes.shape[-1]
@@ -95,16 +104,20 @@ class DensityTerm(EmulatedTerm):
     """`rows` are those of a block's catalogue. Each bin's table is over L = ln(S_n + S)."""
 
     def __init__(
-        self, problem: Problem, emulator: Emulator, rows: Floats, data: Any, selection: Selection
+        self,
+        problem: Problem,
+        emulator: Emulator,
+        rows: Floats,
+        data: Any,
+        subtracted: Floats,
+        selection: Selection,
     ) -> None:
-        super().__init__(problem, emulator, rows, False, data)
+        super().__init__(problem, emulator, rows, False, data, subtracted)
         self._is_pointwise = True
         self.is_costly = problem.population.is_costly
         self._selection = selection
         binaries = named(rows)
-        self._density = (
-            CatalogueDensity(selection.product, binaries).require_possible() if len(rows) else None
-        )
+        self._density = selection.density(binaries).require_possible() if len(rows) else None
         bins = problem.grid.locate(rows[:, 1])
         log_psd = np.log(sky.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins])
         self._log_psd = log_psd[np.lexsort((log_psd, bins))]
@@ -124,7 +137,9 @@ class DensityTerm(EmulatedTerm):
         noise = self._problem.noise_psd(point)
         squares = np.square([point[name] for name in NOISE_FACTORS])
         foreground = self._residual.mean_foreground(squares, len(noise))
-        return noise + np.fmax(foreground, 0), np.where(np.isnan(foreground), _UNKNOWN, _RESIDUAL_ERROR)
+        return noise + np.fmax(foreground, 0) + self._subtracted, np.where(
+            np.isnan(foreground), _UNKNOWN, _RESIDUAL_ERROR
+        )
 
     def rough(self) -> Term:
         """As `infer` has it for a coarse spectrum, which takes many points at once."""
@@ -166,7 +181,7 @@ class DensityTerm(EmulatedTerm):
         key = point["snr_threshold"].item(), softness_at(point)
         if key not in self._passing:
             self._passing = {key: _sum_passing(self._log_psd, self._firsts, self._sizes, cuts, key[1])}
-        log_shares = self._selection.log_shares(point, self._filled, cuts)
+        log_shares = self._selection.log_shares(point, self._filled, cuts, key[1])
         extra["ceiling"][self._filled] = room.clip(1e-9)
         extra["gaps"][self._filled] = ceilings[:, None] - self._levels
         extra["table"][self._filled] = self._passing[key] - self._sizes[:, None] * log_shares

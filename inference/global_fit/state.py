@@ -22,13 +22,11 @@ from .catalogue_prior import BinPriors, FlowPriors, WindowPrior
 from .density_prior import DensityPriors
 from .density_term import Selection
 from .eryn_priors import leaf_laws
-
-LEAST_DETECTABLE = 5.0
-"""The SNR from which a fit picks a binary out of the noise. None so loud may be left to the foreground."""
+from .faint import CarriedPriors, psd_of
 
 
 class Context(NamedTuple):
-    """What a block's states share. `selection` is for the conditional term, and `law` for a sky."""
+    """What a block's states share. `selection` is for a population's density, and `law` for a sky."""
 
     problem: Problem
     emulator: Emulator
@@ -37,6 +35,7 @@ class Context(NamedTuple):
     resolved_term: str
     selection: Selection | None
     law: UnresolvedLaw | None
+    faintest_snr: float | None
 
 
 class BlockState:
@@ -49,6 +48,7 @@ class BlockState:
         foreground: S in 1/Hz, (bins,).
         catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s,
             which cos ι and the ecliptic longitude and latitude may follow.
+        faint: Likewise, those that a block with `faintest_snr` found under the threshold. S includes them.
     """
 
     def __init__(
@@ -57,7 +57,9 @@ class BlockState:
         foreground: Floats,
         catalogue: Floats,
         context: Context,
+        faint: Floats | None = None,
     ) -> None:
+        self.faint = catalogue[:0] if faint is None else faint
         self.parameters = parameters
         self.foreground = foreground
         self.catalogue = catalogue
@@ -81,15 +83,21 @@ class BlockState:
 
     @cached_property
     def covariance(self) -> Any:
-        """C_n + C_GW, as `Whittle.covariance` gives it."""
+        """C_n + C_GW, as `Whittle.covariance` gives it. It leaves out the power of the `faint` binaries."""
         if self._context.whittle is None:
             raise InputError("the covariance needs the block to have a Whittle likelihood")
-        return self._context.whittle.covariance(self.foreground, self.noise, self.sky)
+        remainder = (self.foreground - psd_of(self.faint, self._context.problem)).clip(0)
+        return self._context.whittle.covariance(remainder, self.noise, self.sky)
 
     @cached_property
     def count_prior(self) -> Floats:
-        """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts)."""
-        present = self.n_resolved
+        """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts).
+
+        With `faintest_snr`, it is that of all the binaries that a fit carries.
+        """
+        present = self.n_resolved + np.bincount(
+            self._grid.locate(self.faint[:, 1]), minlength=self._grid.n_bins
+        )
         return self._laws.count_table(np.arange(len(present)), 2 * present.max())
 
     @one_thread()
@@ -128,18 +136,19 @@ class BlockState:
         low, high = 0.0, math.inf
         if window is not None and windows is not None:
             low, high = windows[check_count(window, "window", 0, len(windows) - 1)]
-        return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
+        return leaf_laws(
+            WindowPrior(self._laws, np.vstack([self.catalogue, self.faint]), low, high), branch, others
+        )
 
     def _require_prior(self) -> None:
         if self._context.resolved_term == "none":
             raise InputError(
                 "the binaries' prior needs a block with the resolved term 'flow' or 'conditional'"
             )
-        problem = self._context.problem
-        if problem.limits("snr_threshold")[0] > LEAST_DETECTABLE:
+        if not self._context.faintest_snr:
             warnings.warn(
-                f"snr_threshold is above {LEAST_DETECTABLE:g}, so the foreground holds binaries that a fit detects; "
-                "under this prior they are counted as resolved, and the count comes out high",
+                "this prior ends at the threshold, so a fit will raise fainter binaries above it, and count too "
+                "many; give the block a faintest_snr about 3 below the threshold",
                 stacklevel=1,  # from one place, so that it shows once
             )
 
@@ -149,7 +158,9 @@ class BlockState:
 
     @cached_property
     def _laws(self) -> BinPriors:
-        problem, emulator, *_, resolved_term, selection, _ = self._context
+        problem, emulator, _, _, resolved_term, selection, _, faintest_snr = self._context
+        if selection and faintest_snr:
+            return CarriedPriors(emulator, self._point, self.foreground, problem, selection, faintest_snr)
         if selection:
             return DensityPriors(emulator, self._point, self.foreground, problem, selection)
         return (FlowPriors if resolved_term == "flow" else BinPriors)(emulator, self._point, self.foreground)

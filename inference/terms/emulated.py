@@ -15,7 +15,6 @@ from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
 from gbflow.simulator.split.draws import Draws, flatten
 
 from ..data.residuals.pooled_modes import PooledResidual
-from ..data.residuals.seasonal_modes import SeasonalResidual
 from .binary_flow import BinaryTerm
 from .emulated_kernel import integrate
 from .evidence import EXTRA, HIGHEST_LEVEL
@@ -39,6 +38,10 @@ class EmulatedTerm(Term):
     Args:
         rows: The catalogue's (A, f, ḟ), all inside the grid.
         flow: Whether to include r, or only count the binaries.
+        subtracted: The part of each bin's S that was taken out of a residual.
+
+    Attributes:
+        swing: With a residual, any term for its swing through the year.
     """
 
     def __init__(
@@ -47,8 +50,11 @@ class EmulatedTerm(Term):
         emulator: Emulator,
         rows: Floats,
         flow: bool,
-        data: Spectrum | PooledResidual | SeasonalResidual | None,
+        data: Spectrum | PooledResidual | None,
+        subtracted: Floats | float = 0.0,
     ) -> None:
+        self.swing: Term | None = None
+        self._subtracted = subtracted
         self._problem = problem
         self._network = emulator._network
         bins = problem.grid.locate(rows[:, 1])
@@ -167,7 +173,7 @@ class EmulatedTerm(Term):
 
     @torch.inference_mode()
     def misfits(self, point: Points) -> list[str]:
-        found = []
+        found = self.swing.misfits(point) if self.swing else []
         if self._binaries and (strays := self._binaries.strays(as_tensor(point))):
             found.append(
                 f"the population all but rules out {strays:,} of the binaries, which will distort its "
@@ -177,7 +183,9 @@ class EmulatedTerm(Term):
             noise = self._problem.noise_psd(point)
             middle = np.full((len(noise), 3), 0.5)
             _, starts, modes = self._residual.modes(point, noise)
-            shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
+            shares = np.repeat(
+                (self.evaluate(point, middle)[1] - self._subtracted).clip(0) / noise, np.diff(starts)
+            )
             power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
                 found.append(
@@ -199,7 +207,8 @@ class EmulatedTerm(Term):
         modes = _NONE
         if self._residual:
             of_noise, starts, modes = self._residual.modes(point, noise)
-            constant += of_noise
+            constant += of_noise + (self.swing(flatten(point)).item() if self.swing else 0.0)
+            extra["subtracted"] = self._subtracted / noise
             extra["first_mode"] = starts[:-1]
             extra["last_mode"] = starts[1:]
         coefficients = self._network(parameters)

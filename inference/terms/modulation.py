@@ -1,15 +1,17 @@
 """What the foreground's swing through the year adds to its mean: equation (Y) of docs/residuals.md."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special, stats
 
-from gbflow.simulator.physics.constellation import LONG_WAVES
+from gbflow.simulator.physics.constellation import LONG_WAVES, YEARLY_MEAN
 from gbflow.simulator.populations.factors.sky_grid import directions
 from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
-from gbflow.simulator.runtime.arrays import Floats, Points, select
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
 from gbflow.simulator.split.draws import Draws
 
-from ..data.observation import Observation
 from ..data.residuals.seasons import Seasons
 from .protocol import Plain, Term
 from .resolved import differences
@@ -22,65 +24,75 @@ _MISFIT_SIGMAS = 5
 _STEP = 1e-6
 
 
-class ModulationTerm(Term):
-    """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
+class Scatter(NamedTuple):
+    """The bins whose swing is used, and the covariance of each one's moments between galaxies.
 
-    Its covariance is the measurement's plus the scatter of a finite number of binaries. That scatter is held
-    at a reference point, because a covariance that moved with the parameters would pull on them.
-
-    Attributes:
-        bins: Those that are used.
+    It is held at a reference point, because a covariance that moved with the parameters would pull on them.
     """
 
-    is_costly = True
+    bins: Ints
+    covariance: Floats
 
-    def __init__(self, observation: Observation, seasons: Seasons) -> None:
-        self._problem = problem = observation.problem
-        self.unused = frozenset(() if problem.population.components else ["n_binaries"])
-        bins = self.candidates(observation, seasons)
-        self._law = UnresolvedLaw(problem, bins[-1] + 1)
-        self._foreground = seasons.foreground[: bins[-1] + 1].clip(0)
-        scatter, n_binaries = self._law(self._reference(observation, bins)).scatter(self._foreground)
-        self.bins = bins = bins[n_binaries[bins] >= _LEAST_BINARIES]
-
-        # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
-        level = self._foreground[bins, None]
-        values, vectors = np.linalg.eigh(seasons.information[bins] * level[..., None] ** 2)
-        is_measured = values > 1e-6
-        roots = np.sqrt(np.where(is_measured, values, 1))
-        measured = np.einsum("bmk,bm->bk", vectors, seasons.score[bins] * level) / roots * is_measured
-        design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
-        spread = scatter[bins] + np.outer(seasons.moments, seasons.moments)
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))
-        self._measured = np.einsum("bik,bk->bi", whiten, measured)
-        self._design = whiten @ design
-        self.freedom = int(is_measured.sum()) - len(bins)
-
-    @staticmethod
-    def candidates(observation: Observation, seasons: Seasons) -> np.ndarray:
-        problem = observation.problem
-        is_long = problem.detector.arm_phase(problem.grid.centres) < LONG_WAVES
-        return np.flatnonzero(is_long & (seasons.foreground > _LEAST_SIGMAS * seasons.error))
-
-    def _reference(self, observation: Observation, bins: np.ndarray) -> Points:
-        """Parameters whose mean count and foreground are like the observed ones."""
-        problem = self._problem
-        counts = observation.n_resolved[bins] + 1
-        errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / counts))
+    @classmethod
+    def find(cls, problem: Problem, foreground: Floats, error: Floats, counts: Ints) -> "Scatter":
+        """At parameters whose mean count and foreground are like these."""
+        is_long = problem.detector.arm_phase(problem.grid.centres[: len(error)]) < LONG_WAVES
+        if not len(bins := np.flatnonzero(is_long & (foreground > _LEAST_SIGMAS * error))):
+            return cls(bins, np.empty((0, 15, 15)))
+        law = UnresolvedLaw(problem, bins[-1] + 1)
+        foreground = foreground[: law.n_bins].clip(0)
+        errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / (counts[bins] + 1)))
         everywhere = np.ones((len(directions().gains), 1))
 
         def residuals(position: Floats) -> Floats:
-            unresolved = self._law(problem.from_quantiles(special.ndtr(position)))
-            power, count = (
-                unresolved.sums(self._foreground, kind, everywhere)[bins, 0] for kind in (POWER, COUNT)
-            )
-            ratios = np.append(power / self._foreground[bins] + 1e-9, (count + 1) / counts)
+            unresolved = law(problem.from_quantiles(special.ndtr(position)))
+            power, count = (unresolved.sums(foreground, kind, everywhere)[bins, 0] for kind in (POWER, COUNT))
+            ratios = np.append(power / foreground[bins] + 1e-9, (count + 1) / (counts[bins] + 1))
             return np.append(np.log(ratios) / errors, position)
 
         position = np.full(len(problem.priors), 0.01)
         if len(position):
             position = optimize.least_squares(residuals, position, loss="soft_l1", max_nfev=12).x
-        return problem.from_quantiles(special.ndtr(position))
+        covariance, n_binaries = law(problem.from_quantiles(special.ndtr(position))).scatter(foreground)
+        bins = bins[n_binaries[bins] >= _LEAST_BINARIES]
+        return cls(bins, covariance[bins])
+
+
+class ModulationTerm(Term):
+    """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
+
+    Its covariance is the measurement's plus the `scatter` of a finite number of binaries.
+
+    Args:
+        subtracted: The moments of any part of the foreground that was taken out of the residual, (bins, 15).
+    """
+
+    is_costly = True
+
+    def __init__(
+        self, problem: Problem, seasons: Seasons, scatter: Scatter, subtracted: Floats | None = None
+    ) -> None:
+        self._problem = problem
+        self.unused = frozenset(() if problem.population.components else ["n_binaries"])
+        self.bins = bins = scatter.bins
+        self._law = UnresolvedLaw(problem, bins[-1] + 1)
+        extra = np.zeros((self._law.n_bins, 15)) if subtracted is None else subtracted[: self._law.n_bins]
+        self._foreground = np.maximum(seasons.foreground, seasons.error)[: len(extra)] + extra @ YEARLY_MEAN
+        information = seasons.information[bins]
+        score = seasons.score[bins] + np.einsum("bmk,bk->bm", information, extra[bins])
+
+        # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
+        level = self._foreground[bins, None]
+        values, vectors = np.linalg.eigh(information * level[..., None] ** 2)
+        is_measured = values > 1e-6
+        roots = np.sqrt(np.where(is_measured, values, 1))
+        measured = np.einsum("bmk,bm->bk", vectors, score * level) / roots * is_measured
+        design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
+        spread = scatter.covariance + np.outer(seasons.moments, seasons.moments)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))
+        self._measured = np.einsum("bik,bk->bi", whiten, measured)
+        self._design = whiten @ design
+        self.freedom = int(is_measured.sum()) - len(bins)
 
     def moments(self, point: Points) -> Floats:
         """The population's, per unit S, in the bins that are used."""
@@ -108,5 +120,5 @@ class ModulationTerm(Term):
             return []
         return [
             f"the foreground's swing through the year has χ² = {value:,.0f} for {self.freedom:,} degrees of "
-            "freedom; check --orbit and the origin of t, or give --sky free"
+            "freedom; check the orbit and the origin of the times, or leave the sky free"
         ]

@@ -118,7 +118,9 @@ class CatalogueDensity:
     With ḟ it may also hold an amplitude and its orientation, and is then per unit of cos ι and both angles too.
     """
 
-    def __init__(self, product: "Product", binaries: Binaries) -> None:
+    def __init__(self, product: "Product", binaries: Binaries, space_law: Any = None) -> None:
+        """`space_law` stands in for `product.density_nodes.evaluate`, where a caller keeps its results."""
+        self._space_law = space_law or product.density_nodes.evaluate
         self._product = product
         self._binaries = binaries
         self._nodes = product.density_nodes
@@ -280,7 +282,7 @@ class _Factors:
 
     @cached_property
     def of_space(self) -> tuple[Floats, Floats, Floats]:
-        return self._density._nodes.evaluate(self.points)
+        return self._density._space_law(self.points)
 
     @cached_property
     def gains(self) -> Floats:

@@ -16,7 +16,6 @@ from ..runtime.arrays import Floats, Ints, Points
 from ..runtime.errors import InputError
 from ..split.kernels import kernel
 from .factors.sky_grid import ShellShares, directions
-from .parameters import remembered
 from .product import Product
 from .table import CELL
 
@@ -104,12 +103,6 @@ class UnresolvedLaw:
         population: Any = self.problem.population
         points = [own for _, own, _ in population.each(point)] if population.components else [point]
         return Unresolved(self, point, points)
-
-    @remembered
-    def mean_moments(self, point: Points) -> Floats:
-        """Each bin's, under the threshold that its mean foreground sets."""
-        unresolved = self(point)
-        return unresolved.moments(unresolved.mean_foreground)
 
 
 class Unresolved:

@@ -1,6 +1,7 @@
 """A residual's Whittle likelihood as a few modes in each bin, for a response that is given."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,22 @@ class PooledResidual:
     periodograms: Any
     noise_parts: Floats
     response: Any
-    _last: dict[tuple[float, ...], Any] = field(default_factory=dict)
+
+    @cached_property
+    def _last(self) -> dict[tuple[float, ...], Any]:
+        return {}
 
     def mean_foreground(self, squares: Floats, n_bins: int) -> Floats:
-        response = (self.response[..., 0, 0] + self.response[..., 1, 1]).real.mean(axis=0) / 2
-        return mean_foreground(self, response, squares, n_bins)
+        """Each bin's S, from the mean power in A and E. It is NaN where there are no data."""
+        power, response = (
+            (own[..., 0, 0] + own[..., 1, 1]).real.mean(axis=0) / 2
+            for own in (self.periodograms, self.response)
+        )
+        excess = power - self.sizes * (squares @ self.noise_parts[..., 0])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.bincount(self.bins, excess, n_bins) / np.bincount(
+                self.bins, self.sizes * response, n_bins
+            )
 
     def modes(self, point: Points, noise_psd: Floats) -> tuple[float, Ints, Floats]:
         """They change only with the noise, which is often held."""
@@ -91,13 +103,3 @@ def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
                 for k in range(3):
                     out[i, k] += first * mixing[k, 0] + second * mixing[k, 1] + third * mixing[k, 2]
     return sums
-
-
-def mean_foreground(pooled: Any, response: Floats, squares: Floats, n_bins: int) -> Floats:
-    """Each bin's S from the mean power in A and E, whose `response` is per pool. NaN where it has no data."""
-    power = (pooled.periodograms[..., 0, 0] + pooled.periodograms[..., 1, 1]).real.mean(axis=0) / 2
-    excess = power - pooled.sizes * (squares @ pooled.noise_parts[..., 0])
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.bincount(pooled.bins, excess, n_bins) / np.bincount(
-            pooled.bins, pooled.sizes * response, n_bins
-        )

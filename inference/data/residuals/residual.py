@@ -10,13 +10,15 @@ import numpy as np
 from scipy import fft
 
 from gbflow.simulator.physics import tdi
-from gbflow.simulator.physics.constellation import YEAR, Orbit
+from gbflow.simulator.physics.constellation import LONG_WAVES, YEAR, Orbit
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
 from gbflow.simulator.runtime.errors import InputError, build, check_count, check_names
 from gbflow.simulator.runtime.progress import progress_bar
 
+from ..spectrum import SIGMA_DEX_RANGE
 from .forms import settle_generation
+from .seasons import Powers, Seasons
 from .segments import Segment, Series
 
 SKIES = "population", "free", "isotropic"
@@ -29,6 +31,7 @@ _USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
 """A segment's Fourier samples in one bin."""
 _TAPERED = 0.2
 _OTHER_DURATION = 0.1
+_LEAST_COVERAGE = 0.6
 _ARRAYS = "times", "lengths", "excess", "noise", "samples"
 
 
@@ -76,6 +79,38 @@ class Residual:
         """The share of the year's 24 parts in which a segment lies."""
         ends = self.times + np.multiply.outer([-0.5, 0, 0.5], self.lengths)
         return len(np.unique((ends / YEAR % 1 * 24).astype(int))) / 24
+
+    @cached_property
+    def seasons(self) -> Seasons:
+        return Seasons(Powers(self.design, self.excess, self.noise, self.samples), self.sky == "isotropic")
+
+    def spectrum(self, problem: Problem) -> tuple[Floats, Floats]:
+        """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them."""
+        seasons = self.seasons
+        noise = problem.noise_psd(problem.complete())
+        if len(times := self.times[seasons.are_outlying()] / 86_400):
+            days = ", ".join(f"{day:.0f}" for day in times[:5]) + ", …" * (len(times) > 5)
+            warnings.warn(
+                f"{len(times):,} of the residual's segments stray far from the others in power, near day {days}; "
+                "if they hold glitches or transients, set those samples to NaN",
+                stacklevel=3,
+            )
+        is_loud = seasons.foreground > np.maximum(5 * seasons.error, 0.1 * noise)
+        if is_loud.any() and self.coverage < _LEAST_COVERAGE:
+            warnings.warn(
+                f"the residual covers only {self.coverage:.0%} of the year's seasons, so the foreground's yearly "
+                "mean is an extrapolation, and its errors are too small",
+                stacklevel=3,
+            )
+        if (is_short := is_loud & (problem.detector.arm_phase(problem.grid.centres) > LONG_WAVES)).any():
+            warnings.warn(
+                f"the residual has excess power in {is_short.sum():,} bins from {problem.grid.centres[is_short][0]:.3g} "
+                "Hz up, where its swing through the year is not modelled; it counts as foreground, so check "
+                "the noise's amplitudes, and that the catalogue was subtracted",
+                stacklevel=3,
+            )
+        psd = np.maximum(noise + seasons.foreground, seasons.error)
+        return psd, (seasons.error / (psd * np.log(10))).clip(*SIGMA_DEX_RANGE)
 
     def describe(self) -> str:
         """What was read, and what was left out."""

@@ -1,56 +1,65 @@
-"""A pooled residual whose foreground swings through the year as the population's sky says."""
+"""A pooled residual whose foreground swings through the year, with a sky that is fitted to it."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.inputs import NOISE_FACTORS
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.simulator.runtime.arrays import Floats, Ints
 from gbflow.simulator.split.kernels import kernel
 
-from .pooled_modes import mean_foreground
+from .pooled_modes import PooledResidual
+from .seasons import Powers, Seasons
 
 _LEAST, _STEP, _NODES = -30.0, 0.2, 180
 """The lattice in ln gain."""
 
 
 @dataclass(frozen=True)
-class SeasonalResidual:
-    """As `PooledResidual`, with a time for each segment.
+class SeasonalResidual(PooledResidual):
+    """One with a time for each segment. Its response is an isotropic sky's.
 
     Attributes:
-        response: An isotropic sky's in A, E and T per unit S, (pools, 3).
         design: From a sky's moments to each segment's pattern.
+        squares: Of the noise factors under which the sky is fitted.
+        n_bins: The lowest bins, in which it is.
     """
 
-    bins: Ints
-    sizes: Ints
-    periodograms: Any
-    noise_parts: Floats
-    response: Floats
     design: Floats
-    law: UnresolvedLaw
+    squares: Floats
+    n_bins: int
 
-    def mean_foreground(self, squares: Floats, n_bins: int) -> Floats:
-        return mean_foreground(self, self.response[:, 0], squares, n_bins)
+    @cached_property
+    def seasons(self) -> Seasons:
+        pools = np.flatnonzero(self.bins < self.n_bins)
+        to_bins = np.zeros((len(pools), self.n_bins))
+        to_bins[np.arange(len(pools)), self.bins[pools]] = 1
+        samples = self.sizes[pools] @ to_bins + 1e-9  # so that a bin with no data counts for nothing
+        to_bins /= self.response[0, pools, 0, :1] * samples
+        powers = (
+            self.periodograms[:, pools][..., [0, 1, 0], [0, 1, 1]].real.swapaxes(1, 2) @ to_bins
+        ).swapaxes(1, 2)
+        noise = self.sizes[pools] * (self.squares @ self.noise_parts[:, pools, 0]) @ to_bins
+        excess = powers - noise[:, None] * [1, 1, 0]
+        noise = np.where(noise > 0, noise, noise.max(initial=1e-40))
+        return Seasons(Powers(self.design, excess, *np.broadcast_arrays(noise, samples, excess[..., 0])[:2]))
 
-    def modes(self, point: Points, noise_psd: Floats) -> tuple[float, Ints, Floats]:
-        patterns = self.design @ self.law.mean_moments(point).T
-        noise = np.tensordot(np.square([point[name] for name in NOISE_FACTORS]), self.noise_parts, 1)
-        gains = self.response / noise * noise_psd[self.bins, None]
-        sums = _onto_lattice(self.periodograms, patterns, self.bins, self.sizes, noise, gains)
+    def _modes(self, squares: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        noise = np.tensordot(squares, self.noise_parts, 1)
+        gains = np.diagonal(self.response[0], axis1=1, axis2=2) / noise * noise_psd[self.bins, None]
+        pattern = self.design @ self.seasons.moments
+        sums = _onto_lattice(self.periodograms, pattern, self.bins, self.sizes, noise, gains, len(noise_psd))
         bins, nodes = np.nonzero(sums[..., 0])
         modes = np.column_stack([sums[bins, nodes], np.exp(_LEAST + _STEP * nodes)])
-        constant = -len(patterns) * float(self.sizes @ np.log(noise).sum(axis=1))
+        constant = -len(pattern) * float(self.sizes @ np.log(noise).sum(axis=1))
         return constant, np.searchsorted(bins, np.arange(len(noise_psd) + 1)), modes
 
 
 @kernel
 def _spread(sums: Floats, gain: float, size: float, power: float) -> None:
-    """By cubic weights, so that the likelihood stays smooth as the sky moves a mode's gain."""
+    """By cubic weights, so that the likelihood stays smooth as the noise moves a mode's gain."""
     place = min(max((math.log(max(gain, 1e-300)) - _LEAST) / _STEP, 1.0), _NODES - 2.001)
     node = int(place)
     x = place - node
@@ -68,18 +77,18 @@ def _spread(sums: Floats, gain: float, size: float, power: float) -> None:
 
 @kernel
 def _onto_lattice(
-    periodograms: Any, patterns: Floats, bins: Ints, sizes: Ints, noise: Floats, gains: Floats
+    periodograms: Any, pattern: Floats, bins: Ints, sizes: Ints, noise: Floats, gains: Floats, n_bins: int
 ) -> Floats:
     """Each bin's n and p at each node of gain, for equation (W) of docs/global_fit.md.
 
     A and E have one noise, so their modes are the eigenvectors of the pattern. T's does not swing.
     """
-    sums = np.zeros((patterns.shape[2], _NODES, 2))
+    sums = np.zeros((n_bins, _NODES, 2))
     of_t = np.zeros(len(bins))
     for segment in range(len(periodograms)):
+        a, e, cross = pattern[segment]
+        half_gap = math.sqrt((a - e) ** 2 / 4 + cross**2) + 1e-300
         for pool, j in enumerate(bins):
-            a, e, cross = patterns[segment, 0, j], patterns[segment, 1, j], patterns[segment, 2, j]
-            half_gap = math.sqrt((a - e) ** 2 / 4 + cross**2) + 1e-300
             own = periodograms[segment, pool]
             mean = (own[0, 0].real + own[1, 1].real) / 2
             tilt = ((a - e) * (own[0, 0].real - own[1, 1].real) / 4 + cross * own[0, 1].real) / half_gap

@@ -4,16 +4,12 @@ No population enters here. A segment's expected power is linear in the sky's mom
 likelihood is nearly normal in them.
 """
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 
-from gbflow.simulator.physics.constellation import ISOTROPIC, LONG_WAVES, MOMENT_BASIS, YEARLY_MEAN
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.physics.constellation import ISOTROPIC, MOMENT_BASIS, YEARLY_MEAN
 from gbflow.simulator.runtime.arrays import Floats
-
-from ..spectrum import SIGMA_DEX_RANGE
-from .residual import Residual
 
 _SHAPES = np.linalg.svd(YEARLY_MEAN[None])[2][1:].T
 """The changes of the moments that leave the yearly mean, (15, 14)."""
@@ -22,7 +18,15 @@ _SKY_SPREAD, _BIN_SPREAD = 1.0, 0.2
 _LEAST_EIGENVALUE = 0.02
 _ROUNDS = 3
 _OUTLYING = 6.0
-_LEAST_COVERAGE = 0.6
+
+
+class Powers(NamedTuple):
+    """As in `Residual`."""
+
+    design: Floats
+    excess: Floats
+    noise: Floats
+    samples: Floats
 
 
 class Seasons:
@@ -35,14 +39,14 @@ class Seasons:
             (bins, 15, 15).
     """
 
-    def __init__(self, residual: Residual) -> None:
+    def __init__(self, residual: Powers, is_isotropic: bool = False) -> None:
         self._residual = residual
         samples = residual.samples
         self.moments = ISOTROPIC
         self.foreground = (residual.excess[..., :2].mean(axis=-1) * samples).sum(axis=0) / samples.sum(axis=0)
         self._weigh()
         self.error = (ISOTROPIC @ self.information @ ISOTROPIC) ** -0.5
-        for _ in range(0 if residual.sky == "isotropic" else _ROUNDS):
+        for _ in range(0 if is_isotropic else _ROUNDS):
             self._fit_common_sky()
             self._weigh()
             self._fit_levels()
@@ -92,36 +96,8 @@ class Seasons:
         self.foreground = unit**2 * (first_row * (self.score @ axes)).sum(axis=1)
         self.error = unit * np.sqrt(first_row[:, 0])
 
-    def spectrum(self, problem: Problem) -> tuple[Floats, Floats]:
-        """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them."""
-        data = self._residual
-        noise = problem.noise_psd(problem.complete())
-        if len(times := self._outlying_times() / 86_400):
-            days = ", ".join(f"{day:.0f}" for day in times[:5]) + ", …" * (len(times) > 5)
-            warnings.warn(
-                f"{len(times):,} of the residual's segments stray far from the others in power, near day {days}; "
-                "if they hold glitches or transients, set those samples to NaN",
-                stacklevel=3,
-            )
-        is_loud = self.foreground > np.maximum(5 * self.error, 0.1 * noise)
-        if is_loud.any() and data.coverage < _LEAST_COVERAGE:
-            warnings.warn(
-                f"the residual covers only {data.coverage:.0%} of the year's seasons, so the foreground's yearly "
-                "mean is an extrapolation, and its errors are too small",
-                stacklevel=3,
-            )
-        if (is_short := is_loud & (problem.detector.arm_phase(problem.grid.centres) > LONG_WAVES)).any():
-            warnings.warn(
-                f"the residual has excess power in {is_short.sum():,} bins from {problem.grid.centres[is_short][0]:.3g} "
-                "Hz up, where its swing through the year is not modelled; it counts as foreground, so check "
-                "the noise's amplitudes, and that the catalogue was subtracted",
-                stacklevel=3,
-            )
-        psd = np.maximum(noise + self.foreground, self.error)
-        return psd, (self.error / (psd * np.log(10))).clip(*SIGMA_DEX_RANGE)
-
-    def _outlying_times(self) -> Floats:
-        """Of the segments with far more or less power than the fit, and than the others' scatter allows."""
+    def are_outlying(self) -> np.ndarray:
+        """Whether each segment has far more or less power than the fit, and than the others' scatter allows."""
         data = self._residual
         p, q, r = self._inverse()
         a, e, cross = np.moveaxis(data.excess, -1, 0)
@@ -129,4 +105,4 @@ class Seasons:
         samples = 2 * data.samples.sum(axis=1)
         mean = 2 * (power * data.samples).sum(axis=1) / samples
         scores = (mean / np.median(mean) - 1) * np.sqrt(samples)
-        return data.times[np.abs(scores) > _OUTLYING * max(1.48 * np.median(np.abs(scores)), 1)]
+        return np.abs(scores) > _OUTLYING * max(1.48 * np.median(np.abs(scores)), 1)

@@ -1,0 +1,117 @@
+"""Studies with the miniature global fit, two galaxies at a time.
+
+usage: python benchmarks/global_fit.py FOLDER compare | cause | crowding [GALAXIES]
+
+`compare` sets the population block against a fixed prior. `cause` shows what makes a count too high.
+`crowding` finds how many resolved binaries a Fourier bin can hold before loud ones are missed.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples/global_fit"))
+from band import SEGMENTS, Band, Sky
+from fit import FAINTEST_SNR, Start, emulator_in, fit, with_population
+from scoring import Result
+
+CAUSES = {
+    "sharp threshold, no faint binaries": (0, None, False),
+    "soft threshold, no faint binaries": (1, None, False),
+    "the same, on a Gaussian foreground": (1, None, True),
+}
+"""By name: snr_scatter, faintest_snr, and whether the unresolved binaries are swapped for noise."""
+CROWDED = {"frequency": 4.5e-3, "size": 15 * SEGMENTS, "n_binaries": (4e6, 1e8)}
+SIZES = 6e6, 1.3e7, 2.2e7, 3.3e7, 4.5e7, 6e7, 8e7
+SHORT = 120
+
+
+def of_block(folder: Path, band: Band, sky: Sky, seed: int, faintest_snr: float | None) -> Result:
+    rng = np.random.default_rng([seed, 1])
+    np.random.seed(seed)
+    emulator = emulator_in(folder, band.problem, False)
+    with threadpool_limits(1):
+        chain = with_population(Start(band, sky.data, rng), emulator, rng, faintest_snr)
+        return Result.of(chain, SHORT, band, sky)
+
+
+def compared(folder: Path, seed: int) -> dict[str, Result]:
+    results = fit(folder, band := Band(), Sky.draw(band, seed), seed)
+    print(
+        *(f"seed {seed}, {name}: {result.describe()}" for name, result in results.items()),
+        sep="\n",
+        flush=True,
+    )
+    return results
+
+
+def caused(folder: Path, name: str, seed: int) -> Result:
+    scatter, faintest_snr, gaussian = CAUSES[name]
+    band = Band(snr_scatter=scatter)
+    return of_block(folder, band, Sky.draw(band, seed, gaussian=gaussian), seed, faintest_snr)
+
+
+def crowded(folder: Path, size: float, seed: int) -> tuple[float, int, int, int]:
+    """Loud binaries per Fourier bin, their number, those missed, and the false sources."""
+    band = Band(**CROWDED)
+    seed = 100 * SIZES.index(size) + seed
+    sky = Sky.draw(band, seed, {"n_binaries": size, "disk_height": 0.3, "bulge_fraction": 0.15})
+    result = of_block(folder, band, sky, seed, FAINTEST_SNR)
+    row = sky.loud.sum() / band.size, sky.loud.sum(), len(result.missed), (result.found < 0).sum()
+    print(
+        "{:.3f} per Fourier bin: of {} loud binaries, {} are missed; {} false sources".format(*row),
+        flush=True,
+    )
+    return row
+
+
+def summarise(name: str, results: list[Result]) -> None:
+    sources = sum(len(result.found) for result in results)
+    false = sum((result.found < 0).sum() for result in results)
+    missed = sum(len(result.missed) for result in results)
+    loud = sum(result.truths["loud"] for result in results)
+    print(f"{name}: {false} false of {sources} sources; {missed} missed of {loud} loud binaries")
+    for key in results[0].samples:
+        means, widths, truths = np.transpose(
+            [(each.samples[key].mean(), each.samples[key].std(), each.truths[key]) for each in results]
+        )
+        pulls = (means - truths) / widths.clip(0.3 if key in ("count", "loud") else 0)
+        inside = sum(
+            low <= each.truths[key] <= high
+            for each in results
+            for low, high in [np.quantile(each.samples[key], [0.025, 0.975])]
+        )
+        print(
+            f"  {key:15} sum {means.sum():.4g} for {truths.sum():.4g}; pulls {pulls.mean():+.2f} ± {pulls.std():.2f}; "
+            f"{inside} of {len(results)} in the 95% interval; rms error {np.sqrt(np.mean((means / truths - 1) ** 2)):.3f} "
+            f"and mean width {np.mean(widths / truths):.3f} of the truth"
+        )
+
+
+def main() -> int:
+    folder, study = Path(sys.argv[1]), sys.argv[2]
+    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"compare": 10, "cause": 6, "crowding": 2}[study])
+    bands = {"compare": [Band()], "cause": [Band(), Band(snr_scatter=0)], "crowding": [Band(**CROWDED)]}
+    for band in bands[study]:
+        emulator_in(folder, band.problem, False)
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        if study == "compare":
+            runs = list(pool.map(partial(compared, folder), seeds))
+            for name in runs[0]:
+                summarise(name, [run[name] for run in runs])
+        elif study == "cause":
+            for name in CAUSES:
+                summarise(name, list(pool.map(partial(caused, folder, name), seeds)))
+        else:
+            list(pool.map(partial(crowded, folder), *zip(*product(SIZES, seeds), strict=True)))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,114 @@
+"""From a chain of catalogues to sources, and from those to a score against the truth."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from band import LOUD, Band, Sky, strain
+from scipy import sparse
+
+BURN_IN = 0.2
+LEAST_MATCH = 0.6
+MOST_SAMPLES = 100
+
+
+def _unit_waves(band: Band, leaves: np.ndarray) -> sparse.csr_array:
+    waves, starts = band.waveforms(leaves)
+    waves /= np.linalg.norm(waves, axis=(1, 2), keepdims=True)
+    columns = (starts[:, None, None] + np.arange(band.width)) % band.size + band.size * np.arange(2)[:, None]
+    entries = waves.ravel(), (np.arange(len(leaves)).repeat(2 * band.width), columns.ravel())
+    matrix = sparse.csr_array(entries, (len(leaves), 2 * band.size))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _matches(band: Band, first: np.ndarray, second: np.ndarray) -> sparse.csr_array:
+    """The overlaps of two lists' waveforms at the best phase, where they reach `LEAST_MATCH`."""
+    overlaps = abs(_unit_waves(band, first).conj() @ _unit_waves(band, second).T)
+    return sparse.csr_array(overlaps * (overlaps >= LEAST_MATCH))
+
+
+def confident(band: Band, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The leaves of each source that at least half of the samples hold, the most typical first."""
+    samples = samples[:: -(-len(samples) // MOST_SAMPLES)]
+    leaves = np.concatenate(samples)
+    owners = np.arange(len(samples)).repeat([len(sample) for sample in samples])
+    matches = _matches(band, leaves, leaves)
+    is_free = np.ones(len(leaves), bool)
+    sources = []
+    for seed in np.argsort(-matches.sum(axis=1)):
+        row = slice(*matches.indptr[seed : seed + 2])
+        members = matches.indices[row][np.argsort(-matches.data[row])]
+        members = members[is_free[members]]
+        members = members[np.sort(np.unique(owners[members], return_index=True)[1])]  # one from each sample
+        if is_free[seed] and len(members) >= len(samples) / 2:
+            is_free[members] = False
+            sources.append(leaves[members])
+    return sources
+
+
+def identify(band: Band, sky: Sky, sources: list[np.ndarray]) -> np.ndarray:
+    """Each source's true binary, or -1: the loudest left that matches it, within a factor of 2 in strain."""
+    found = np.full(len(sources), -1)
+    strains = np.array([np.median(strain(own)) for own in sources])
+    truths = strain(sky.binaries)
+    matches = _matches(band, np.reshape([own[0] for own in sources], (-1, 8)), sky.binaries).toarray()
+    for i in np.argsort(-strains):
+        alike = (matches[i] > 0) & (np.abs(np.log2(truths / strains[i])) < 1)
+        alike[found[found >= 0]] = False
+        found[i] = np.argmax(truths * alike) if alike.any() else -1
+    return found
+
+
+@dataclass
+class Result:
+    """A chain after its burn-in, beside the truth.
+
+    Attributes:
+        samples, truths: By name: the parameters and the block's `count`; `loud`, the leaves whose SNR against
+            the true foreground reaches `LOUD`; and `foreground`, the PSD of everything fainter over the noise.
+        sources: The catalogue: the leaves of each confident source whose median SNR reaches `LOUD`.
+        found: The true binary of each, or -1.
+        missed: The true SNR of each loud binary that no confident source matches, however faint.
+        total_psd: Samples of the PSD that the catalogue leaves, with the noise.
+    """
+
+    samples: dict[str, np.ndarray]
+    truths: dict[str, float]
+    sources: list[np.ndarray]
+    found: np.ndarray
+    missed: np.ndarray
+    total_psd: np.ndarray
+
+    @classmethod
+    def of(cls, chain: Iterator, turns: int, band: Band, sky: Sky) -> "Result":
+        catalogues, remainders, points = zip(*islice(chain, int(BURN_IN * turns), turns), strict=True)
+        faint = band.psd(sky.binaries[~sky.loud]).sum()
+        are_loud = [band.snr(leaves, faint) >= LOUD for leaves in catalogues]
+        beneath = [band.psd(leaves[~own]).sum() for leaves, own in zip(catalogues, are_loud, strict=True)]
+        truths = sky.parameters | {"count": sky.resolved.sum()}
+        samples = {name: np.array([point[name] for point in points]) for name in truths if name in points[0]}
+        samples["loud"] = np.array([own.sum() for own in are_loud])
+        samples["foreground"] = np.add(remainders, beneath) / band.noise
+        truths |= {"loud": sky.loud.sum(), "foreground": faint / band.noise}
+
+        sources = confident(band, catalogues)
+        found = identify(band, sky, sources)
+        missed = band.snr(sky.binaries[np.setdiff1d(np.flatnonzero(sky.loud), found)], faint)
+        foreground = band.noise * samples["foreground"]
+        is_listed = np.array([np.median(band.snr(own, foreground.mean())) >= LOUD for own in sources], bool)
+        sources = [own for own, is_kept in zip(sources, is_listed, strict=True) if is_kept]
+        everything = np.mean(remainders) + np.mean([band.psd(leaves).sum() for leaves in catalogues])
+        left = everything - sum(band.psd(own).mean() for own in sources) + foreground - foreground.mean()
+        return cls(samples, truths, sources, found[is_listed], missed, band.noise + left.clip(0))
+
+    def describe(self) -> str:
+        lines = [
+            f"{len(self.found)} sources, {(self.found < 0).sum()} false; {len(self.missed)} loud ones missed"
+        ]
+        lines += [
+            f"    {name} = {values.mean():.4g} ± {values.std():.2g}, truly {self.truths[name]:.4g}"
+            for name, values in self.samples.items()
+        ]
+        return "\n".join(lines)
