@@ -87,16 +87,18 @@ def summarise(name: str, results: list[Result]) -> None:
             for each in results
             for low, high in [np.quantile(each.samples[key], [0.025, 0.975])]
         )
+        error = np.sqrt(np.mean((means / truths - 1) ** 2))
         print(
-            f"  {key:15} sum {means.sum():.4g} for {truths.sum():.4g}; pulls {pulls.mean():+.2f} ± {pulls.std():.2f}; "
-            f"{inside} of {len(results)} in the 95% interval; rms error {np.sqrt(np.mean((means / truths - 1) ** 2)):.3f} "
-            f"and mean width {np.mean(widths / truths):.3f} of the truth"
+            f"  {key:15} sum {means.sum():.4g} for {truths.sum():.4g}; pulls {pulls.mean():+.2f}, spread "
+            f"{pulls.std():.2f}; {inside} of {len(results)} in the 95% interval; relative rms error "
+            f"{error:.3f}, and width {np.mean(widths / truths):.3f}",
+            flush=True,
         )
 
 
 def main() -> int:
     folder, study = Path(sys.argv[1]), sys.argv[2]
-    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"compare": 10, "cause": 6, "crowding": 2}[study])
+    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"compare": 12, "cause": 6, "crowding": 2}[study])
     bands = {"compare": [Band()], "cause": [Band(), Band(snr_scatter=0)], "crowding": [Band(**CROWDED)]}
     for band in bands[study]:
         emulator_in(folder, band.problem, False)

@@ -59,8 +59,8 @@ def infer(
 
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
-        residual: In its place, the TDI time series that the catalogue was subtracted from: LISA Data Challenge
-            HDF5, or a table of t (s) and X, Y and Z (fractional frequency).
+        residual: In its place, the TDI time series that the catalogue was subtracted from: LISA Data
+            Challenge HDF5, or a table of t (s) and X, Y and Z (fractional frequency).
         resolved: The resolved binaries, in any form that `gbflow threshold` reads; or values with errors;
             or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
         out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
@@ -111,12 +111,14 @@ def infer(
     if residual is None and any(value is not None for value in of_residual.values()):
         raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
     model, chosen = emulator_and_problem(likelihood, emulator, problem)
-    catalogue = resolved, chosen, catalogue_options(columns, units, key, names, skip_bad_rows)
+    reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
     if spectrum is not None:
-        observation = inference.Observation.read(spectrum, *catalogue, **of_fit)
+        observation = inference.Observation.read(spectrum, resolved, chosen, reading, **of_fit)
     else:
-        observation = inference.Observation.from_residual(residual, *catalogue, **of_residual, **of_fit)
+        observation = inference.Observation.from_residual(
+            residual, resolved, chosen, reading, **of_residual, **of_fit
+        )
     if observation.residual:
         print(observation.residual.describe())
     settings = build(inference.SamplerSettings, sampler, "sampler")

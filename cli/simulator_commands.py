@@ -1,6 +1,7 @@
 """The commands that simulate or split galaxies, and `info`."""
 
 import json as json_format
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,7 @@ def observe(
     from gbflow import inference
     from gbflow.inference.data.observing import with_interaction_of
     from gbflow.simulator.files.outputs import refuse_existing, write_json
+    from gbflow.simulator.physics.crowding import crowding
 
     chosen = with_interaction_of(read_problem(problem), params)
     truth_file = Path(out, "truth.json")
@@ -124,6 +126,8 @@ def observe(
     write_json(
         truth_file, {"parameters": truth, "problem": chosen.to_dict(), "sigma_dex": sigma_dex, "seed": seed}
     )
+    if message := crowding(observation.n_resolved, chosen.grid, chosen.detector, "the mock"):
+        warnings.warn(message, stacklevel=1)
     print(f"wrote {out}, with {observation.n_resolved.sum():,} resolved binaries")
 
 

@@ -157,7 +157,7 @@ class Likelihood:
         if residual is None or residual.sky != "population":
             return []
         seasons = residual.seasons
-        scatter = Scatter.find(self.problem, seasons.foreground, seasons.error, self.observation.n_resolved)
+        scatter = Scatter.find(self.problem, seasons, self.observation.n_resolved)
         return [ModulationTerm(self.problem, seasons, scatter)] if len(scatter.bins) else []
 
     def _of_binaries(self) -> list[Term]:

@@ -12,6 +12,7 @@ from gbflow.simulator.physics import sky
 from gbflow.simulator.runtime.arrays import Floats
 
 from .posterior_figures import INTERVAL, Runs
+from .season_figures import seasons
 from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, convention_label, literal, new_figure
 
 _ROBSON = {
@@ -120,6 +121,6 @@ def positions(runs: Runs) -> Figure:
 def figures_for(data: Observation) -> dict[str, Callable[[Runs], Figure]]:
     """Those that apply. The published fits are in the physical convention."""
     has_places = set(sky.SKY) <= data.resolved.keys() and (data.has_errors or "distance" in data.resolved)
-    return ({"positions": positions} if has_places else {}) | (
-        {"foreground": foreground} if data.problem.convention == "physical" else {}
-    )
+    figures: dict[str, Callable[[Runs], Figure]] = {"positions": positions} if has_places else {}
+    figures |= {"foreground": foreground} if data.problem.convention == "physical" else {}
+    return figures | ({"seasons": seasons} if data.residual else {})

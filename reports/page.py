@@ -84,6 +84,8 @@ def _write(
         "report.html",
         problem=first.problem,
         remark=remark,
+        crowding=first._crowding,
+        residual=first.observation.residual and first.observation.residual.describe(),
         n_resolved=int(first.observation.n_resolved.sum()),
         warnings=comparison["warnings"],
         parameters=tables.parameter_table(first.problem),

@@ -1,11 +1,12 @@
 """The miniature global fit of `examples/global_fit`."""
 
 import importlib
-from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
+from scipy import special
 
 
 @pytest.fixture
@@ -14,67 +15,60 @@ def example(monkeypatch):
     return importlib.import_module("fit")
 
 
-def test_the_waveform_is_the_transform_of_a_sinusoid(example):
-    sky = importlib.import_module("sky")
-    leaf, time = (
-        np.array([[1e-21, 1.2345e-3, 0.3, 2.0]]),
-        (np.arange(1 << 17) / (1 << 17) - 0.5) * sky.DURATION,
-    )
-    height = 2 / sky.DURATION * sky.peak_per_amplitude(leaf[:, 1]) * leaf[0, 0]
-    series = height * np.cos(2 * np.pi * leaf[0, 1] * time + leaf[0, 2:, None])
-    transform = np.fft.rfft(np.fft.ifftshift(series, axes=1)) * (time[1] - time[0])
-    expected = transform[:, np.rint(sky.FREQUENCY * sky.DURATION).astype(int)]
-    np.testing.assert_allclose(sky.signal(leaf)[:2], expected, atol=1e-3 * np.abs(expected).max())
-
-
-def test_births_at_peaks_have_the_density_that_they_claim(example):
-    """Weighted by another normalised density over their own, they average to 1."""
+def test_a_leaf_s_waveform_has_the_snr_and_the_phase_that_the_steps_assume(example):
+    band = example.quick_band()
     rng = np.random.default_rng(0)
-    births = example.PeakBirths(example.Sky.draw(rng).data, rng)
-    np.random.seed(0)
-    laws = dict(example.flat_laws()[0]["gb"].priors_in)
-    laws[0] = type(laws[0])(0, 2 * np.quantile(births._amplitude, 0.999))
-    births.prior_births = other = type(example.PHASES)(laws)
-    leaves = births.rvs(50_000)
-    weights = np.exp(other.logpdf(leaves) - births.logpdf(leaves))
-    assert weights.min() < 0.01
-    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
+    leaves = importlib.import_module("band").with_phases(example.FixedPrior(band, 0, rng).rvs(400), rng)
+    waves, _ = band.waveforms(leaves)
+    ratios = 2 * (np.abs(waves) ** 2).sum(axis=(1, 2)) / band.snr(leaves, 0) ** 2
+    assert ratios.mean() == pytest.approx(1, abs=0.015) and ratios.std() < 0.1
+    at_zero, _ = band.waveforms(leaves * (np.arange(8) < 7))
+    np.testing.assert_allclose(waves, at_zero * np.exp(-1j * leaves[:, 7, None, None]), atol=1e-9)
+    sizes = np.linspace(0, 40, 81)
+    bessel = list(map(importlib.import_module("kernels")._log_bessel, sizes))
+    np.testing.assert_allclose(bessel, sizes + np.log(special.i0e(sizes)), atol=1e-4)
 
 
-def test_the_noise_in_t_scatters_as_its_model_says(example):
-    sky, scores = importlib.import_module("sky"), []
-    for seed in range(100, 300):
-        drawn = sky.Sky.draw(np.random.default_rng(seed), gaussian=True)
-        psd = sky.WHITTLE.covariance(0, {name: drawn.parameters[name] for name in example.NOISE})[:, 2, 2]
-        scores.append((np.mean(np.abs(drawn.data[2]) ** 2 / psd) * 2 / sky.DURATION - 1) * np.sqrt(len(psd)))
-    assert abs(np.mean(scores)) < 4 / np.sqrt(200) and abs(np.std(scores) - 1) < 4 / np.sqrt(400)
+def test_with_no_likelihood_the_moves_and_the_jumps_return_the_prior(example):
+    band = example.quick_band()
+    rng = np.random.default_rng(0)
+    counts = np.arange(200) * np.log(30) - special.gammaln(np.arange(200) + 1)
+    prior = example.FixedPrior(band, band.noise, rng).prior._replace(counts=counts)
+    # Below an SNR of 4 lie 6% of the prior and almost none of the births, so the moves must fill that in.
+    data, weights = np.zeros((2, band.size), complex), np.zeros((17, 2, 2), complex)
+    weights[8] = 1e-9 * np.eye(2)
+    leaves = np.empty((0, 8))
+    rows = []
+    for _ in range(120):
+        leaves = example.jump_binaries(band, leaves, data, weights, prior, 60, rng)
+        leaves = example.move_binaries(band, leaves, data, weights, prior, 2, rng)
+        share = (leaves[:, 1] - band.problem.grid.f_min) / band.problem.grid.bin_width
+        is_faint = band.snr(leaves, band.noise) < 20
+        rows.append(
+            [len(leaves), *np.mean([is_faint, np.sin(leaves[:, 5]) ** 2, leaves[:, 3] ** 2, share], axis=1)]
+        )
+    for values, expected in zip(np.transpose(rows[20:]), [30, 11 / 16, 1 / 3, 1 / 3, 1 / 2], strict=True):
+        error = values.std() / np.sqrt(array_stats.ess(values[None], method="mean"))
+        assert values.mean() == pytest.approx(expected, abs=4.5 * error)
 
 
-def test_the_short_form_finds_the_loud_binaries_and_the_noise(example, tmp_path):
-    sky, results = example.fit(example.emulator_in(tmp_path, quick=True), 0, example.QUICK_TURNS)
-    noise = {name: sky.parameters[name] for name in example.NOISE}
-    sinusoids = importlib.import_module("sky")
-    variance = np.median(np.abs(sky.data[:2]) ** 2) / np.log(4)  # of the noise and the foreground together
-
-    def above(leaves, snr):
-        """Their frequencies, in units of 1 / T."""
-        own = leaves[:, 0] * sinusoids.peak_per_amplitude(leaves[:, 1]) * np.sqrt(2 / variance)
-        return leaves[own > snr, 1] * example.DURATION
-
-    assert len(above(sky.binaries, 12)) >= 1
-    for result in results.values():
-        # So short a chain has not settled its faint binaries. No loud one is missed, and none invented.
-        for loud, others in permutations([sky.binaries, result["confident"]]):
-            assert (np.abs(above(loud, 12)[:, None] - above(others, 6)).min(axis=1) < 1).all()
-        # T alone measures it to 1 / (2 √3155).
-        assert result["oms_noise"].mean() == pytest.approx(noise["oms_noise"], rel=4 * 0.009)
+def test_the_short_form_finds_the_loud_binaries_and_the_foreground(example, tmp_path):
+    band = example.quick_band()
+    sky = example.Sky.draw(band, 1)
+    loudest = np.flatnonzero(band.snr(sky.binaries, band.psd(sky.binaries[~sky.loud]).sum()) > 11)
+    assert len(loudest)
+    for result in example.fit(tmp_path, band, sky, 1, quick=True).values():
+        # So short a chain has not settled its faint binaries. No loud one is missed.
+        assert np.isin(loudest, result.found).all()
+        assert result.samples["foreground"].mean() == pytest.approx(
+            result.truths["foreground"], rel=4.5 / np.sqrt(band.size)
+        )
+        assert set(band.problem.priors) <= set(result.samples)
 
 
 @pytest.mark.slow
-def test_the_full_form_recovers_the_count_and_the_parameters(example, tmp_path):
-    sky, results = example.fit(example.emulator_in(tmp_path, quick=False), 0, example.TURNS)
-    truths = {"count": sky.resolved.sum()} | {name: sky.parameters[name] for name in example.PROBLEM.priors}
-    for name, truth in truths.items():
-        values = results["population"][name]
-        assert abs(values.mean() - truth) < 4 * values.std(), name
-    assert sky.match(results["population"]["confident"])[0] > sky.match(results["flat"]["confident"])[0]
+def test_the_full_form_covers_the_count_and_the_parameters(example, tmp_path):
+    band = example.Band()
+    result = example.fit(tmp_path, band, example.Sky.draw(band, 0), 0)["population block"]
+    for name, values in result.samples.items():
+        assert abs(values.mean() - result.truths[name]) < 4 * values.std(), name

@@ -91,7 +91,7 @@ class Band:
         return short * np.sqrt(self.whittle.segment / 2 * self._noise_psds)
 
     def weights(self, covariance: np.ndarray) -> np.ndarray:
-        """The harmonics from -`HARMONICS` up of the inverse of `Whittle.covariance`, in A and E: (k, 2, 2)."""
+        """The annual harmonics, from -`HARMONICS` up, of the inverse of `Whittle.covariance` in A and E."""
         inverse = np.linalg.inv((covariance[..., :2, :2] / self._noise_psds[0, :, None, None]).mean(axis=1))
         phases = np.outer(np.arange(-HARMONICS, HARMONICS + 1), self.whittle.times / YEAR)
         return np.tensordot(np.exp(-2j * np.pi * phases), inverse, 1) / SEGMENTS
@@ -132,7 +132,7 @@ class Sky:
     def draw(
         cls, band: Band, seed: int, params: dict[str, float] | None = None, gaussian: bool = False
     ) -> "Sky":
-        """The parameters left out come from the prior. `gaussian` turns the unresolved binaries into noise."""
+        """Parameters left out come from the prior. `gaussian` turns the unresolved binaries into noise."""
         rng = np.random.default_rng(seed)
         problem = band.problem
         point = problem.from_quantiles(rng.random(len(problem.priors))) | (params or {})

@@ -13,7 +13,7 @@ from kernels import correlate, jump, move, weigh
 from gbflow.simulator.physics import sky
 
 STRETCH = 130
-"""In Fourier bins. A birth may slide to any bin of its stretch, which changes its Doppler phase by under 0.02."""
+"""In Fourier bins. A leaf may slide along its stretch, which changes its Doppler phase by under 0.02."""
 SURE_SNR = 7.5
 _SEARCH_ROUNDS, _SEARCH_SWEEPS = 40, 25
 

@@ -2,7 +2,8 @@
 
 usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick] [--gaussian]
 
-It trains a small emulator in FOLDER, unless one is there. Each seed then draws a Milky Way from the prior, and
+It trains a small emulator in FOLDER, unless one is there. Each seed then draws a Milky Way from the prior,
+and
 fits it twice: with the population block, and with a fixed prior followed by inference afterwards.
 """
 
@@ -28,7 +29,7 @@ JUMPS, SWEEPS, BLOCK_STEPS = 800, 4, 2
 """In each turn."""
 FAINTEST_SNR = 4.0
 Turns = Iterator[tuple[np.ndarray, float, dict[str, float]]]
-"""After each turn: the leaves, the foreground that they leave, and any parameters and count of the block's."""
+"""After each turn: the leaves, the foreground that they leave, and any block's parameters and count."""
 
 
 def emulator_in(folder: Path, problem: Problem, quick: bool) -> Emulator:
@@ -78,14 +79,17 @@ def with_population(
     band = start.band
     block = PopulationBlock(emulator, band.whittle, seed=int(rng.integers(2**32)), faintest_snr=faintest_snr)
     leaves = start.leaves[band.snr(start.leaves, start.foreground) > LOUD]
+    counted = leaves
     while True:
-        residual = band.segments(start.data - band.signal(leaves))
-        state = block.update(leaves[:, :6], residual, steps=BLOCK_STEPS)
-        remainder = state.foreground.item() - band.psd(state.faint).sum()
-        yield leaves, remainder, state.parameters | {"count": len(state.catalogue)}
+        state = block.update(
+            counted[:, :6], band.segments(start.data - band.signal(counted)), steps=BLOCK_STEPS
+        )
+        remainder = state.foreground.item() + band.psd(counted).sum() - band.psd(leaves).sum()
+        yield leaves, remainder, state.parameters | {"count": len(counted)}
         counts = np.log(state.count_prior[0] + 1e-300)
         prior = Prior(counts, state.log_binary_prior, state.for_eryn("gb")[1]["gb"])
         leaves = start.update(leaves, band.weights(state.covariance), prior, rng)
+        counted = leaves[state.counted(leaves[:, :6], rng)] if faintest_snr else leaves
 
 
 def with_fixed_prior(start: Start, rng: np.random.Generator) -> Turns:

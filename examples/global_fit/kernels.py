@@ -1,7 +1,7 @@
 """The loops of the binaries' block. A `residual` here is already multiplied by the inverse covariance.
 
-A template at the phase φ₀ is e^(-iφ₀) times that at 0. With m = h† r and n = h† C⁻¹ h, adding it multiplies the
-likelihood by exp[2 Re(e^(iφ₀) m) - n], whose mean over the phase is I₀(2|m|) e^(-n).
+A template at the phase φ₀ is e^(-iφ₀) times that at 0. With m = h† r and n = h† C⁻¹ h, adding it multiplies
+the likelihood by exp[2 Re(e^(iφ₀) m) - n], whose mean over the phase is I₀(2|m|) e^(-n).
 """
 
 import math
@@ -14,7 +14,7 @@ kernel = numba.njit(cache=True, fastmath={"contract", "reassoc"})
 
 @kernel
 def weigh(waves, weights):
-    """Multiply by the inverse covariance, which mixes nearby frequencies since it changes through the year."""
+    """Multiply by the inverse covariance, which mixes nearby frequencies since it changes in time."""
     out = np.zeros_like(waves)
     reach = len(weights) // 2
     for leaf in range(len(waves)):

@@ -67,7 +67,8 @@ class Result:
 
     Attributes:
         samples, truths: By name: the parameters and the block's `count`; `loud`, the leaves whose SNR against
-            the true foreground reaches `LOUD`; and `foreground`, the PSD of everything fainter over the noise.
+            the true foreground reaches `LOUD`; and `foreground`, the PSD of everything fainter over the
+            noise.
         sources: The catalogue: the leaves of each confident source whose median SNR reaches `LOUD`.
         found: The true binary of each, or -1.
         missed: The true SNR of each loud binary that no confident source matches, however faint.

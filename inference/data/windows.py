@@ -40,7 +40,7 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
 
 
 def gather(catalogue: Any, windows: Floats | None, problem: Problem, oriented: bool = False) -> Floats:
-    """The binaries inside the grid, each once: (n, 3), or (n, 2) without ḟ, or if `oriented` perhaps (n, 6)."""
+    """The binaries inside the grid, each once: 2 columns, 3 with ḟ, or if `oriented` perhaps 6."""
     if windows is None or not isinstance(catalogue, list | tuple):
         rows = _table(catalogue, "the catalogue", problem.convention, oriented)
     elif len(catalogue) != len(windows):
@@ -120,8 +120,8 @@ def _with_orientation(rows: Floats, name: str, convention: str, oriented: bool) 
     for values, label, most in ((rows[:, 3], "cos ι", 1), (rows[:, 5], "ecliptic latitude", np.pi / 2)):
         if len(bad := np.flatnonzero(np.abs(values) > most)):
             raise InputError(
-                f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not within ±{most:.4g}; "
-                f"the columns must be {', '.join(ORIENTED)}"
+                f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not within "
+                f"±{most:.4g}; the columns must be {', '.join(ORIENTED)}"
             )
     rows = rows.copy()
     rows[:, 4] %= 2 * np.pi
@@ -136,8 +136,8 @@ def _table(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats
         rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
     if rows.ndim != 2 or rows.shape[1] not in (2, 3, len(ORIENTED)) or len(rows) > MAX_RESOLVED:
         raise InputError(
-            f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, which cos ι "
-            f"and the ecliptic longitude and latitude may follow, and at most {MAX_RESOLVED:,} rows; "
+            f"{name} must have the columns amplitude, frequency and perhaps frequency derivative, which cos "
+            f"ι and the ecliptic longitude and latitude may follow, and at most {MAX_RESOLVED:,} rows; "
             f"its shape is {rows.shape}"
         )
     limits = ("amplitude", QUANTITIES["amplitude"].allowed[1]), ("frequency (Hz)", _HIGHEST_FREQUENCY)

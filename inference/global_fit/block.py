@@ -17,6 +17,7 @@ from gbflow.emulator.model import Emulator, as_emulator, fingerprint
 from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.physics.crowding import crowding
 from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Params, Points, select
@@ -71,12 +72,13 @@ class PopulationBlock:
         problem: The free parameters and their priors. The default is the emulator's.
         windows: The lower and upper frequency of each window, if the catalogue comes in windows.
         resolved_term: "flow" is the emulator's law of each binary's signal. "conditional" is the population's
-            own, which also takes a soft threshold, the inclination and the sky. "none" only counts the binaries,
-            and gives no prior for them. The default is "flow" if the emulator has one, and else "conditional".
+            own, which also takes a soft threshold, the inclination and the sky. "none" only counts the
+            binaries, and gives no prior for them. The default is "flow" if the emulator has one, and else
+            "conditional".
         seed: Of the block's own random numbers.
-        faintest_snr: The SNR down to which the fit carries binaries, about 3 below the threshold. The block
-            then applies the threshold itself, and returns the rest to the foreground, and its prior reaches
-            down to this. Without it, every binary given is counted. It needs a population with a density.
+        faintest_snr: The SNR down to which the fit carries binaries, about 3 below the threshold. The block's
+            prior then reaches down to it, and `state.counted` picks the binaries to give the next update.
+            It needs a population with a density.
 
     Attributes:
         state: The result of the last update, or None before the first.
@@ -124,6 +126,7 @@ class PopulationBlock:
             faintest_snr,
         )
         self._scatter: Scatter | None = None
+        self._is_crowded = False
         self._rng = np.random.default_rng(check_count(seed, "seed", 0))
         self._walker: Tuning | None = None
         self._moving: list[str] = []
@@ -157,7 +160,7 @@ class PopulationBlock:
         """
         steps = check_count(steps, "steps", 0)
         held, rng = self._in_range(check_noise(noise)), deepcopy(self._rng)  # a failed update changes nothing
-        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point(held), rng)
+        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point(held))
         scatter = turn.add_swing(None if search else self._scatter)
         term = turn.term
         moving = [name for name in self.problem.priors if name not in held]
@@ -211,7 +214,12 @@ class PopulationBlock:
         self._moving = moving
         self._rng = rng
         self._scatter = scatter
-        return self._set_state(points(walker.position), foreground, turn.rows, turn.faint)
+        state = self._set_state(points(walker.position), foreground, turn.rows)
+        message = crowding(state.n_resolved, self.problem.grid, self.problem.detector, "the catalogue")
+        if message and not self._is_crowded:
+            self._is_crowded = True
+            warnings.warn(message, stacklevel=2)
+        return state
 
     @one_thread()
     def log_likelihood(
@@ -237,7 +245,7 @@ class PopulationBlock:
         values = np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)
-        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point({}), deepcopy(self._rng))
+        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point({}))
         turn.add_swing(self._scatter)
         values[inside] = turn.term(select(flat, inside))
         return values.reshape(points["n_binaries"].shape)
@@ -266,7 +274,7 @@ class PopulationBlock:
                 storage.write_arrays(
                     file,
                     "state",
-                    {"foreground": state.foreground, "catalogue": state.catalogue, "faint": state.faint},
+                    {"foreground": state.foreground, "catalogue": state.catalogue},
                 )
 
     @classmethod
@@ -280,7 +288,7 @@ class PopulationBlock:
             if (now := fingerprint(emulator, True)) != saved["emulator"]:
                 raise InputError(f"it was saved with the emulator {saved['emulator']}, but this one is {now}")
             windows = storage.read_arrays(file, "windows").get("edges")
-            options = {name: saved.get(name) for name in ("resolved_term", "faintest_snr")}
+            options: Any = {name: saved.get(name) for name in ("resolved_term", "faintest_snr")}
             block = cls(emulator, whittle, problem=header.problem, windows=windows, **options)
             if whittle and saved.get("whittle"):
                 whittle._require_identity(saved["whittle"])
@@ -294,12 +302,12 @@ class PopulationBlock:
                 block._walker = Tuning(**storage.read_arrays(file, "walker"))
                 state = storage.read_arrays(file, "state")
                 point = header.problem.complete(storage.read_arrays(file, "parameters"))
-                block._set_state(point, state["foreground"], state["catalogue"], state.get("faint"))
+                block._set_state(point, state["foreground"], state["catalogue"])
         return block
 
-    def _set_state(self, point: Points, foreground: Floats, rows: Floats, faint: Floats | None) -> BlockState:
+    def _set_state(self, point: Points, foreground: Floats, rows: Floats) -> BlockState:
         parameters = {name: float(value) for name, value in point.items()}
-        self.state = BlockState(parameters, foreground, rows, self._context, faint)
+        self.state = BlockState(parameters, foreground, rows, self._context)
         return self.state
 
     def _last_point(self, noise: Mapping[str, float]) -> Points:

@@ -76,7 +76,7 @@ class FlowPriors(BinPriors):
     def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
         super().__init__(emulator, point, foreground)
         problem = emulator.problem
-        self.has_chirps = emulator._require_binaries().chirps
+        self.has_chirps = bool(emulator._require_binaries().chirps)
         self._coordinates = Coordinates(problem)
         least_psd = problem.pass_ratio(point) * (problem.noise_psd(point) + foreground)
         self._cuts = self._coordinates.cut(least_psd, np.arange(len(foreground)))

@@ -1,6 +1,7 @@
-"""The prior of a resolved binary from the population's density, and a table from which to propose new ones."""
+"""A resolved binary's prior from the population's density, and a table from which to propose new ones."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -210,7 +211,7 @@ def _log_tilt(cosine: Floats) -> Floats:
     return 2 * np.log(strain / waveform.STRAIN_PER_AMPLITUDE)
 
 
-def _is_valid(rows: Floats) -> np.ndarray:
+def _is_valid(rows: Floats) -> Any:
     is_valid = (rows[:, :3] > 0).all(axis=1)
     if rows.shape[1] == len(ORIENTED):
         is_valid &= (np.abs(rows[:, 3:] - [0, np.pi, 0]) <= [1, np.pi, np.pi / 2]).all(axis=1)

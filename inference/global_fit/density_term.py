@@ -1,4 +1,4 @@
-"""The block's likelihood with the population's own law of a resolved binary: equation (R) of docs/global_fit.md."""
+"""The block's likelihood with the population's own law of a binary: equation (R) of docs/global_fit.md."""
 
 import math
 from typing import Any
@@ -52,8 +52,8 @@ class Selection:
         product.require_density("a block's resolved term 'conditional', or its faintest_snr,")
         if not isinstance(product, Product) or problem.is_interacting:
             raise InputError(
-                "a block's resolved term 'conditional' and its faintest_snr are for one population, whose ḟ is "
-                "from radiation"
+                "a block's resolved term 'conditional' and its faintest_snr are for one population, whose ḟ "
+                "is from radiation"
             )
         self.product = product
         self._table = product.sources.power_table(problem.grid)
@@ -77,6 +77,13 @@ class Selection:
 
     def log_shares(self, point: Points, bins: Ints, cuts: Floats, softness: float) -> Floats:
         """ln Z at `cuts`, (bins, k), which are logarithms of a PSD."""
+        return np.log(self._sums(point, bins, cuts, softness, False) + 1e-200)
+
+    def left(self, point: Points, cuts: Floats, softness: float) -> Floats:
+        """The mean PSD that fails each bin's cut, per binary of the galaxy."""
+        return self._sums(point, np.arange(len(cuts)), cuts[:, None], softness, True)[:, 0]
+
+    def _sums(self, point: Points, bins: Ints, cuts: Floats, softness: float, of_failing: bool) -> Floats:
         shapes, weights, gains = self._factors(point)
         origins = self._parts["log_psd"] + CELL / 2 + self.product.first_gain
         counts = np.diff(self._starts)[bins]
@@ -89,6 +96,10 @@ class Selection:
         lattice = np.arange(first, math.ceil(places.max()) + 2)
         excess = CELL * np.arange(-lattice[-1], len(gains) - first)
         passing = np.exp(log_passing(excess, softness)) if softness else (excess / CELL + 0.5).clip(0, 1)
+        if of_failing:
+            passing = 1 - passing
+            shapes, gains = (own * np.exp(CELL * np.arange(own.shape[-1])) for own in (shapes, gains))
+            weights = weights * np.exp(origins)
         of_gains = np.correlate(passing, gains)[::-1]
         size = len(lattice) - shapes.shape[-1]
         logs = np.log(
@@ -97,7 +108,7 @@ class Selection:
         below, beyond = np.divmod(places - first - shapes.shape[-1], 1)
         cells = self._parts["table"][parts, None], below.astype(int)
         each = np.exp(logs[cells] * (1 - beyond) + logs[cells[0], cells[1] + 1] * beyond)
-        return np.log(np.add.reduceat(each * weights[0, parts, None], counts.cumsum() - counts) + 1e-200)
+        return np.add.reduceat(each * weights[0, parts, None], counts.cumsum() - counts)
 
 
 class DensityTerm(EmulatedTerm):
@@ -109,10 +120,9 @@ class DensityTerm(EmulatedTerm):
         emulator: Emulator,
         rows: Floats,
         data: Any,
-        subtracted: Floats,
         selection: Selection,
     ) -> None:
-        super().__init__(problem, emulator, rows, False, data, subtracted)
+        super().__init__(problem, emulator, rows, False, data)
         self._is_pointwise = True
         self.is_costly = problem.population.is_costly
         self._selection = selection
@@ -137,9 +147,7 @@ class DensityTerm(EmulatedTerm):
         noise = self._problem.noise_psd(point)
         squares = np.square([point[name] for name in NOISE_FACTORS])
         foreground = self._residual.mean_foreground(squares, len(noise))
-        return noise + np.fmax(foreground, 0) + self._subtracted, np.where(
-            np.isnan(foreground), _UNKNOWN, _RESIDUAL_ERROR
-        )
+        return noise + np.fmax(foreground, 0), np.where(np.isnan(foreground), _UNKNOWN, _RESIDUAL_ERROR)
 
     def rough(self) -> Term:
         """As `infer` has it for a coarse spectrum, which takes many points at once."""
@@ -193,7 +201,7 @@ class DensityTerm(EmulatedTerm):
 
 @kernel
 def _sum_passing(log_psd: Floats, firsts: Ints, sizes: Ints, cuts: Floats, softness: float) -> Floats:
-    """Σ `log_passing` over each bin's binaries, which rise in power. A sharp threshold has a ceiling instead."""
+    """Σ `log_passing` over each bin's binaries, which rise in power. It is 0 for a sharp threshold."""
     sums = np.zeros(cuts.shape)
     strains = np.exp(log_psd / 2)
     for j in range(len(firsts) if softness else 0):

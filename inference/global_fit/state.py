@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.threads import one_thread
+from gbflow.simulator.physics.measured import named
+from gbflow.simulator.physics.sky import strain
 from gbflow.simulator.populations.foreground_sky import ForegroundSky, sky_at
 from gbflow.simulator.populations.unresolved import UnresolvedLaw
 from gbflow.simulator.problem import Problem
@@ -22,7 +24,7 @@ from .catalogue_prior import BinPriors, FlowPriors, WindowPrior
 from .density_prior import DensityPriors
 from .density_term import Selection
 from .eryn_priors import leaf_laws
-from .faint import CarriedPriors, psd_of
+from .faint import CarriedPriors
 
 
 class Context(NamedTuple):
@@ -48,7 +50,6 @@ class BlockState:
         foreground: S in 1/Hz, (bins,).
         catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s,
             which cos ι and the ecliptic longitude and latitude may follow.
-        faint: Likewise, those that a block with `faintest_snr` found under the threshold. S includes them.
     """
 
     def __init__(
@@ -57,9 +58,7 @@ class BlockState:
         foreground: Floats,
         catalogue: Floats,
         context: Context,
-        faint: Floats | None = None,
     ) -> None:
-        self.faint = catalogue[:0] if faint is None else faint
         self.parameters = parameters
         self.foreground = foreground
         self.catalogue = catalogue
@@ -79,14 +78,15 @@ class BlockState:
     @cached_property
     def sky(self) -> ForegroundSky | None:
         """The foreground's at these parameters, if the Whittle likelihood has `times`."""
-        return self._context.law and sky_at(self._context.law, self._point, None)
+        return sky_at(self._context.law, self._point, None) if self._context.law else None
 
     @cached_property
     def covariance(self) -> Any:
-        """C_n + C_GW, as `Whittle.covariance` gives it. It leaves out the power of the `faint` binaries."""
+        """C_n + C_GW, as `Whittle.covariance` gives it. With `faintest_snr`, C_GW is of what is fainter."""
         if self._context.whittle is None:
             raise InputError("the covariance needs the block to have a Whittle likelihood")
-        remainder = (self.foreground - psd_of(self.faint, self._context.problem)).clip(0)
+        laws = self._laws if self._context.faintest_snr else None
+        remainder = laws.remainder() if isinstance(laws, CarriedPriors) else self.foreground
         return self._context.whittle.covariance(remainder, self.noise, self.sky)
 
     @cached_property
@@ -95,21 +95,33 @@ class BlockState:
 
         With `faintest_snr`, it is that of all the binaries that a fit carries.
         """
-        present = self.n_resolved + np.bincount(
-            self._grid.locate(self.faint[:, 1]), minlength=self._grid.n_bins
+        laws = self._laws
+        likely = 2 * laws.mean_counts + 10 if isinstance(laws, CarriedPriors) else self.n_resolved
+        return laws.count_table(np.arange(len(likely)), round(2 * likely.max()))
+
+    def counted(self, binaries: ArrayLike, seed: Any = None) -> Any:
+        """Whether each row passes the threshold against this foreground. `seed` draws a soft one's n.
+
+        With `faintest_snr`, give the next update these rows alone, and leave the others in the residual.
+        """
+        rows = self._checked(binaries)
+        problem = self._context.problem
+        bins = self._grid.locate(rows[:, 1])
+        snr = (
+            strain(named(rows)) / problem.strain_error(problem.noise_psd(self._point) + self.foreground)[bins]
         )
-        return self._laws.count_table(np.arange(len(present)), 2 * present.max())
+        offsets = np.random.default_rng(seed).normal(0, self.parameters["snr_scatter"], len(rows))
+        return (bins >= 0) & (snr + offsets >= self.parameters["snr_threshold"])
 
     @one_thread()
     def log_binary_prior(self, binaries: ArrayLike) -> Floats:
         """ln of each binary's density within its bin, per unit of each of the catalogue's columns.
 
-        With `count_prior`, it is the whole prior, for a sampler of your own. A flow's is at the present counts.
+        With `count_prior`, it is the whole prior, for a sampler of your own. A flow's is at the present
+        counts.
         """
         self._require_prior()
-        rows = finite_array(binaries, "binaries")
-        if rows.shape[1:] != self.catalogue.shape[1:]:
-            raise InputError(f"binaries must have the catalogue's {self.catalogue.shape[1]} columns")
+        rows = self._checked(binaries)
         bins = self._grid.locate(rows[:, 1])
         is_inside = (bins >= 0) & (rows[:, 0] > 0)
         logs = np.full(len(rows), -math.inf)
@@ -136,9 +148,16 @@ class BlockState:
         low, high = 0.0, math.inf
         if window is not None and windows is not None:
             low, high = windows[check_count(window, "window", 0, len(windows) - 1)]
-        return leaf_laws(
-            WindowPrior(self._laws, np.vstack([self.catalogue, self.faint]), low, high), branch, others
-        )
+        return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
+
+    def _checked(self, binaries: ArrayLike) -> Floats:
+        rows = finite_array(binaries, "binaries")
+        if rows.shape[1:] != self.catalogue.shape[1:]:
+            raise InputError(
+                f"binaries must be rows of the catalogue's {self.catalogue.shape[1]} columns, not "
+                f"{rows.shape}"
+            )
+        return rows
 
     def _require_prior(self) -> None:
         if self._context.resolved_term == "none":
@@ -147,8 +166,8 @@ class BlockState:
             )
         if not self._context.faintest_snr:
             warnings.warn(
-                "this prior ends at the threshold, so a fit will raise fainter binaries above it, and count too "
-                "many; give the block a faintest_snr about 3 below the threshold",
+                "this prior ends at the threshold, so a fit will raise fainter binaries above it, and count "
+                "too many; give the block a faintest_snr about 3 below the threshold",
                 stacklevel=1,  # from one place, so that it shows once
             )
 

@@ -15,16 +15,15 @@ from ..data.windows import gather
 from ..terms.emulated import EmulatedTerm
 from ..terms.modulation import ModulationTerm, Scatter
 from .density_term import DensityTerm
-from .faint import are_counted, moments_of, psd_of, remainder_in
 from .state import Context
 
 
 class Turn:
-    """`point` gives the noise and the threshold under which the inputs are sorted, and `rng` each binary's n.
+    """`point` gives the noise under which a residual's sky is fitted.
 
     Attributes:
-        rows, faint: The binaries that are counted, and those that go back to the foreground.
-        spectrum: Any that was given, with the latter in it.
+        rows: The catalogue's binaries in the grid.
+        spectrum: Any that was given, once checked.
     """
 
     def __init__(
@@ -34,7 +33,6 @@ class Turn:
         residual: ArrayLike | None,
         spectrum: Any,
         point: Points,
-        rng: np.random.Generator,
     ) -> None:
         self._problem = problem = context.problem
         product = context.selection and context.selection.product
@@ -45,41 +43,29 @@ class Turn:
             raise InputError("a residual needs a block with a Whittle likelihood, and no spectrum beside it")
         if spectrum is not None and (not isinstance(spectrum, tuple | list) or len(spectrum) != 2):
             raise InputError("spectrum must be a pair: the total PSD per bin, and the error of its log10")
-        spectrum = None if spectrum is None else checked_spectrum(spectrum[0], spectrum[1], problem)
+        self.rows = rows
+        self.spectrum = None if spectrum is None else checked_spectrum(spectrum[0], spectrum[1], problem)
         self._residual = (
             context.whittle._pool(residual, point) if context.whittle and residual is not None else None
         )
-
-        is_counted = np.ones(len(rows), bool)
-        if context.faintest_snr:
-            remainder = remainder_in(self._residual or spectrum, problem, point)
-            is_counted = are_counted(rows, remainder, problem, point, rng)
-        self.rows = rows[is_counted]
-        self.faint = rows[~is_counted]
-        self._subtracted = psd_of(self.faint, problem)
-        self.spectrum = spectrum and (spectrum[0] + self._subtracted, spectrum[1])
-        given = self._residual or self.spectrum, self._subtracted
+        data = self._residual or self.spectrum
         if context.selection and context.resolved_term == "conditional":
-            self.term: EmulatedTerm = DensityTerm(
-                problem, context.emulator, self.rows, *given, context.selection
-            )
+            self.term: EmulatedTerm = DensityTerm(problem, context.emulator, rows, data, context.selection)
         else:
-            signals = as_rows(measure(named(self.rows)))
+            signals = as_rows(measure(named(rows)))
             self.term = EmulatedTerm(
-                problem, context.emulator, signals, context.resolved_term == "flow", *given
+                problem, context.emulator, signals, context.resolved_term == "flow", data
             )
 
     def add_swing(self, scatter: Scatter | None) -> Scatter | None:
-        """Add the term of a residual with times. Returns the `scatter`, which is found afresh if none is given."""
+        """Add the term of a residual with times. Returns the `scatter`, found afresh if none is given."""
         if not isinstance(self._residual, SeasonalResidual):
             return scatter
         problem = self._problem
         seasons = self._residual.seasons
         if scatter is None:
             counts = np.bincount(problem.grid.locate(self.rows[:, 1]), minlength=problem.grid.n_bins)
-            foreground = seasons.foreground + self._subtracted[: len(seasons.error)]
-            scatter = Scatter.find(problem, foreground, seasons.error, counts)
+            scatter = Scatter.find(problem, seasons, counts)
         if len(scatter.bins):
-            subtracted = moments_of(self.faint, problem, seasons.moments)
-            self.term.swing = ModulationTerm(problem, seasons, scatter, subtracted)
+            self.term.swing = ModulationTerm(problem, seasons, scatter)
         return scatter

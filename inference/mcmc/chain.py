@@ -10,6 +10,7 @@ from arviz_stats.base import array_stats
 
 from gbflow.simulator.files import storage
 from gbflow.simulator.files.outputs import PathLike
+from gbflow.simulator.physics.crowding import crowding
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats
 from gbflow.simulator.runtime.errors import InputError
@@ -151,6 +152,15 @@ class Chain:
         found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
         return found + self._short_cuts() + self.metadata.get("caveats", [])
 
+    @property
+    def _crowding(self) -> str:
+        """It limits what the model says of real data, and is no fault of the run."""
+        where = self.problem.grid, self.problem.detector
+        predicted = self.predicted and crowding(
+            self.predicted.n_resolved.mean(axis=0), *where, "the prediction"
+        )
+        return crowding(self.observation.n_resolved, *where, "the catalogue") or predicted or ""
+
     def _short_cuts(self) -> list[str]:
         found = []
         check = self.metadata.get("emulator_check", {})
@@ -194,6 +204,7 @@ class Chain:
             "presence": self.presence,
             "converged": self.converged,
             "warnings": self.warnings,
+            "crowding": self._crowding or None,
             "steps": len(self.samples),
             "seconds_per_effective_sample": seconds / float(self.ess.min()),
         } | self.metadata

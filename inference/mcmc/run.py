@@ -99,7 +99,7 @@ def infer(
             write_table(out / BINARIES_FILE, chain._binary_table())
         write_json(out / "summary.json", chain.summary())
         checkpoint.unlink(missing_ok=True)
-    for message in chain.warnings:
+    for message in filter(None, [*chain.warnings, chain._crowding]):
         warnings.warn(message, stacklevel=2)
     return chain
 

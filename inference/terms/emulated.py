@@ -38,7 +38,6 @@ class EmulatedTerm(Term):
     Args:
         rows: The catalogue's (A, f, ḟ), all inside the grid.
         flow: Whether to include r, or only count the binaries.
-        subtracted: The part of each bin's S that was taken out of a residual.
 
     Attributes:
         swing: With a residual, any term for its swing through the year.
@@ -51,10 +50,8 @@ class EmulatedTerm(Term):
         rows: Floats,
         flow: bool,
         data: Spectrum | PooledResidual | None,
-        subtracted: Floats | float = 0.0,
     ) -> None:
         self.swing: Term | None = None
-        self._subtracted = subtracted
         self._problem = problem
         self._network = emulator._network
         bins = problem.grid.locate(rows[:, 1])
@@ -80,7 +77,7 @@ class EmulatedTerm(Term):
         return term
 
     def rough(self) -> Term:
-        """A precise spectrum makes the posterior's bent valley too narrow for a search to follow from afar."""
+        """A precise spectrum makes the posterior's bent valley too narrow to follow from afar."""
         if self._precision.max() <= (most := (math.log(10) * ROUGH_DEX) ** -2):
             return self
         twin = copy(self)
@@ -148,8 +145,8 @@ class EmulatedTerm(Term):
             return ""
         threshold = point["snr_threshold"]
         return (
-            f": near {self._problem.grid.centres[bins[room.argmin()]]:g} Hz, a binary's SNR in instrument noise "
-            f"is {threshold * math.exp(room.min() / 2):.3g}, below snr_threshold = {threshold:g}"
+            f": near {self._problem.grid.centres[bins[room.argmin()]]:g} Hz, a binary's SNR in instrument "
+            f"noise is {threshold * math.exp(room.min() / 2):.3g}, below snr_threshold = {threshold:g}"
         )
 
     def _room(self, point: Points) -> tuple[Ints, Floats]:
@@ -183,9 +180,7 @@ class EmulatedTerm(Term):
             noise = self._problem.noise_psd(point)
             middle = np.full((len(noise), 3), 0.5)
             _, starts, modes = self._residual.modes(point, noise)
-            shares = np.repeat(
-                (self.evaluate(point, middle)[1] - self._subtracted).clip(0) / noise, np.diff(starts)
-            )
+            shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
             power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
             if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
                 found.append(
@@ -208,7 +203,6 @@ class EmulatedTerm(Term):
         if self._residual:
             of_noise, starts, modes = self._residual.modes(point, noise)
             constant += of_noise + (self.swing(flatten(point)).item() if self.swing else 0.0)
-            extra["subtracted"] = self._subtracted / noise
             extra["first_mode"] = starts[:-1]
             extra["last_mode"] = starts[1:]
         coefficients = self._network(parameters)

@@ -14,13 +14,12 @@ from gbflow.simulator.runtime.arrays import Floats
 
 GAPS = 16
 HIGHEST_LEVEL = 40.0
-_WALL = 0.02
 EXTRA = np.dtype(
-    [("ceiling", np.float64), ("first_mode", np.int64), ("last_mode", np.int64), ("subtracted", np.float64)]
+    [("ceiling", np.float64), ("first_mode", np.int64), ("last_mode", np.int64)]
     + [(name, np.float64, GAPS) for name in ("gaps", "table")]
 )
 """All beyond the measurement. Above the ceiling a resolved binary would fail. The table holds their term at
-rising gaps beneath it, and is unused if its last gap is 0. The modes lack the part of S / S_n that was `subtracted`."""
+rising gaps beneath it, and is unused if its last gap is 0."""
 
 
 @kernel
@@ -28,10 +27,7 @@ def evidence(level: float, measured: tuple[float, float], bin_: Any, modes: Floa
     """`measured` is the level that the spectrum gives, and its precision, which may be 0."""
     value = -0.5 * measured[1] * (level - measured[0]) ** 2
     if bin_.last_mode > bin_.first_mode:
-        share = math.expm1(level) - bin_.subtracted
-        if share < 0:
-            value -= 0.5 * (share / (_WALL * bin_.subtracted)) ** 2
-            share = 0.0
+        share = math.expm1(level)
         for i in range(bin_.first_mode, bin_.last_mode):
             variance = 1 + modes[i, 2] * share
             value -= modes[i, 0] * math.log(variance) + modes[i, 1] / variance

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from gbflow.simulator.physics.constellation import LONG_WAVES, YEARLY_MEAN
+from gbflow.simulator.physics.constellation import LONG_WAVES
 from gbflow.simulator.populations.factors.sky_grid import directions
 from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
 from gbflow.simulator.problem import Problem
@@ -34,10 +34,11 @@ class Scatter(NamedTuple):
     covariance: Floats
 
     @classmethod
-    def find(cls, problem: Problem, foreground: Floats, error: Floats, counts: Ints) -> "Scatter":
+    def find(cls, problem: Problem, seasons: Seasons, counts: Ints) -> "Scatter":
         """At parameters whose mean count and foreground are like these."""
-        is_long = problem.detector.arm_phase(problem.grid.centres[: len(error)]) < LONG_WAVES
-        if not len(bins := np.flatnonzero(is_long & (foreground > _LEAST_SIGMAS * error))):
+        foreground = seasons.foreground
+        is_long = problem.detector.arm_phase(problem.grid.centres[: len(foreground)]) < LONG_WAVES
+        if not len(bins := np.flatnonzero(is_long & (foreground > _LEAST_SIGMAS * seasons.error))):
             return cls(bins, np.empty((0, 15, 15)))
         law = UnresolvedLaw(problem, bins[-1] + 1)
         foreground = foreground[: law.n_bins].clip(0)
@@ -62,31 +63,23 @@ class ModulationTerm(Term):
     """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
 
     Its covariance is the measurement's plus the `scatter` of a finite number of binaries.
-
-    Args:
-        subtracted: The moments of any part of the foreground that was taken out of the residual, (bins, 15).
     """
 
     is_costly = True
 
-    def __init__(
-        self, problem: Problem, seasons: Seasons, scatter: Scatter, subtracted: Floats | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, seasons: Seasons, scatter: Scatter) -> None:
         self._problem = problem
         self.unused = frozenset(() if problem.population.components else ["n_binaries"])
         self.bins = bins = scatter.bins
         self._law = UnresolvedLaw(problem, bins[-1] + 1)
-        extra = np.zeros((self._law.n_bins, 15)) if subtracted is None else subtracted[: self._law.n_bins]
-        self._foreground = np.maximum(seasons.foreground, seasons.error)[: len(extra)] + extra @ YEARLY_MEAN
-        information = seasons.information[bins]
-        score = seasons.score[bins] + np.einsum("bmk,bk->bm", information, extra[bins])
+        self._foreground = np.maximum(seasons.foreground, seasons.error)[: self._law.n_bins]
 
         # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
         level = self._foreground[bins, None]
-        values, vectors = np.linalg.eigh(information * level[..., None] ** 2)
+        values, vectors = np.linalg.eigh(seasons.information[bins] * level[..., None] ** 2)
         is_measured = values > 1e-6
         roots = np.sqrt(np.where(is_measured, values, 1))
-        measured = np.einsum("bmk,bm->bk", vectors, score * level) / roots * is_measured
+        measured = np.einsum("bmk,bm->bk", vectors, seasons.score[bins] * level) / roots * is_measured
         design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
         spread = scatter.covariance + np.outer(seasons.moments, seasons.moments)
         whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))

@@ -13,6 +13,7 @@ from ..files.outputs import PathLike
 from ..files.units import distinct_names, is_known_unit, name_and_unit
 from ..physics import constellation, sky
 from ..physics.conventions import check_noise_curve
+from ..physics.crowding import crowding
 from ..physics.sky import CONVENTIONS, SKY
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Params, finite_array, select
@@ -218,6 +219,8 @@ def threshold_catalogue(
     snrs = {"gbflow_snr": np.sqrt(split.psd * problem._coherence / (noise + split.foreground)[split.bins])}
     snrs |= {OWN_PREFIX + OFFSET: split.offsets} if scatter else {}
     totals = {name: len(each.rows) for name, each in splits.items()}
+    if message := crowding(splits.get("physical", split).n_resolved, grid, problem.detector, "the split"):
+        warnings.warn(message, stacklevel=2)
     moments = unresolved.moments() if unresolved else None
     return CatalogueSplit(
         problem,

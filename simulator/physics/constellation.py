@@ -1,8 +1,9 @@
-"""How the turning constellation sees a sky of binaries, at long wavelengths: equation (M) of docs/residuals.md.
+"""How the constellation sees a sky of binaries, at long wavelengths: equation (M) of docs/residuals.md.
 
 A wave's strain is a symmetric, traceless tensor, with five components H. So all that A and E can tell of a
 sky is the 5 × 5 matrix Σ Re(H H†), whose 15 numbers are called its *moments* here. They span its multipoles
-0, 2 and 4. A *pattern* is the PSD of A, that of E, and their cross-spectrum, each over an isotropic sky's PSD.
+0, 2 and 4. A *pattern* is the PSD of A, that of E, and their cross-spectrum, each over an isotropic sky's
+PSD.
 """
 
 from dataclasses import dataclass

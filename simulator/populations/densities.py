@@ -115,7 +115,8 @@ def _two_point_rules(values: Floats, pools: Ints) -> tuple[Floats, Floats]:
 class CatalogueDensity:
     """Of whatever `binaries` holds: the population's own columns, (f, h, ḟ) or (f, h).
 
-    With ḟ it may also hold an amplitude and its orientation, and is then per unit of cos ι and both angles too.
+    With ḟ it may also hold an amplitude and its orientation, and is then per unit of cos ι and both angles
+    too.
     """
 
     def __init__(self, product: "Product", binaries: Binaries, space_law: Any = None) -> None:

@@ -141,7 +141,7 @@ class Unresolved:
         ]
 
     def sums(self, foreground: Floats, kind: int = POWER, weights: Floats | None = None) -> Floats:
-        """Over each bin's binaries, in units of S: (bins, directions), or with `weights` of (directions, k)."""
+        """Over each bin's binaries, in units of S: (bins, directions), or (bins, k) with `weights`."""
         by_shell = self._by_shell(foreground, kind, np.arange(len(foreground)))
         shares = (part[2] if weights is None else part[2] @ weights for part in self._parts)
         return np.sum([own @ share for own, share in zip(by_shell, shares, strict=True)], axis=0)
@@ -162,7 +162,7 @@ class Unresolved:
                 for own, mean in zip(squares, self.moments(foreground), strict=True)
             ]
         )
-        products = sum(own[:, :, None] * own[:, None, :] for own in polarised).reshape(len(plain), -1) / 2
+        products = np.einsum("kdm,kdn->dmn", polarised, polarised).reshape(len(plain), -1) / 2
         of_angle = self.sums(foreground, POLARISED, products) / power[:, None] ** 2
         return covariance + of_angle.reshape(covariance.shape), 1 / (squares.sum(axis=1) + 1e-100)
 

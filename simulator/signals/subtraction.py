@@ -102,7 +102,8 @@ def subtract(
 ) -> tuple[Any, Floats, Floats, int]:
     """Add all `rows`, and then take away whatever passes its own threshold, until nothing does.
 
-    Returns which were taken, every SNR against the end's residual, that residual's strain PSD, and the rounds.
+    Returns which were taken, every SNR against the end's residual, that residual's strain PSD, and the
+    rounds.
     """
     grid = residual.problem.grid
     bins = grid.locate(rows[:, 0])

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import optimize
 
+from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics.waveform import SPEED_OF_LIGHT
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
@@ -20,7 +21,6 @@ _SURE, _MOST = 3.0, 1e4
 """The floor over the noise: beyond the first its generation is a guess, and no galaxy leaves the second."""
 _OTHER_NOISE = 8.0
 """A floor within this factor of the noise may belong to an instrument with other amplitudes."""
-_NOISE = "oms_noise", "acceleration_noise"
 
 
 def _units(problem: Problem) -> dict[str, Floats]:
@@ -41,7 +41,7 @@ def _units(problem: Problem) -> dict[str, Floats]:
 
 def _floor(ratio: Floats, error: Floats) -> float:
     """The highest noise, over the model's, that no bin lies clearly beneath."""
-    return float((ratio * np.exp(_SIGMAS * error + _SLACK)).min())
+    return float((np.abs(ratio) * np.exp(_SIGMAS * error + _SLACK)).min())
 
 
 def noise_factors(power: Floats, parts: Floats, error: Floats) -> str:
@@ -51,7 +51,7 @@ def noise_factors(power: Floats, parts: Floats, error: Floats) -> str:
     squares = optimize.linprog(-shares.sum(axis=0), shares, limit).x
     return " ".join(
         f"--problem.parameters.{name}={value:.2f}"
-        for name, value in zip(_NOISE, np.sqrt(squares), strict=True)
+        for name, value in zip(NOISE_FACTORS, np.sqrt(squares), strict=True)
     )
 
 
@@ -62,11 +62,11 @@ def settle_generation(
 
     `power` is each bin's mean by the generation assumed, in the units of `parts`; `error` is relative.
     """
-    if free := [name for name in _NOISE if name in problem.priors]:
-        floors = {g: abs(np.log(_floor(own / parts.sum(axis=0), error))) for g, own in power.items()}
-        flags = noise_factors(power[stated or min(floors, key=floors.__getitem__)], parts, error)
+    if free := [name for name in NOISE_FACTORS if name in problem.priors]:
+        distances = {g: abs(np.log(_floor(own / parts.sum(axis=0), error))) for g, own in power.items()}
+        flags = noise_factors(power[stated or min(distances, key=distances.__getitem__)], parts, error)
         raise InputError(f"with a residual, {free[0]} must be fixed; the noise in {label} is at most {flags}")
-    noise = np.square([problem.fixed[name] for name in _NOISE]) @ parts
+    noise = np.square([problem.fixed[name] for name in NOISE_FACTORS]) @ parts
     floors = {
         (generation, unit): _floor(power[generation] / (noise * factor), error)
         for generation, (unit, factor) in product(power, _units(problem).items())
@@ -90,19 +90,19 @@ def settle_generation(
     generation = min(possible, key=own.__getitem__, default=0)
     if (not generation or own[generation] > _SURE) and 1 / _OTHER_NOISE < own[nearest] < 1:
         raise InputError(
-            f"as {_ORDINALS[nearest]}-generation TDI, {label} lies below the problem's instrument noise; if its "
-            f"own is lower, it is at most {noise_factors(power[nearest], parts, error)}, which the emulator "
-            "must cover; if it is not that generation, give --generation"
+            f"as {_ORDINALS[nearest]}-generation TDI, {label} lies below the problem's instrument noise; if "
+            f"its own is lower, it is at most {noise_factors(power[nearest], parts, error)}, which the "
+            "emulator must cover; if it is not that generation, give --generation"
         )
     if not generation:
         raise InputError(
-            f"the lowest power in {label} is {own[nearest]:.2g} times the instrument noise, and fits no known "
-            "unit; it must be fractional frequency with the noise left in, and t must be in seconds"
+            f"the lowest power in {label} is {own[nearest]:.2g} times the instrument noise, and fits no "
+            "known unit; it must be fractional frequency with the noise left in, and t must be in seconds"
         )
     if own[generation] > _SURE and not stated:
         warnings.warn(
-            f"{label} lies {own[generation]:.2g} times above the instrument noise or more, so its units cannot "
-            f"be confirmed, and the {_ORDINALS[generation]} generation is a guess; give --generation",
+            f"{label} lies {own[generation]:.2g} times above the instrument noise or more, so its units "
+            f"cannot be confirmed, and the {_ORDINALS[generation]} generation is a guess; give --generation",
             stacklevel=4,
         )
     return generation

@@ -1,6 +1,7 @@
 """A mock galaxy with every binary of the band, whose unresolved ones become a TDI time series."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,24 +24,25 @@ _CHUNK = 1 << 20
 
 def draw_band(problem: Problem, point: Points, rng: np.random.Generator, progress: bool = False) -> Binaries:
     """Every binary of one galaxy that lies in the grid."""
-    population = problem.population
+    population: Any = problem.population
     params = {name: float(value) for name, value in point.items()}
     size = population.mean_size(params)
     total = round(size) if problem.fixed_total else rng.poisson(size)
-    is_product = isinstance(population, Product) and population.has_density
+    is_product = isinstance(problem.population, Product) and population.has_density
     pieces = []
     with progress_bar("drawing", total, progress) as update:
         for start in range(0, max(total, 1), _CHUNK):
             # Placing a binary costs most, and few are in the band.
             table = (population.sources if is_product else population).draw(
                 params, min(_CHUNK, total - start), rng
-            )  # type: ignore[attr-defined]
+            )
             table = select(table, problem.grid.locate(waveform.frequency(table)) >= 0)
-            pieces.append(population.placed(table, params, rng) if is_product else table)  # type: ignore[attr-defined]
+            pieces.append(population.placed(table, params, rng) if is_product else table)
             done = min(start + _CHUNK, total)
             if sum(len(waveform.frequency(piece)) for piece in pieces) * total > MAX_BINARIES * done:
                 raise InputError(
-                    f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise --problem.grid.f_min"
+                    f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise "
+                    "--problem.grid.f_min"
                 )
             update(done)
     return {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}

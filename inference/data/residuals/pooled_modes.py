@@ -76,7 +76,8 @@ class PooledResidual:
 
 @kernel
 def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
-    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1, in the channels that `mixing`
+    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1, in the channels that
+    `mixing`
     makes: for equation (W) of docs/global_fit.md.
     """
     sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)

@@ -3,12 +3,13 @@
 import json
 import warnings
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics import tdi
 from gbflow.simulator.physics.constellation import LONG_WAVES, YEAR, Orbit
 from gbflow.simulator.problem import Problem
@@ -30,6 +31,7 @@ _WEEK = 7 * 86_400
 _USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
 """A segment's Fourier samples in one bin."""
 _TAPERED = 0.2
+_FINE = 32
 _OTHER_DURATION = 0.1
 _LEAST_COVERAGE = 0.6
 _ARRAYS = "times", "lengths", "excess", "noise", "samples"
@@ -42,8 +44,30 @@ def taper(size: int) -> Floats:
     return window / np.sqrt(np.mean(window**2))
 
 
-_SMEAR = float(np.abs(fft.fft(taper(256), 8192)) ** 2 @ np.abs(fft.fftfreq(8192))) / 8192 / 2
-"""The mean distance by which the taper moves power to one side, in Fourier samples."""
+@cache
+def _spill() -> tuple[Floats, Floats]:
+    """Distances from a step of the PSD, in Fourier samples, and how much of it the taper spills that far or more."""
+    kernel = np.abs(fft.rfft(taper(512), 512 * _FINE)) ** 2
+    beyond = (kernel[::-1].cumsum()[::-1] - kernel / 2) / (2 * kernel.sum() - kernel[0])
+    return np.arange(len(beyond) - 1) / _FINE, beyond[-2::-1].reshape(-1, _FINE).cumsum(axis=0).ravel()[::-1]
+
+
+def _unsmeared(excess: Floats, edges: Floats) -> Floats:
+    """Take back what the taper spilled between nearby bins, which shows where the foreground ends.
+
+    `excess` is (..., bins), and `edges` are in Fourier samples.
+    """
+    firsts = np.floor(edges) + 1
+    sizes = np.diff(firsts)
+    rises = np.pad(np.diff(excess), [(0, 0)] * (excess.ndim - 1) + [(2, 2)])
+    padded = np.pad(edges, 1, "edge")
+    result = excess.copy()
+    for k, sign in enumerate((1, 1, -1, -1)):
+        edge = padded[k : k + len(sizes)]
+        nearest = firsts[:-1] - edge if sign > 0 else edge - (firsts[1:] - 1)
+        spill = np.interp(nearest, *_spill()) - np.interp(nearest + sizes, *_spill())
+        result += sign * spill / sizes * rises[..., k : k + len(sizes)]
+    return result
 
 
 @dataclass(frozen=True)
@@ -52,7 +76,8 @@ class Residual:
 
     Attributes:
         times, lengths: Each segment's middle and length, in seconds.
-        excess: The mean periodograms of A and of E less the noise, and their cross-spectrum: (segments, bins, 3).
+        excess: The mean periodograms of A and of E less the noise, and their cross-spectrum: (segments, bins,
+            3).
         noise: The instrument noise that was taken off, (segments, bins).
         samples: The effective number of independent Fourier samples in each mean, (segments, bins).
         sky: "population", "free" or "isotropic": what the inference assumes of the foreground's sky.
@@ -91,22 +116,23 @@ class Residual:
         if len(times := self.times[seasons.are_outlying()] / 86_400):
             days = ", ".join(f"{day:.0f}" for day in times[:5]) + ", …" * (len(times) > 5)
             warnings.warn(
-                f"{len(times):,} of the residual's segments stray far from the others in power, near day {days}; "
-                "if they hold glitches or transients, set those samples to NaN",
+                f"{len(times):,} of the residual's segments stray far from the others in power, near day "
+                f"{days}; if they hold glitches or transients, set those samples to NaN",
                 stacklevel=3,
             )
         is_loud = seasons.foreground > np.maximum(5 * seasons.error, 0.1 * noise)
         if is_loud.any() and self.coverage < _LEAST_COVERAGE:
             warnings.warn(
-                f"the residual covers only {self.coverage:.0%} of the year's seasons, so the foreground's yearly "
-                "mean is an extrapolation, and its errors are too small",
+                f"the residual covers only {self.coverage:.0%} of the year's seasons, so the foreground's "
+                "yearly mean is an extrapolation, and its errors are too small",
                 stacklevel=3,
             )
         if (is_short := is_loud & (problem.detector.arm_phase(problem.grid.centres) > LONG_WAVES)).any():
             warnings.warn(
-                f"the residual has excess power in {is_short.sum():,} bins from {problem.grid.centres[is_short][0]:.3g} "
-                "Hz up, where its swing through the year is not modelled; it counts as foreground, so check "
-                "the noise's amplitudes, and that the catalogue was subtracted",
+                f"the residual has excess power in {is_short.sum():,} bins from "
+                f"{problem.grid.centres[is_short][0]:.3g} Hz up, where its swing through the year is not "
+                "modelled; it counts as foreground, so check the noise's amplitudes, and that the catalogue "
+                "was subtracted",
                 stacklevel=3,
             )
         psd = np.maximum(noise + seasons.foreground, seasons.error)
@@ -120,9 +146,9 @@ class Residual:
             f"{100 * self.seconds[k] / total:.3g}% as {why}" for k, why in causes.items() if self.seconds[k]
         ]
         return (
-            f"The residual is {total / YEAR:.3g} years of {('first', 'second')[self.generation - 1]}-generation "
-            f"TDI. Its A and E are used, in {len(self.times):,} tapered segments. "
-            f"Left out: {', '.join(lost) or 'nothing'}."
+            f"The residual is {total / YEAR:.3g} years of "
+            f"{('first', 'second')[self.generation - 1]}-generation TDI. Its A and E are used, in "
+            f"{len(self.times):,} tapered segments. Left out: {', '.join(lost) or 'nothing'}."
         )
 
     def arrays(self) -> dict[str, Any]:
@@ -147,6 +173,7 @@ class _Pooling:
                 f"second-generation TDI vanishes at c / 4L, below the grid's end at {grid.f_max:g} Hz; "
                 "a residual needs a grid that ends before it"
             )
+        self.squares = np.square([problem.complete()[name] for name in NOISE_FACTORS])
         self._nodes = np.geomspace(grid.f_min, grid.f_max, 4000)
         self._log_response = np.log(tdi.sky_response(problem.detector, self._nodes)[:, 0])
 
@@ -156,8 +183,8 @@ class _Pooling:
         detector = self._problem.detector
         if 2 * segment.step * grid.f_max > 1:
             raise InputError(
-                f"{self._label} has a sample every {segment.step:.4g} s, so it ends at {0.5 / segment.step:.3g} "
-                f"Hz, below the grid's {grid.f_max:g}; is t in seconds?"
+                f"{self._label} has a sample every {segment.step:.4g} s, so it ends at "
+                f"{0.5 / segment.step:.3g} Hz, below the grid's {grid.f_max:g}; is t in seconds?"
             )
         size = segment.samples.shape[1]
         window = taper(size)
@@ -178,6 +205,8 @@ class _Pooling:
         powers = means(np.array([powers, powers / tdi.second_generation(detector, frequency)]))
         parts = tdi.noise_parts(detector, frequency)[..., 0] / unit
         evenness = means(parts.sum(axis=0)) ** 2 / means(parts.sum(axis=0) ** 2)
+        noise = self.squares @ means(parts) * np.c_[[1, 1, 0]]
+        powers = noise + _unsmeared(powers - noise, grid.edges * segment.length)
         return powers.swapaxes(1, 2), means(parts), np.diff(edges) * evenness / np.mean(window**4)
 
 
@@ -214,33 +243,33 @@ def read_residual(
             else "is t in seconds, as it must be?"
         )
         raise InputError(
-            f"{series.label} spans {total:.4g} s, of which {series.seconds['kept']:.4g} s lie in stretches of "
-            f"{shortest:g} s or more, but bins of {1 / resolution:g} Hz need {LEAST_SAMPLES * resolution:g} s; "
-            f"{cause}"
+            f"{series.label} spans {total:.4g} s, of which {series.seconds['kept']:.4g} s lie in stretches "
+            f"of {shortest:g} s or more, but bins of {1 / resolution:g} Hz need "
+            f"{LEAST_SAMPLES * resolution:g} s; {cause}"
         )
 
     times, lengths, powers, parts, samples = map(np.array, zip(*rows, strict=True))
-    weights = samples / samples.sum(axis=0)
+    loudness = np.log(np.abs(powers[:, 0, :, :2].sum(axis=-1)) + 1e-300).mean(axis=1)
+    usual = samples * (loudness < np.median(loudness) + 1)[:, None]  # a glitch must not pass for another unit
+    weights = usual / usual.sum(axis=0)
     mean = np.einsum("sgbc,sb->gb", powers[..., :2], weights) / 2
     generation = settle_generation(
         dict(enumerate(mean, 1)),
         np.einsum("spb,sb->pb", parts, weights),
-        (2 * samples.sum(axis=0)) ** -0.5,
+        (2 * usual.sum(axis=0)) ** -0.5,
         problem,
         stated,
         series.label,
     )
-    noise = np.square([problem.fixed["oms_noise"], problem.fixed["acceleration_noise"]]) @ parts
+    noise = pooling.squares @ parts
     excess = powers[:, generation - 1] - noise[..., None] * [1, 1, 0]
-    # The taper smears a little of each bin into its neighbours, which shows where the foreground ends.
-    leak = _SMEAR * resolution / lengths[:, None, None]
-    excess -= leak * np.diff(np.pad(excess, ((0, 0), (1, 1), (0, 0)), "edge"), 2, axis=1)
     years = (series.seconds["kept"] + series.seconds["short"]) / YEAR
     years = float(series.attributes.get("catalogue_years", years))
     if abs(years / problem.detector.years - 1) > _OTHER_DURATION:
         warnings.warn(
             f"{series.label} holds {years:.3g} years of data, but the problem's threshold is for "
-            f"{problem.detector.years:g}; if the catalogue was found in these data, set --problem.detector.years",
+            f"{problem.detector.years:g}; if the catalogue was found in these data, set "
+            "--problem.detector.years",
             stacklevel=3,
         )
     return Residual(times, lengths, excess, noise, samples, sky, generation, orbit, series.seconds)

@@ -97,7 +97,7 @@ class Seasons:
         self.error = unit * np.sqrt(first_row[:, 0])
 
     def are_outlying(self) -> np.ndarray:
-        """Whether each segment has far more or less power than the fit, and than the others' scatter allows."""
+        """Whether each segment strays from the fitted power by far more than the others do."""
         data = self._residual
         p, q, r = self._inverse()
         a, e, cross = np.moveaxis(data.excess, -1, 0)

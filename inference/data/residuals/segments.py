@@ -110,7 +110,8 @@ class Series:
             if length / self.step > MOST_SEGMENT_SAMPLES:
                 raise InputError(
                     f"{self.label} has a sample every {self.step:.3g} s, but the limit is one every "
-                    f"{length / MOST_SEGMENT_SAMPLES:.2g} s; if t is not in seconds, give its unit, as in t [day]"
+                    f"{length / MOST_SEGMENT_SAMPLES:.2g} s; if t is not in seconds, give its unit, as in t "
+                    "[day]"
                 )
             if is_new:
                 yield from self._cut(start, pieces, length, shortest)

@@ -41,7 +41,7 @@ class Directions:
         return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(*angles)))
 
     def locate(self, binaries: Binaries) -> tuple[Ints, Floats]:
-        """Each position's cell, and ln of the density of `draw_in` there, per unit of both ecliptic angles."""
+        """Each position's cell, and ln of the density of `draw_in` there, per unit of both angles."""
         ecliptic = sky.unit_vectors(*(binaries[name] for name in sky.SKY))
         x, y, z = sky.turned(sky.TO_ECLIPTIC["galactic"].T, ecliptic)
         longitude, latitude = np.arctan2(y, x), np.arcsin(z.clip(-1, 1))
@@ -88,7 +88,7 @@ class ShellShares:
 
     def _lay_out(self, nodes: Any) -> None:
         space = self._product.space
-        radius = np.geomspace(*nodes.distances[[0, -1]], 20_000)
+        radius = np.geomspace(nodes.distances[0], nodes.distances[-1], 20_000)
         index = np.arcsinh((radius - space.centre) / _SHELL_CORE) + np.log(radius / (radius + space.centre))
         size = math.ceil(np.ptp(index) / _SHELL_STEP)
         index = (index - index[0]) / np.ptp(index) * size - 0.5

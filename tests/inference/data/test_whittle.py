@@ -25,7 +25,7 @@ def turning_response(whittle, segments):
 
 
 def pooled_log_likelihood(whittle, residual, foreground, squares):
-    constant, starts, modes = whittle._pool(residual).modes(np.array(squares), NOISE_PSD)
+    constant, starts, modes = whittle._pool(residual)._modes(np.array(squares), NOISE_PSD)
     variance = 1 + modes[:, 2] * np.repeat(foreground / NOISE_PSD, np.diff(starts))
     return constant - (modes[:, 0] * np.log(variance) + modes[:, 1] / variance).sum()
 

@@ -1,0 +1,200 @@
+import json
+import warnings
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import fft, stats
+
+from gbflow.cli import main
+from gbflow.emulator import Emulator
+from gbflow.inference import Chain, Likelihood, Observation
+from gbflow.inference.data.residuals.residual import read_residual
+from gbflow.inference.data.residuals.segments import Series
+from gbflow.simulator import InputError, Orbit, Problem, foreground_sky
+from gbflow.simulator.catalogues.formats import source
+from gbflow.simulator.files.tables import write_table
+from gbflow.simulator.physics import tdi
+
+PROBLEM = Problem("milky_way", grid={"f_min": 1e-3, "f_max": 2e-3, "bin_width": 1e-4}, detector={"years": 1})
+STEP, DAY = 200.0, 86_400
+SKY = foreground_sky(problem=PROBLEM)
+LEVEL = SKY.foreground * (np.arange(10) < 6) / 3
+"""It ends abruptly, as the Milky Way's does."""
+pytestmark = pytest.mark.filterwarnings("ignore:.*years of data, but")
+
+
+def series(seed=0, generation=1, orbit=None, level=LEVEL):
+    """A Gaussian foreground with one bin's pattern in all bins, and noise."""
+    rng = np.random.default_rng(seed)
+    size = 157_500
+    times = STEP * np.arange(size)
+    frequency = fft.rfftfreq(size, STEP).clip(1e-4)
+    bins = PROBLEM.grid.locate(frequency)
+    of_sky = (
+        np.append(level * PROBLEM._strain_psd, 0)[bins] * tdi.sky_response(PROBLEM.detector, frequency)[:, 0]
+    )
+    psds = np.vstack([of_sky, of_sky, tdi.noise_parts(PROBLEM.detector, frequency).sum(axis=0).T])
+    psds *= tdi.second_generation(PROBLEM.detector, frequency) if generation == 2 else 1
+    first, second, *noise = fft.irfft(fft.rfft(rng.standard_normal((5, size))) * np.sqrt(psds / (2 * STEP)))
+    a, e, cross = (np.interp(times, times[::50], own) for own in SKY.pattern(times[::50], 0, orbit)[:, 3].T)
+    foreground = (
+        np.sqrt(a) * first,
+        (cross * first + np.sqrt(a * e - cross**2) * second) / np.sqrt(a),
+        0 * first,
+    )
+    return dict(zip("tXYZ", [times, *tdi.AET_FROM_XYZ.T @ (np.array(foreground) + noise)], strict=True))
+
+
+def without(table, is_lost):
+    return table | {name: np.where(is_lost, np.nan, table[name]) for name in "XYZ"}
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return series()
+
+
+@pytest.mark.parametrize(("generation", "gaps"), [(1, "none"), (2, "weekly"), (1, "seasonal")])
+def test_each_bin_s_foreground_and_sky_come_back_with_the_right_errors(generation, gaps):
+    pulls = []
+    squares = []
+    for seed in range(8):
+        table = series(seed, generation, orbit := Orbit(1, 2))
+        is_lost = {
+            "none": False,
+            "weekly": table["t"] % (3 * DAY) < 0.6 * DAY,
+            "seasonal": table["t"] < 73 * DAY,
+        }
+        found = read_residual(without(table, is_lost[gaps]), PROBLEM, "free", orbit=orbit)
+        seasons = found.seasons
+        assert found.generation == generation
+        pulls.append((seasons.foreground - LEVEL) / seasons.error)
+        off = seasons.score - LEVEL[:, None] * (seasons.information @ SKY.moments[3])
+        squares += [
+            own @ np.linalg.solve(matrix, own) for own, matrix in zip(off, seasons.information, strict=True)
+        ]
+    # A bin beside the foreground's end must not inherit the taper's leakage.
+    assert (np.abs(np.mean(pulls, axis=0)) < 4.3 / np.sqrt(8)).all()
+    assert abs(np.mean(pulls)) < 4 / np.sqrt(80) and abs(np.std(pulls) - 1) < 4 / np.sqrt(160)
+    assert 1e-4 < stats.chi2.sf(sum(squares), 15 * len(squares)) < 1 - 1e-4
+
+
+def test_a_seasonal_gap_biases_an_isotropic_fit(clean):
+    swing = SKY.pattern(clean["t"][::100])[:, 3, :2].mean(axis=1).repeat(100)
+    seasons = read_residual(without(clean, swing > np.quantile(swing, 0.8)), PROBLEM, "isotropic").seasons
+    assert ((seasons.foreground - LEVEL) / seasons.error)[:6].max() < -4
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(50, 3000))
+def test_segments_hold_each_good_sample_of_a_long_stretch_once_however_the_file_is_read(seed, chunk):
+    rng = np.random.default_rng(seed)
+    index = np.arange(1, 3001.0)
+    kind = np.repeat(rng.choice(4, 60, p=[0.8, 0.07, 0.07, 0.06]), rng.multinomial(2990, np.ones(60) / 60))
+    kind = np.r_[[0] * 5, kind, [0] * 5]
+    values = np.choose(kind, [index, np.nan, 0, index])
+    table = {
+        name: own[kind < 3] for name, own in {"t": 5 * index, "X": values, "Y": values, "Z": values}.items()
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(source, "MOST_CHUNK_ROWS", chunk)
+        segments = list((stream := Series(table, None)).segments(500, 200))
+    runs = np.split(index[kind == 0], np.flatnonzero(np.diff(index[kind == 0]) > 1) + 1)
+    expected = [sample for run in runs if len(run) >= 40 for sample in run]
+    assert [sample for each in segments for sample in each.samples[0]] == expected
+    assert all(each.start == 5 * each.samples[0, 0] and 200 <= each.length < 750 for each in segments)
+    assert sum(stream.seconds.values()) == pytest.approx(5 * 3000)
+    assert stream.seconds["missing"] == pytest.approx(5 * (kind == 3).sum())
+
+
+def test_every_layout_reads_alike(clean, tmp_path):
+    short = {name: values[:12_000] for name, values in clean.items()}
+    with h5py.File(tmp_path / "ldc.h5", "w") as file:
+        records = np.rec.fromarrays(short.values(), names=list(short))
+        file["sky/dgb/tdi"] = file["obs/tdi"] = records[:, None]
+        file["sky/dgb/cat"] = np.zeros(2, [("Frequency", float)])
+    renamed = {"Z2": short["Z"], "time [day]": short["t"] / DAY, "x2": short["X"], "Y2": short["Y"]}
+    write_table(tmp_path / "table.csv", renamed)
+    offset = short | {"X": short["X"] + 1e-18 + 1e-24 * short["t"]}
+    with warnings.catch_warnings(action="ignore"):
+        first, *others = (
+            read_residual(each, PROBLEM, "free")
+            for each in (short, tmp_path / "ldc.h5", tmp_path / "table.csv", offset)
+        )
+    for other in others:
+        np.testing.assert_allclose(other.excess, first.excess, atol=1e-6 * first.noise.min())
+
+
+def changed(table, factor):
+    frequency = fft.rfftfreq(len(table["t"]), STEP).clip(3e-4)
+    return table | {name: fft.irfft(fft.rfft(table[name]) * factor(frequency)) for name in "XYZ"}
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda x: changed(x, lambda f: 2.816e14), {}, "first-generation TDI in Hz"),
+        (lambda x: changed(x, lambda f: 2.816e14 / f), {}, "in radians of phase"),
+        (lambda x: changed(x, lambda f: 3e8 / (2 * np.pi * f)), {}, "in metres"),
+        (lambda x: changed(x, lambda f: 3e8 / (2 * np.pi * f * 2.5e9)), {}, "in strain"),
+        (lambda x: changed(x, lambda f: 1e-7), {}, "fits no known unit"),
+        (lambda x: changed(x, lambda f: 0.7), {"generation": 1}, r"below .* noise.*oms_noise="),
+        (lambda x: series(generation=2), {"generation": 1}, "looks like second-generation TDI, not first"),
+        (lambda x: x, {"generation": 2}, "looks like first-generation TDI, not second"),
+        (lambda x: x, {"generation": 3}, "generation"),
+        (lambda x: x | {"t": x["t"] / DAY}, {}, "t is not in seconds"),
+        (lambda x: x | {"t": x["t"] * 1e3}, {}, "is t in seconds"),
+        (lambda x: x | {"t": x["t"][::-1]}, {}, "must rise in even steps"),
+        (lambda x: without(x, np.arange(len(x["t"])) % 100 == 0), {}, "gaps are too frequent"),
+        (lambda x: {"t": x["t"], "A": x["X"], "E": x["Y"]}, {}, "codes differ in how they form A and E"),
+    ],
+)
+def test_a_wrong_residual_is_refused_with_its_likely_cause(clean, change, options, message):
+    with pytest.raises(InputError, match=message):
+        read_residual(change(clean), PROBLEM, "free", **options)
+
+
+def test_free_noise_is_refused_and_doubtful_data_draw_warnings(clean):
+    with pytest.raises(InputError, match="oms_noise must be fixed"):
+        read_residual(clean, PROBLEM.with_parameters({"oms_noise": "free"}), "free")
+    with warnings.catch_warnings(action="error"):
+        read_residual(clean, PROBLEM, "free").spectrum(PROBLEM)
+    glitch = clean | {"X": clean["X"] + 1e-18 * (np.arange(len(clean["t"])) == round(101 * DAY / STEP))}
+    with pytest.warns(UserWarning, match="1 of the residual's segments .* near day 102"):
+        read_residual(glitch, PROBLEM, "free").spectrum(PROBLEM)
+    with pytest.warns(UserWarning) as caught:
+        read_residual(without(clean, clean["t"] > 100 * DAY), PROBLEM, "free").spectrum(PROBLEM)
+    assert ["0.274 years of data" in str(caught[0].message), "covers only 29%" in str(caught[1].message)] == [
+        1,
+        1,
+    ]
+
+
+def test_from_waveforms_with_gaps_to_a_report(data, tmp_path, capsys):
+    emulator = data / "formats/emulator_v2.h5"
+    problem = Emulator.load(emulator).problem
+    (tmp_path / "problem.json").write_text(json.dumps({"problem": problem.to_dict()}))
+    truth = {"n_binaries": 5.5e6, "disk_height": 0.4}
+    mock = ["--config", str(tmp_path / "problem.json"), "--params", json.dumps(truth), "--out", str(tmp_path)]
+    assert not main(["observe", "--residual", "--gaps", "0.2", "--generation", "2", *mock])
+    files = ["--residual", str(tmp_path / "residual.h5"), "--resolved", str(tmp_path / "resolved.csv")]
+    short = [
+        "--sampler.max_steps=25",
+        "--sampler.warmup_steps=25",
+        "--sampler.walkers=6",
+        "--sampler.temperatures=1",
+    ]
+    assert not main(["infer", *files, *short, "--emulator", str(emulator), "--out", str(tmp_path / "run")])
+    assert "second-generation TDI" in (printed := capsys.readouterr().out) and "20% as NaN" in printed
+    assert (tmp_path / "run/seasons.png").exists()
+    chain = Chain.load(tmp_path / "run")
+    assert chain.observation.residual.describe() in printed
+
+    term = Likelihood(chain.observation, emulator=emulator)._terms[1]
+    assert 1e-4 < stats.chi2.sf(term.chi_squared(point := problem.complete(truth)), term.freedom) < 1 - 1e-4
+    late = Observation.from_residual(*files[1::2], problem, orbit={"longitude": 1.5})
+    assert "check the orbit" in Likelihood(late, emulator=emulator)._terms[1].misfits(point)[0]
+    assert main(["infer", *files, "--spectrum", str(tmp_path / "spectrum.csv"), "--out", str(tmp_path)]) == 2
