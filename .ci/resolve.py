@@ -13,9 +13,9 @@ from pathlib import Path
 
 PYTHONS = "3.11", "3.12", "3.13", "3.14"
 LINUX, MAC = "x86_64-manylinux_2_28", "aarch64-apple-darwin"
-EXTRAS = {LINUX: ("", "dev", "cuda12", "cuda13", "slurm"), MAC: ("", "dev", "dask")}
+EXTRAS = {LINUX: ("", "dev", "cuda12", "cuda13", "slurm", "waveforms"), MAC: ("", "dev", "dask", "waveforms")}
 TESTED_TORCH = "2.13.0"
-PURE_PYTHON_SOURCES = "nflows", "eryn"
+PURE_PYTHON_SOURCES = "nflows", "eryn", "fastgb"
 """Published without a wheel, but they need no compiler."""
 
 

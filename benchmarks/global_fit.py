@@ -28,16 +28,19 @@ CAUSES = {
 }
 """By name: snr_scatter, faintest_snr, and whether the unresolved binaries are swapped for noise."""
 CROWDED = {"frequency": 4.5e-3, "size": 15 * SEGMENTS, "n_binaries": (4e6, 1e8)}
-SIZES = 6e6, 1.3e7, 2.2e7, 3.3e7, 4.5e7, 6e7, 8e7
+SIZES = 4.5e6, 9e6, 1.4e7, 2e7, 2.8e7, 3.8e7
 SHORT = 120
 
 
-def of_block(folder: Path, band: Band, sky: Sky, seed: int, faintest_snr: float | None) -> Result:
+def of_block(
+    folder: Path, band: Band, sky: Sky, seed: int, faintest_snr: float | None, from_truth: bool = False
+) -> Result:
     rng = np.random.default_rng([seed, 1])
     np.random.seed(seed)
     emulator = emulator_in(folder, band.problem, False)
     with threadpool_limits(1):
-        chain = with_population(Start(band, sky.data, rng), emulator, rng, faintest_snr)
+        start = Start(band, sky.data, rng, sky.binaries[sky.loud] if from_truth else None)
+        chain = with_population(start, emulator, rng, faintest_snr)
         return Result.of(chain, SHORT, band, sky)
 
 
@@ -57,18 +60,16 @@ def caused(folder: Path, name: str, seed: int) -> Result:
     return of_block(folder, band, Sky.draw(band, seed, gaussian=gaussian), seed, faintest_snr)
 
 
-def crowded(folder: Path, size: float, seed: int) -> tuple[float, int, int, int]:
-    """Loud binaries per Fourier bin, their number, those missed, and the false sources."""
+def crowded(folder: Path, size: float, seed: int) -> None:
+    """A chain from the truth shows what the data allow, and one from the search what this sampler finds."""
     band = Band(**CROWDED)
     seed = 100 * SIZES.index(size) + seed
     sky = Sky.draw(band, seed, {"n_binaries": size, "disk_height": 0.3, "bulge_fraction": 0.15})
-    result = of_block(folder, band, sky, seed, FAINTEST_SNR)
-    row = sky.loud.sum() / band.size, sky.loud.sum(), len(result.missed), (result.found < 0).sum()
-    print(
-        "{:.3f} per Fourier bin: of {} loud binaries, {} are missed; {} false sources".format(*row),
-        flush=True,
-    )
-    return row
+    line = f"{sky.loud.sum() / band.size:.3f} per Fourier bin, {sky.loud.sum()} loud binaries"
+    for name, from_truth in (("the truth", True), ("the search", False)):
+        result = of_block(folder, band, sky, seed, FAINTEST_SNR, from_truth)
+        line += f"; from {name}, {len(result.missed)} missed and {(result.found < 0).sum()} false"
+    print(line, flush=True)
 
 
 def summarise(name: str, results: list[Result]) -> None:

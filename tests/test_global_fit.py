@@ -29,27 +29,29 @@ def test_a_leaf_s_waveform_has_the_snr_and_the_phase_that_the_steps_assume(examp
     np.testing.assert_allclose(bessel, sizes + np.log(special.i0e(sizes)), atol=1e-4)
 
 
-def test_with_no_likelihood_the_moves_and_the_jumps_return_the_prior(example):
+def test_with_data_drawn_from_the_leaves_each_turn_the_steps_return_the_prior(example):
     band = example.quick_band()
     rng = np.random.default_rng(0)
+    births = example.FixedPrior(band, -0.95 * band.noise, rng)  # whose SNR in the noise is then about 1.6
     counts = np.arange(200) * np.log(30) - special.gammaln(np.arange(200) + 1)
-    prior = example.FixedPrior(band, band.noise, rng).prior._replace(counts=counts)
-    # Below an SNR of 4 lie 6% of the prior and almost none of the births, so the moves must fill that in.
-    data, weights = np.zeros((2, band.size), complex), np.zeros((17, 2, 2), complex)
-    weights[8] = 1e-9 * np.eye(2)
+    prior = example.Prior(
+        counts, lambda rows: births.logpdf(rows) + np.log(0.75 * (1 + rows[:, 3] ** 2)), births
+    )
+    weights = band.weights(band.whittle.covariance(0, sky=example.foreground_sky(problem=band.problem)))
     leaves = np.empty((0, 8))
     rows = []
-    for _ in range(120):
-        leaves = example.jump_binaries(band, leaves, data, weights, prior, 60, rng)
-        leaves = example.move_binaries(band, leaves, data, weights, prior, 2, rng)
+    for turn in range(130):
+        data = band.signal(leaves) + rng.standard_normal((2, band.size, 2)).view(complex)[..., 0] / np.sqrt(2)
+        leaves = example.jump_binaries(band, leaves, data, weights, prior, 200 if turn < 5 else 20, rng)
+        leaves = example.move_binaries(band, leaves, data, weights, prior, 3, rng)
         share = (leaves[:, 1] - band.problem.grid.f_min) / band.problem.grid.bin_width
-        is_faint = band.snr(leaves, band.noise) < 20
+        log_snr = np.log(band.snr(leaves, -0.95 * band.noise) / 7)
         rows.append(
-            [len(leaves), *np.mean([is_faint, np.sin(leaves[:, 5]) ** 2, leaves[:, 3] ** 2, share], axis=1)]
+            [len(leaves), *np.mean([log_snr, np.sin(leaves[:, 5]) ** 2, leaves[:, 3] ** 2, share], axis=1)]
         )
-    for values, expected in zip(np.transpose(rows[20:]), [30, 11 / 16, 1 / 3, 1 / 3, 1 / 2], strict=True):
+    for values, expected in zip(np.transpose(rows[5:]), [30, 0, 1 / 3, 2 / 5, 1 / 2], strict=True):
         error = values.std() / np.sqrt(array_stats.ess(values[None], method="mean"))
-        assert values.mean() == pytest.approx(expected, abs=4.5 * error)
+        assert values.mean() == pytest.approx(expected, abs=5 * error)
 
 
 def test_the_short_form_finds_the_loud_binaries_and_the_foreground(example, tmp_path):

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from band import HARMONICS, YEAR, Band, strain, with_phases
-from kernels import correlate, jump, move, weigh
+from kernels import jump, move, weigh
 
 from gbflow.simulator.physics import sky
 
 STRETCH = 130
 """In Fourier bins. A leaf may slide along its stretch, which changes its Doppler phase by under 0.02."""
-SURE_SNR = 7.5
-_SEARCH_ROUNDS, _SEARCH_SWEEPS = 40, 25
 
 
 class Prior(NamedTuple):
@@ -32,12 +30,12 @@ def _templates(band: Band, leaves: np.ndarray, weights: np.ndarray) -> tuple[np.
     return waves, weigh(waves, weights), starts
 
 
-def _weighted(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_residual(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ring = np.pad(residual, ((0, 0), (HARMONICS, HARMONICS)), "wrap")
     return weigh(ring[None], weights)[0, :, HARMONICS:-HARMONICS].copy()
 
 
-def _bins(band: Band, leaves: np.ndarray) -> np.ndarray:
+def fourier_bins(band: Band, leaves: np.ndarray) -> np.ndarray:
     return (np.rint(leaves[:, 1] * YEAR).astype(int) - band.first).clip(0, band.size - 1)
 
 
@@ -82,7 +80,7 @@ def move_binaries(
     if not len(leaves):
         return leaves
     leaves = leaves.copy()
-    residual = _weighted(data - band.signal(leaves), weights)
+    residual = weighted_residual(data - band.signal(leaves), weights)
     templates = _templates(band, leaves, weights)
     log_prior = prior.density(leaves[:, :6])
     snr_per_strain = np.sqrt(weights[HARMONICS, 0, 0].real) / band.problem.strain_error(band.noise).item()
@@ -113,42 +111,11 @@ def jump_binaries(
     pool = np.vstack([leaves, with_phases(prior.births.rvs(int(is_birth.sum())), rng)])
     with np.errstate(invalid="ignore"):
         log_ratios = prior.density(pool[:, :6]) - prior.births.logpdf(pool[:, :6])
-    residual = _weighted(data - band.signal(leaves), weights)
+    residual = weighted_residual(data - band.signal(leaves), weights)
     phases = pool[:, 7].copy()
-    places = (before := _bins(band, pool) % STRETCH).copy()
+    places = (before := fourier_bins(band, pool) % STRETCH).copy()
     templates = *_templates(band, pool, weights), phases, places, STRETCH
     kept = jump(residual, *templates, log_ratios, len(leaves), is_birth, prior.counts, rng)
     pool[:, 7] = phases
     pool[:, 1] += (places - before) / YEAR
     return pool[kept]
-
-
-def search(
-    band: Band, data: np.ndarray, prior: Prior, weights_at: Any, rng: np.random.Generator
-) -> np.ndarray:
-    """The loud binaries: add the matched filter's highest peaks and fit them, over and over.
-
-    `weights_at` gives the weights that suit a residual.
-    """
-    bank = with_phases(prior.births.rvs(round(1500 * (band.problem.grid.f_max / 1.8e-3) ** 2)), rng)
-    bank[:, 1] += (band.size // 2 - _bins(band, bank)) / YEAR
-    waves, starts = band.waveforms(bank)
-    leaves = np.empty((0, 8))
-    for _ in range(_SEARCH_ROUNDS):
-        weights = weights_at(residual := data - band.signal(leaves))
-        overlaps = correlate(waves, starts - band.size // 2, _weighted(residual, weights))
-        norms = (waves.conj() * weigh(waves, weights)).real.sum(axis=(1, 2))
-        snr = overlaps * np.sqrt(2 / norms)[:, None]
-        best = snr.argmax(axis=0)
-        heights = snr.max(axis=0)
-        if heights.max() < 0.9 * SURE_SNR:
-            break
-        nearby = np.max(
-            [np.roll(heights, k) for k in range(-band.samples // 2, band.samples // 2 + 1)], axis=0
-        )
-        peaks = np.flatnonzero((heights == nearby) & (heights > max(0.9 * SURE_SNR, heights.max() / 3)))
-        new = bank[best[peaks]]
-        new[:, 1] += (peaks - band.size // 2) / YEAR
-        new[:, 0] *= overlaps[best[peaks], peaks] / norms[best[peaks]]
-        leaves = move_binaries(band, np.vstack([leaves, new]), data, weights, prior, _SEARCH_SWEEPS, rng)
-    return leaves

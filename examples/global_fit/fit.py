@@ -12,15 +12,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from band import LOUD, SEGMENTS, Band, Sky
-from binaries import Prior, jump_binaries, move_binaries, search
+from band import LOUD, SEGMENTS, YEAR, Band, Sky
+from binaries import Prior, jump_binaries, move_binaries
 from fixed_prior import FixedPrior, infer_afterwards
 from scoring import Result
+from search import search
 from threadpoolctl import threadpool_limits
 
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock
 from gbflow.simulator import Problem, foreground_sky, write_training_set
+from gbflow.simulator.physics import waveform
 from gbflow.simulator.runtime.arrays import short_digest
 from gbflow.training import train
 
@@ -28,6 +30,8 @@ TURNS, QUICK_TURNS = 300, 12
 JUMPS, SWEEPS, BLOCK_STEPS = 800, 4, 2
 """In each turn."""
 FAINTEST_SNR = 4.0
+FARTHEST = 25.0
+"""In kpc."""
 Turns = Iterator[tuple[np.ndarray, float, dict[str, float]]]
 """After each turn: the leaves, the foreground that they leave, and any block's parameters and count."""
 
@@ -49,11 +53,14 @@ def emulator_in(folder: Path, problem: Problem, quick: bool) -> Emulator:
 class Start:
     """What both fits begin with: a search under the fixed prior, with the fiducial Galaxy's modulation."""
 
-    def __init__(self, band: Band, data: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, band: Band, data: np.ndarray, rng: np.random.Generator, leaves: np.ndarray | None = None
+    ) -> None:
         self.band = band
         self.data = data
         self.sky = foreground_sky(problem=band.problem)
-        self.leaves = search(band, data, FixedPrior(band, band.noise, rng).prior, self._weights_of, rng)
+        prior = FixedPrior(band, band.noise, rng).prior
+        self.leaves = search(band, data, prior, self._weights_of, rng) if leaves is None else leaves
         self.foreground = self._foreground_of(data - band.signal(self.leaves))
 
     def weights(self, foreground: float) -> np.ndarray:
@@ -73,12 +80,23 @@ class Start:
         return jump_binaries(self.band, leaves, self.data, weights, prior, JUMPS, rng)
 
 
+def in_the_galaxy(leaves: np.ndarray) -> np.ndarray:
+    """Lower any ḟ whose chirp mass puts its binary too far away, at the same mean frequency."""
+    frequency = leaves[:, 1]
+    at_edge = waveform.strain({"chirp_mass": 1.0, "distance": FARTHEST, "frequency": frequency})
+    most = (leaves[:, 0] * waveform.STRAIN_PER_AMPLITUDE / at_edge).clip(0.05) * waveform.unit_derivative(
+        frequency
+    )
+    excess = (leaves[:, 2] - most).clip(0)
+    return leaves + np.outer(excess, [0, YEAR / 2, -1, 0, 0, 0, 0, 0])
+
+
 def with_population(
     start: Start, emulator: Emulator, rng: np.random.Generator, faintest_snr: float | None = FAINTEST_SNR
 ) -> Turns:
     band = start.band
     block = PopulationBlock(emulator, band.whittle, seed=int(rng.integers(2**32)), faintest_snr=faintest_snr)
-    leaves = start.leaves[band.snr(start.leaves, start.foreground) > LOUD]
+    leaves = in_the_galaxy(start.leaves[band.snr(start.leaves, start.foreground) > LOUD])
     counted = leaves
     while True:
         state = block.update(

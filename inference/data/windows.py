@@ -145,5 +145,6 @@ def _table(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats
         if len(bad := np.flatnonzero((values <= 0) | (values > most))):
             raise InputError(
                 f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not in (0, {most:g}]"
+                + f"; it must have the columns {', '.join(ORIENTED)}" * (rows.shape[1] > 3)
             )
     return _with_orientation(rows, name, convention, oriented) if rows.shape[1] > 3 else rows

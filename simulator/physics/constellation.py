@@ -108,7 +108,7 @@ def direction_moments(longitude: Floats, latitude: Floats) -> Floats:
     cross = 2**0.5 * _tensor(east, north)
     of_plus = _product(plus, plus)
     of_cross = _product(cross, cross)
-    return 2.5 * np.array([of_plus + of_cross, of_plus - of_cross, 2 * _product(plus, cross)])
+    return 2.5 * np.array([of_plus + of_cross, of_plus - of_cross, -2 * _product(plus, cross)])
 
 
 def harmonics(moments: Floats) -> Any:

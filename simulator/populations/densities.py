@@ -305,9 +305,10 @@ def _softened(logs: Floats) -> Floats:
 def impossible(binaries: Binaries, possible: Any) -> InputError:
     values = {name: own[possible.argmin()] for name, own in binaries.items()}
     if "frequency_derivative" in values and "distance" not in values:
+        with_amplitude = f" with the amplitude {values['amplitude']:g}" if "cos_inclination" in values else ""
         return InputError(
             f"no binary of the population has the frequency derivative {values['frequency_derivative']:g} "
-            f"Hz/s at {values['frequency']:g} Hz; choose the resolved term 'none' or 'flow'"
+            f"Hz/s at {values['frequency']:g} Hz{with_amplitude}; choose the resolved term 'none' or 'flow'"
         )
     listed = ", ".join(f"{name} {value:g}" for name, value in values.items())
     return InputError(f"the population cannot make the resolved binary with {listed}")

@@ -46,7 +46,7 @@ def taper(size: int) -> Floats:
 
 @cache
 def _spill() -> tuple[Floats, Floats]:
-    """Distances from a step of the PSD, in Fourier samples, and how much of it the taper spills that far or more."""
+    """Distances from a step of the PSD, in Fourier samples, and what the taper spills that far or more."""
     kernel = np.abs(fft.rfft(taper(512), 512 * _FINE)) ** 2
     beyond = (kernel[::-1].cumsum()[::-1] - kernel / 2) / (2 * kernel.sum() - kernel[0])
     return np.arange(len(beyond) - 1) / _FINE, beyond[-2::-1].reshape(-1, _FINE).cumsum(axis=0).ravel()[::-1]

@@ -104,11 +104,11 @@ def test_subtraction_agrees_with_the_rule_and_leaves_its_foreground(scatter):
     assert scatter or found.resolved["snr"].min() >= 7
 
 
-@pytest.mark.filterwarnings("default:for the waveforms")
 def test_the_command_reads_the_phases_says_what_it_draws_and_writes_the_residual(tmp_path, capsys):
     table = crowd(300) | {"psi [deg]": np.full(300, 30.0), "phi0": np.full(300, 2.0), "fdot": np.zeros(300)}
     del table["cos_inclination"]
     write_table(tmp_path / "in.csv", table)
+    warnings.simplefilter("always")
     grid = ["--problem.grid.f_min=1.5e-3", "--problem.grid.f_max=1.7e-3", "--problem.detector.years=1"]
     assert not main(
         ["threshold", str(tmp_path / "in.csv"), "--waveforms", "--json", "--out", str(tmp_path), *grid]
