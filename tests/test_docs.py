@@ -42,6 +42,10 @@ def test_the_global_fit_page_runs(tmp_path, monkeypatch):
     )
 
 
+def test_the_residuals_page_runs():
+    assert run_page("residuals.md")["sky"].power.shape[0] == 394
+
+
 @pytest.mark.parametrize("is_full", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_tutorial_runs(tmp_path, monkeypatch, is_full):
     """The short form's emulator need not pass, and its run need not converge."""
