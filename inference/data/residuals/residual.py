@@ -3,7 +3,7 @@
 import json
 import warnings
 from dataclasses import asdict, dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..spectrum import SIGMA_DEX_RANGE
 from .forms import settle_generation
 from .seasons import Powers, Seasons
 from .segments import Segment, Series
+from .tapering import effective_samples, taper, unsmeared
 
 SKIES = "population", "free", "isotropic"
 MOST_CELLS = 20_000_000
@@ -30,44 +31,9 @@ LEAST_SAMPLES = 100
 _WEEK = 7 * 86_400
 _USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
 """A segment's Fourier samples in one bin."""
-_TAPERED = 0.2
-_FINE = 32
 _OTHER_DURATION = 0.1
 _LEAST_COVERAGE = 0.6
 _ARRAYS = "times", "lengths", "excess", "noise", "samples"
-
-
-def taper(size: int) -> Floats:
-    """Tukey's, with a mean square of 1."""
-    from_end = 0.5 - np.abs((np.arange(size) + 0.5) / size - 0.5)
-    window = np.sin(np.pi * np.minimum(from_end / _TAPERED, 0.5)) ** 2
-    return window / np.sqrt(np.mean(window**2))
-
-
-@cache
-def _spill() -> tuple[Floats, Floats]:
-    """Distances from a step of the PSD, in Fourier samples, and what the taper spills that far or more."""
-    kernel = np.abs(fft.rfft(taper(512), 512 * _FINE)) ** 2
-    beyond = (kernel[::-1].cumsum()[::-1] - kernel / 2) / (2 * kernel.sum() - kernel[0])
-    return np.arange(len(beyond) - 1) / _FINE, beyond[-2::-1].reshape(-1, _FINE).cumsum(axis=0).ravel()[::-1]
-
-
-def _unsmeared(excess: Floats, edges: Floats) -> Floats:
-    """Take back what the taper spilled between nearby bins, which shows where the foreground ends.
-
-    `excess` is (..., bins), and `edges` are in Fourier samples.
-    """
-    firsts = np.floor(edges) + 1
-    sizes = np.diff(firsts)
-    rises = np.pad(np.diff(excess), [(0, 0)] * (excess.ndim - 1) + [(2, 2)])
-    padded = np.pad(edges, 1, "edge")
-    result = excess.copy()
-    for k, sign in enumerate((1, 1, -1, -1)):
-        edge = padded[k : k + len(sizes)]
-        nearest = firsts[:-1] - edge if sign > 0 else edge - (firsts[1:] - 1)
-        spill = np.interp(nearest, *_spill()) - np.interp(nearest + sizes, *_spill())
-        result += sign * spill / sizes * rises[..., k : k + len(sizes)]
-    return result
 
 
 @dataclass(frozen=True)
@@ -206,7 +172,7 @@ class _Pooling:
         parts = tdi.noise_parts(detector, frequency)[..., 0] / unit
         evenness = means(parts.sum(axis=0)) ** 2 / means(parts.sum(axis=0) ** 2)
         noise = self.squares @ means(parts) * np.c_[[1, 1, 0]]
-        powers = noise + _unsmeared(powers - noise, grid.edges * segment.length)
+        powers = noise + unsmeared(powers - noise, grid.edges * segment.length)
         return powers.swapaxes(1, 2), means(parts), np.diff(edges) * evenness / np.mean(window**4)
 
 
@@ -263,6 +229,7 @@ def read_residual(
     )
     noise = pooling.squares @ parts
     excess = powers[:, generation - 1] - noise[..., None] * [1, 1, 0]
+    samples = effective_samples(samples, np.maximum(mean[generation - 1], noise.mean(axis=0)))
     years = (series.seconds["kept"] + series.seconds["short"]) / YEAR
     years = float(series.attributes.get("catalogue_years", years))
     if abs(years / problem.detector.years - 1) > _OTHER_DURATION:

@@ -21,7 +21,7 @@ from gbflow.simulator.physics import tdi
 PROBLEM = Problem("milky_way", grid={"f_min": 1e-3, "f_max": 2e-3, "bin_width": 1e-4}, detector={"years": 1})
 STEP, DAY = 200.0, 86_400
 SKY = foreground_sky(problem=PROBLEM)
-LEVEL = SKY.foreground * (np.arange(10) < 6) / 3
+LEVEL = SKY.foreground * (np.arange(10) < 6)
 """It ends abruptly, as the Milky Way's does."""
 pytestmark = pytest.mark.filterwarnings("ignore:.*years of data, but")
 
