@@ -99,12 +99,14 @@ def observe(
     from gbflow.inference.data.observing import with_interaction_of
     from gbflow.simulator.files.outputs import refuse_existing, write_json
     from gbflow.simulator.physics.crowding import crowding
+    from gbflow.simulator.signals.series import is_own_series
 
     chosen = with_interaction_of(read_problem(problem), params)
     truth_file = Path(out, "truth.json")
     refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
     series = Path(out, "residual.h5")
-    refuse_existing([series], force)
+    is_stale = not residual and is_own_series(series)  # an earlier galaxy's must not pass for this one's
+    refuse_existing([series] * is_stale, force)
     observation = inference.observe(
         params,
         problem=chosen,
@@ -118,8 +120,8 @@ def observe(
         force=force,
         progress=True,
     )
-    if not residual:  # an earlier galaxy's must not pass for this one's
-        series.unlink(missing_ok=True)
+    if is_stale:
+        series.unlink()
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
     truth_file.unlink(missing_ok=True)
     observation.write(out, force=force)

@@ -28,7 +28,8 @@ from .errors import checked_errors
 from .fits.fit import FitOptions
 from .provenance import doubt_sharpness, record_convention, require_convention
 from .reported import DEFAULT_CONFIDENCE
-from .residuals.residual import Residual, read_residual
+from .residuals.reading import read_residual
+from .residuals.residual import Residual
 from .resolved_catalogue import is_measured, read_resolved
 from .spectrum import checked_spectrum, read_spectrum
 

@@ -107,7 +107,7 @@ class Whittle:
         isotropic = self._matrices(np.tensordot(squares, self._noise_parts, 1)) + of_sky
         if sky is None:
             return isotropic
-        if self.times is None or len(check_type(sky, ForegroundSky, "sky").moments) != n_bins:
+        if self.times is None or check_type(sky, ForegroundSky, "sky").grid != self.problem.grid:
             raise InputError("a sky needs a Whittle likelihood with times, on the same grid")
         a, e, cross = (self._design @ sky.moments.T).swapaxes(0, 1)
         swing = np.einsum(
@@ -206,6 +206,10 @@ class Whittle:
         if samples.dtype.kind != "c" or samples.shape != wanted or not samples.size:
             raise InputError(
                 f"the residual must be complex and of shape {wanted}, not {samples.dtype} and {samples.shape}"
+            )
+        if self.times is not None and len(empty := np.flatnonzero(~samples[..., :8].any(axis=(1, 2)))):
+            raise InputError(
+                f"segment {empty[0]} of the residual is zero; leave a gap out of it and of the times"
             )
         return np.ascontiguousarray(samples, complex).reshape(-1, *wanted[-2:])
 

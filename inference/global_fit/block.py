@@ -214,7 +214,10 @@ class PopulationBlock:
         self._moving = moving
         self._rng = rng
         self._scatter = scatter
-        state = self._set_state(points(walker.position), foreground, turn.rows)
+        rows = turn.rows
+        if self.state and not len(rows) and not hasattr(catalogue, "shape"):  # it shows no columns of its own
+            rows = self.state.catalogue[:0]
+        state = self._set_state(points(walker.position), foreground, rows)
         message = crowding(state.n_resolved, self.problem.grid, self.problem.detector, "the catalogue")
         if message and not self._is_crowded:
             self._is_crowded = True

@@ -151,12 +151,13 @@ class BlockState:
         return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
 
     def _checked(self, binaries: ArrayLike) -> Floats:
-        rows = finite_array(binaries, "binaries")
+        rows = finite_array(binaries, "binaries").copy()
         if rows.shape[1:] != self.catalogue.shape[1:]:
             raise InputError(
                 f"binaries must be rows of the catalogue's {self.catalogue.shape[1]} columns, not "
                 f"{rows.shape}"
             )
+        rows[:, 4:5] %= 2 * np.pi
         return rows
 
     def _require_prior(self) -> None:

@@ -88,12 +88,9 @@ class WaveformRows:
             raise InputError(
                 f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise --problem.grid.f_min"
             )
-        if (
-            not self._pieces
-            and "polarization" in binaries
-            and reader.describe()["sky"] not in (None, "ecliptic")
-        ):
-            reader.warn("its positions are not ecliptic, but its polarization is taken in the ecliptic frame")
+        frame = reader.describe()["sky"]
+        if "polarization" in binaries and frame not in (None, "ecliptic"):
+            reader.warn(f"its positions are {frame}, but its polarization is taken in the ecliptic frame")
         rows, lacking = as_waveform_rows(select(binaries, inside), self._of_angles)
         self._drawn += lacking
         strain = np.zeros(len(frequency))

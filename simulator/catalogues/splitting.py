@@ -47,7 +47,8 @@ class CatalogueSplit:
         sources: Per table: what was understood, and how many rows were read, outside the band and resolved.
         by_convention: The resolved count in each convention asked for. All else is in the problem's own.
         modulation: The complex c₁ to c₄ in 1 + Re Σ c_k e^(2πikt/yr), the unresolved power in A + E over its
-            mean. None without sky positions.
+            mean. None without sky positions, which the paper convention reads only for
+            `both_conventions` or `waveforms`.
         waveforms: What the subtraction of waveforms found, if it was asked for.
     """
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..physics import constellation
 from ..physics.constellation import Orbit
+from ..physics.grid import Grid
 from ..problem import Problem
 from ..runtime.arrays import Floats, Params, Points, finite_array
 from ..runtime.errors import InputError, build, check_number
@@ -20,12 +21,14 @@ class ForegroundSky:
     """The mean unresolved sky in each bin. Get one from `foreground_sky`.
 
     Attributes:
+        grid: The bins.
         foreground: S in 1/Hz, (bins,).
         longitude, latitude, solid_angle: The ecliptic directions of a quadrature, and their weights in sr.
         power: The share of a bin's strain power per steradian, (bins, directions).
         moments: All that A and E can tell of each bin's sky, (bins, 15).
     """
 
+    grid: Grid
     foreground: Floats
     longitude: Floats
     latitude: Floats
@@ -84,5 +87,11 @@ def sky_at(law: UnresolvedLaw, point: Points, foreground: ArrayLike | None) -> F
     power = unresolved.sums(level) / nodes.gains + 1e-200 * nodes.solid_angles
     power /= power.sum(axis=1, keepdims=True) * nodes.solid_angles
     return ForegroundSky(
-        level, nodes.longitude, nodes.latitude, nodes.solid_angles, power, unresolved.moments(level)
+        problem.grid,
+        level,
+        nodes.longitude,
+        nodes.latitude,
+        nodes.solid_angles,
+        power,
+        unresolved.moments(level),
     )

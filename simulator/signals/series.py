@@ -1,5 +1,6 @@
 """TDI time series with instrument noise and gaps, in the layout of the LISA Data Challenge."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,12 @@ def write_series(
             units="fractional frequency",
             catalogue_years=signal.detector.years,
         )
+
+
+def is_own_series(path: Path) -> bool:
+    with suppress(OSError), h5py.File(path) as file:
+        return "gbflow_residual_version" in file.attrs
+    return False
 
 
 def _gaps(times: Floats, share: float, rng: np.random.Generator) -> Any:

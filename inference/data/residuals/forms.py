@@ -1,4 +1,7 @@
-"""Tell a residual's TDI generation and units from its floor, which is the instrument noise."""
+"""Tell a residual's TDI generation and units from where it rests on the instrument noise.
+
+That may be outside the grid, or in T alone, which the foreground hardly reaches.
+"""
 
 import warnings
 from itertools import product
@@ -7,25 +10,29 @@ import numpy as np
 from scipy import optimize
 
 from gbflow.emulator.inputs import NOISE_FACTORS
+from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics.detector import Detector
 from gbflow.simulator.physics.waveform import SPEED_OF_LIGHT
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
 from gbflow.simulator.runtime.errors import InputError
 
+ORDINALS = {1: "first", 2: "second"}
+BANDS = np.geomspace(2e-4, 2.5e-2, 52)
+"""Their edges, in Hz."""
 _LASER_FREQUENCY = SPEED_OF_LIGHT / 1.064e-6
 _FRACTIONAL = "fractional frequency"
-_ORDINALS = {1: "first", 2: "second"}
+_RESTING, _IN_A_ROW = 0.15, 5
+"""A form fits if the residual's ln PSD is within this of its noise, in so many bands in a row."""
 _SIGMAS, _SLACK = 5, 0.03
 """A bin may lie this many errors below the noise, and this much more for the taper's leakage."""
-_SURE, _MOST = 3.0, 1e4
-"""The floor over the noise: beyond the first its generation is a guess, and no galaxy leaves the second."""
-_OTHER_NOISE = 8.0
-"""A floor within this factor of the noise may belong to an instrument with other amplitudes."""
+_FAR = 1e4
+"""No galaxy leaves a floor this far above the noise."""
+_OTHER_NOISE = 30.0
+"""A floor within this factor below the noise may belong to an instrument with other amplitudes."""
 
 
-def _units(problem: Problem) -> dict[str, Floats]:
+def _units(detector: Detector, frequency: Floats) -> dict[str, Floats]:
     """By unit, its PSD over that of fractional frequency."""
-    frequency = problem.grid.centres
     per_angular = (2 * np.pi * frequency) ** -2.0
     return {
         _FRACTIONAL: np.ones_like(frequency),
@@ -35,74 +42,96 @@ def _units(problem: Problem) -> dict[str, Floats]:
         "metres; differentiate, and divide by c": SPEED_OF_LIGHT**2 * per_angular,
         "m/s; divide by c": np.full_like(frequency, SPEED_OF_LIGHT**2),
         "seconds; differentiate": per_angular,
-        "strain; differentiate, and multiply by L / c": problem.detector.arm_phase(frequency) ** -2.0,
+        "strain; differentiate, and multiply by L / c": detector.arm_phase(frequency) ** -2.0,
     }
 
 
-def _floor(ratio: Floats, error: Floats) -> float:
-    """The highest noise, over the model's, that no bin lies clearly beneath."""
-    return float((np.abs(ratio) * np.exp(_SIGMAS * error + _SLACK)).min())
+def resting_forms(
+    psds: Floats, samples: Floats, detector: Detector, squares: Floats
+) -> list[tuple[int, str]]:
+    """The generations and units on whose noise it rests. `psds` are of A or E and of T, (2, bands)."""
+    frequency = np.sqrt(BANDS[:-1] * BANDS[1:])
+    noise = np.tensordot(squares, tdi.noise_parts(detector, frequency), 1).T[1:]
+    generations = {1: 1.0, 2: tdi.second_generation(detector, frequency)}
+    tolerance = np.where(samples > 30, _RESTING + 1 / np.sqrt(samples + 1), 0)
+    found = []
+    for (generation, of_generation), (unit, of_unit) in product(
+        generations.items(), _units(detector, frequency).items()
+    ):
+        rests = np.abs(np.log(psds / (noise * of_generation * of_unit) + 1e-300)) < tolerance
+        if np.lib.stride_tricks.sliding_window_view(rests, _IN_A_ROW, axis=1).all(axis=-1).any():
+            found.append((generation, unit))
+    return found
 
 
-def noise_factors(power: Floats, parts: Floats, error: Floats) -> str:
-    """Flags for the loudest noise that fits under `power`. `parts` are the nominal noise's two, (2, bins)."""
+def noise_flags(power: Floats, parts: Floats, error: Floats) -> str:
+    """For the loudest noise that fits under `power`. `parts` are the nominal noise's two, (2, bins)."""
     shares = (parts / power).T
-    limit = np.exp(3 * error)
-    squares = optimize.linprog(-shares.sum(axis=0), shares, limit).x
+    shares /= (unit := shares.max(axis=0))
+    squares = optimize.linprog(-shares.sum(axis=0), shares, np.exp(3 * error)).x / unit
     return " ".join(
         f"--problem.parameters.{name}={value:.2f}"
         for name, value in zip(NOISE_FACTORS, np.sqrt(squares), strict=True)
     )
 
 
+def floor_of(ratio: Floats, error: Floats) -> float:
+    """The highest noise, over the model's, that no bin lies clearly beneath."""
+    return float((ratio * np.exp(_SIGMAS * error + _SLACK)).min()) + 1e-300
+
+
 def settle_generation(
-    power: dict[int, Floats], parts: Floats, error: Floats, problem: Problem, stated: int | None, label: str
+    resting: list[tuple[int, str]],
+    power: dict[int, Floats],
+    parts: Floats,
+    squares: Floats,
+    error: Floats,
+    stated: int | None,
+    label: str,
 ) -> int:
-    """The generation, if the residual is in fractional frequency and rests on the problem's noise.
+    """The generation, if the residual is in fractional frequency and nowhere under the noise in the grid.
 
     `power` is each bin's mean by the generation assumed, in the units of `parts`; `error` is relative.
     """
-    if free := [name for name in NOISE_FACTORS if name in problem.priors]:
-        distances = {g: abs(np.log(_floor(own / parts.sum(axis=0), error))) for g, own in power.items()}
-        flags = noise_factors(power[stated or min(distances, key=distances.__getitem__)], parts, error)
-        raise InputError(f"with a residual, {free[0]} must be fixed; the noise in {label} is at most {flags}")
-    noise = np.square([problem.fixed[name] for name in NOISE_FACTORS]) @ parts
-    floors = {
-        (generation, unit): _floor(power[generation] / (noise * factor), error)
-        for generation, (unit, factor) in product(power, _units(problem).items())
-    }
-    fitting = {form: floor for form, floor in floors.items() if 1 <= floor < _MOST}
-    generation, unit = best = min(fitting, key=fitting.__getitem__, default=(0, ""))
-    is_sure = fitting.get(best, np.inf) < _SURE
-    own = {g: floors[g, _FRACTIONAL] for g in ([stated] if stated else power)}
-    if is_sure and unit != _FRACTIONAL and not any(1 <= floor < _SURE for floor in own.values()):
+    confirmed = [generation for generation, unit in resting if unit == _FRACTIONAL]
+    if resting and not confirmed:
+        generation, unit = resting[0]
         raise InputError(
-            f"{label} must be in fractional frequency, but looks like {_ORDINALS[generation]}-generation TDI "
+            f"{label} must be in fractional frequency, but looks like {ORDINALS[generation]}-generation TDI "
             f"in {unit}"
         )
-    if is_sure and stated and generation != stated and not 1 <= own[stated] < _SURE:
+    if stated and confirmed and stated not in confirmed:
         raise InputError(
-            f"{label} looks like {_ORDINALS[generation]}-generation TDI, not {_ORDINALS[stated]}; "
-            f"give --generation {generation}"
+            f"{label} looks like {ORDINALS[confirmed[0]]}-generation TDI, not {ORDINALS[stated]}; "
+            f"give --generation {confirmed[0]}"
         )
-    nearest = min(own, key=lambda g: abs(np.log(own[g])))
-    possible = [g for g in own if 1 <= own[g] < _MOST]
-    generation = min(possible, key=own.__getitem__, default=0)
-    if (not generation or own[generation] > _SURE) and 1 / _OTHER_NOISE < own[nearest] < 1:
+    floors = {
+        g: floor_of(power[g] / (squares @ parts), error) for g in ([stated] if stated else confirmed or power)
+    }
+    possible = [g for g, floor in floors.items() if 1 <= floor < _FAR]
+    nearest = min(floors, key=lambda g: abs(np.log(floors[g])))
+    if len(possible) == 1 and (confirmed or stated):
+        if not confirmed:
+            warnings.warn(
+                f"{label} rests nowhere on the problem's instrument noise, so its units and its "
+                f"{ORDINALS[possible[0]]} generation cannot be confirmed; whatever lies above that noise is "
+                "taken as foreground",
+                stacklevel=4,
+            )
+        return possible[0]
+    if 1 / _OTHER_NOISE < floors[nearest] < 1:
         raise InputError(
-            f"as {_ORDINALS[nearest]}-generation TDI, {label} lies below the problem's instrument noise; if "
-            f"its own is lower, it is at most {noise_factors(power[nearest], parts, error)}, which the "
-            "emulator must cover; if it is not that generation, give --generation"
+            f"as {ORDINALS[nearest]}-generation TDI, {label} lies below the problem's instrument noise. If "
+            f"its own is lower, it is at most {noise_flags(power[nearest], parts, error)}, which the "
+            "emulator must cover. Otherwise check --generation, its scale, and that its gaps are NaN and "
+            "were not filled"
         )
-    if not generation:
+    if possible:
         raise InputError(
-            f"the lowest power in {label} is {own[nearest]:.2g} times the instrument noise, and fits no "
-            "known unit; it must be fractional frequency with the noise left in, and t must be in seconds"
+            f"{label} rests nowhere on the problem's instrument noise, so its generation is not known; check "
+            "that it is fractional frequency, and give --generation"
         )
-    if own[generation] > _SURE and not stated:
-        warnings.warn(
-            f"{label} lies {own[generation]:.2g} times above the instrument noise or more, so its units "
-            f"cannot be confirmed, and the {_ORDINALS[generation]} generation is a guess; give --generation",
-            stacklevel=4,
-        )
-    return generation
+    raise InputError(
+        f"the lowest power in {label} is {floors[nearest]:.2g} times the instrument noise, and fits no known "
+        "unit; it must be fractional frequency with the noise left in, and t must be in seconds"
+    )

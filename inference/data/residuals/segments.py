@@ -1,6 +1,7 @@
 """Cut a TDI time series of any length into segments with no gaps, as it streams from its file."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -47,6 +48,22 @@ def _lacking(columns: list[str]) -> list[str]:
     return [name for name in _NAMES if not _called(name, columns)]
 
 
+def _table(residual: Any, key: str | None) -> Source:
+    try:
+        return open_sources(residual, _lacking, key, None)[0]
+    except InputError as error:
+        if "--names" not in str(error):
+            raise
+    try:
+        source = open_sources(residual, _lacking, key, list(_NAMES))[0]
+        next(source.chunks(list(_NAMES)), None)
+    except InputError:
+        label = residual if isinstance(residual, str | os.PathLike) else "the table"
+        raise InputError(f"{label} names no columns, and does not have just the four t, X, Y and Z") from None
+    warnings.warn(f"{source.label} names no columns, so they are taken as t in s, X, Y and Z", stacklevel=6)
+    return source
+
+
 def _open(residual: Any, key: str | None) -> tuple[Source, dict[str, Any]]:
     """The table, and the attributes of a file that gbflow wrote."""
     attributes: dict[str, Any] = {}
@@ -57,14 +74,11 @@ def _open(residual: Any, key: str | None) -> tuple[Source, dict[str, Any]]:
     if attributes and attributes["gbflow_residual_version"] > FORMAT_VERSION:
         raise InputError(f"{residual} has a newer format version than this gbflow reads; upgrade gbflow")
     try:
-        source = open_sources(residual, _lacking, key, None)[0]
+        source = _table(residual, key)
     except InputError as error:
         message = (
             str(error).replace("has binaries under", "has series under").replace("--key", "--residual_key")
         )
-        for remedy in (", and they are not in a layout", "; name each of its columns"):
-            if remedy in message:
-                message = f"{message.partition(remedy)[0]}; a residual's columns must be named t, X, Y and Z"
         raise InputError(message) from None
     if lacking := _lacking(list(source.units)):
         is_rotated = {"a", "e"} <= {bare for column in source.units for bare, _ in readings(column)}
@@ -77,7 +91,7 @@ def _open(residual: Any, key: str | None) -> tuple[Source, dict[str, Any]]:
 
 
 class Series:
-    """A table of t, X, Y and Z. Rows that are missing, not finite or all zero are gaps.
+    """A table of t, X, Y and Z. Rows that are missing, not finite, all zero or unchanged are gaps.
 
     Attributes:
         attributes: Those of a file that gbflow wrote.
@@ -152,6 +166,7 @@ class Series:
                     f"{steps[bad[0]]:g} s, but must rise in even steps; were its digits rounded?"
                 )
             is_good = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
+            is_good[1:] &= (samples[:, 1:] != samples[:, :-1]).any(axis=0)  # a gap that was filled
             jumps = steps[(steps > self.step * (1 + _JITTER)) & np.isfinite(steps)]
             self.seconds["missing"] += float((jumps - self.step).sum())
             self.seconds["blank"] += self.step * int(np.count_nonzero(~is_good))

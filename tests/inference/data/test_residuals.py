@@ -11,7 +11,7 @@ from scipy import fft, stats
 from gbflow.cli import main
 from gbflow.emulator import Emulator
 from gbflow.inference import Chain, Likelihood, Observation
-from gbflow.inference.data.residuals.residual import read_residual
+from gbflow.inference.data.residuals.reading import read_residual
 from gbflow.inference.data.residuals.segments import Series
 from gbflow.simulator import InputError, Orbit, Problem, foreground_sky
 from gbflow.simulator.catalogues.formats import source
@@ -118,11 +118,13 @@ def test_every_layout_reads_alike(clean, tmp_path):
         file["sky/dgb/cat"] = np.zeros(2, [("Frequency", float)])
     renamed = {"Z2": short["Z"], "time [day]": short["t"] / DAY, "x2": short["X"], "Y2": short["Y"]}
     write_table(tmp_path / "table.csv", renamed)
+    np.savetxt(tmp_path / "bare.txt", np.transpose(list(short.values())))
+    with h5py.File(tmp_path / "array.h5", "w") as file:
+        file["H5LISA/PreProcess/TDIdata"] = np.transpose(list(short.values()))
     offset = short | {"X": short["X"] + 1e-18 + 1e-24 * short["t"]}
     with warnings.catch_warnings(action="ignore"):
         first, *others = (
-            read_residual(each, PROBLEM, "free")
-            for each in (short, tmp_path / "ldc.h5", tmp_path / "table.csv", offset)
+            read_residual(each, PROBLEM, "free") for each in (short, offset, *tmp_path.iterdir())
         )
     for other in others:
         np.testing.assert_allclose(other.excess, first.excess, atol=1e-6 * first.noise.min())
@@ -144,6 +146,10 @@ def changed(table, factor):
         (lambda x: changed(x, lambda f: 0.7), {"generation": 1}, r"below .* noise.*oms_noise="),
         (lambda x: series(generation=2), {"generation": 1}, "looks like second-generation TDI, not first"),
         (lambda x: x, {"generation": 2}, "looks like first-generation TDI, not second"),
+        (lambda x: changed(x, lambda f: 30), {}, "generation is not known"),
+        (lambda x: changed(x, lambda f: 0.5), {}, "below the problem's instrument noise|not known"),
+        (lambda x: without(x, True), {}, "most of it is NaN"),
+        (lambda x: {name: own[:2000] for name, own in x.items()}, {}, "too short"),
         (lambda x: x, {"generation": 3}, "generation"),
         (lambda x: x | {"t": x["t"] / DAY}, {}, "t is not in seconds"),
         (lambda x: x | {"t": x["t"] * 1e3}, {}, "is t in seconds"),
@@ -155,6 +161,30 @@ def changed(table, factor):
 def test_a_wrong_residual_is_refused_with_its_likely_cause(clean, change, options, message):
     with pytest.raises(InputError, match=message):
         read_residual(change(clean), PROBLEM, "free", **options)
+
+
+@pytest.mark.parametrize("generation", [1, 2])
+@pytest.mark.parametrize("scale", [0.3, 1, 3])
+def test_a_grid_that_the_foreground_fills_does_not_confuse_the_generation_or_the_unit(generation, scale):
+    narrow = Problem(
+        "milky_way", grid={"f_min": 1e-3, "f_max": 1.5e-3, "bin_width": 1e-4}, detector={"years": 1}
+    )
+    with warnings.catch_warnings(action="error"):
+        assert (
+            read_residual(series(0, generation, level=scale * LEVEL), narrow, "free").generation == generation
+        )
+
+
+def test_a_loud_line_and_an_unconfirmed_scale_draw_warnings_and_a_filled_gap_is_a_gap(clean):
+    line = clean | {"X": clean["X"] + 3e-22 * np.sin(2 * np.pi * 1.85e-3 * clean["t"])}
+    with pytest.warns(UserWarning, match="a loud line in 1 bins, the first near 0.00185"):
+        assert read_residual(line, PROBLEM, "free").generation == 1
+    with pytest.warns(UserWarning, match="cannot be confirmed"):
+        read_residual(changed(clean, lambda f: 1.4), PROBLEM, "free", 1)
+    filled = clean | {
+        name: np.where(clean["t"] % (7 * DAY) < 0.7 * DAY, 1e-24, clean[name]) for name in "XYZ"
+    }
+    assert read_residual(filled, PROBLEM, "free").seconds["blank"] == pytest.approx(37 * DAY, rel=0.02)
 
 
 def test_free_noise_is_refused_and_doubtful_data_draw_warnings(clean):

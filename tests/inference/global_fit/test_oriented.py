@@ -186,10 +186,12 @@ def test_a_prior_that_ends_at_the_threshold_warns_and_bad_input_is_named(flows, 
     block = PopulationBlock(flows, problem=problem)
     with pytest.warns(UserWarning, match="give the block a faintest_snr"):
         block.update(leaves).for_eryn("gb")
+    assert block.update([]).catalogue.shape == (0, 6)
     for call, message in (
         (lambda: block.update(leaves[:, [0, 1, 2, 4, 3, 5]]), "has the cos ι"),
         (lambda: block.update(leaves * [1, 1, -1, 1, 1, 1]), "no binary of the population has"),
         (lambda: PopulationBlock(flows, faintest_snr=8), "faintest_snr"),
+        (lambda: whittle.log_likelihood(galaxy[2] * np.arange(47)[:, None, None], 0), "segment 0 .* is zero"),
         (lambda: block.state.counted(leaves[:, :3]), "6 columns"),
         (lambda: Whittle(whittle.frequency, SEGMENT, problem, times=[0, 1]), "at least 2.4e"),
         (

@@ -123,6 +123,8 @@ def test_the_command_reads_the_phases_says_what_it_draws_and_writes_the_residual
     with h5py.File(tmp_path / "residual.h5") as file:
         assert file["obs/tdi"].dtype.names == ("t", "X", "Y", "Z")
         assert file["obs/tdi"]["X"].std() > file["sky/dgb/tdi"]["X"].std() > 0
+    assert not main(["threshold", str(tmp_path / "in.csv"), "--out", str(tmp_path), "--force", *grid])
+    assert not (tmp_path / "residual.h5").exists()
 
 
 @pytest.mark.parametrize("pieces", [1, 7])

@@ -1,0 +1,207 @@
+"""From a TDI time series to its power in each segment and bin."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from gbflow.emulator.inputs import NOISE_FACTORS
+from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics.constellation import YEAR, Orbit
+from gbflow.simulator.problem import Problem
+from gbflow.simulator.runtime.arrays import Floats, Ints
+from gbflow.simulator.runtime.errors import InputError, build, check_count, check_names
+from gbflow.simulator.runtime.progress import progress_bar
+
+from .forms import BANDS, floor_of, noise_flags, resting_forms, settle_generation
+from .residual import SKIES, Residual
+from .segments import Segment, Series
+from .tapering import effective_samples, taper, unsmeared
+
+MOST_CELLS = 20_000_000
+"""Segments times bins."""
+LEAST_SAMPLES = 100
+"""Fourier samples of each bin, in all segments together."""
+_WEEK = 7 * 86_400
+_USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
+"""A segment's Fourier samples in one bin."""
+_OTHER_DURATION = 0.1
+_EDGE, _LINE = 2, 3.0
+"""A line is a sample this far inside its bin, whose power over the bin's mean passes ln(samples) by this."""
+
+
+class Pooled(NamedTuple):
+    """One segment, or with one more axis, all. Powers are in the units of S.
+
+    Attributes:
+        powers: The periodograms' means by the generation assumed, (2, 3, bins).
+        parts: Of the nominal noise, (2, bins).
+        has_line: Per bin, or NaN where it has too few samples to tell.
+        wide, wide_samples: Sums of the PSDs of A and E and of T over `BANDS`, in the file's units.
+    """
+
+    time: Any
+    length: Any
+    powers: Floats
+    parts: Floats
+    samples: Floats
+    has_line: Floats
+    wide: Floats
+    wide_samples: Ints
+
+
+class _Pooling:
+    def __init__(self, problem: Problem, label: str) -> None:
+        self._problem = problem
+        self._label = label
+        grid = problem.grid
+        if problem.detector.arm_phase(np.array(2 * grid.f_max)) >= np.pi:
+            raise InputError(
+                f"second-generation TDI vanishes at c / 4L, below the grid's end at {grid.f_max:g} Hz; "
+                "a residual needs a grid that ends before it"
+            )
+        self._nodes = np.geomspace(grid.f_min, grid.f_max, 4000)
+        self._log_response = np.log(tdi.sky_response(problem.detector, self._nodes)[:, 0])
+
+    def __call__(self, segment: Segment) -> Pooled:
+        grid = self._problem.grid
+        detector = self._problem.detector
+        if 2 * segment.step * grid.f_max > 1:
+            raise InputError(
+                f"{self._label} has a sample every {segment.step:.4g} s, so it ends at "
+                f"{0.5 / segment.step:.3g} Hz, below the grid's {grid.f_max:g}; is t in seconds?"
+            )
+        size = segment.samples.shape[1]
+        window = taper(size)
+        channels = tdi.AET_FROM_XYZ @ segment.samples
+        ramp = np.linspace(-1, 1, size)
+        channels -= channels.mean(axis=1, keepdims=True) + np.outer(channels @ ramp / (ramp @ ramp), ramp)
+        a, e, t = fft.rfft(channels * window) * segment.step * np.sqrt(2 / segment.length)
+        frequency = fft.rfftfreq(size, segment.step)
+        bands = np.searchsorted(frequency, BANDS)
+        wide = np.pad([(np.abs(a) ** 2 + np.abs(e) ** 2) / 2, np.abs(t) ** 2], ((0, 0), (0, 1)))
+        wide = np.add.reduceat(wide, bands, axis=1)[:, :-1] * (np.diff(bands) > 0)
+
+        edges = np.searchsorted(frequency, grid.edges, "right")
+        frequency, a, e = (own[edges[0] : edges[-1]] for own in (frequency, a, e))
+        starts = edges[:-1] - edges[0]
+        sizes = np.diff(edges)
+
+        def means(values: Floats) -> Floats:
+            return np.add.reduceat(values, starts, axis=-1) / sizes
+
+        response = np.exp(np.interp(frequency, self._nodes, self._log_response))
+        unit = response * np.repeat(self._problem._strain_psd, sizes)
+        powers = np.array([np.abs(a) ** 2, np.abs(e) ** 2, (a * e.conj()).real]) / unit
+        parts = tdi.noise_parts(detector, frequency)[..., 0] / unit
+        evenness = means(parts.sum(axis=0)) ** 2 / means(parts.sum(axis=0) ** 2)
+        place = np.arange(len(unit)) - np.repeat(starts, sizes)
+        inner = (powers[0] + powers[1]) * (np.minimum(place, np.repeat(sizes, sizes) - 1 - place) >= _EDGE)
+        has_line = np.maximum.reduceat(inner, starts) > (np.log(sizes) + _LINE) * means(powers[0] + powers[1])
+        return Pooled(
+            segment.start + segment.length / 2,
+            segment.length,
+            means(np.array([powers, powers / tdi.second_generation(detector, frequency)])),
+            means(parts),
+            sizes * evenness / np.mean(window**4),
+            np.where(sizes > 6 * _EDGE, has_line, np.nan),
+            wide,
+            np.diff(bands),
+        )
+
+
+def _read_segments(series: Series, problem: Problem, progress: bool) -> Pooled:
+    pooling = _Pooling(problem, series.label)
+    resolution = 1 / problem.grid.bin_width
+    shortest = _LEAST_PER_BIN * resolution
+    rows = []
+    with progress_bar("reading segments", None, progress) as update:
+        for segment in series.segments(max(_WEEK, _USUAL_PER_BIN * resolution), shortest):
+            rows.append(pooling(segment))
+            if len(rows) * problem.grid.n_bins > MOST_CELLS:
+                raise InputError(f"{series.label} passes the limit of {MOST_CELLS:,} segments times bins")
+            update(len(rows))
+    seconds = series.seconds
+    if seconds["kept"] >= (needed := LEAST_SAMPLES * resolution):
+        return Pooled(*map(np.array, zip(*rows, strict=True)))
+    causes = {
+        "blank": "most of it is NaN, zero or constant; were its digits rounded?",
+        "missing": "most of its times are missing",
+        "short": "its gaps are too frequent, or its times are rounded",
+    }
+    is_long = sum(seconds.values()) > needed
+    cause = (
+        causes[max(causes, key=seconds.__getitem__)] if is_long else "it is too short, or t is not in seconds"
+    )
+    raise InputError(
+        f"{series.label} spans {sum(seconds.values()):.4g} s, of which {seconds['kept']:.4g} s lie in "
+        f"stretches of {shortest:g} s or more, but bins of {1 / resolution:g} Hz need {needed:g} s; {cause}"
+    )
+
+
+def read_residual(
+    residual: Any,
+    problem: Problem,
+    sky: str,
+    generation: int | None = None,
+    orbit: Any = None,
+    key: str | None = None,
+    progress: bool = False,
+) -> Residual:
+    """The arguments are those of `Observation.from_residual`."""
+    check_names([sky], SKIES, "sky")
+    orbit = build(Orbit, orbit, "orbit")
+    series = Series(residual, key)
+    stated = series.attributes.get("generation") if generation is None else generation
+    stated = None if stated is None else check_count(stated, "generation", 1, 2)
+    found = _read_segments(series, problem, progress)
+
+    loudness = np.log(found.powers[:, 0, :2].sum(axis=1) + 1e-300).mean(axis=1)
+    is_usual = loudness < np.median(loudness) + 1  # a glitch must not pass for another unit
+    total = found.samples[is_usual].sum(axis=0)
+    weights = found.samples * is_usual[:, None] / total
+    power = dict(enumerate(np.einsum("sgcb,sb->gb", found.powers[:, :, :2], weights) / 2, 1))
+    parts = np.einsum("spb,sb->pb", found.parts, weights)
+    error = (2 * total) ** -0.5
+    if free := [name for name in NOISE_FACTORS if name in problem.priors]:
+        likely = min(power, key=lambda g: abs(np.log(floor_of(power[g] / parts.sum(axis=0), error))))
+        raise InputError(
+            f"with a residual, {free[0]} must be fixed; the noise in {series.label} is at most "
+            f"{noise_flags(power[stated or likely], parts, error)}"
+        )
+    squares = np.square([problem.fixed[name] for name in NOISE_FACTORS])
+    in_bands = found.wide_samples[is_usual].sum(axis=0)
+    resting = resting_forms(
+        found.wide[is_usual].sum(axis=0) / in_bands.clip(1), in_bands, problem.detector, squares
+    )
+    generation = settle_generation(resting, power, parts, squares, error, stated, series.label)
+    _warn_of_surprises(series, problem, found.has_line)
+
+    noise = squares @ found.parts
+    excess = found.powers[:, generation - 1] - noise[:, None] * np.c_[[1, 1, 0]]
+    excess = np.array(
+        [unsmeared(own, problem.grid.edges * n).T for own, n in zip(excess, found.length, strict=True)]
+    )
+    samples = effective_samples(found.samples, power[generation])
+    return Residual(found.time, found.length, excess, noise, samples, sky, generation, orbit, series.seconds)
+
+
+def _warn_of_surprises(series: Series, problem: Problem, has_line: Floats) -> None:
+    years = (series.seconds["kept"] + series.seconds["short"]) / YEAR
+    years = float(series.attributes.get("catalogue_years", years))
+    if abs(years / problem.detector.years - 1) > _OTHER_DURATION:
+        warnings.warn(
+            f"{series.label} holds {years:.3g} years of data, but the problem's threshold is for "
+            f"{problem.detector.years:g}; if the catalogue was found in these data, set "
+            "--problem.detector.years",
+            stacklevel=4,
+        )
+    is_lined = np.nansum(has_line, axis=0) > 2 + np.isfinite(has_line).sum(axis=0) / 5
+    if is_lined.any():
+        warnings.warn(
+            f"{series.label} has a loud line in {is_lined.sum():,} bins, the first near "
+            f"{problem.grid.centres[is_lined][0]:.4g} Hz, which will count as foreground; was the whole "
+            "catalogue subtracted?",
+            stacklevel=4,
+        )
