@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, calibrate, infer
+from gbflow.inference import (
+    Chain,
+    Likelihood,
+    Observation,
+    PopulationBlock,
+    SamplerSettings,
+    Whittle,
+    calibrate,
+    infer,
+)
 from gbflow.reports import write_report
 from gbflow.simulator import Problem, TrainingSet
 from gbflow.simulator.files import storage
@@ -145,3 +154,32 @@ def test_files_v2_with_errors():
     assert chain.binaries["distance_median"].tolist() == expected["distance_median"]
     flow = Likelihood(data, emulator=FOLDER / "emulator_v2_errors.h5", resolved_term="flow")
     assert flow() == pytest.approx(expected["flow"], abs=0.01)
+
+
+def test_chain_v3_with_a_residual():
+    chain, expected = Chain.load(FOLDER / "chain_v3.h5"), EXPECTED["chain_v3"]
+    np.testing.assert_allclose(chain.flat.mean(axis=0), expected["mean"], rtol=1e-12)
+    residual = chain.observation.residual
+    assert residual.describe() == expected["described"]
+    np.testing.assert_allclose(residual.spectrum(chain.problem)[0], expected["psd"], rtol=1e-6)
+
+
+def test_block_v3_with_orientations_faint_binaries_and_times():
+    emulator, expected = Emulator.load(FOLDER / "emulator_v2.h5"), EXPECTED["block_v3"]
+    whittle = Whittle(
+        np.arange(1441, 1920) / 2.4e6, 2.4e6, emulator.problem, times=2.4e6 * np.arange(0.5, 13)
+    )
+    block = PopulationBlock.load(FOLDER / "block_v3.h5", emulator, whittle)
+    state = block.state
+    assert (state.parameters, state.catalogue[-1].tolist()) == (expected["parameters"], expected["last"])
+    assert block._scatter.bins.tolist() == expected["bins"]
+    np.testing.assert_allclose(state.log_binary_prior(state.catalogue[:3]), expected["log_prior"], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:the residual covers only")
+def test_residual_v1():
+    grid = {"f_min": 6e-4, "f_max": 8e-4, "bin_width": 2e-4}
+    problem = Problem("milky_way", grid=grid, detector={"years": 0.02})
+    data = Observation.from_residual(FOLDER / "residual_v1.h5", {"f": [7e-4], "amplitude": [1e-19]}, problem)
+    assert data.residual.generation == 2
+    np.testing.assert_allclose(data.psd, EXPECTED["residual_v1"]["psd"], rtol=1e-3)
