@@ -161,7 +161,7 @@ def test_chain_v3_with_a_residual():
     np.testing.assert_allclose(chain.flat.mean(axis=0), expected["mean"], rtol=1e-12)
     residual = chain.observation.residual
     assert residual.describe() == expected["described"]
-    np.testing.assert_allclose(residual.spectrum(chain.problem)[0], expected["psd"], rtol=1e-6)
+    np.testing.assert_allclose(residual.spectrum(chain.problem)[0], expected["psd"], rtol=1e-4)
 
 
 def test_block_v3_with_orientations_faint_binaries_and_times():

@@ -122,6 +122,7 @@ class DensityTerm(EmulatedTerm):
         data: Any,
         selection: Selection,
     ) -> None:
+        rows = rows[np.argsort(rows[:, 1])]  # which makes every look-up quicker
         super().__init__(problem, emulator, rows, False, data)
         self._is_pointwise = True
         self.is_costly = problem.population.is_costly

@@ -6,7 +6,7 @@ from ..runtime.arrays import Floats, Ints
 from .detector import Detector
 from .grid import Grid
 
-MOST_PER_FOURIER_BIN = 0.15
+MOST_PER_FOURIER_BIN = 0.1
 """Measured with the miniature global fit: see docs/global_fit.md."""
 _SIGMAS = 3
 

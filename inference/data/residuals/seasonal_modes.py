@@ -38,9 +38,8 @@ class SeasonalResidual(PooledResidual):
         to_bins[np.arange(len(pools)), self.bins[pools]] = 1
         samples = self.sizes[pools] @ to_bins + 1e-9  # so that a bin with no data counts for nothing
         to_bins /= self.response[0, pools, 0, :1] * samples
-        powers = (
-            self.periodograms[:, pools][..., [0, 1, 0], [0, 1, 1]].real.swapaxes(1, 2) @ to_bins
-        ).swapaxes(1, 2)
+        own = self.periodograms[:, : len(pools)].real
+        powers = np.stack([own[..., i, k].copy() @ to_bins for i, k in ((0, 0), (1, 1), (0, 1))], axis=-1)
         noise = self.sizes[pools] * (self.squares @ self.noise_parts[:, pools, 0]) @ to_bins
         excess = powers - noise[:, None] * [1, 1, 0]
         noise = np.where(noise > 0, noise, noise.max(initial=1e-40))

@@ -16,7 +16,12 @@ _SHAPES = np.linalg.svd(YEARLY_MEAN[None])[2][1:].T
 _SKY_SPREAD, _BIN_SPREAD = 1.0, 0.2
 """The priors' widths, per unit S: of the common sky about an isotropic one, and of a bin's about that."""
 _LEAST_EIGENVALUE = 0.02
-_ROUNDS = 3
+_ROUNDS = 2
+_PAIRS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
+"""Of a pattern's three entries."""
+_UPPER = np.triu_indices(15)
+_PACKED = np.zeros((15, 15), int)
+_PACKED[_UPPER] = _PACKED[_UPPER[::-1]] = np.arange(120)
 _OUTLYING = 6.0
 
 
@@ -42,6 +47,10 @@ class Seasons:
     def __init__(self, residual: Powers, is_isotropic: bool = False) -> None:
         self._residual = residual
         samples = residual.samples
+        first, second = (residual.design[:, own].swapaxes(0, 1) for own in _PAIRS)
+        products = first[..., _UPPER[0]] * second[..., _UPPER[1]]
+        products[3:] += first[3:, :, _UPPER[1]] * second[3:, :, _UPPER[0]]
+        self._products = np.concatenate(products)
         self.moments = ISOTROPIC
         self.foreground = (residual.excess[..., :2].mean(axis=-1) * samples).sum(axis=0) / samples.sum(axis=0)
         self._weigh()
@@ -64,15 +73,12 @@ class Seasons:
         """-2 ln L = n tr(C⁻¹ δ C⁻¹ δ), for a departure δ of the mean periodogram from C."""
         data = self._residual
         p, q, r = self._inverse()
-        rows = (
-            [p * p, r * r, 2 * p * r],
-            [r * r, q * q, 2 * q * r],
-            [2 * p * r, 2 * q * r, 2 * (p * q + r * r)],
-        )
-        weights = np.array(rows) * data.samples
-        self.score = np.einsum("iksb,sbk,sim->bm", weights, data.excess, data.design, optimize=True)
-        products = np.einsum("sim,skn->iksmn", data.design, data.design)
-        self.information = np.tensordot(weights, products, ((0, 1, 2), (0, 1, 2)))
+        a, e, cross = np.moveaxis(data.excess, -1, 0)
+        weights = data.samples * np.array([p * p, q * q, 2 * (p * q + r * r), r * r, 2 * p * r, 2 * q * r])
+        aa, ee, xx, ae, ax, ex = weights
+        weighted = [aa * a + ae * e + ax * cross, ae * a + ee * e + ex * cross, ax * a + ex * e + xx * cross]
+        self.score = np.concatenate(weighted).T @ np.concatenate(data.design.swapaxes(0, 1))
+        self.information = (np.concatenate(weights).T @ self._products)[:, _PACKED]
 
     def _fit_common_sky(self) -> None:
         level = self.foreground * (self.foreground > 3 * self.error)
