@@ -32,7 +32,7 @@ GAPS = {
     "random": lambda times: _gaps(times, 0.2, np.random.default_rng(0)),
     "seasonal": lambda times: (times / YEAR - 0.38) % 1 < 0.2,
 }
-"""The seasonal one falls on a peak of the foreground."""
+"""The seasonal one falls on a trough of the foreground."""
 RUNS = [
     (catalogue, gaps, sky)
     for catalogue in ("whole", "counts")
