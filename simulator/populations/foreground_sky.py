@@ -66,7 +66,7 @@ def foreground_sky(
 
     Example:
         >>> a, e, _ = foreground_sky().harmonics[28]
-        >>> np.round(abs(a + e)[:3] / 2, 2).tolist()
+        >>> (abs(a + e)[:3] / 2).round(2).tolist()
         [1.0, 0.19, 0.56]
     """
     problem = problem or Problem("milky_way")

@@ -52,7 +52,7 @@ def resting_forms(
     """The generations and units on whose noise it rests. `psds` are of A or E and of T, (2, bands)."""
     frequency = np.sqrt(BANDS[:-1] * BANDS[1:])
     noise = np.tensordot(squares, tdi.noise_parts(detector, frequency), 1).T[1:]
-    generations = {1: 1.0, 2: tdi.second_generation(detector, frequency)}
+    generations = {1: np.ones_like(frequency), 2: tdi.second_generation(detector, frequency)}
     tolerance = np.where(samples > 30, _RESTING + 1 / np.sqrt(samples + 1), 0)
     found = []
     for (generation, of_generation), (unit, of_unit) in product(

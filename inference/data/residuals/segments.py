@@ -165,7 +165,7 @@ class Series:
                     f"{self.label}, {self._source.place} {chunk.places[has_time][bad[0]]}: t moves by "
                     f"{steps[bad[0]]:g} s, but must rise in even steps; were its digits rounded?"
                 )
-            is_good = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
+            is_good: Any = np.isfinite(samples).all(axis=0) & samples.any(axis=0)
             is_good[1:] &= (samples[:, 1:] != samples[:, :-1]).any(axis=0)  # a gap that was filled
             jumps = steps[(steps > self.step * (1 + _JITTER)) & np.isfinite(steps)]
             self.seconds["missing"] += float((jumps - self.step).sum())

@@ -18,7 +18,7 @@ from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Grid, InputError, Problem, Simulator
 from gbflow.simulator.physics.measured import as_rows, measure
 
-pytestmark = pytest.mark.filterwarnings("ignore:`in1d`", "ignore:All points input")
+pytestmark = pytest.mark.filterwarnings("ignore:`in1d`", "ignore:All points input", "ignore:this prior ends")
 NOISE = "oms_noise", "acceleration_noise"
 SEGMENT = 5e5
 FREQUENCY = np.arange(501, 600) / SEGMENT
@@ -381,3 +381,12 @@ def test_a_saved_block_refuses_another_whittle_likelihood(sparse_emulator, whitt
     PopulationBlock.load(tmp_path / "block.h5", sparse_emulator, Whittle(**same))
     with pytest.raises(InputError, match=f"differs from this one in its {named}"):
         PopulationBlock.load(tmp_path / "block.h5", sparse_emulator, Whittle(**same | change))
+
+
+def test_a_flow_s_block_with_faintest_snr_hands_back_the_population_s_poisson_law(sparse_emulator, catalogue):
+    state = PopulationBlock(sparse_emulator, faintest_snr=3).update(catalogue)
+    counts = np.arange(state.count_prior.shape[1])
+    mean = state.count_prior @ counts
+    np.testing.assert_allclose(state.count_prior, stats.poisson.pmf(counts, mean[:, None]), atol=1e-9)
+    births = state.for_eryn("gb")[1]["gb"].rvs(200)
+    assert state.counted(catalogue).all() and 0 < state.counted(births).mean() < 1
