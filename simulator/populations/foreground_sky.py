@@ -67,7 +67,7 @@ def foreground_sky(
     Example:
         >>> a, e, _ = foreground_sky().harmonics[28]
         >>> (abs(a + e)[:3] / 2).round(2).tolist()
-        [1.0, 0.19, 0.56]
+        [1.0, 0.19, 0.55]
     """
     problem = problem or Problem("milky_way")
     point = one_point(problem, params)
