@@ -1,8 +1,9 @@
 """Studies with the miniature global fit, two galaxies at a time.
 
-usage: python benchmarks/global_fit.py FOLDER compare | cause | crowding [GALAXIES]
+usage: python benchmarks/global_fit.py FOLDER compare | cause | count | crowding [GALAXIES]
 
 `compare` sets the population block against a fixed prior. `cause` shows what makes a count too high.
+`count` runs the block alone, with short chains, on further galaxies.
 `crowding` finds how many resolved binaries a Fourier bin can hold before loud ones are missed.
 """
 
@@ -60,6 +61,10 @@ def caused(folder: Path, name: str, seed: int) -> Result:
     return of_block(folder, band, Sky.draw(band, seed, gaussian=gaussian), seed, faintest_snr)
 
 
+def counted(folder: Path, seed: int) -> Result:
+    return of_block(folder, band := Band(), Sky.draw(band, 100 + seed), seed, FAINTEST_SNR)
+
+
 def crowded(folder: Path, size: float, seed: int) -> None:
     """A chain from the truth shows what the data allow, and one from the search what this sampler finds."""
     band = Band(**CROWDED)
@@ -99,15 +104,19 @@ def summarise(name: str, results: list[Result]) -> None:
 
 def main() -> int:
     folder, study = Path(sys.argv[1]), sys.argv[2]
-    seeds = range(int(sys.argv[3]) if sys.argv[3:] else {"compare": 12, "cause": 6, "crowding": 2}[study])
-    bands = {"compare": [Band()], "cause": [Band(), Band(snr_scatter=0)], "crowding": [Band(**CROWDED)]}
-    for band in bands[study]:
+    seeds = range(
+        int(sys.argv[3]) if sys.argv[3:] else {"compare": 12, "cause": 6, "count": 24, "crowding": 2}[study]
+    )
+    bands = {"cause": [Band(), Band(snr_scatter=0)], "crowding": [Band(**CROWDED)]}
+    for band in bands.get(study, [Band()]):
         emulator_in(folder, band.problem, False)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         if study == "compare":
             runs = list(pool.map(partial(compared, folder), seeds))
             for name in runs[0]:
                 summarise(name, [run[name] for run in runs])
+        elif study == "count":
+            summarise("population block", list(pool.map(partial(counted, folder), seeds)))
         elif study == "cause":
             for name in CAUSES:
                 summarise(name, list(pool.map(partial(caused, folder, name), seeds)))

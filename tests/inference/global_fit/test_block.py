@@ -110,7 +110,7 @@ def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
         else:
             counts = np.array([rng.choice(len(chances), p=chances) for chances in state.count_prior])
             bins = np.arange(2).repeat(counts)
-            catalogue = state._laws.draw(bins, counts[bins], rng) if len(bins) else np.empty((0, 3))
+            catalogue = state._laws.draw(bins, counts[bins], rng, 3) if len(bins) else np.empty((0, 3))
         trace.append(quantiles(block.problem, state.parameters))
     print("mean quantiles", np.mean(trace, axis=0))
     for values in np.transpose(trace):
