@@ -1,4 +1,4 @@
-"""Programs written against the released main keep working, with the same results. Never edit its data."""
+"""Programs written against the released main keep working, with the same results. Only add to its data."""
 
 import inspect
 import json
@@ -11,12 +11,15 @@ import numpy as np
 import pytest
 
 from gbflow.cli import main
-from gbflow.inference import Likelihood, Observation
+from gbflow.inference import Likelihood, Observation, PopulationBlock
 from gbflow.inference.data.observation import EXAMPLE
-from gbflow.simulator import Simulator
+from gbflow.simulator import Problem, Simulator, foreground_sky
 
 FOLDER = Path(__file__).parent / "data/released"
-INTERFACE, VALUES = (json.loads((FOLDER / f"{name}.json").read_text()) for name in ("interface", "values"))
+INTERFACE, VALUES, MILKY_WAY = (
+    json.loads((FOLDER / f"{name}.json").read_text()) for name in ("interface", "values", "milky_way")
+)
+GALAXY = dict(np.load(FOLDER / "milky_way.npz"))
 
 
 def test_every_name_keeps_its_arguments_in_their_order():
@@ -57,3 +60,49 @@ def test_the_likelihoods_have_the_same_shape_about_the_peak(kind):
 def test_a_seed_gives_the_same_toy_galaxy():
     """But for a bin or two in which another processor rounds differently."""
     assert (Simulator().sample(seed=1).n_resolved[0] != VALUES["n_resolved"]).sum() <= 3
+
+
+@pytest.mark.parametrize("kind", ["true", "errors"])
+def test_the_milky_way_keeps_its_conditional_terms(kind):
+    """Of every hundredth binary of one galaxy, at steps of about 1 σ."""
+    problem = Problem("milky_way")
+    binaries = {name.split(".")[1]: GALAXY[name] for name in GALAXY if name.startswith(f"{kind}.")}
+    observation = Observation(problem, GALAXY["psd"], 0.05, binaries)
+    points = problem.unstack(np.array(MILKY_WAY["points"]))
+    values = Likelihood(observation)(points) - Likelihood(observation, resolved_term="none")(points)
+    np.testing.assert_allclose(values - values[0], MILKY_WAY["log_likelihood"][kind], atol=0.05)
+
+
+def test_the_milky_way_keeps_its_emulated_counts_and_spectrum():
+    problem = Problem("milky_way")
+    frequency = problem.grid.centres.repeat(GALAXY["counts"])
+    binaries = {"frequency": frequency, "amplitude": np.full(len(frequency), 1e-21)}
+    likelihood = Likelihood(Observation(problem, GALAXY["psd"], 0.05, binaries))
+    values = likelihood(problem.unstack(np.array(MILKY_WAY["near_points"])))
+    np.testing.assert_allclose(values - values[0], MILKY_WAY["log_likelihood"]["counts"], atol=0.05)
+
+
+def test_the_milky_way_keeps_its_blocks_likelihood():
+    block = PopulationBlock("milky_way")
+    points = block.problem.unstack(np.array(MILKY_WAY["near_points"]))
+    values = block.log_likelihood(block_catalogue(), params=points, spectrum=(GALAXY["psd"], 0.05))
+    np.testing.assert_allclose(values - values[0], MILKY_WAY["log_likelihood"]["block"], atol=0.05)
+
+
+def block_catalogue():
+    """Each bin's count is the galaxy's. Its binaries are the stored ones that lie nearest in frequency."""
+    frequency = Problem("milky_way").grid.centres.repeat(GALAXY["counts"])
+    stored = GALAXY["rows"][np.argsort(GALAXY["rows"][:, 1])]
+    rows = stored[np.searchsorted(stored[:-1, 1], frequency)]
+    return np.column_stack([rows[:, 0], frequency])
+
+
+@pytest.mark.parametrize("method", ["binaries", "aggregate"])
+def test_a_seed_gives_the_same_milky_way(method):
+    """Another processor may round differently, which moves a binary or two across the threshold."""
+    counts = Simulator(Problem("milky_way"), method=method).sample(seed=1).n_resolved[0]
+    assert (counts != MILKY_WAY["n_resolved"][method]).sum() <= 12
+
+
+def test_the_milky_way_keeps_its_annual_modulation():
+    np.testing.assert_allclose(np.abs(foreground_sky().harmonics[28]), MILKY_WAY["harmonics"], atol=1e-3)
