@@ -12,7 +12,7 @@ from timing import Jobs, judge, measure, race
 
 from gbflow.simulator import Problem, threshold, threshold_catalogue
 from gbflow.simulator.physics import waveform
-from gbflow.simulator.split import reference
+from gbflow.simulator.selection import reference
 
 ROWS, PIECES = 30_000_000, 30
 GRID = {"f_min": 1e-4, "f_max": 1e-2, "bin_width": 1e-5}

@@ -15,7 +15,7 @@ from gbflow.inference.terms.uncertain import UncertainTerm
 from gbflow.simulator import Problem, Simulator
 from gbflow.simulator.physics import sky, uncertainties
 from gbflow.simulator.runtime.arrays import Binaries, Floats, select
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 NAMES = "primary_mass", "secondary_slope", "disk_length", "disk_height", "bulge_radius", "bulge_fraction"
 PROBLEM = Problem("milky_way")

@@ -20,7 +20,7 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Params, Points, finite_array, select, short_digest
 from gbflow.simulator.runtime.errors import InputError, check_type
 from gbflow.simulator.runtime.philox import Stream, uniforms
-from gbflow.simulator.split.draws import Draws, Seed, flatten, galaxy_keys
+from gbflow.simulator.selection.draws import Draws, Seed, flatten, galaxy_keys
 
 from .draw_kernel import draw
 from .inputs import as_tensor

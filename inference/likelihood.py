@@ -15,7 +15,7 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Keys, Params, Points, select, short_digest
 from gbflow.simulator.runtime.errors import InputError, check_count, check_names
 from gbflow.simulator.samplers.simulator import Simulator
-from gbflow.simulator.split.draws import Seed, Source, flatten, galaxy_keys
+from gbflow.simulator.selection.draws import Seed, Source, flatten, galaxy_keys
 
 from .data.observation import Observation
 from .data.resolved_catalogue import most_sensitive_point

@@ -11,10 +11,10 @@ from .populations.foreground_sky import ForegroundSky, foreground_sky
 from .problem import Problem
 from .runtime.errors import InputError
 from .samplers.simulator import Simulator
+from .selection.draws import Draws
+from .selection.thresholding import Split, threshold
 from .sets.generation import write_training_set
 from .sets.training_set import TrainingSet
-from .split.draws import Draws
-from .split.thresholding import Split, threshold
 
 __all__ = [
     "CatalogueOptions",

@@ -17,7 +17,7 @@ from .populations.protocol import Population
 from .registry import Context, defaults_of, name_of, resolve
 from .runtime.arrays import Floats, Ints, Params, Points, finite_array
 from .runtime.errors import InputError, build, check_mapping, check_names, check_number, check_switch
-from .split.draws import flatten
+from .selection.draws import flatten
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
 _UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even", "errors": False}

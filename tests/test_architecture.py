@@ -21,7 +21,7 @@ ORDER = {
         "runtime",
         "files",
         "physics",
-        "split",
+        "selection",
         "signals",
         "populations",
         "samplers",

@@ -11,7 +11,7 @@ from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import log_foreground
 from gbflow.simulator.runtime.arrays import Floats, Points
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from .classifier import held_out_accuracy
 

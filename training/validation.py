@@ -14,7 +14,7 @@ from gbflow.simulator.runtime.arrays import Floats, select
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.runtime.progress import progress_bar
 from gbflow.simulator.samplers.simulator import Simulator, methods_for
-from gbflow.simulator.split.draws import MAX_CELLS, Draws
+from gbflow.simulator.selection.draws import MAX_CELLS, Draws
 
 from .binary_check import binary_accuracy
 from .discrepancy import Discrepancy, Tally

@@ -29,7 +29,7 @@ from gbflow.simulator.runtime.errors import (
     check_number,
     check_type,
 )
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 from ..data.resolved_catalogue import most_sensitive_point
 from ..data.spectrum import warn_of_convention

@@ -13,7 +13,7 @@ from gbflow.simulator.populations.factors.sky_grid import ShellShares, direction
 from gbflow.simulator.populations.table import CELL
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 from .catalogue_prior import BinPriors
 from .density_term import Selection, log_passing, softness_at

@@ -17,8 +17,8 @@ from gbflow.simulator.populations.table import CELL, convolve_at
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Points
 from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.split.draws import flatten
-from gbflow.simulator.split.kernels import kernel
+from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.selection.kernels import kernel
 
 from ..data.resolved_catalogue import most_sensitive_point
 from ..terms.emulated import ROUGH_DEX, EmulatedTerm

@@ -14,7 +14,7 @@ from gbflow.simulator.physics.crowding import crowding
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats
 from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from ..data.observation import Observation
 from ..data.residuals.residual import Residual

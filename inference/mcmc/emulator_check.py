@@ -18,7 +18,7 @@ from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.progress import progress_bar
 from gbflow.simulator.samplers.reported import as_reported
 from gbflow.simulator.samplers.simulator import Simulator, methods_for
-from gbflow.simulator.split.draws import Draws, flatten
+from gbflow.simulator.selection.draws import Draws, flatten
 
 from ..likelihood import Likelihood
 from ..terms.drawn import count_term, spectrum_term

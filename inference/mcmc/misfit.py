@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from gbflow.simulator.runtime.arrays import Floats, Ints
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from ..data.observation import Observation
 

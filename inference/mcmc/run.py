@@ -17,7 +17,7 @@ from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import InputError, check_count
 from gbflow.simulator.runtime.progress import progress_bar
 from gbflow.simulator.samplers.simulator import Simulator
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from ..likelihood import Likelihood
 from .binary_posteriors import binary_posteriors

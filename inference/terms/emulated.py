@@ -12,7 +12,7 @@ from gbflow.emulator.inputs import NOISE_FACTORS, as_tensor
 from gbflow.emulator.model import Emulator
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
-from gbflow.simulator.split.draws import Draws, flatten
+from gbflow.simulator.selection.draws import Draws, flatten
 
 from ..data.residuals.pooled_modes import PooledResidual
 from .binary_flow import BinaryTerm

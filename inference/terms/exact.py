@@ -8,7 +8,7 @@ from gbflow.simulator.physics.measured import signal
 from gbflow.simulator.runtime.arrays import Floats, Points, select
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.threads import run_ranges
-from gbflow.simulator.split.draws import Draws, flatten
+from gbflow.simulator.selection.draws import Draws, flatten
 
 from ..data.observation import Observation
 from .exact_kernel import log_factors

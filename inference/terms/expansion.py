@@ -6,7 +6,7 @@ import numpy as np
 
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Points, select
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from .protocol import Term
 

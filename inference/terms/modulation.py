@@ -10,7 +10,7 @@ from gbflow.simulator.populations.factors.sky_grid import directions
 from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from ..data.residuals.seasons import Seasons
 from .protocol import Plain, Term

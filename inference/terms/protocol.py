@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 
 class Term:

@@ -7,7 +7,7 @@ from gbflow.simulator.physics.uncertainties import INTERACTION, SIGNAL
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError, check_names
-from gbflow.simulator.split.draws import Draws
+from gbflow.simulator.selection.draws import Draws
 
 from ..data.observation import Observation
 from .protocol import Term

@@ -12,7 +12,7 @@ from gbflow.simulator.populations.uncertain.density import UncertainDensity
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Points, select
 from gbflow.simulator.runtime.threads import run_ranges
-from gbflow.simulator.split.draws import Draws, flatten
+from gbflow.simulator.selection.draws import Draws, flatten
 
 from ..data.observation import Observation
 from .protocol import Term

@@ -10,9 +10,9 @@ from ..physics.sky import SKY
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Ints, select
 from ..runtime.errors import InputError
+from ..selection.thresholding import RunningSplit
 from ..signals.rows import as_columns, as_waveform_rows
 from ..signals.subtraction import MAX_BINARIES, Residual, WaveformSplit, split_by_waveforms
-from ..split.thresholding import RunningSplit
 from .reading import Reader
 
 WAVEFORM_QUANTITIES = (

@@ -19,9 +19,9 @@ from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Params, finite_array, select
 from ..runtime.errors import InputError, check_count
 from ..runtime.progress import progress_bar
+from ..selection.kernels import OFFSET, boost
+from ..selection.thresholding import RunningSplit, one_point
 from ..signals.subtraction import WaveformSplit
-from ..split.kernels import OFFSET, boost
-from ..split.thresholding import RunningSplit, one_point
 from .columns import OWN_PREFIX
 from .cross_checks import WAVEFORM_QUANTITIES, UnresolvedSky, WaveformRows
 from .curves import read_noise, read_thresholds

@@ -11,7 +11,7 @@ from ..physics.grid import Grid
 from ..problem import Problem
 from ..runtime.arrays import Floats, Params, Points, finite_array
 from ..runtime.errors import InputError, build, check_number
-from ..split.thresholding import one_point
+from ..selection.thresholding import one_point
 from .factors.sky_grid import directions
 from .unresolved import UnresolvedLaw
 

@@ -15,7 +15,7 @@ from ..physics.grid import Grid
 from ..physics.measured import signal, signals
 from ..runtime.arrays import Binaries, Floats, Points, select
 from ..runtime.errors import InputError, check_names
-from ..split.kernels import OFFSET
+from ..selection.kernels import OFFSET
 from .densities import impossible
 from .parameters import COMMON_PARAMETERS, Parameter, check_parameter_name
 from .priors import SWITCH

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ..physics.grid import Grid
 from ..runtime.arrays import Binaries, Floats, Points
 from ..runtime.errors import InputError
-from ..split.batch import Batch
-from ..split.draws import Draws
+from ..selection.batch import Batch
+from ..selection.draws import Draws
 from .parameters import Parameter
 from .table import PowerTable
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import uint64
 
 from ..runtime.arrays import Floats, Ints, Points
-from ..split.kernels import kernel
+from ..selection.kernels import kernel
 
 CELL = 0.02
 """The width of every histogram's cells, in ln h²."""

@@ -14,7 +14,7 @@ from scipy import special
 from ..physics import constellation, waveform
 from ..runtime.arrays import Floats, Ints, Points
 from ..runtime.errors import InputError
-from ..split.kernels import kernel
+from ..selection.kernels import kernel
 from .factors.sky_grid import ShellShares, directions
 from .product import Product
 from .table import CELL

@@ -1,4 +1,4 @@
-// The aggregate sampler's loud binaries on a GPU, from any table. It follows split/kernels.cu.
+// The aggregate sampler's loud binaries on a GPU, from any table. It follows selection/kernels.cu.
 // Here a job's binaries are a Poisson number of independent draws, where the CPU draws them in order.
 // cuda.py defines the streams and the layout of the quantile tables.
 

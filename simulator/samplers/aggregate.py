@@ -12,9 +12,9 @@ from ..populations.parameters import distinct
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Singles
 from ..runtime.threads import run_ranges
-from ..split.batch import Batch
-from ..split.draws import Draws
-from ..split.kernels import boost
+from ..selection.batch import Batch
+from ..selection.draws import Draws
+from ..selection.kernels import boost
 from . import aggregate_kernel as kernels
 from . import binaries
 

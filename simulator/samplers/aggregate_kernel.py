@@ -19,7 +19,7 @@ from ..populations.table import CELL, accumulate
 from ..runtime.arrays import Floats, Ints, Singles
 from ..runtime.philox import Stream, philox, unit_float
 from ..runtime.vector_math import FASTMATH, exp2, log2, minus_log
-from ..split.kernels import beneath, boost_at, kernel, peel
+from ..selection.kernels import beneath, boost_at, kernel, peel
 
 SAFETY_SIGMAS = 8.0
 """The loudest bulk member must fail the threshold even if the bulk comes out this far below its mean."""

@@ -7,11 +7,11 @@ from ..populations.mixture import LABEL, Mixture, join
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Ints, Points, select
 from ..runtime.threads import run_ranges
-from ..split import reference
-from ..split.batch import Batch
-from ..split.draws import Draws
-from ..split.kernels import OFFSET, boost, settle
-from ..split.thresholding import RunningSplit
+from ..selection import reference
+from ..selection.batch import Batch
+from ..selection.draws import Draws
+from ..selection.kernels import OFFSET, boost, settle
+from ..selection.thresholding import RunningSplit
 from . import factorwise
 
 _STREAM_CHUNK = 1 << 16

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints
-from ..split import cuda
-from ..split.batch import Batch
-from ..split.draws import Draws
+from ..selection import cuda
+from ..selection.batch import Batch
+from ..selection.draws import Draws
 from . import aggregate_kernel as kernels
 from .aggregate import AggregateSampler, Plan
 

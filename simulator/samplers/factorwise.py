@@ -16,8 +16,8 @@ from ..populations.table import CELL, accumulate
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Ints, Points, Singles
 from ..runtime.philox import Stream, poisson_quantile, uniforms
-from ..split.batch import Batch
-from ..split.kernels import OFFSET
+from ..selection.batch import Batch
+from ..selection.kernels import OFFSET
 from . import factorwise_kernel as kernels
 from .aggregate_kernel import ODDS, fill_quantiles
 

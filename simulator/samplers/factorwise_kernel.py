@@ -13,7 +13,7 @@ from numpy import float32, int32, uint32, uint64
 from ..runtime.arrays import Floats, Ints, Singles
 from ..runtime.philox import Stream, philox, unit_float
 from ..runtime.vector_math import FASTMATH, inline
-from ..split.kernels import absorb, kernel, random_boost
+from ..selection.kernels import absorb, kernel, random_boost
 from .aggregate_kernel import FIRST_BITS, LAST_BITS, NODE_SHIFT
 
 CHUNK = 512

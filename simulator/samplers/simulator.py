@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..problem import Problem
 from ..runtime.arrays import Ints, Params, select
 from ..runtime.errors import InputError, check_count, check_names
-from ..split.batch import Batch
-from ..split.cuda import require_cupy
-from ..split.draws import Draws, Seed, flatten, galaxy_keys
+from ..selection.batch import Batch
+from ..selection.cuda import require_cupy
+from ..selection.draws import Draws, Seed, flatten, galaxy_keys
 from . import binaries, cuda
 from .aggregate import AggregateSampler
 

@@ -11,7 +11,7 @@ from ..problem import Problem, differences
 from ..runtime.errors import InputError, UnavailableError, check_count
 from ..runtime.progress import progress_bar
 from ..samplers.simulator import check_method, methods_for
-from ..split.cuda import require_cupy
+from ..selection.cuda import require_cupy
 from . import cluster, shard_file
 from .recipe import Recipe, Shard
 from .training_set import open_shards

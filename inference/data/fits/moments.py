@@ -9,7 +9,7 @@ from scipy import special
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.uncertainties import CHIRP, ELLIPSE, POSITION, SAMPLES, SIGNAL, TILT
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
-from gbflow.simulator.split.kernels import kernel
+from gbflow.simulator.selection.kernels import kernel
 
 COLUMNS = "frequency", "strain", CHIRP[0], "cos_inclination", *sky.SKY, "snr", "confidence"
 _FREQUENCY, _STRAIN, _DERIVATIVE, _TILT, _X, _Y, _Z, _SNR, _CONFIDENCE = range(_WIDTH := 9)

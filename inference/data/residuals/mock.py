@@ -12,12 +12,12 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Points, select
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.runtime.progress import progress_bar
+from gbflow.simulator.selection.kernels import OFFSET
+from gbflow.simulator.selection.thresholding import RunningSplit
 from gbflow.simulator.signals.rows import as_waveform_rows
 from gbflow.simulator.signals.series import MOST_GAPS, write_series
 from gbflow.simulator.signals.subtraction import MAX_BINARIES
 from gbflow.simulator.signals.waveforms import WaveformSum
-from gbflow.simulator.split.kernels import OFFSET
-from gbflow.simulator.split.thresholding import RunningSplit
 
 _CHUNK = 1 << 20
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points
-from gbflow.simulator.split.kernels import kernel
+from gbflow.simulator.selection.kernels import kernel
 
 _GAIN_CELL, _LEAST_GAIN = 0.02, 1e-12
 """Modes within this in ln gain are pooled."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.runtime.arrays import Floats, Ints
-from gbflow.simulator.split.kernels import kernel
+from gbflow.simulator.selection.kernels import kernel
 
 from .pooled_modes import PooledResidual
 from .seasons import Powers, Seasons

@@ -9,7 +9,7 @@ import numpy as np
 from ...physics.sky import GAIN_RANGE
 from ...runtime.arrays import Binaries, Floats, Ints, Points, finite_array, select
 from ...runtime.errors import InputError, check_number
-from ...split.kernels import kernel
+from ...selection.kernels import kernel
 from ..parameters import as_point, distinct
 from ..table import CELL
 from .conditional import cell_centres, draw_in_cube

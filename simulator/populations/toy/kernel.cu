@@ -1,4 +1,4 @@
-// The toy's binaries on a GPU, from the CPU's random numbers. It follows split/kernels.cu.
+// The toy's binaries on a GPU, from the CPU's random numbers. It follows selection/kernels.cu.
 // sampler.py defines CHUNK, the streams and the toy's limits.
 
 // These mirror GALAXY and BIN in kernel.py, where the method is explained.

@@ -18,7 +18,7 @@ from numpy import float32, int32, uint32, uint64
 from ...runtime.arrays import Floats, Ints, Singles
 from ...runtime.philox import Stream, philox, unit_float
 from ...runtime.vector_math import FASTMATH, exp2, inline, log2, minus_log, normal_quantile
-from ...split.kernels import absorb, kernel, random_boost
+from ...selection.kernels import absorb, kernel, random_boost
 from . import laws
 
 CHUNK = 512

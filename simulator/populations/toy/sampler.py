@@ -10,10 +10,10 @@ from ...physics.grid import Grid
 from ...runtime.arrays import Binaries, Floats, Ints, Points
 from ...runtime.philox import Stream, poisson_quantile, uniforms
 from ...runtime.threads import run_ranges
-from ...split import cuda
-from ...split.batch import Batch
-from ...split.draws import Draws
-from ...split.kernels import OFFSET
+from ...selection import cuda
+from ...selection.batch import Batch
+from ...selection.draws import Draws
+from ...selection.kernels import OFFSET
 from . import kernel, laws
 
 _BIN_OVERHEAD = 400

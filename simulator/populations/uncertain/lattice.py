@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.arrays import Floats, Ints, Singles
-from ...split.kernels import kernel
+from ...selection.kernels import kernel
 
 STEP = 0.08
 """Between the nodes of ln M_c^(10/3), -2 ln d and ln h². Node k of each lies at k times this."""

@@ -7,7 +7,7 @@ from scipy import special
 
 from ...physics import waveform
 from ...runtime.arrays import Floats
-from ...split.kernels import kernel
+from ...selection.kernels import kernel
 from .lattice import Windows, around, deposit
 
 REACH = 5.0

@@ -9,7 +9,7 @@ import numpy as np
 from ...physics import sky
 from ...physics.uncertainties import ELLIPSE, POSITION, is_known
 from ...runtime.arrays import Binaries, Floats, Ints, Singles, select
-from ...split.kernels import kernel
+from ...selection.kernels import kernel
 from .lattice import around, cubic
 from .rays import Axis, Rays
 

@@ -10,7 +10,7 @@ from gbflow.inference.terms.exact_kernel import log_saddle_density
 from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.simulator.physics import waveform
 from gbflow.simulator.populations.table import CELL
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 
 def one_bin(f_min, width, **parameters):

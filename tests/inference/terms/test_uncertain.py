@@ -19,7 +19,7 @@ from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.simulator.physics import waveform
 from gbflow.simulator.physics.uncertainties import INTERACTION
 from gbflow.simulator.runtime.arrays import select
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 from gbflow.training import refine
 
 HIGH_BAND = {"f_min": 4e-3, "f_max": 4.8e-3}

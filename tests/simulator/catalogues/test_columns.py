@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue, waveform
-from gbflow.simulator.split import reference
+from gbflow.simulator.selection import reference
 
 N = 3000
 RNG = np.random.default_rng(0)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from gbflow.cli import main
 from gbflow.inference import Observation
 from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue
-from gbflow.simulator.split import reference
+from gbflow.simulator.selection import reference
 
 PROBLEM, N = Problem(), 3000
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import pytest
 from gbflow.inference import Likelihood, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space
 from gbflow.simulator.physics.measured import measure
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 GRID = {"f_min": 1e-3, "f_max": 5e-3, "bin_width": 5e-4}
 CHIRP = {"frequency": (1e-3, 5e-3), "chirp_mass": (0.2, 1.2)}

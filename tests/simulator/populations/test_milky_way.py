@@ -12,7 +12,7 @@ from scipy import stats
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.simulator import InputError, Problem, Simulator, threshold
 from gbflow.simulator.physics import sky
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 PROBLEM = Problem("milky_way")
 PLAIN = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/plain_milky_way.py"))

@@ -16,7 +16,7 @@ from gbflow.simulator.physics.measured import measure, signal
 from gbflow.simulator.populations import user
 from gbflow.simulator.populations.table import CELL, convolve, convolve_at
 from gbflow.simulator.registry import as_given
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 ROOT = Path(__file__).parents[3]
 EXAMPLE, RELEASED = (f"{ROOT / folder}/galaxy.py:Galaxy" for folder in ("examples", "tests/data/released"))

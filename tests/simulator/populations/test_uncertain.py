@@ -14,7 +14,7 @@ from gbflow.simulator.populations.uncertain import lattice, likelihoods
 from gbflow.simulator.populations.uncertain.density import UncertainDensity
 from gbflow.simulator.populations.uncertain.patches import patches
 from gbflow.simulator.populations.uncertain.rays import Rays
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection.draws import flatten
 
 PROBLEM = Problem("milky_way")
 FREQUENCY = 3e-3

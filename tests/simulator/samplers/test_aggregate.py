@@ -14,9 +14,9 @@ from gbflow.simulator.populations.toy import laws
 from gbflow.simulator.runtime.philox import Stream, philox
 from gbflow.simulator.samplers import aggregate_kernel as aggregate
 from gbflow.simulator.samplers.aggregate import AggregateSampler
-from gbflow.simulator.split import reference
-from gbflow.simulator.split.batch import Batch
-from gbflow.simulator.split.draws import flatten
+from gbflow.simulator.selection import reference
+from gbflow.simulator.selection.batch import Batch
+from gbflow.simulator.selection.draws import flatten
 
 FALSE_ALARM = 1e-4
 

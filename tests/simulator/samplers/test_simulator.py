@@ -5,8 +5,8 @@ from scipy import stats
 from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.simulator.physics import waveform
 from gbflow.simulator.populations.toy import kernel, laws, sampler
-from gbflow.simulator.split import reference
-from gbflow.simulator.split.batch import Batch
+from gbflow.simulator.selection import reference
+from gbflow.simulator.selection.batch import Batch
 
 FALSE_ALARM = 1e-4
 """The chance that a right simulator fails one statistical assertion."""

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gbflow.simulator import InputError
-from gbflow.simulator.split.cuda import require_cupy
+from gbflow.simulator.selection.cuda import require_cupy
 
 C_TYPES = {"float": np.float32, "u32": np.uint32, "i64": np.int64, "int": np.int32, "double": np.float64}
 GUARD = 1024

@@ -14,8 +14,8 @@ from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, thresh
 from gbflow.simulator.physics import waveform
 from gbflow.simulator.populations.toy import sampler
 from gbflow.simulator.samplers import cuda as samplers
-from gbflow.simulator.split import cuda as launch
-from gbflow.simulator.split import reference
+from gbflow.simulator.selection import cuda as launch
+from gbflow.simulator.selection import reference
 
 PROBLEM = Problem()
 SOURCES = {"split_toy": sampler.CUDA_SOURCE, "split_table": samplers.SOURCE}

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from gbflow.simulator import Grid, InputError, Problem, threshold
 from gbflow.simulator.physics import waveform
-from gbflow.simulator.split import reference
-from gbflow.simulator.split.thresholding import RunningSplit
+from gbflow.simulator.selection import reference
+from gbflow.simulator.selection.thresholding import RunningSplit
 
 PROBLEM = Problem()
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 from gbflow.simulator import InputError, Problem, Simulator, threshold, write_training_set
 from gbflow.simulator.physics import sky
-from gbflow.simulator.split import reference
-from gbflow.simulator.split.thresholding import RunningSplit
+from gbflow.simulator.selection import reference
+from gbflow.simulator.selection.thresholding import RunningSplit
 
 GRID = {"f_min": 1e-3, "f_max": 3e-3, "bin_width": 2.5e-4}
 PHYSICAL = Problem(grid=GRID, convention="physical")

@@ -1,0 +1,1 @@
+"""Which binaries a fit resolves: the selection function, the thresholding rule and its kernels."""

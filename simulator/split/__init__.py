@@ -1,1 +1,0 @@
-"""The threshold: its plain form, and its kernels for the CPU and CUDA."""
