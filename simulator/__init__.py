@@ -12,6 +12,7 @@ from .problem import Problem
 from .runtime.errors import InputError
 from .samplers.simulator import Simulator
 from .selection.draws import Draws
+from .selection.imperfect import ImperfectFit
 from .selection.thresholding import Split, threshold
 from .sets.generation import write_training_set
 from .sets.training_set import TrainingSet
@@ -23,6 +24,7 @@ __all__ = [
     "Draws",
     "ForegroundSky",
     "Grid",
+    "ImperfectFit",
     "InputError",
     "Orbit",
     "Problem",

@@ -18,6 +18,7 @@ from .registry import Context, defaults_of, name_of, resolve
 from .runtime.arrays import Floats, Ints, Params, Points, finite_array
 from .runtime.errors import InputError, build, check_mapping, check_names, check_number, check_switch
 from .selection.draws import flatten
+from .selection.selection import Selection
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
 _UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even", "errors": False}
@@ -260,7 +261,11 @@ class Problem:
 
     def pass_ratio(self, points: Points) -> Floats:
         """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
-        return points["snr_threshold"] ** 2 / self._coherence
+        return self.selection(points).pass_ratio
+
+    def selection(self, points: Points) -> Selection:
+        """The selection function at these values of `snr_threshold` and `snr_scatter`."""
+        return Selection(points["snr_threshold"], points.get("snr_scatter", 0.0), self._coherence)
 
     def strain_error(self, psd: Floats) -> Floats:
         """σ_h per bin, against this total PSD: a binary's SNR is h / σ_h."""

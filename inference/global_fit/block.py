@@ -39,7 +39,7 @@ from ..mcmc.eryn_bridge import IMPOSSIBLE
 from ..mcmc.newton import find_peak, polish
 from ..terms.modulation import Scatter
 from ..terms.protocol import Term
-from .density_term import Selection
+from .density_term import PopulationDensity
 from .state import BlockState, Context
 from .tuning import Tuning
 from .turn import Turn
@@ -121,7 +121,7 @@ class PopulationBlock:
             whittle,
             None if windows is None else check_windows(windows, problem.grid),
             resolved_term,
-            Selection(problem) if resolved_term == "conditional" or faintest_snr else None,
+            PopulationDensity(problem) if resolved_term == "conditional" or faintest_snr else None,
             UnresolvedLaw(problem) if whittle and whittle.times is not None else None,
             faintest_snr,
         )

@@ -14,9 +14,10 @@ from gbflow.simulator.populations.table import CELL
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points
 from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.selection.selection import Cuts, Selection
 
 from .catalogue_prior import BinPriors
-from .density_term import Selection, log_passing, softness_at
+from .density_term import PopulationDensity
 
 _POOL = 4
 _STEP = _POOL * CELL
@@ -57,26 +58,35 @@ class DensityPriors(BinPriors):
     """r(θ) = π(θ | Λ) P(resolved | θ, S) / Z, whatever the bin's count."""
 
     def __init__(
-        self, emulator: Emulator, point: Points, foreground: Floats, problem: Problem, selection: Selection
+        self,
+        emulator: Emulator,
+        point: Points,
+        foreground: Floats,
+        problem: Problem,
+        population: PopulationDensity,
     ) -> None:
         super().__init__(emulator, point, foreground)
         self._problem = problem
-        self._selection = selection
-        self._product = selection.product
+        self._population = population
+        self._product = population.product
         self._point = flatten(point)
-        self._cuts = np.log(problem.pass_ratio(point) * (problem.noise_psd(point) + foreground))
-        self._softness = softness_at(point)
+        self._selection = problem.selection(point)
+        self._total_psd = problem.noise_psd(point) + foreground
         self._signals: dict[int, _Cells] = {}
 
     @cached_property
     def _log_shares(self) -> Floats:
-        return self._selection.log_shares(
-            self._point, np.arange(len(self._cuts)), self._cuts[:, None], self._softness
-        )[:, 0]
+        return self._population.log_shares(self._point, self._cuts(self._selection))
+
+    def _cuts(self, selection: Selection) -> Cuts:
+        log_psd = np.log(selection.pass_ratio * self._total_psd)
+        return selection.cuts(np.arange(len(log_psd)), log_psd[:, None])
 
     def _log_passing(self, log_strain_squared: Floats, bins: Ints | int) -> Floats:
         log_psd = log_strain_squared + np.log(self._problem.psd_per_strain_squared[bins])
-        return log_passing(log_psd - self._cuts[bins], self._softness)
+        return self._selection.log_detection_probability(
+            log_psd - np.log(self._selection.pass_ratio * self._total_psd[bins])
+        )
 
     def log_density(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
         logs = np.full(len(binaries), -np.inf)
@@ -86,7 +96,7 @@ class DensityPriors(BinPriors):
         bins = bins[is_valid]
         columns = named(rows)
         logs[is_valid] = (
-            self._selection.density(columns).each(self._point)[0]
+            self._population.of(columns).each(self._point)[0]
             + self._log_passing(2 * np.log(sky.strain(columns)), bins)
             - self._log_shares[bins]
             + np.log(2 / rows[:, :3]).sum(axis=1)
@@ -159,7 +169,7 @@ class DensityPriors(BinPriors):
 
     @cached_property
     def _by_distance(self) -> Floats:
-        return self._selection.space_law(self._point)[1]
+        return self._population.distances(self._point)[1]
 
     def _of_signals(self, j: int) -> _Cells:
         """Over cells of (power, chirp) in one bin."""

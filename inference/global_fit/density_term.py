@@ -4,21 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.measured import named
 from gbflow.simulator.populations.densities import CatalogueDensity
+from gbflow.simulator.populations.expected import BinTables, ExpectedBinaries
 from gbflow.simulator.populations.parameters import remembered
 from gbflow.simulator.populations.product import Product
-from gbflow.simulator.populations.table import CELL, convolve_at
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Points
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.selection.draws import flatten
-from gbflow.simulator.selection.kernels import kernel
+from gbflow.simulator.selection.selection import Cuts
 
 from ..data.resolved_catalogue import most_sensitive_point
 from ..terms.emulated import ROUGH_DEX, EmulatedTerm
@@ -27,25 +26,12 @@ from ..terms.protocol import Plain, Term
 
 _REACH, _CORE = 3.0, 0.14
 """Of a bin's table in ln(S_n + S), about its likely value: how far it goes, and where it is densest."""
-_SURE = 6.0
-"""A binary this many σ above the threshold passes for certain."""
 _RESIDUAL_ERROR, _UNKNOWN = 0.01, 100.0
 _FAINT_END = 0.15
 
 
-def log_passing(excess: Floats, softness: float) -> Floats:
-    """ln P(resolved) of a binary whose power is e^excess times the cut. `softness` is snr_scatter / ρ."""
-    if not softness:
-        return np.where(excess > -1e-12, 0.0, -np.inf)
-    return special.log_ndtr(np.expm1(excess / 2) / softness)
-
-
-def softness_at(point: Points) -> float:
-    return (point["snr_scatter"] / point["snr_threshold"]).item()
-
-
-class Selection:
-    """Z: the share of all binaries that lie in a bin and pass its cut."""
+class PopulationDensity:
+    """A population's density of one binary, and its expected binaries in each bin, on the same nodes."""
 
     def __init__(self, problem: Problem) -> None:
         product = problem.population
@@ -56,59 +42,29 @@ class Selection:
                 "is from radiation"
             )
         self.product = product
-        self._table = product.sources.power_table(problem.grid)
-        self._parts, self._starts = self._table.parts(problem.psd_per_strain_squared)
+        table = product.power_table(problem.grid, self.distances)
+        self._tables = BinTables(table, problem.psd_per_strain_squared)
 
-    def density(self, binaries: Binaries) -> CatalogueDensity:
-        return CatalogueDensity(self.product, binaries, self.space_law)
+    def of(self, binaries: Binaries) -> CatalogueDensity:
+        return CatalogueDensity(self.product, binaries, self.distances)
 
-    def space_law(self, points: Points) -> tuple[Floats, Floats, Floats]:
+    def distances(self, points: Points) -> tuple[Floats, Floats, Floats]:
+        """As `DistanceNodes.evaluate`."""
         is_single = len(points["n_binaries"]) == 1
-        return self._one_space_law(points) if is_single else self.product.density_nodes.evaluate(points)
+        return self._distances_at(points) if is_single else self.product.density_nodes.evaluate(points)
 
     @remembered
-    def _one_space_law(self, point: Points) -> tuple[Floats, Floats, Floats]:
+    def _distances_at(self, point: Points) -> tuple[Floats, Floats, Floats]:
         return self.product.density_nodes.evaluate(point)
 
     @remembered
-    def _factors(self, point: Points) -> tuple[Floats, Floats, Floats]:
-        point = flatten(point)
-        return *self._table.evaluate(point), self.product.gains(self.space_law(point)[1])[0]
+    def per_binary(self, point: Points) -> ExpectedBinaries:
+        """The expected binaries of a galaxy whose mean size is 1."""
+        return self._tables(point | {"n_binaries": np.ones(())})
 
-    def log_shares(self, point: Points, bins: Ints, cuts: Floats, softness: float) -> Floats:
-        """ln Z at `cuts`, (bins, k), which are logarithms of a PSD."""
-        return np.log(self._sums(point, bins, cuts, softness, False) + 1e-200)
-
-    def left(self, point: Points, cuts: Floats, softness: float) -> Floats:
-        """The mean PSD that fails each bin's cut, per binary of the galaxy."""
-        return self._sums(point, np.arange(len(cuts)), cuts[:, None], softness, True)[:, 0]
-
-    def _sums(self, point: Points, bins: Ints, cuts: Floats, softness: float, of_failing: bool) -> Floats:
-        shapes, weights, gains = self._factors(point)
-        origins = self._parts["log_psd"] + CELL / 2 + self.product.first_gain
-        counts = np.diff(self._starts)[bins]
-        rows = np.repeat(np.arange(len(bins)), counts)
-        parts = np.repeat(self._starts[bins] - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-        places = (cuts[rows] - origins[parts, None]) / CELL
-
-        # The passing share of the gains is tabulated first, since it is the same for every histogram.
-        first = math.floor(places.min()) - shapes.shape[-1]
-        lattice = np.arange(first, math.ceil(places.max()) + 2)
-        excess = CELL * np.arange(-lattice[-1], len(gains) - first)
-        passing = np.exp(log_passing(excess, softness)) if softness else (excess / CELL + 0.5).clip(0, 1)
-        if of_failing:
-            passing = 1 - passing
-            shapes, gains = (own * np.exp(CELL * np.arange(own.shape[-1])) for own in (shapes, gains))
-            weights = weights * np.exp(origins)
-        of_gains = np.correlate(passing, gains)[::-1]
-        size = len(lattice) - shapes.shape[-1]
-        logs = np.log(
-            convolve_at(shapes, of_gains[None].copy(), 1e-12, shapes.shape[-1], 1, size)[0] + 1e-100
-        )
-        below, beyond = np.divmod(places - first - shapes.shape[-1], 1)
-        cells = self._parts["table"][parts, None], below.astype(int)
-        each = np.exp(logs[cells] * (1 - beyond) + logs[cells[0], cells[1] + 1] * beyond)
-        return np.add.reduceat(each * weights[0, parts, None], counts.cumsum() - counts)
+    def log_shares(self, point: Points, cuts: Cuts) -> Floats:
+        """ln Z: the share of all binaries that lie in a cut's bin and pass it."""
+        return np.log(self.per_binary(point)(cuts).count + 1e-200)
 
 
 class DensityTerm(EmulatedTerm):
@@ -120,15 +76,15 @@ class DensityTerm(EmulatedTerm):
         emulator: Emulator,
         rows: Floats,
         data: Any,
-        selection: Selection,
+        population: PopulationDensity,
     ) -> None:
         rows = rows[np.argsort(rows[:, 1])]  # which makes every look-up quicker
         super().__init__(problem, emulator, rows, False, data)
         self._is_pointwise = True
         self.is_costly = problem.population.is_costly
-        self._selection = selection
+        self._population = population
         binaries = named(rows)
-        self._density = selection.density(binaries).require_possible() if len(rows) else None
+        self._density = population.of(binaries).require_possible() if len(rows) else None
         bins = problem.grid.locate(rows[:, 1])
         log_psd = np.log(sky.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins])
         self._log_psd = log_psd[np.lexsort((log_psd, bins))]
@@ -138,7 +94,7 @@ class DensityTerm(EmulatedTerm):
         self._emulator = emulator
         self._measured = None if data is None else self._measurement()
         self._levels = self._table_levels()
-        self._passing: dict[tuple[float, float], Floats] = {}
+        self._detection: dict[tuple[float, float], tuple[Cuts, Any]] = {}
 
     def _measurement(self) -> tuple[Floats, Floats]:
         """The data's total PSD in each bin, and about the error of its logarithm."""
@@ -175,7 +131,7 @@ class DensityTerm(EmulatedTerm):
 
     def _ceilings(self, point: Points) -> Floats:
         """The highest L of each filled bin."""
-        if softness_at(point):
+        if point["snr_scatter"]:
             return self._levels[:, 0]
         faintest = self._log_psd[self._firsts] - np.log(self._problem.pass_ratio(point))
         return np.minimum(faintest + 1e-9, self._levels[:, 0])
@@ -186,33 +142,22 @@ class DensityTerm(EmulatedTerm):
         ceilings = self._ceilings(point)
         if (room := ceilings - np.log(noise[self._filled])).min() < 0:
             return -math.inf
-        cuts = self._levels + np.log(self._problem.pass_ratio(point))
-        key = point["snr_threshold"].item(), softness_at(point)
-        if key not in self._passing:
-            self._passing = {key: _sum_passing(self._log_psd, self._firsts, self._sizes, cuts, key[1])}
-        log_shares = self._selection.log_shares(point, self._filled, cuts, key[1])
+        selection = self._problem.selection(point)
+        key = selection.snr_threshold.item(), selection.snr_scatter.item()
+        if key not in self._detection:
+            cuts = selection.cuts(self._filled, self._levels + np.log(selection.pass_ratio))
+            ranges = np.column_stack([self._firsts, self._firsts + self._sizes])
+            # Under a sharp threshold the ceiling says which binaries pass.
+            detected = (
+                selection.log_all_detected(np.exp(self._log_psd), ranges, self._levels) if key[1] else 0.0
+            )
+            self._detection = {key: (cuts, detected)}
+        cuts, detected = self._detection[key]
+        log_shares = self._population.log_shares(point, cuts).reshape(self._levels.shape)
         extra["ceiling"][self._filled] = room.clip(1e-9)
         extra["gaps"][self._filled] = ceilings[:, None] - self._levels
-        extra["table"][self._filled] = self._passing[key] - self._sizes[:, None] * log_shares
+        extra["table"][self._filled] = detected - self._sizes[:, None] * log_shares
         return self._density.total(flatten(point)).item()
 
     def _room(self, point: Points) -> tuple[Ints, Floats]:
         return self._filled, self._ceilings(point) - np.log(self._problem.noise_psd(point)[self._filled])
-
-
-@kernel
-def _sum_passing(log_psd: Floats, firsts: Ints, sizes: Ints, cuts: Floats, softness: float) -> Floats:
-    """Σ `log_passing` over each bin's binaries, which rise in power. It is 0 for a sharp threshold."""
-    sums = np.zeros(cuts.shape)
-    strains = np.exp(log_psd / 2)
-    for j in range(len(firsts) if softness else 0):
-        for k in range(cuts.shape[1]):
-            unit = math.exp(-cuts[j, k] / 2)
-            for strain in strains[firsts[j] : firsts[j] + sizes[j]]:
-                z = (strain * unit - 1) / softness
-                if z > _SURE:
-                    break
-                sums[j, k] += (
-                    math.log(math.erfc(-z / 2**0.5) / 2) if z > -30 else -z * z / 2 - math.log(-2.5066 * z)
-                )
-    return sums

@@ -4,6 +4,8 @@ A fit can pick out binaries well under the threshold, since the foreground is no
 at the threshold would have to raise them above it, and the count would come out high.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -12,7 +14,7 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, Points
 
 from .density_prior import DensityPriors
-from .density_term import Selection
+from .density_term import PopulationDensity
 
 _FADE = 0.5
 """In SNR. The prior fades out over this about `faintest_snr`, so that a new foreground strands no binary."""
@@ -27,14 +29,13 @@ class CarriedPriors(DensityPriors):
         point: Points,
         foreground: Floats,
         problem: Problem,
-        selection: Selection,
+        population: PopulationDensity,
         faintest_snr: float,
     ) -> None:
-        super().__init__(emulator, point, foreground, problem, selection)
-        self._whole = self._cuts.copy(), self._softness
+        super().__init__(emulator, point, foreground, problem, population)
         self._foreground = foreground
-        self._cuts += 2 * np.log(faintest_snr / point["snr_threshold"])
-        self._softness = _FADE / faintest_snr
+        self._counted = self._selection
+        self._selection = replace(self._counted, snr_threshold=faintest_snr, snr_scatter=_FADE)
 
     def remainder(self) -> Floats:
         """The part of S that the population puts in binaries too faint to be carried.
@@ -42,10 +43,9 @@ class CarriedPriors(DensityPriors):
         S less the carried ones would be lower, since a fit makes up for the rest's lumps with extra binaries.
         That would understate the noise under the loud ones, and so overstate their amplitudes.
         """
-        part, whole = (
-            self._selection.left(self._point, *cut) for cut in ((self._cuts, self._softness), self._whole)
-        )
-        return self._foreground * np.minimum(part / whole, 1)
+        expected = self._population.per_binary(self._point)
+        part, whole = (expected(self._cuts(each)).foreground for each in (self._selection, self._counted))
+        return self._foreground * np.minimum(part / (whole + 1e-300), 1)
 
     @property
     def mean_counts(self) -> Floats:

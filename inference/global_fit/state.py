@@ -22,20 +22,20 @@ from gbflow.simulator.runtime.errors import InputError, check_count
 from ..data.whittle import Whittle
 from .catalogue_prior import BinPriors, FlowPriors, WindowPrior
 from .density_prior import DensityPriors
-from .density_term import Selection
+from .density_term import PopulationDensity
 from .eryn_priors import leaf_laws
 from .faint import CarriedPriors
 
 
 class Context(NamedTuple):
-    """What a block's states share. `selection` is for a population's density, and `law` for a sky."""
+    """What a block's states share. `population` is for a population with a density, and `law` for a sky."""
 
     problem: Problem
     emulator: Emulator
     whittle: Whittle | None
     windows: Floats | None
     resolved_term: str
-    selection: Selection | None
+    population: PopulationDensity | None
     law: UnresolvedLaw | None
     faintest_snr: float | None
 
@@ -107,11 +107,11 @@ class BlockState:
         rows = self._checked(binaries)
         problem = self._context.problem
         bins = self._grid.locate(rows[:, 1])
-        snr = (
-            strain(named(rows)) / problem.strain_error(problem.noise_psd(self._point) + self.foreground)[bins]
-        )
-        offsets = np.random.default_rng(seed).normal(0, self.parameters["snr_scatter"], len(rows))
-        return (bins >= 0) & (snr + offsets >= self.parameters["snr_threshold"])
+        selection = problem.selection(self._point)
+        psd = strain(named(rows)) ** 2 * problem.psd_per_strain_squared[bins]
+        offsets = selection.draw_offsets(len(rows), np.random.default_rng(seed))
+        needed = selection.pass_ratio * (problem.noise_psd(self._point) + self.foreground)[bins]
+        return (bins >= 0) & (selection.detection_statistic(psd, offsets) >= needed)
 
     @one_thread()
     def log_binary_prior(self, binaries: ArrayLike) -> Floats:
@@ -178,9 +178,9 @@ class BlockState:
 
     @cached_property
     def _laws(self) -> BinPriors:
-        problem, emulator, _, _, resolved_term, selection, _, faintest_snr = self._context
-        if selection and faintest_snr:
-            return CarriedPriors(emulator, self._point, self.foreground, problem, selection, faintest_snr)
-        if selection:
-            return DensityPriors(emulator, self._point, self.foreground, problem, selection)
+        problem, emulator, _, _, resolved_term, population, _, faintest_snr = self._context
+        if population and faintest_snr:
+            return CarriedPriors(emulator, self._point, self.foreground, problem, population, faintest_snr)
+        if population:
+            return DensityPriors(emulator, self._point, self.foreground, problem, population)
         return (FlowPriors if resolved_term == "flow" else BinPriors)(emulator, self._point, self.foreground)

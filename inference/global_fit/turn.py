@@ -35,7 +35,7 @@ class Turn:
         point: Points,
     ) -> None:
         self._problem = problem = context.problem
-        product = context.selection and context.selection.product
+        product = context.population and context.population.product
         rows = gather(
             catalogue, context.windows, problem, bool(product and product.has_sky and product.inclined)
         )
@@ -49,8 +49,8 @@ class Turn:
             context.whittle._pool(residual, point) if context.whittle and residual is not None else None
         )
         data = self._residual or self.spectrum
-        if context.selection and context.resolved_term == "conditional":
-            self.term: EmulatedTerm = DensityTerm(problem, context.emulator, rows, data, context.selection)
+        if context.population and context.resolved_term == "conditional":
+            self.term: EmulatedTerm = DensityTerm(problem, context.emulator, rows, data, context.population)
         else:
             signals = as_rows(measure(named(rows)))
             self.term = EmulatedTerm(

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import special
 
 from gbflow.emulator.law_kernels import inline, kernel, log_normal_density
-from gbflow.simulator.populations.table import CELL, accumulate
+from gbflow.simulator.populations.expected import beneath, scale_parts
+from gbflow.simulator.populations.table import accumulate
 from gbflow.simulator.runtime.arrays import Floats, Ints
 
 FEW = 6.0
@@ -52,21 +53,7 @@ class Bin(NamedTuple):
 @inline
 def _beneath(bin_: Bin, log_x: float) -> tuple[float, float, float, float]:
     """The expected number of binaries fainter than x, and the first three cumulants of their sum."""
-    sums = bin_.sums
-    parts = bin_.parts
-    number = mean = variance = third = 0.0
-    for part in range(bin_.n_parts):
-        position = min(max((log_x - parts[part, 1]) * (1 / CELL), 0.0), sums.shape[1] - 1.000001)
-        table = np.uint64(parts[part, 0])
-        cell = np.uint64(position)
-        after = position - cell
-        upper = cell + np.uint64(1)
-        before = 1 - after
-        number += parts[part, 2] * (before * sums[table, cell, 0] + after * sums[table, upper, 0])
-        mean += parts[part, 3] * (before * sums[table, cell, 1] + after * sums[table, upper, 1])
-        variance += parts[part, 4] * (before * sums[table, cell, 2] + after * sums[table, upper, 2])
-        third += parts[part, 5] * (before * sums[table, cell, 3] + after * sums[table, upper, 3])
-    return number, mean, variance, third
+    return beneath(bin_.sums, bin_.parts, 0, bin_.n_parts, log_x)
 
 
 @inline
@@ -290,17 +277,9 @@ def log_factors(
         ratio = ratios[point] / (1 + ratios[point])
         for j in range(out.shape[1]):
             log_noise = math.log(noise[point, j])
-            total = 0.0
-            for k in range(starts[j + 1] - starts[j]):
-                part = parts[starts[j] + k]
-                number = expected[point, starts[j] + k]
-                own[k, 0] = part.table
-                own[k, 1] = part.log_psd - log_noise
-                unit = math.exp(own[k, 1])
-                for order in range(4):
-                    own[k, 2 + order] = number * unit**order
-                total += number * sums[part.table, n_cells, 0]
+            first, end = starts[j], starts[j + 1]
+            total = scale_parts(parts[first:end], expected[point, first:end], log_noise, sums, own)
             data = spectrum[0, j] - log_noise, spectrum[1, j]
-            bin_ = Bin(sums, own, starts[j + 1] - starts[j], total, ratio, math.log(ratio), *data)
+            bin_ = Bin(sums, own, end - first, total, ratio, math.log(ratio), *data)
             ceiling = ceilings[point, j]
             out[point, j] = _log_factor(bin_, ceiling, mass, rates) if ceiling >= 0 else -math.inf

@@ -5,7 +5,7 @@ from scipy import special
 
 from gbflow.simulator.physics.uncertainties import INTERACTION, SIGNAL
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Points
+from gbflow.simulator.runtime.arrays import Floats, Points, select
 from gbflow.simulator.runtime.errors import InputError, check_names
 from gbflow.simulator.selection.draws import Draws
 
@@ -103,10 +103,11 @@ class PaperTerm(Term):
     def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
         assert galaxies
         total_psd = galaxies.foreground + self._problem.noise_psd(points)[:, None]
-        needed = (self._problem.pass_ratio(points)[:, None, None] * total_psd)[..., self._bins]
-        passes = self._psd >= needed
-        if points["snr_scatter"].any():
-            sharpness = points["snr_threshold"] / np.maximum(points["snr_scatter"], 1e-12)
-            passes = special.ndtr((np.sqrt(self._psd / needed) - 1) * sharpness[:, None, None])
+        selection = self._problem.selection(select(points, np.s_[:, None, None]))
+        needed = (selection.pass_ratio * total_psd)[..., self._bins]
+        if selection.snr_scatter.any():
+            passes = np.exp(selection.log_detection_probability(np.log(self._psd / needed)))
+        else:
+            passes = self._psd >= needed
         with np.errstate(divide="ignore"):
             return special.logsumexp(self._log_densities(points) + np.log(passes.mean(axis=1)), axis=1)

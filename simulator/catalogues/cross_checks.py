@@ -8,7 +8,7 @@ import numpy as np
 from ..physics import constellation, sky
 from ..physics.sky import SKY
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Ints, select
+from ..runtime.arrays import Binaries, Floats, Ints, Points, select
 from ..runtime.errors import InputError
 from ..selection.thresholding import RunningSplit
 from ..signals.rows import as_columns, as_waveform_rows
@@ -68,14 +68,11 @@ class UnresolvedSky:
 class WaveformRows:
     """Every binary in the band, with the same draw n as the rule gives it."""
 
-    def __init__(
-        self, physical: Problem, noise: Floats, snr_threshold: Floats, scatter: float, seed: int
-    ) -> None:
+    def __init__(self, physical: Problem, noise: Floats, point: Points, seed: int) -> None:
         self._residual = Residual(physical, noise, None)
         self._grid = physical.grid
-        self._snr_threshold = snr_threshold
-        self._scatter = scatter
-        self._rule = RunningSplit(physical, noise, snr_threshold, scatter, np.random.default_rng(seed))
+        self._selection = physical.selection(point)
+        self._rule = RunningSplit(physical, noise, self._selection, np.random.default_rng(seed))
         self._of_offsets = np.random.default_rng(seed)
         self._of_angles = np.random.default_rng([seed, 1])
         self._drawn: Counter[str] = Counter()
@@ -95,8 +92,10 @@ class WaveformRows:
         self._drawn += lacking
         strain = np.zeros(len(frequency))
         strain[inside] = sky.strain(as_columns(rows))
-        offsets = self._of_offsets.normal(0, self._scatter, len(frequency))[inside]
-        self._pieces.append((rows, self._snr_threshold[bins[inside]] - offsets, inside + self._rule.n_added))
+        offsets = self._selection.draw_offsets(len(frequency), self._of_offsets)[inside]
+        self._pieces.append(
+            (rows, self._selection.snr_threshold[bins[inside]] - offsets, inside + self._rule.n_added)
+        )
         self._rule.add(frequency, strain)
 
     def split(self, seed: int, progress: bool) -> WaveformSplit:

@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Params, finite_array, select
 from ..runtime.errors import InputError, check_count
 from ..runtime.progress import progress_bar
-from ..selection.kernels import OFFSET, boost
+from ..selection.kernels import OFFSET
 from ..selection.thresholding import RunningSplit, one_point
 from ..signals.subtraction import WaveformSplit
 from .columns import OWN_PREFIX
@@ -81,12 +81,12 @@ class CatalogueSplit:
         bins = self.resolved_bins
         psd = self.resolved_psd
         size = len(self.foreground)
-        ratio = self.problem.pass_ratio({"snr_threshold": self.snr_threshold})
-        margin = psd * boost(self.resolved.get(OWN_PREFIX + OFFSET, np.zeros(1)), self.snr_threshold[bins])
+        selection = self.problem.selection({"snr_threshold": self.snr_threshold})
+        statistic = selection.detection_statistic(psd, self.resolved.get(OWN_PREFIX + OFFSET, 0.0), bins)
         left = np.ones(len(bins), bool)
         while True:
             foreground = self.foreground + np.bincount(bins[left], psd[left], size)
-            passes = left & (margin >= (ratio * (self.noise_psd + foreground))[bins])
+            passes = left & (statistic >= (selection.pass_ratio * (self.noise_psd + foreground))[bins])
             if not passes.any():
                 return np.bincount(bins[~left], minlength=size), foreground
             left &= ~passes
@@ -161,18 +161,20 @@ def threshold_catalogue(
     readers = open_catalogues(
         catalogues, options or CatalogueOptions(), wanted, convention=problem.convention
     )
-    scatter = float(point["snr_scatter"])
+    point = point | {"snr_threshold": snr}
     seed = check_count(seed, "seed", 0)
     detections = {
         name: Problem(grid=grid, detector=problem.detector, convention=name) for name in CONVENTIONS
     }
     splits = {
-        name: RunningSplit(detections[name], noise, snr, scatter, np.random.default_rng(seed))
+        name: RunningSplit(
+            detections[name], noise, detections[name].selection(point), np.random.default_rng(seed)
+        )
         for name in (CONVENTIONS if both_conventions else [problem.convention])
     }
     has_sky = any(reader.describe()["sky"] for reader in readers)
     unresolved = UnresolvedSky(problem) if has_sky else None
-    band = WaveformRows(detections["physical"], noise, snr, scatter, seed) if waveforms else None
+    band = WaveformRows(detections["physical"], noise, point, seed) if waveforms else None
     split = splits[problem.convention]
     kept = []
     sources = []
@@ -217,8 +219,8 @@ def threshold_catalogue(
     ends = np.cumsum([0, *(source["n_binaries"] for source in sources)])
     for source, count in zip(sources, np.diff(np.searchsorted(resolved.pop(_POSITION), ends)), strict=True):
         source["n_resolved"] = int(count)
-    snrs = {"gbflow_snr": np.sqrt(split.psd * problem._coherence / (noise + split.foreground)[split.bins])}
-    snrs |= {OWN_PREFIX + OFFSET: split.offsets} if scatter else {}
+    snrs = {"gbflow_snr": problem.selection(point).snr(split.psd, (noise + split.foreground)[split.bins])}
+    snrs |= {OWN_PREFIX + OFFSET: split.offsets} if point["snr_scatter"] else {}
     totals = {name: len(each.rows) for name, each in splits.items()}
     if message := crowding(splits.get("physical", split).n_resolved, grid, problem.detector, "the split"):
         warnings.warn(message, stacklevel=2)

@@ -121,13 +121,14 @@ class Product(Population):
         law = np.tile(orientation_law(True)[1], (len(by_distance), 1, 1))
         return convolve(law, by_distance)[:, 0]
 
-    def power_table(self, grid: Grid) -> PowerTable:
+    def power_table(self, grid: Grid, distances: Any = None) -> PowerTable:
+        """`distances` stands in for `nodes.evaluate`, where a caller has finer nodes on the same shells."""
         nearby = self.sources.power_table(grid)
-        nodes = self.nodes
+        distances = distances or self.nodes.evaluate
 
         def evaluate(points: Points) -> tuple[Floats, Floats]:
             shapes, weights = nearby.evaluate(points)
-            gains = self.gains(nodes.evaluate(points)[1])
+            gains = self.gains(distances(points)[1])
             return convolve(shapes, gains, _NEGLIGIBLE), weights
 
         return replace(nearby, first_edge=nearby.first_edge + self.first_gain, evaluate=evaluate)

@@ -15,6 +15,7 @@ from ..physics import constellation, waveform
 from ..runtime.arrays import Floats, Ints, Points
 from ..runtime.errors import InputError
 from ..selection.kernels import kernel
+from ..selection.selection import Selection
 from .factors.sky_grid import ShellShares, directions
 from .product import Product
 from .table import CELL
@@ -44,6 +45,7 @@ class _Component:
 
     def __init__(self, product: Product, problem: "Problem", n_bins: int) -> None:
         self._product = product
+        self._problem = problem
         grid = problem.grid
         self._table = product.sources.power_table(
             type(grid)(grid.f_min, grid.f_min + n_bins * grid.bin_width, grid.bin_width)
@@ -60,7 +62,7 @@ class _Component:
         return shapes[0], weights[0] * point["n_binaries"]
 
     def selection(self, point: Points, n_cells: int, kind: int) -> Floats:
-        softness = max((point["snr_scatter"] / point["snr_threshold"]).item(), _LEAST_SOFTNESS)
+        softness = max(self._problem.selection(point).relative_scatter.item(), _LEAST_SOFTNESS)
         return _selection(n_cells, kind, softness, bool(self._product.inclined))
 
 
@@ -74,10 +76,9 @@ def _selection(n_cells: int, kind: int, softness: float, inclined: bool) -> Floa
     cells = np.arange(n_cells)
     offset = round(_REACH / CELL)
     above = cells[:, None] - np.arange(-offset, n_cells + offset, round(_STEP / CELL))
-    excess = np.sqrt(np.exp(CELL * np.arange(above.min(), above.max() + 1))[:, None] * gain) - 1
-    share = (
-        special.ndtr(excess / softness) if kind == COUNT else special.ndtr(-excess / softness) + _LEAST_SHARE
-    )
+    log_excess = CELL * np.arange(above.min(), above.max() + 1)[:, None] + np.log(gain)
+    log_detected = Selection(1.0, softness, 1.0).log_detection_probability(log_excess)
+    share = np.exp(log_detected) if kind == COUNT else _LEAST_SHARE - np.expm1(log_detected)
     mean = share @ (weights * gain ** _EXPONENTS[kind] * (polarisation**2 if kind == POLARISED else 1))
     return mean[above - above.min()] * np.exp(CELL * _EXPONENTS[kind] * cells)[:, None]
 

@@ -14,7 +14,7 @@ from ..runtime.arrays import Floats, Ints, Singles
 from ..runtime.threads import run_ranges
 from ..selection.batch import Batch
 from ..selection.draws import Draws
-from ..selection.kernels import boost
+from ..selection.selection import Selection
 from . import aggregate_kernel as kernels
 from . import binaries
 
@@ -90,7 +90,8 @@ class AggregateSampler:
         shares, weights = self._table.evaluate(points)
         bins = batch.bins.ravel()
         n_bins = batch.bins.shape[1]
-        softness = batch.points["snr_scatter"] / batch.points["snr_threshold"]
+        selection = batch.selection()
+        softness = selection.relative_scatter
         n_parts = self._starts[bins + 1] - self._starts[bins]
         divisions = np.where(softness > 0, len(_TAILS) - 1, 1)
         lengths = n_parts * divisions.repeat(n_bins)
@@ -109,9 +110,9 @@ class AggregateSampler:
         jobs["expected"] = weights[which[galaxy], part] * batch.points["n_binaries"][galaxy]
         jobs["log_unit"] = log_unit = self._parts["log_psd"][part] - np.log(batch.noise_psd).ravel()[cell]
         jobs["unit"] = np.exp(log_unit)
-        safe_ratios = ratios = np.repeat(batch.problem.pass_ratio(batch.points), n_bins)
+        safe_ratios = ratios = np.repeat(selection.pass_ratio, n_bins)
         if softness.any():
-            safe_ratios = ratios / _divide(jobs, softness, galaxy, division).repeat(n_bins)
+            safe_ratios = ratios / _divide(jobs, selection, galaxy, division).repeat(n_bins)
 
         shares = np.ascontiguousarray(shares).reshape(-1, shares.shape[-1])
         quantiles = np.zeros((len(shares), len(kernels.ODDS)), np.float32)
@@ -120,10 +121,11 @@ class AggregateSampler:
         return Plan(quantiles, jobs, starts, ratios, softness.repeat(n_bins), bulks)
 
 
-def _divide(jobs: Any, softness: Floats, galaxy: Ints, division: Any) -> Floats:
+def _divide(jobs: Any, selection: Selection, galaxy: Ints, division: Any) -> Floats:
     """Give the jobs their ranges of n. Returns each galaxy's greatest boost in the first range."""
-    is_soft = softness[:, None] > 0
-    boosts = boost(-special.ndtri(_TAILS[1:].clip(1e-300)) * softness[:, None], np.ones(1))
+    is_soft = selection.snr_scatter[:, None] > 0
+    offsets = -special.ndtri(_TAILS[1:, None].clip(1e-300)) * selection.snr_scatter
+    boosts = selection.detection_statistic(1.0, offsets).T
     jobs["luckier"] = _TAILS[1:][division]
     jobs["chance"] = chance = np.where(is_soft, -np.diff(_TAILS), 1)[galaxy, division]
     jobs["expected"] *= chance

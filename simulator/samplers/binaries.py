@@ -1,5 +1,7 @@
 """Galaxies binary by binary: by a kernel, streamed from any population's `draw`, or whole in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..physics import sky, waveform
@@ -10,7 +12,7 @@ from ..runtime.threads import run_ranges
 from ..selection import reference
 from ..selection.batch import Batch
 from ..selection.draws import Draws
-from ..selection.kernels import OFFSET, boost, settle
+from ..selection.kernels import OFFSET
 from ..selection.thresholding import RunningSplit
 from . import factorwise
 
@@ -35,10 +37,10 @@ def sample(batch: Batch, threads: int, resolved: bool) -> Draws:
             if factorwise.applies(batch.problem, own.points):
                 counts[0, row], foregrounds[0, row], tables[row] = factorwise.sample(own, resolved)
                 continue
-            split, table = _stream(batch.problem, select(batch.points, row), batch.keys[row], resolved)
+            split = _stream(batch, row, resolved)
             counts[0, row] = split.n_resolved[batch.bins[row]]
             foregrounds[0, row] = split.foreground[batch.bins[row]]
-            tables[row] = select(table, np.isin(split.bins, batch.bins[row]))
+            tables[row] = select(split.binaries, np.isin(split.bins, batch.bins[row]))
 
     run_ranges(work, batch.points["n_binaries"].astype(np.int64) + 1, threads)
     return batch.draws(counts, foregrounds, tables if resolved else None)
@@ -74,20 +76,17 @@ def _request(
     return params, round(size) if problem.fixed_total else rng.poisson(size), rng
 
 
-def _stream(problem: Problem, point: Points, key: np.uint64, resolved: bool) -> tuple[RunningSplit, Binaries]:
-    params, total, rng = _request(problem, point, key)
-    split = RunningSplit.at(problem, point, rng)
-    table: Binaries = {}
+def _stream(batch: Batch, row: int, resolved: bool) -> RunningSplit:
+    problem = batch.problem
+    params, total, rng = _request(problem, select(batch.points, row), batch.keys[row])
+    split = RunningSplit(problem, batch.noise_on_grid(row), batch.selection(row), rng)
     for start in range(0, max(total, resolved), _STREAM_CHUNK):
         binaries = problem.population.draw(params, min(_STREAM_CHUNK, total - start), rng)
-        earlier = split.rows
-        new = split.add(waveform.frequency(binaries), sky.strain(binaries))
         if resolved:
-            old = np.isin(earlier, split.rows)
-            table = {
-                name: np.append(table.get(name, own[:0])[old], own[new]) for name, own in binaries.items()
-            }
-    return split, table | ({OFFSET: split.offsets} if resolved and params["snr_scatter"] else {})
+            split.add_table(binaries)
+        else:
+            split.add(waveform.frequency(binaries), sky.strain(binaries))
+    return split
 
 
 def _sample_each(batch: Batch, mixture: Mixture, threads: int, resolved: bool) -> Draws:
@@ -98,23 +97,21 @@ def _sample_each(batch: Batch, mixture: Mixture, threads: int, resolved: bool) -
     keys = batch.keys
     alone = []
     for name in mixture.components:
-        own = Batch(problem.component(name), mixture.own_points(name, batch.points), keys, batch.bins)
+        own = replace(
+            batch, problem=problem.component(name), points=mixture.own_points(name, batch.points), keys=keys
+        )
         alone.append(sample(own, threads, True))
         keys = keys + _KEY_STEP
     counts = np.zeros(batch.shape, np.int64)
     foregrounds = np.array([draws.foreground for draws in alone])
     tables = []
     for row, bins in enumerate(batch.bins):
-        point = select(batch.points, row)
         table = join([(draws.resolved or [])[row] for draws in alone])
         own_bins, psd = _bins_and_psd(problem, table)
         beneath = np.zeros(problem.grid.n_bins)
         beneath[bins] = foregrounds[:, row].sum(axis=0)
-        ratio = np.full_like(beneath, problem.pass_ratio(point))
-        margin = psd * boost(table.get(OFFSET, np.zeros(1)), point["snr_threshold"])
-        is_resolved = (
-            margin >= settle(own_bins, margin, psd, problem.noise_psd(point), ratio, beneath)[own_bins]
-        )
+        offsets = table.get(OFFSET, 0.0)
+        is_resolved = batch.selection(row).split(own_bins, psd, offsets, batch.noise_on_grid(row), beneath)
         new_counts, new_foregrounds = _tally(problem, table, is_resolved)
         counts[:, row] = new_counts[:, bins]
         foregrounds[:, row] += new_foregrounds[:, bins]

@@ -48,9 +48,10 @@ def sample(batch: Batch, resolved: bool) -> tuple[Ints, Floats, Binaries]:
     nearer = np.append(0, population.nodes.step_shares(point).cumsum())
     # In the cube of the distance, the number of the nearest binaries is linear.
     nearness = np.interp(ODDS / (1 + ODDS), nearer, steps**3) ** (-2 / 3)
-    softness = np.float32(point["snr_scatter"][0] / point["snr_threshold"][0])
+    selection = batch.selection(0)
+    softness = np.float32(selection.relative_scatter)
     galaxy = batch.keys[0], chirps, nearness.astype(np.float32), softness, population.inclined
-    counts, foreground, cuts = kernels.split_bins(galaxy, slices, starts, batch.problem.pass_ratio(point)[0])
+    counts, foreground, cuts = kernels.split_bins(galaxy, slices, starts, selection.pass_ratio)
     table: Binaries = {}
     if resolved:
         owners, columns = kernels.redraw_resolved(galaxy, slices, cuts.repeat(np.diff(starts)), counts.sum())

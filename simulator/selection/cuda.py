@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.arrays import Floats, Ints, Points
 from ..runtime.errors import InputError
 from ..runtime.philox import Stream
-from .kernels import LEAST_THRESHOLD, boost
+from .kernels import LEAST_THRESHOLD
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -131,8 +131,9 @@ def threshold_arrays(
     group = cupy.searchsorted(cupy.asarray(problem.grid.edges), frequency)
     psd = strain**2 * cupy.asarray(np.pad(problem.psd_per_strain_squared, 1))[group]
     margin = psd
-    if scatter := float(point["snr_scatter"]):
-        margin = psd * cupy.asarray(boost(rng.normal(0, scatter, len(psd)), point["snr_threshold"]))
+    selection = problem.selection(point)
+    if selection.snr_scatter:
+        margin = psd * cupy.asarray(selection.detection_statistic(1.0, selection.draw_offsets(len(psd), rng)))
     order = cupy.argsort(group)
     starts = cupy.asnumpy(cupy.searchsorted(group[order], cupy.asarray(np.arange(1, n_bins + 2))))
 
@@ -140,7 +141,7 @@ def threshold_arrays(
     cells["size"] = np.diff(starts)
     cells["first"] = starts[:-1]
     cells["noise"] = problem.noise_psd(point)
-    cells["ratio"] = problem.pass_ratio(point)
+    cells["ratio"] = selection.pass_ratio
     n_resolved, foreground, cuts = split_cells(
         cupy, source(), "split_array", (margin[order], psd[order]), cells
     )

@@ -25,14 +25,9 @@ LEAST_THRESHOLD = 1e-9
 """As a share of ρ. It stands for the threshold of a binary whose n alone reaches ρ."""
 
 
-def boost(offset: Floats, snr_threshold: Floats) -> Floats:
-    """A binary's margin over its PSD."""
-    return np.maximum(1 - offset / snr_threshold, LEAST_THRESHOLD) ** -2.0
-
-
 @inline
 def boost_at(lower: float32, upper: float32, softness: float32) -> float32:
-    """`boost` for the n with these two tail probabilities. `softness` is snr_scatter / ρ."""
+    """`Selection.detection_statistic` per unit PSD, for the offset with these two tail probabilities."""
     depth = minus_log(max(float32(4) * lower * upper, float32(2e-10)))
     share = max(float32(1) - softness * normal_quantile(lower - upper, depth), float32(LEAST_THRESHOLD))
     return float32(1) / (share * share)
@@ -136,7 +131,7 @@ def sift(
 ) -> tuple[Ints, Ints, Floats]:
     """Add the surely unresolved binaries to `foreground`; return row, bin and PSD of the others.
 
-    `offsets` is empty for a sharp threshold. `per_bin` has rows of PSD per h², noise, ratio and ρ.
+    `per_bin` has rows of PSD per h², noise, ratio and ρ.
     """
     rows = np.empty(len(frequency), np.int64)
     bins = np.empty(len(frequency), np.int64)
@@ -152,7 +147,7 @@ def sift(
         j = min(int((f - edges[0]) * per_hertz), n_bins - 1)
         j += int(f > edges[j + 1]) - int(f <= edges[j])
         psd = strain[i] ** 2 * gain[j]
-        share = max(1 - offsets[i] / snr_threshold[j], LEAST_THRESHOLD) if len(offsets) else 1.0
+        share = max(1 - offsets[i] / snr_threshold[j], LEAST_THRESHOLD)
         if psd < share**2 * ratio[j] * (noise[j] + foreground[j]):
             foreground[j] += psd
         else:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..physics import sky, waveform
 from ..problem import Problem
-from ..runtime.arrays import Floats, Ints, Params, Points, finite_array
+from ..runtime.arrays import Binaries, Floats, Ints, Params, Points, finite_array
 from ..runtime.errors import InputError, check_count
 from . import kernels
 from .cuda import device_of, require_cupy, threshold_arrays
+from .selection import Selection
 
 CHUNK = 1 << 20
 
@@ -37,16 +39,15 @@ class RunningSplit:
     """
 
     def __init__(
-        self, problem: Problem, noise: Floats, snr_threshold: Floats, scatter: float, rng: np.random.Generator
+        self, problem: Problem, noise: Floats, selection: Selection, rng: np.random.Generator
     ) -> None:
-        """`snr_threshold` is for all bins, or for each. `rng` draws each n, if there is any `scatter`."""
+        """The selection's threshold is for all bins, or for each. `rng` draws any offsets."""
         self._edges = problem.grid.edges
-        ratio = problem.pass_ratio({"snr_threshold": snr_threshold})
-        self._per_bin = np.array(
-            np.broadcast_arrays(problem.psd_per_strain_squared, noise, ratio, snr_threshold)
-        )
-        self._scatter = scatter
+        per_bin = problem.psd_per_strain_squared, noise, selection.pass_ratio, selection.snr_threshold
+        self._per_bin = np.array(np.broadcast_arrays(*per_bin))
+        self._selection = selection
         self._rng = rng
+        self._kept: Binaries = {}
         self.n_added = 0
         self.foreground = np.zeros(problem.grid.n_bins)
         self.rows = self.bins = np.empty(0, np.int64)
@@ -54,9 +55,21 @@ class RunningSplit:
 
     @classmethod
     def at(cls, problem: Problem, point: Points, rng: np.random.Generator) -> "RunningSplit":
-        return cls(
-            problem, problem.noise_psd(point), point["snr_threshold"], float(point["snr_scatter"]), rng
-        )
+        return cls(problem, problem.noise_psd(point), problem.selection(point), rng)
+
+    @property
+    def binaries(self) -> Binaries:
+        """The resolved rows of the tables given to `add_table`, with any offsets."""
+        return self._kept | ({kernels.OFFSET: self.offsets} if self._selection.snr_scatter else {})
+
+    def add_table(self, binaries: Binaries) -> None:
+        """As `add`, but keep every column of the resolved binaries."""
+        earlier = self.rows
+        new = self.add(waveform.frequency(binaries), sky.strain(binaries))
+        old = np.isin(earlier, self.rows)
+        self._kept = {
+            name: np.append(self._kept.get(name, own[:0])[old], own[new]) for name, own in binaries.items()
+        }
 
     @property
     def n_resolved(self) -> Ints:
@@ -65,15 +78,13 @@ class RunningSplit:
     def add(self, frequency: Floats, strain: Floats) -> Ints:
         """Returns the indices of those that are resolved so far."""
         signal = (np.require(column, np.float64, ["C", "W"]) for column in (frequency, strain))
-        offsets = self._rng.normal(0, self._scatter, len(frequency) if self._scatter else 0)
+        offsets = self._selection.draw_offsets(len(frequency), self._rng)
         rows, bins, psd = kernels.sift(*signal, offsets, self._edges, self._per_bin, self.foreground)
-        offsets = np.append(self.offsets, offsets[rows] if self._scatter else np.zeros(len(rows)))
+        offsets = np.append(self.offsets, offsets[rows])
         rows = np.append(self.rows, rows + self.n_added)
         bins = np.append(self.bins, bins)
         psd = np.append(self.psd, psd)
-        _, noise, ratio, snr_threshold = self._per_bin
-        margin = psd * kernels.boost(offsets, snr_threshold[bins]) if self._scatter else psd
-        keep = margin >= kernels.settle(bins, margin, psd, noise, ratio, self.foreground)[bins]
+        keep = self._selection.split(bins, psd, offsets, self._per_bin[1], self.foreground)
         self.rows, self.bins, self.psd, self.offsets = (each[keep] for each in (rows, bins, psd, offsets))
         start = self.n_added
         self.n_added += len(frequency)

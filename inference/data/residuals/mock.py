@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator.physics import sky, tdi, waveform
+from gbflow.simulator.physics import tdi, waveform
 from gbflow.simulator.physics.uncertainties import with_interaction
 from gbflow.simulator.populations.product import Product
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Points, select
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.runtime.progress import progress_bar
-from gbflow.simulator.selection.kernels import OFFSET
 from gbflow.simulator.selection.thresholding import RunningSplit
 from gbflow.simulator.signals.rows import as_waveform_rows
 from gbflow.simulator.signals.series import MOST_GAPS, write_series
@@ -59,7 +58,7 @@ def galaxy_with_residual(
     problem.population.check_at({name: value.reshape(1) for name, value in point.items()})
     binaries = draw_band(problem, point, rng, progress)
     split = RunningSplit.at(problem, point, rng)
-    split.add(waveform.frequency(binaries), sky.strain(binaries))
+    split.add_table(binaries)
     unresolved = np.delete(np.arange(split.n_added), split.rows)
     with progress_bar("adding waveforms", len(unresolved), progress) as update:
         for start in range(0, len(unresolved), _CHUNK):
@@ -76,5 +75,4 @@ def galaxy_with_residual(
         generation,
         gaps,
     )
-    offsets = {OFFSET: split.offsets} if point["snr_scatter"] else {}
-    return select(binaries, split.rows) | offsets, split.foreground
+    return split.binaries, split.foreground

@@ -81,8 +81,8 @@ def lay_out(batch: Batch) -> tuple[Any, Any, Floats]:
     for name in ("mass_mean", "mass_std", "bulge_radius", "disk_scale"):
         galaxies[name] = shifted[name]
     galaxies["key"] = keys
-    galaxies["ratio"] = problem.pass_ratio(points)
-    galaxies["softness"] = points["snr_scatter"] / points["snr_threshold"]
+    galaxies["ratio"] = batch.selection().pass_ratio
+    galaxies["softness"] = batch.selection().relative_scatter
     galaxies["mass_below"], galaxies["mass_above"] = laws.mass_tails(shifted)
     galaxies["pivot"] = pivot
     galaxies["exponent"] = exponent

@@ -6,7 +6,7 @@ from scipy import special
 
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
-from gbflow.inference.global_fit.density_term import Selection
+from gbflow.inference.global_fit.density_term import PopulationDensity
 from gbflow.simulator import InputError, Problem, Simulator, foreground_sky
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.measured import ORIENTED, measure, named
@@ -63,9 +63,9 @@ def test_z_is_the_share_of_the_binaries_that_pass(scatter):
     psd = sky.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
     cuts = np.tile(np.quantile(psd, [0.1, 0.7, 0.95]), (2, 1))
     passes = special.ndtr((np.sqrt(psd[:, None] / cuts[bins]) - 1) * 7 / (scatter + 1e-9))
-    expected = 2.6e7 * np.exp(
-        Selection(problem).log_shares(problem.complete(), np.arange(2), np.log(cuts), scatter / 7)
-    )
+    point = problem.complete({"snr_scatter": scatter})
+    at = problem.selection(point).cuts(np.arange(2), np.log(cuts))
+    expected = 2.6e7 * np.exp(PopulationDensity(problem).log_shares(point, at)).reshape(2, 3)
     found = np.array([passes[bins == j].sum(axis=0) for j in range(2)])
     assert (np.abs(found - expected) < 4.3 * np.sqrt(expected)).all()
 
