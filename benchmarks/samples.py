@@ -19,7 +19,7 @@ from pyarrow import parquet
 from timing import measure
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, observe
-from gbflow.inference.mcmc.integration_check import check_integration
+from gbflow.inference.diagnostics.integration_check import check_integration
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Problem
 from gbflow.simulator.physics import sky

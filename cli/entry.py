@@ -54,6 +54,7 @@ _SWITCHES = {
     "residual": "Also write residual.h5: the unresolved binaries' TDI waveforms, with noise.",
     "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
     "errors": "Measure the resolved binaries as a fit would, with noise in the strain, ḟ and the sky.",
+    "imperfect": "Miss faint and crowded binaries and report false ones, as a real fit does, with errors.",
     "refine": "If the emulator's error shifts the posterior, refine the emulator and sample again.",
     "card": "Record the result in the emulator's model card.",
     "force": "Overwrite existing outputs.",

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from .options import Settings, catalogue_options, emulator_and_problem, verdict
+from .options import Settings, catalogue_options, choose_likelihood, verdict
 
 
 def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
@@ -27,7 +27,7 @@ def infer(
     out: str,
     spectrum: str | None = None,
     residual: str | None = None,
-    likelihood: str = "emulator",
+    likelihood: str | None = None,
     emulator: str | None = None,
     resolved_term: str | None = None,
     realisations: int = 5,
@@ -48,6 +48,9 @@ def infer(
     sky: str | None = None,
     orbit: Settings | None = None,
     residual_key: str | None = None,
+    f_min: float | None = None,
+    f_max: float | None = None,
+    complete_above: float | None = None,
     *,
     problem: Settings,
     skip_bad_rows: bool,
@@ -65,7 +68,8 @@ def infer(
             or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
         out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
             also gets binaries.csv.
-        likelihood: "emulator", "exact", "direct" or "surrogate".
+        likelihood: "emulator", "analytic", "exact", "direct" or "surrogate". The default is "emulator", or
+            "analytic" where no emulator fits the problem.
         emulator: "toy", "milky_way", "lisa" or a file. It supplies the problem too. The default, if one is
             needed, is "milky_way" for that population, and otherwise "toy".
         resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional" for a catalogue
@@ -77,7 +81,7 @@ def infer(
             and max_steps, as in --sampler.target_ess=2000.
         truth: A truth.json to mark in the figures. The sampler never sees it.
         seed: Of the chain.
-        threads: For "direct", "exact" and a catalogue with errors. The default is every core.
+        threads: For all but the emulator itself. The default is every core.
         columns: Of the catalogue, as for `gbflow threshold`.
         units: Likewise.
         key: Likewise.
@@ -91,26 +95,31 @@ def infer(
             where the population has a sky. "free" allows for any swing, and "isotropic" for none.
         orbit: The constellation's longitude and rotation at t = 0, in radians, as in --orbit.longitude=1.2.
         residual_key: The residual's table in an HDF5 file. The default is obs/tdi.
+        f_min: Use only the bins above this frequency, in Hz. The default is all that the spectrum covers.
+        f_max: Use only the bins below this frequency, in Hz.
+        complete_above: Keep the binaries above this SNR, where any fit is complete, and return the rest to
+            the foreground. Use 15 for a real fit's catalogue.
     """
     from gbflow import inference
     from gbflow.emulator import Emulator
+    from gbflow.inference.diagnostics.emulator_check import shifted_parameters
     from gbflow.inference.likelihood import EMULATED, default_emulator
-    from gbflow.inference.mcmc.emulator_check import shifted_parameters
     from gbflow.reports import page, tables
     from gbflow.simulator.files.outputs import refuse_existing
     from gbflow.simulator.runtime.errors import InputError, build
+    from gbflow.simulator.runtime.progress import progress_bar
 
     from .configuration import read_truth
     from .refining import refine_around
 
-    if refine and likelihood not in EMULATED:
-        raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     if (spectrum is None) == (residual is None):
         raise InputError("give either --spectrum or --residual")
     of_residual: Settings = {"generation": generation, "sky": sky, "orbit": orbit, "key": residual_key}
     if residual is None and any(value is not None for value in of_residual.values()):
         raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
-    model, chosen = emulator_and_problem(likelihood, emulator, problem)
+    likelihood, model, chosen = choose_likelihood(likelihood, emulator, problem, complete_above is not None)
+    if refine and likelihood not in EMULATED:
+        raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
     if spectrum is not None:
@@ -119,20 +128,24 @@ def infer(
         observation = inference.Observation.from_residual(
             residual, resolved, chosen, reading, **of_residual, **of_fit
         )
-    if observation.residual:
-        print(observation.residual.describe())
+    observation = observation.within(f_min, f_max)
+    if complete_above is not None:
+        observation = observation.complete_above(complete_above)
+    for sentence in observation.describe():
+        print(sentence)
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)
     options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
     options["fineness"] = fineness
-    function = inference.Likelihood(
-        observation, likelihood, emulator=model, resolved_term=resolved_term, **options
-    )
     refuse_existing(page.run_files(Path(out), observation), force or resume)
+    with progress_bar("setting up the integrals", None):
+        function = inference.Likelihood(
+            observation, likelihood, emulator=model, resolved_term=resolved_term, **options
+        )
     print(
         f"The resolved term is {function.resolved_term!r}, for the columns {', '.join(observation.resolved)}."
     )
-    if function._n_uncounted:
+    if function._n_uncounted and function._uncertain:
         print(
             f"{function._n_uncounted:,} binaries fit nowhere in the priors, and are left out of the counts."
         )
@@ -182,7 +195,7 @@ def infer(
 
 def calibrate(
     out: str,
-    likelihood: str = "emulator",
+    likelihood: str | None = None,
     emulator: str | None = None,
     galaxies: int = 200,
     sigma_dex: float = 0.2,
@@ -221,7 +234,7 @@ def calibrate(
     from gbflow.simulator.files.outputs import refuse_existing
     from gbflow.simulator.runtime.errors import build
 
-    model, chosen = emulator_and_problem(likelihood, emulator, problem)
+    likelihood, model, chosen = choose_likelihood(likelihood, emulator, problem)
     figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
     refuse_existing(figures, force or resume)
     result = inference.calibrate(

@@ -48,21 +48,30 @@ def load_code(population: list[str] | str | None) -> None:
         UserPopulation.load(place)
 
 
-def emulator_and_problem(likelihood: str, emulator: str | None, options: Settings) -> tuple[Any, Any]:
-    """The options may narrow or fix what the emulator leaves free."""
-    from gbflow.emulator import Emulator
-    from gbflow.inference.likelihood import EMULATED, default_emulator
+def choose_likelihood(
+    likelihood: str | None, emulator: str | None, options: Settings, is_cut: bool = False
+) -> tuple[str, Any, Any]:
+    """The likelihood's name, any emulator that it needs, and the problem.
 
+    An emulator supplies the problem, and the options may narrow or fix what it leaves free.
+    """
+    from gbflow.emulator import Emulator
+    from gbflow.inference.likelihood import EMULATED, default_emulator, default_likelihood
+
+    if likelihood is None:
+        likelihood, reason = default_likelihood(None if emulator else read_problem(options), emulator, is_cut)
+        if reason:
+            print(f"The likelihood is {likelihood!r}, which needs no training, because {reason}.")
     name = emulator or (
         default_emulator((options or {}).get("population")) if likelihood in EMULATED else None
     )
     model = Emulator.load(name) if name else None
     problem = read_problem(options, model and model.problem)
-    if likelihood not in EMULATED:  # then it only supplies the problem
-        return None, problem
+    if likelihood not in EMULATED:
+        return likelihood, None, problem
     if model:
         model.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
-    return model, problem
+    return likelihood, model, problem
 
 
 def catalogue_options(

@@ -78,8 +78,16 @@ def observe(
     seed: int = 0,
     gaps: float = 0.0,
     generation: int = 1,
+    fit: Settings | None = None,
+    catalogue: str | None = None,
+    columns: Settings | None = None,
+    units: Settings | None = None,
+    key: str | None = None,
+    names: list[str] | str | None = None,
     *,
     problem: Settings,
+    imperfect: bool = False,
+    skip_bad_rows: bool = False,
     residual: bool,
     measured: bool,
     errors: bool,
@@ -94,16 +102,32 @@ def observe(
         seed: Of the galaxy and the errors.
         gaps: With --residual, the share of the time that is lost.
         generation: With --residual, that of the TDI: 1 or 2.
+        fit: How the fit is imperfect: half_snr, snr_width, half_crowding and false_share, as in
+            --fit.half_snr=10. It implies --imperfect.
+        catalogue: A table of true values to take as the galaxy. The default problem is then milky_way's.
+        columns: Of that table, as for `gbflow threshold`.
+        units: Likewise.
+        key: Likewise.
+        names: Likewise.
     """
     from gbflow import inference
-    from gbflow.inference.data.observing import with_interaction_of
+    from gbflow.inference.data.observing import DETECTION, with_interaction_of
+    from gbflow.simulator import CatalogueOptions, InputError
     from gbflow.simulator.files.outputs import refuse_existing, write_json
     from gbflow.simulator.physics.crowding import crowding
     from gbflow.simulator.signals.series import is_own_series
 
+    reading = catalogue_options(columns, units, key, names, skip_bad_rows)
+    if catalogue is None and reading != CatalogueOptions():
+        raise InputError("--columns, --units, --key, --names and --skip_bad_rows need --catalogue")
+    if catalogue is not None and not (problem or {}).get("population"):
+        problem = (problem or {}) | {"population": "milky_way"}
     chosen = with_interaction_of(read_problem(problem), params)
     truth_file = Path(out, "truth.json")
-    refuse_existing([Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file], force)
+    outputs = [Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file]
+    if catalogue is not None and Path(catalogue).resolve() in map(Path.resolve, outputs):
+        raise InputError(f"--out would overwrite {catalogue}")
+    refuse_existing(outputs, force)
     series = Path(out, "residual.h5")
     is_stale = not residual and is_own_series(series)  # an earlier galaxy's must not pass for this one's
     refuse_existing([series] * is_stale, force)
@@ -119,10 +143,15 @@ def observe(
         generation=generation,
         force=force,
         progress=True,
+        fit=fit or ({} if imperfect else None),
+        catalogue=catalogue,
+        options=reading,
     )
     if is_stale:
         series.unlink()
     truth = {name: float(value) for name, value in chosen.complete(params).items()}
+    if catalogue is not None:
+        truth = {name: truth[name] for name in DETECTION}
     truth_file.unlink(missing_ok=True)
     observation.write(out, force=force)
     write_json(
@@ -130,6 +159,8 @@ def observe(
     )
     if message := crowding(observation.n_resolved, chosen.grid, chosen.detector, "the mock"):
         warnings.warn(message, stacklevel=1)
+    for sentence in observation.describe():
+        print(sentence)
     print(f"wrote {out}, with {observation.n_resolved.sum():,} resolved binaries")
 
 

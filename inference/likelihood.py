@@ -1,5 +1,6 @@
 """The likelihood of the population parameters: counts and spectrum, plus a term for the resolved binaries."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
@@ -10,16 +11,17 @@ import numpy as np
 from gbflow.emulator.model import Emulator, as_emulator, fingerprint
 from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files.outputs import PathLike
-from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.physics.measured import as_rows, measure, signal
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Keys, Params, Points, select, short_digest
 from gbflow.simulator.runtime.errors import InputError, check_count, check_names
 from gbflow.simulator.samplers.simulator import Simulator
-from gbflow.simulator.selection.draws import Seed, Source, flatten, galaxy_keys
+from gbflow.simulator.selection.draws import Draws, Seed, Source, flatten, galaxy_keys
 
 from .data.observation import Observation
 from .data.resolved_catalogue import most_sensitive_point
 from .data.spectrum import warn_of_convention
+from .terms.analytic import AnalyticTerm
 from .terms.binary_flow import require_fitting_flow
 from .terms.drawn import DrawnTerm
 from .terms.emulated import EmulatedTerm
@@ -28,9 +30,9 @@ from .terms.expansion import Expansion
 from .terms.modulation import ModulationTerm, Scatter
 from .terms.protocol import Term
 from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
-from .terms.uncertain import MOST_FINENESS, UncertainTerm
+from .terms.uncertain import MOST_FINENESS, MOST_OUTLIERS, UncertainTerm
 
-LIKELIHOODS = ("emulator", "exact", "direct", "surrogate")
+LIKELIHOODS = ("emulator", "exact", "direct", "surrogate", "analytic")
 EMULATED = ("emulator", "surrogate")
 DEFAULT_EMULATOR = "toy"
 _BATCH_CELLS = 1 << 13
@@ -51,6 +53,21 @@ def emulator_for(
     return as_emulator(emulator) if emulator else None
 
 
+def default_likelihood(
+    problem: Problem | None, emulator: Emulator | PathLike | None, is_cut: bool = False
+) -> tuple[str, str]:
+    """The likelihood to use where none is named and, if that is not "emulator", the reason."""
+    if is_cut:
+        return "analytic", "no emulator knows the cut of complete_above"
+    if emulator or not problem or not problem.population.has_density or problem.fixed_total:
+        return "emulator", ""
+    try:
+        as_emulator(default_emulator(problem.population_name)).problem.require_covers(problem, "", "")
+    except InputError:
+        return "analytic", "no shipped emulator was trained on this problem"
+    return "emulator", ""
+
+
 class Likelihood:
     """ln L(Λ) for one observation, vectorised over parameter points.
 
@@ -59,6 +76,8 @@ class Likelihood:
         name: "emulator" integrates the flows' density. "exact" is the Poisson process's own likelihood, in a
             saddle-point approximation, for a population with a density. "direct" is the paper's likelihood,
             built on a few simulated galaxies. "surrogate" is the same with the emulator's galaxies.
+            "analytic" needs a density and no training, and allows for any threshold, errors and cut.
+            The default is "emulator" if one is given or the shipped one fits, and otherwise "analytic".
         emulator: For "emulator" and "surrogate": one, or its name or file. Its range must cover the problem.
             The default is "milky_way" for that population, and otherwise "toy".
         resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional", or "none" for
@@ -66,7 +85,7 @@ class Likelihood:
             "flow" is the emulator's flow of resolved binaries, for the likelihood "emulator".
         realisations: Galaxies drawn per evaluation, where any are.
         method, device: Of the simulator, for "direct".
-        threads: For "direct" and "exact", and for a catalogue with errors.
+        threads: For "direct", "exact" and "analytic", and for a catalogue with errors.
         fineness: For a catalogue with errors, 1 to 3. It divides the spacing of the integration's nodes.
 
     Example:
@@ -79,7 +98,7 @@ class Likelihood:
     def __init__(
         self,
         observation: Observation,
-        name: str = "emulator",
+        name: str | None = None,
         *,
         emulator: Emulator | PathLike | None = None,
         resolved_term: str | None = None,
@@ -89,7 +108,14 @@ class Likelihood:
         threads: int | None = None,
         fineness: int = 1,
     ) -> None:
+        name = name or default_likelihood(observation.problem, emulator, bool(observation.cut))[0]
         check_names([name], LIKELIHOODS, "likelihood")
+        if observation.cut and name != "analytic":
+            raise InputError(f"complete_above needs the likelihood 'analytic', not {name!r}")
+        if name in ("analytic", "exact"):
+            observation.problem.population.require_density(f"the {name} likelihood")
+            if observation.problem.fixed_total:
+                raise InputError(f"the {name} likelihood needs a Poisson number of binaries, not fixed_total")
         realisations = check_count(realisations, "realisations", 2, 1000)
         self._fineness = check_count(fineness, "fineness", 1, MOST_FINENESS)
         self.observation = observation
@@ -98,9 +124,9 @@ class Likelihood:
         self.resolved_term = choose_resolved_term(resolved_term, observation)
         if name != "direct" and (method, device) != ("binaries", "cpu"):
             raise InputError(f"method and device apply to the direct likelihood, not to {name!r}")
-        if name == "exact" and self.resolved_term == "paper":
+        if name in ("analytic", "exact") and self.resolved_term == "paper":
             raise InputError(
-                "the exact likelihood takes the resolved term 'conditional' or 'none', not 'paper'"
+                f"the {name} likelihood takes the resolved term 'conditional' or 'none', not 'paper'"
             )
         if name != "emulator" and self.resolved_term == "flow":
             raise InputError(f"the resolved term 'flow' is for the emulator likelihood, not for {name!r}")
@@ -128,6 +154,9 @@ class Likelihood:
         self.source: Source = self._emulator or simulator
 
         self._threads = simulator.threads
+        # For true values and a sharp threshold, the analytic likelihood is the exact one.
+        is_sharp = not (self.problem.limits("snr_scatter")[1] or observation.has_errors or observation.cut)
+        self._is_exact = name == "exact" or (name == "analytic" and is_sharp)
         self._revision = self.problem._prepare()
         self._terms = self._new_terms()
         is_noisy = self.resolved_term == "paper" or any(term.draws_galaxies for term in self._terms)
@@ -135,17 +164,41 @@ class Likelihood:
         """Galaxies drawn per evaluation. With none, the likelihood has no noise."""
 
     def _new_terms(self) -> list[Term]:
-        """A false source must not count as a binary of its bin either."""
-        terms = self._of_binaries()
-        data = self.observation
+        """A binary that the population cannot make must not count as one of its bin either."""
+        is_uncounted = self._outside_population()
+        terms = self._of_binaries(self.observation._without(is_uncounted))
         if terms and isinstance(terms[0], UncertainTerm):
-            data = data._without(terms[0].ruled_out())
-        self._n_uncounted = len(self.observation.bins) - len(data.bins)
-        return [self._of_bins(data), *self._of_seasons(), *terms]
+            is_uncounted = terms[0].ruled_out()
+        self._is_uncounted = is_uncounted
+        self._bins_term = self._of_bins(self.observation._without(is_uncounted))
+        return [self._bins_term, *self._of_seasons(), *terms]
+
+    def _outside_population(self) -> Any:
+        """Which true-valued binaries have no density, where one is needed."""
+        data = self.observation
+        uses_all = self.resolved_term in ("conditional", "paper")
+        if data.has_errors or not len(data.bins) or not (uses_all or self._is_exact):
+            return np.zeros(len(data.bins), bool)
+        is_outside = ~self.problem.population.can_make(data.resolved if uses_all else signal(data.resolved))
+        if is_outside.mean() > 0.5:  # the term then refuses the catalogue, and names a binary
+            return np.zeros(len(data.bins), bool)
+        if is_outside.any():
+            warnings.warn(
+                f"left out {is_outside.sum():,} of {len(is_outside):,} binaries, which the population cannot "
+                f"make; the first is at {data.frequency[is_outside][0]:.9g} Hz",
+                stacklevel=2,
+            )
+        return is_outside
+
+    @property
+    def _n_uncounted(self) -> int:
+        return int(self._is_uncounted.sum())
 
     def _of_bins(self, data: Observation) -> Term:
-        if self.name == "exact":
+        if self._is_exact:
             return ExactTerm(data, self.resolved_term == "none" or data.has_errors, self._threads)
+        if self.name == "analytic":
+            return AnalyticTerm(data, self._threads)
         if self.name == "emulator" and self._emulator:
             rows = as_rows(measure(data.resolved))
             spectrum = data.psd, data.sigma_dex
@@ -160,14 +213,12 @@ class Likelihood:
         scatter = Scatter.find(self.problem, seasons, self.observation.n_resolved)
         return [ModulationTerm(self.problem, seasons, scatter)] if len(scatter.bins) else []
 
-    def _of_binaries(self) -> list[Term]:
+    def _of_binaries(self, data: Observation) -> list[Term]:
         """The exact likelihood and the flow hold their own."""
-        if self.observation.has_errors and self.resolved_term == "conditional" and len(self.observation.bins):
-            return [UncertainTerm.of(self.observation, self._fineness, self._threads)]
+        if data.has_errors and self.resolved_term == "conditional" and len(data.bins):
+            return [UncertainTerm.of(data, self._fineness, self._threads)]
         kind = {"conditional": ConditionalTerm, "paper": PaperTerm}.get(self.resolved_term)
-        return (
-            [kind(self.observation)] if kind and self.name != "exact" and len(self.observation.bins) else []
-        )
+        return [kind(data)] if kind and not self._is_exact and len(data.bins) else []
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its terms hold closures, so another process builds them anew."""
@@ -191,7 +242,7 @@ class Likelihood:
 
     @one_thread()
     def gradient(self, params: Params | None = None) -> dict[str, Floats]:
-        """∂ ln L / ∂ each free parameter, of the parameters' shape. Only "emulator" has one."""
+        """∂ ln L / ∂ each free parameter, of the parameters' shape. A noisy likelihood has none."""
         points = self._checked(params)
         parts = [
             np.sum([term.gradient(own) for term in self._terms], axis=0) for _, own in self._batches(points)
@@ -248,8 +299,21 @@ class Likelihood:
     def _caveats(self) -> list[str]:
         return self._emulator._caveats(self.resolved_term == "flow") if self._emulator else []
 
+    def _predict(self, points: Points, n: int, rng: np.random.Generator) -> Draws:
+        """`n` new galaxies at each point, with any cut of the observation: (points, n, bins)."""
+        if self.observation.cut:
+            assert isinstance(self._bins_term, AnalyticTerm)
+            return self._bins_term.predict(points, n, rng)
+        source = self.source
+        if self.name == "analytic" or (self.name == "exact" and self.problem.population.is_costly):
+            source = Simulator(self.problem, method="aggregate", threads=self._threads)
+        return source.sample(points, n, seed=int(rng.integers(2**63)))
+
     def _misfits(self, point: Points) -> list[str]:
-        return [misfit for term in self._terms for misfit in term.misfits(point)]
+        found = [misfit for term in self._terms for misfit in term.misfits(point)]
+        if self._n_uncounted > MOST_OUTLIERS * len(self._is_uncounted) + 1 and not self._uncertain:
+            found.append(f"the population cannot make {self._is_uncounted.mean():.1%} of the binaries")
+        return found
 
     def _why_impossible(self) -> str:
         return "".join(term.why_impossible(most_sensitive_point(self.problem)) for term in self._terms)
@@ -264,6 +328,7 @@ class Likelihood:
             "simulator": self._simulation,
             "emulator": self._emulator and fingerprint(self._emulator, self.resolved_term == "flow"),
             "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
+            **({"complete_above": data.cut.snr} if data.cut else {}),
             **({"fineness": self._fineness} if self._uncertain else {}),
             **({"sky": data.residual.sky, "orbit": asdict(data.residual.orbit)} if data.residual else {}),
         } | (

@@ -13,7 +13,16 @@ from gbflow.simulator.runtime.arrays import Floats
 
 from .posterior_figures import INTERVAL, Runs
 from .season_figures import seasons
-from .style import FREQUENCY_LABEL, GREY, PSD_LABEL, colour, convention_label, literal, new_figure
+from .style import (
+    FREQUENCY_LABEL,
+    GREY,
+    PSD_LABEL,
+    colour,
+    convention_label,
+    literal,
+    logarithmic_x,
+    new_figure,
+)
 
 _ROBSON = {
     0.5: (0.133, 243, 482, 917, 2.58e-3),
@@ -52,7 +61,8 @@ def foreground(runs: Runs) -> Figure:
     noise = np.median(problem.noise_psd(problem.unstack(first.predicted_at)), axis=0)
     for i, (name, chain) in enumerate(runs.items()):
         assert chain.predicted is not None
-        low, middle, high = np.quantile(chain.predicted.foreground, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
+        shown = np.where(chain.observation.band, chain.predicted.foreground, np.nan)
+        low, middle, high = np.quantile(shown, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
         axes.fill_between(1e3 * frequency, low, high, color=colour(i), alpha=0.35, linewidth=0)
         axes.plot(1e3 * frequency, middle, color=colour(i), label=f"{literal(name)}, median and 95%")
     years = problem.detector.years
@@ -70,10 +80,9 @@ def foreground(runs: Runs) -> Figure:
             label=label,
         )
     axes.plot(1e3 * frequency, noise, "--", color=GREY, label="instrument noise")
-    axes.set(xscale="log", yscale="log", xlabel=FREQUENCY_LABEL, ylabel=f"foreground {PSD_LABEL}")
+    axes.set(yscale="log", ylabel=f"foreground {PSD_LABEL}")
     axes.set_ylim(noise.min() / 30, 3 * noise.max())
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:.0e}"[0] in "235" else "")
+    logarithmic_x(axes, FREQUENCY_LABEL)
     axes.set_title(convention_label(problem), loc="right", fontsize=9)
     axes.legend(frameon=False)
     return figure
@@ -83,8 +92,7 @@ def positions(runs: Runs) -> Figure:
     """The resolved binaries in Galactic coordinates, and seen from the north Galactic pole."""
     chain = next(iter(runs.values()))
     data = chain.observation
-    ecliptic = sky.unit_vectors(*(data.resolved[name] for name in sky.SKY))
-    towards, ahead, up = sky.turned(sky.TO_ECLIPTIC["galactic"].T, ecliptic)
+    longitude, latitude = sky.galactic_angles(data.resolved)
     order = np.argsort(-data.frequency)
     dots: dict[str, Any] = {
         "c": 1e3 * data.frequency[order],
@@ -97,7 +105,7 @@ def positions(runs: Runs) -> Figure:
     distance = data.resolved.get("distance", chain.binaries.get("distance_median"))
     layout = figure.add_gridspec(1, 2, width_ratios=(1.7, 1))
     on_sky = figure.add_subplot(layout[:] if distance is None else layout[0], projection="mollweide")
-    shown = on_sky.scatter(-np.arctan2(ahead, towards)[order], np.arcsin(up.clip(-1, 1))[order], **dots)
+    shown = on_sky.scatter(-longitude[order], latitude[order], **dots)
     on_sky.set_xticks(np.radians([-120, -60, 0, 60, 120]), [""] * 5)
     on_sky.set_yticks(np.radians([-60, -30, 0, 30, 60]))
     on_sky.grid(color="#dddddd", linewidth=0.6)
@@ -109,6 +117,7 @@ def positions(runs: Runs) -> Figure:
     plane = figure.add_subplot(layout[1])
     sun = getattr(getattr(data.problem.population, "space", None), "sun", None)
     radius = _SUN if sun is None else np.hypot(*sun[:2])
+    towards, ahead, _ = sky.unit_vectors(longitude, latitude)
     plane.scatter((distance * towards - radius)[order], (distance * ahead)[order], **dots)
     plane.plot(-radius, 0, "*", color=colour(1), markersize=11, markeredgecolor="white", label="Sun")
     plane.set(xlim=(-18, 18), ylim=(-18, 18), aspect="equal", xlabel="x [kpc]", ylabel="y [kpc]")

@@ -1,19 +1,22 @@
 """The self-contained HTML report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from matplotlib.figure import Figure
+
 from gbflow.emulator.model import Emulator
 from gbflow.inference.data.observation import Observation
+from gbflow.inference.diagnostics.catalogue_checks import LEAST_P
+from gbflow.inference.diagnostics.emulator_check import LARGEST_SHIFT
 from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain
-from gbflow.inference.mcmc.emulator_check import LARGEST_SHIFT
 from gbflow.inference.results.comparison import compare
 from gbflow.simulator.files.outputs import PathLike, atomic, refuse_existing, write_text
 from gbflow.simulator.runtime.errors import InputError
 
-from . import emulator_figures, galaxy_figures, posterior_figures, style, tables
+from . import check_figures, emulator_figures, galaxy_figures, posterior_figures, style, tables
 from .rendering import render
 
 if TYPE_CHECKING:  # a comparison should not wait for Lightning
@@ -43,10 +46,13 @@ def write_report(
     _write(Path(path), runs, emulator, validation, timings, remark)
 
 
+def _figures_for(data: Observation) -> dict[str, Callable[[posterior_figures.Runs], Figure]]:
+    return posterior_figures.FIGURES | check_figures.FIGURES | galaxy_figures.figures_for(data)
+
+
 def run_files(folder: Path, observation: Observation) -> list[Path]:
     """What `write_run` writes."""
-    names = posterior_figures.FIGURES | galaxy_figures.figures_for(observation)
-    return [folder / "report.html", *(folder / f"{name}.png" for name in names)]
+    return [folder / "report.html", *(folder / f"{name}.png" for name in _figures_for(observation))]
 
 
 def write_run(folder: Path, chain: Chain) -> None:
@@ -70,10 +76,7 @@ def _write(
         if chain.predicted is None:
             raise InputError(f"the run {name} is unfinished; continue it with `gbflow infer --resume`")
     first = next(iter(runs.values()))
-    figures = {
-        name: draw(runs)
-        for name, draw in (posterior_figures.FIGURES | galaxy_figures.figures_for(first.observation)).items()
-    }
+    figures = {name: draw(runs) for name, draw in _figures_for(first.observation).items()}
     if validation is not None:
         figures["validation"] = emulator_figures.emulator_against_simulator(validation)
     if emulator is not None and emulator.metadata.get("history"):
@@ -85,11 +88,15 @@ def _write(
         problem=first.problem,
         remark=remark,
         crowding=first._crowding,
-        residual=first.observation.residual and first.observation.residual.describe(),
+        data_used=first.observation.describe(),
+        cut=first.observation.cut,
+        runs=comparison["runs"],
+        checks=tables.check_table(comparison["runs"]),
+        least_p=LEAST_P,
         n_resolved=int(first.observation.n_resolved.sum()),
         warnings=comparison["warnings"],
         parameters=tables.parameter_table(first.problem),
-        posterior=tables.posterior_table(comparison["runs"]),
+        posterior=tables.posterior_table(comparison["runs"], first.problem),
         shifts=tables.shift_table(comparison) if len(runs) > 1 else None,
         convergence=tables.convergence_table(comparison["runs"]),
         emulator_shifts=tables.emulator_shift_table(comparison["runs"]),

@@ -1,6 +1,7 @@
 """Figures of one or more posteriors. Each takes the runs by name, and the data from the first."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import corner
 import numpy as np
@@ -8,18 +9,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gbflow.inference.mcmc.chain import Chain
+from gbflow.simulator.physics import waveform
 from gbflow.simulator.physics.sky import SKY
 from gbflow.simulator.populations.protocol import Column
-from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Points
 
 from .style import (
     BAND,
     FREQUENCY_LABEL,
     GREY,
-    PSD_LABEL,
     colour,
-    convention_label,
     literal,
+    logarithmic_x,
     new_figure,
     parameter_labels,
     with_unit,
@@ -27,8 +28,9 @@ from .style import (
 
 Runs = Mapping[str, Chain]
 INTERVAL = 0.025, 0.975
-_NOT_SHOWN = "mass_2", "cos_inclination", *SKY
-_LAW_SAMPLES = 300
+_NOT_SHOWN = "mass_1", "mass_2", "cos_inclination", *SKY
+_DENSITY_SAMPLES = 300
+_DRAWS, _DRAWN_BINARIES = 20, 40_000
 _POPULATION_SAMPLES = 300_000
 
 
@@ -89,43 +91,39 @@ def corner_plot(runs: Runs) -> Figure:
     return figure
 
 
-def population_laws(runs: Runs) -> Figure:
-    """The recovered law of each column, against the resolved binaries and, if known, the true population."""
+def population_distributions(runs: Runs) -> Figure:
+    """The recovered distributions, against the resolved binaries and, if known, the true population."""
     first = next(iter(runs.values()))
     truth = _truth(runs)
     problem = first.problem
-    rng = np.random.default_rng(0)
     population = problem.population
     full = None
     if not population.columns:
         return _resolved_signals(first)
     if truth is not None and set(problem.priors) & {p.name for p in population.parameters} <= set(truth):
-        full = population.draw(
-            {k: float(v) for k, v in problem.complete(truth).items()}, _POPULATION_SAMPLES, rng
-        )
+        full = _draw(population, problem.complete(truth), _POPULATION_SAMPLES)
 
-    middle = problem.unstack(np.median(first.flat, axis=0))
-    typical = population.draw({name: float(value) for name, value in middle.items()}, 10_000, rng)
+    typical = _draw(population, problem.unstack(np.median(first.flat, axis=0)), _DRAWN_BINARIES)
+    observed = _with_chirp_mass(first.observation.resolved)
     columns = [column for column in population.columns if column.name not in _NOT_SHOWN]
+    if {"mass_1", "mass_2"} <= {column.name for column in population.columns}:
+        columns.insert(0, Column("chirp_mass", "Msun", *np.quantile(typical["chirp_mass"], [0, 1])))
     figure = new_figure(4 * len(columns), 3.9)
+    rng = np.random.default_rng(0)
     for axes, column in zip(figure.subplots(1, len(columns), squeeze=False)[0], columns, strict=True):
-        resolved = first.observation.resolved.get(column.name, np.empty(0))
+        resolved = observed.get(column.name, np.empty(0))
         edges, logarithmic = _bin_edges(column, resolved if len(resolved) else typical[column.name])
         if full is not None:
             label = "full population (drawn at the truth)"
             axes.stairs(_histogram(full[column.name], edges), edges, fill=True, color=BAND, label=label)
         if len(resolved):
             axes.stairs(_histogram(resolved, edges), edges, color="black", label="resolved binaries")
-        x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
         for i, (name, chain) in enumerate(runs.items()):
-            points = problem.unstack(
-                rng.choice(chain.flat, _LAW_SAMPLES // (4 if population.is_costly else 1))
-            )
-            band = np.quantile(np.exp(population.log_marginal(column.name, x, points)), INTERVAL, axis=0)
+            x, densities = _densities(chain, column, edges, rng)
+            band = np.quantile(densities, INTERVAL, axis=0)
             axes.fill_between(x, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
-        axes.set(
-            xlabel=with_unit(column.name, column.unit), ylabel="probability density", xlim=edges[[0, -1]]
-        )
+        label = with_unit(column.name.replace("_", " "), column.unit)
+        axes.set(xlabel=label, ylabel="probability density", xlim=edges[[0, -1]])
         if logarithmic:
             axes.set(xscale="log", yscale="log")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-8 * axes.dataLim.ymax), top=3 * axes.dataLim.ymax)
@@ -138,13 +136,43 @@ def population_laws(runs: Runs) -> Figure:
     return figure
 
 
+def _with_chirp_mass(binaries: Binaries) -> Binaries:
+    if not {"mass_1", "mass_2"} <= binaries.keys():
+        return binaries
+    return binaries | {"chirp_mass": waveform.chirp_mass(binaries["mass_1"], binaries["mass_2"])}
+
+
+def _draw(source: Any, point: Points, size: int) -> Binaries:
+    """Every call uses the same random numbers, so that a band shows the posterior and not their noise."""
+    params = {name: float(value) for name, value in point.items()}
+    return _with_chirp_mass(source.draw(params, size, np.random.default_rng(0)))
+
+
+def _densities(
+    chain: Chain, column: Column, edges: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Values of a column, and its density there at several posterior samples."""
+    problem = chain.problem
+    population = problem.population
+    if column not in population.columns:
+        source = getattr(population, "sources", population)
+        tables = (
+            _draw(source, problem.unstack(own), _DRAWN_BINARIES) for own in rng.choice(chain.flat, _DRAWS)
+        )
+        return (edges[1:] + edges[:-1]) / 2, np.array([_histogram(own[column.name], edges) for own in tables])
+    x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
+    points = problem.unstack(rng.choice(chain.flat, _DENSITY_SAMPLES // (4 if population.is_costly else 1)))
+    return x, np.exp(population.log_marginal(column.name, x, points))
+
+
 def _resolved_signals(chain: Chain) -> Figure:
-    """A population with no density has no law to show, so show the data."""
+    """A population with no density has no distribution to show, so show the data."""
     figure = new_figure(8, 4.2)
     data = chain.observation
     axes = figure.subplots()
     axes.plot(1e3 * data.frequency, data.strain, ".", color="black", markersize=3)
-    axes.set(xlabel=FREQUENCY_LABEL, ylabel="strain h", title="the resolved binaries")
+    axes.set(ylabel="strain h", title="the resolved binaries", xlim=1e3 * data.problem.grid.edges[[0, -1]])
+    logarithmic_x(axes, FREQUENCY_LABEL)
     axes.set_yscale("log" if len(data.strain) else "linear")
     return figure
 
@@ -164,58 +192,4 @@ def _histogram(values: Floats, edges: Floats) -> Floats:
     return np.histogram(values, edges)[0] / np.diff(edges) / max(len(values), 1)
 
 
-def resolved_count(runs: Runs) -> Figure:
-    """The resolved count that each posterior predicts for a new galaxy, in total and per bin."""
-    figure = new_figure(12, 3.9)
-    data = next(iter(runs.values())).observation
-    total, per_bin = figure.subplots(1, 2, width_ratios=(2, 3))
-    frequency = 1e3 * data.problem.grid.centres
-    for i, (name, chain) in enumerate(runs.items()):
-        assert chain.predicted is not None
-        counts = chain.predicted.n_resolved
-        total.hist(counts.sum(axis=1), 25, density=True, histtype="step", color=colour(i), linewidth=1.5)
-        band = np.quantile(counts, INTERVAL, axis=0)
-        per_bin.fill_between(frequency, *band, color=colour(i), alpha=0.3, label=f"{literal(name)}, 95%")
-    total.axvline(data.n_resolved.sum(), color="black")
-    total.set(xlabel="resolved binaries in total", ylabel="probability density")
-    per_bin.plot(frequency, data.n_resolved, ".", color="black", label="observed")
-    per_bin.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
-    per_bin.set_title(convention_label(data.problem), loc="right", fontsize=9)
-    per_bin.legend(frameon=False)
-    return figure
-
-
-def spectrum(runs: Runs) -> Figure:
-    """The posterior of the total PSD: each bin's predicted galaxies, weighted by the measured spectrum."""
-    figure = new_figure(12, 4.8)
-    data = next(iter(runs.values())).observation
-    axes = figure.subplots()
-    problem = data.problem
-    frequency = 1e3 * problem.grid.centres
-    error = 10 ** (2 * data.sigma_dex)
-    bars = data.psd - data.psd / error, data.psd * error - data.psd
-    axes.errorbar(
-        frequency, data.psd, bars, fmt=".", color="black", ecolor="#cccccc", label="measured, ±2σ", zorder=1
-    )
-    for i, (name, chain) in enumerate(runs.items()):
-        assert chain.predicted is not None
-        noise = problem.noise_psd(problem.unstack(chain.predicted_at))
-        psd = chain.predicted.foreground + noise
-        own = chain.observation
-        misfit = (np.log10(psd / own.psd) / own.sigma_dex) ** 2
-        weights = np.exp((misfit.min(axis=0) - misfit) / 2)
-        band = np.quantile(psd, INTERVAL, axis=0, weights=weights, method="inverted_cdf")
-        axes.fill_between(frequency, *band, color=colour(i), alpha=0.45, label=f"{literal(name)}, 95%")
-    axes.plot(frequency, np.median(noise, axis=0), "--", color=GREY, label="instrument noise")
-    axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log")
-    axes.set_title(convention_label(problem), loc="right", fontsize=9)
-    axes.legend(frameon=False)
-    return figure
-
-
-FIGURES = {
-    "corner": corner_plot,
-    "population": population_laws,
-    "count": resolved_count,
-    "spectrum": spectrum,
-}
+FIGURES = {"corner": corner_plot, "population": population_distributions}

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import math
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gbflow.simulator.files.outputs import atomic
@@ -43,6 +45,18 @@ def convention_label(problem: Problem) -> str:
 
 def parameter_labels(problem: Problem) -> list[str]:
     return [with_unit(name, problem.parameters[name].unit) for name in problem.priors]
+
+
+def logarithmic_x(axes: Axes, label: str) -> None:
+    """A logarithmic axis with plain numbers, at as many places in each decade as there is room for."""
+
+    def minor_label(x: float, _: float) -> str:
+        decades = math.log10(axes.get_xlim()[1] / axes.get_xlim()[0])
+        return f"{x:g}" if decades < 0.7 or f"{x:.0e}"[0] in ("25" if decades < 2.2 else "") else ""
+
+    axes.set(xscale="log", xlabel=label)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(minor_label)
 
 
 def new_figure(width: float, height: float) -> Figure:

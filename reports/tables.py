@@ -46,8 +46,8 @@ def parameter_table(problem: Problem) -> Table:
     )
 
 
-def posterior_table(summaries: Mapping[str, Any]) -> Table:
-    """Mean ± standard deviation per run, with the truth if a run has it."""
+def posterior_table(summaries: Mapping[str, Any], problem: Problem | None = None) -> Table:
+    """Mean ± standard deviation per run, and any truth. With the problem, also units and meanings."""
     truth: dict[str, float] = next(
         (summary["truth"] for summary in summaries.values() if "truth" in summary), {}
     )
@@ -58,7 +58,28 @@ def posterior_table(summaries: Mapping[str, Any]) -> Table:
     for name in next(iter(summaries.values()))["presence"]:
         row = next(row for row in rows if row[0] in (f"{name}_present", name))
         row[-len(summaries) :] = [f"probability {s['presence'][name]:.3f}" for s in summaries.values()]
-    return Table(["parameter", *(["truth"] if truth else []), *summaries], rows)
+    header = ["parameter", *(["truth"] if truth else []), *summaries]
+    if problem:
+        header += ["unit", "meaning"]
+        for row in rows:
+            parameter = problem.parameters[row[0]]
+            row += [parameter.unit.replace("Msun", "M☉"), parameter.meaning]
+    return Table(header, rows)
+
+
+def check_table(summaries: Mapping[str, Any]) -> Table | None:
+    """The p-value of each run's checks of the catalogue."""
+    # `gbflow info` should not wait for torch.
+    from gbflow.inference.diagnostics.catalogue_checks import CHECKS, LEAST_P, format_p, title
+
+    def cell(check: Mapping[str, Any] | None) -> str:
+        return format_p(check["p_value"]) + ", FAILS" * (check["p_value"] < LEAST_P) if check else ""
+
+    rows = [
+        [title(name), *(cell(s.get("checks", {}).get(name)) for s in summaries.values())] for name in CHECKS
+    ]
+    rows = [row for row in rows if any(row[1:])]
+    return Table(["check of the catalogue", *summaries], rows) if rows else None
 
 
 def convergence_table(summaries: Mapping[str, Any]) -> Table:
@@ -131,9 +152,9 @@ def outlier_table(chain: "Chain") -> Table | None:
     table = chain._binary_table() | chain.observation.resolved
     value, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in CHIRP)
     known = is_known(table, POSITION)
-    angles = (np.where(known, table.get(name, 0.0), np.nan) for name in sky.SKY)
-    place = sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"].T, sky.unit_vectors(*angles)))
-    longitude, latitude = np.degrees(list(place.values()))
+    longitude, latitude = np.degrees(
+        sky.galactic_angles({name: table.get(name, 0 * known) for name in sky.SKY})
+    )
     rows = [
         [
             str(table["name"][i]),
@@ -154,7 +175,7 @@ def show_comparison(comparison: Mapping[str, Any]) -> None:
     posterior_table(comparison["runs"]).show()
     if len(comparison["runs"]) > 1:
         shift_table(comparison).show()
-    for table in (emulator_shift_table, integration_table):
+    for table in (check_table, emulator_shift_table, integration_table):
         if shifts := table(comparison["runs"]):
             shifts.show()
     convergence_table(comparison["runs"]).show()

@@ -1,7 +1,7 @@
 """An observation: a measured spectrum and a catalogue of resolved binaries."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +24,16 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, finite_array, select
 from gbflow.simulator.runtime.errors import InputError
 
+from .completeness import Cut, complete_strain, strain_noise
 from .errors import checked_errors
 from .fits.fit import FitOptions
 from .provenance import doubt_sharpness, record_convention, require_convention
 from .reported import DEFAULT_CONFIDENCE
 from .residuals.reading import read_residual
 from .residuals.residual import Residual
+from .residuals.restoring import Subtraction
 from .resolved_catalogue import is_measured, read_resolved
-from .spectrum import checked_spectrum, read_spectrum
+from .spectrum import SIGMA_DEX_RANGE, checked_spectrum, describe_band, narrowed_band, read_spectrum
 
 EXAMPLE = Path(__file__).parents[1] / "example"
 """One fiducial galaxy from a separate, brute-force implementation of the model."""
@@ -50,6 +52,9 @@ class Observation:
         names: What the catalogue calls each binary, or None.
         problem: The population, grid and detector.
         residual: If the spectrum came from a residual, its power in each time segment.
+        band: Whether each bin has data, (bins,). The default is all. Elsewhere `psd` is NaN, and binaries
+            are left out.
+        cut: Set by `complete_above`.
     """
 
     problem: Problem
@@ -58,9 +63,12 @@ class Observation:
     resolved: Binaries
     names: Any = None
     residual: Residual | None = None
+    band: Any = None
+    cut: Cut | None = None
+    _subtraction: Subtraction | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        psd, sigma_dex = checked_spectrum(self.psd, self.sigma_dex, self.problem)
+        psd, sigma_dex, band = checked_spectrum(self.psd, self.sigma_dex, self.band, self.problem)
         units = {name: QUANTITIES[name].unit if name in QUANTITIES else "" for name in self.resolved.keys()}  # noqa: SIM118
         if has_errors(units):
             resolved = checked_errors(self.resolved, units)
@@ -75,12 +83,13 @@ class Observation:
             }
         if (np.abs(resolved.get(sky.SKY[1], 0.0)) > 1.5708).any():
             raise InputError(f"{sky.SKY[1]} must lie within ±π/2; give radians, or a quantity with a unit")
-        for name, value in (("psd", psd), ("sigma_dex", sigma_dex), ("resolved", resolved)):
-            object.__setattr__(self, name, value)
+        vars(self).update(psd=psd, sigma_dex=sigma_dex, band=band, resolved=resolved)
         if self.names is not None:
-            object.__setattr__(self, "names", np.array([str(name) for name in self.names], str))
+            vars(self).update(names=np.array([str(name) for name in self.names], str))
             if len(self.names) != len(self.frequency):
                 raise InputError(f"there are {len(self.names):,} names for {len(self.frequency):,} binaries")
+        if not band.all():
+            vars(self).update(self._rows(band[self.bins]))
 
     @property
     def has_errors(self) -> bool:
@@ -112,8 +121,73 @@ class Observation:
         """The count in each bin."""
         return np.bincount(self.bins, minlength=self.problem.grid.n_bins)
 
+    def _rows(self, is_kept: Any) -> dict[str, Any]:
+        names = None if self.names is None else self.names[is_kept]
+        return {"resolved": select(self.resolved, is_kept), "names": names}
+
     def _without(self, is_left_out: Any) -> "Observation":
-        return replace(self, resolved=select(self.resolved, ~is_left_out), names=None)
+        return replace(self, **self._rows(~is_left_out))
+
+    def within(self, f_min: float | None = None, f_max: float | None = None) -> "Observation":
+        """This observation in the bins that lie wholly between `f_min` and `f_max`, which are in Hz."""
+        band = narrowed_band(self.band, self.problem.grid, f_min, f_max)
+        return replace(self, band=band, residual=self.residual and self.residual.within(band))
+
+    def complete_above(self, snr: float) -> "Observation":
+        """This observation with only the binaries above `snr`, and the others returned to the foreground.
+
+        The cut is higher where binaries are crowded. With a residual, and a catalogue that has all eight
+        parameters of each waveform, those waveforms go back into the time series. Otherwise their power goes
+        into the spectrum. Only the likelihood "analytic" can use the result.
+        """
+        if self.cut:
+            raise InputError(f"the observation is already cut at SNR {self.cut.snr:g}")
+        noise = strain_noise(self.problem, self.resolved, self.psd)
+        strain = complete_strain(self.problem, self.resolved, noise, snr)
+        data = self._cut_at(strain, noise, float(snr))
+        if not (self.residual and self._subtraction and data.cut and data.residual and data.cut.n_returned):
+            return data
+        returned = self.frequency[self.strain < strain[self.bins]]
+        try:
+            restored = self._subtraction.restore(returned, data.residual, self.problem).within(self.band)
+        except InputError as error:
+            warnings.warn(
+                f"the faint binaries' power is returned, not their waveforms: {error}", stacklevel=2
+            )
+            return data
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the first reading gave them
+            (before, _), (after, sigma_dex) = (
+                own.spectrum(self.problem) for own in (self.residual, restored)
+            )
+        cut = replace(data.cut, returned_bins=np.empty(0, int), returned_strain=np.empty(0))
+        return replace(data, psd=self.psd - before + after, sigma_dex=sigma_dex, residual=restored, cut=cut)
+
+    def _cut_at(self, strain: Floats, noise: Floats, snr: float) -> "Observation":
+        is_below = self.strain < strain[self.bins]
+        cut = Cut(snr, strain, noise, self.bins[is_below], self.strain[is_below], int(is_below.sum()))
+        psd = self.psd + cut.returned_psd(self.problem)
+        sigma_dex = np.fmax(self.sigma_dex * self.psd / psd, SIGMA_DEX_RANGE[0])
+        residual = self.residual
+        if residual and residual.sky == "population":  # that sky is modelled only below the fit's threshold
+            residual = replace(residual, sky="free")
+        return replace(
+            self, psd=psd, sigma_dex=sigma_dex, cut=cut, residual=residual, **self._rows(~is_below)
+        )
+
+    def describe(self) -> list[str]:
+        """Sentences that say what part of the data is used."""
+        found = [self.residual.describe()] if self.residual else []
+        if not self.band.all():
+            found.append(f"Only part of the band is used: {describe_band(self.band, self.problem.grid)}.")
+        if cut := self.cut:
+            how = "waveforms" if cut.n_returned > len(cut.returned_bins) else "power"
+            found.append(
+                f"The catalogue is taken as complete above SNR {cut.snr:g}, or higher where it is crowded. "
+                f"That keeps {len(self.bins):,} binaries, and returns the {how} of {cut.n_returned:,} to the "
+                "foreground."
+            )
+        return found
 
     @classmethod
     def read(
@@ -131,6 +205,7 @@ class Observation:
 
         Args:
             spectrum: A text table of `frequency`, `psd` and perhaps `sigma_dex`, with a row for each bin.
+                If it covers only part of the grid, so does the observation.
             resolved, options: A catalogue and how to read it, as for `threshold_catalogue`. It may also
                 hold values with errors, or posterior samples.
             problem: The default is the toy's.
@@ -179,7 +254,9 @@ class Observation:
         sky = sky or ("population" if has_sky(problem.population) else "free")
         reduced = read_residual(residual, problem, sky, generation, orbit, key, progress)
         spectrum = reduced.spectrum(problem)
-        return replace(cls._with_catalogue(problem, *spectrum, resolved, options, fit), residual=reduced)
+        subtraction = Subtraction(residual, key, resolved, options or CatalogueOptions(), progress)
+        observation = cls._with_catalogue(problem, *spectrum, resolved, options, fit)
+        return replace(observation, residual=reduced, _subtraction=subtraction)
 
     @classmethod
     def _with_catalogue(
@@ -191,16 +268,27 @@ class Observation:
         options: CatalogueOptions | None,
         fit: FitOptions,
     ) -> "Observation":
+        band = np.isfinite(psd)
+        psd = np.where(band, psd, problem.noise_psd(problem.complete()))
         binaries, names, returned = read_resolved(resolved, problem, options or CatalogueOptions(), psd, fit)
         if has_errors(binaries):
             doubt_sharpness(resolved, problem, is_known(binaries, SAMPLES).all())
-        return cls(problem, psd + returned, sigma_dex, binaries, names)
+        observation = cls(problem, psd + returned, sigma_dex, binaries, names, band=band)
+        if not band.all():
+            n_outside = len(waveform.frequency(binaries)) - len(observation.bins)
+            message = f"the spectrum covers only {describe_band(band, problem.grid)}, so only those are used"
+            warnings.warn(
+                message + f"; left out {n_outside:,} binaries in other bins" * bool(n_outside), stacklevel=3
+            )
+        return observation
 
     def write(self, folder: PathLike, *, force: bool = False) -> None:
         """Write `spectrum.csv` and `resolved.csv` in `folder`. Only `force` overwrites them.
 
         In the physical convention, `convention.json` beside them says so.
         """
+        if self.cut:
+            raise InputError("the tables cannot hold a cut; write the observation before `complete_above`")
         spectrum = Path(folder, "spectrum.csv")
         resolved = Path(folder, "resolved.csv")
         refuse_existing([spectrum, resolved], force)
@@ -209,7 +297,8 @@ class Observation:
         record_convention(Path(folder), self.problem)
         write_table(resolved, ({} if self.names is None else {"name": self.names}) | self.resolved)
         frequency = np.round(self.problem.grid.centres, 16)
-        write_table(spectrum, {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex})
+        columns = {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex}
+        write_table(spectrum, select(columns, self.band))
 
 
 def _require_conventions(catalogues: Any, problem: Problem) -> None:

@@ -1,22 +1,39 @@
 """Mock observations."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gbflow.simulator.catalogues.opening import open_catalogues
+from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.measured import measure
 from gbflow.simulator.physics.uncertainties import INTERACTION, with_interaction
+from gbflow.simulator.populations.parameters import COMMON_PARAMETERS
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Params
-from gbflow.simulator.runtime.errors import InputError, check_count, check_mapping, check_number
-from gbflow.simulator.samplers.reported import as_reported
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Params, Points
+from gbflow.simulator.runtime.errors import InputError, build, check_count, check_mapping, check_number
+from gbflow.simulator.runtime.progress import progress_bar
 from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.selection.imperfect import ImperfectFit
+from gbflow.simulator.selection.reported import as_reported
+from gbflow.simulator.selection.thresholding import RunningSplit
 
+from .errors import gives_errors
 from .observation import Observation
 from .residuals.mock import galaxy_with_residual
 from .resolved_catalogue import as_observed
-from .spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE
+from .spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE, narrowed_band
+
+DETECTION = tuple(p.name for p in COMMON_PARAMETERS if p.name != "n_binaries")
+"""The parameters that still apply when a table is the galaxy."""
+_END_ROWS, _DENSE_END = 20, 0.1
+"""A table ends densely if this many of its last rows lie within this share of their frequency."""
 
 
 def observe(
@@ -32,6 +49,9 @@ def observe(
     generation: int = 1,
     force: bool = False,
     progress: bool = False,
+    fit: ImperfectFit | Mapping[str, float] | None = None,
+    catalogue: Any = None,
+    options: CatalogueOptions | None = None,
 ) -> Observation:
     """Simulate one galaxy, and measure its spectrum with log-normal errors.
 
@@ -47,6 +67,9 @@ def observe(
         gaps, generation: The share of that series that is lost, and its TDI generation, 1 or 2.
         force: Overwrite that file.
         progress: Show a bar on stderr while it is made.
+        fit: An `ImperfectFit`, or its fields. It misses some binaries and reports false ones, with errors.
+        catalogue, options: A table of true values to take as the galaxy, and how to read it, as for
+            `threshold_catalogue`. The observation covers only the bins that the table does.
 
     Example:
         >>> list(observe(measured=True).resolved)
@@ -54,17 +77,30 @@ def observe(
     """
     problem = with_interaction_of(problem or Problem(), params)
     seed = check_count(seed, "seed", 0)
-    if measured and errors:
+    imperfect = None if fit is None else build(ImperfectFit, fit, "fit")
+    if measured and (errors or imperfect):
         raise InputError("choose either measured, for exact signals, or errors, for noisy ones")
+    if residual is not None and (imperfect or catalogue is not None):
+        raise InputError(
+            "a residual is made only for a perfect fit of a simulated galaxy; "
+            "for a catalogue, use gbflow threshold --waveforms"
+        )
     point = problem.complete(params)
     if point["n_binaries"].ndim:
         raise InputError("an observation takes one value of each parameter, not arrays")
     sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE, "dex"))
+    band = None
     if residual is not None:
         refuse_existing([path := Path(residual)], force)
         table, foreground = galaxy_with_residual(path, problem, point, seed, gaps, generation, progress)
     elif gaps or generation != 1:
         raise InputError("gaps and generation describe a residual, but none was asked for")
+    elif catalogue is not None:
+        if unused := [name for name in params or () if name not in DETECTION]:
+            raise InputError(
+                f"the catalogue is the galaxy, so the parameter {unused[0]} would have no effect"
+            )
+        table, foreground, band = _threshold_table(catalogue, options, problem, point, seed, progress)
     else:
         galaxy = Simulator(problem).sample(point, seed=seed, resolved=True)
         assert galaxy.resolved is not None
@@ -72,12 +108,69 @@ def observe(
         foreground = galaxy.foreground[0]
     total = foreground + problem.noise_psd(point)
     rng = np.random.default_rng(seed)
-    psd = total * 10 ** rng.normal(0, sigma)
-    if errors:
-        return Observation(problem, psd, sigma, as_reported(table, problem, point, total, rng))
-    if measured:
-        return Observation(problem, psd, sigma, measure(with_interaction(table, point, rng)))
-    return Observation(problem, psd, sigma, as_observed(with_interaction(table, point, rng), problem))
+    error = 10 ** rng.normal(0, sigma)
+    if imperfect:
+        resolved, total = imperfect._report(table, problem, point, total, rng)
+    elif errors:
+        resolved = as_reported(table, problem, point, total, rng)
+    elif measured or catalogue is not None:
+        resolved = measure(with_interaction(table, point, rng))
+        resolved = {name: values for name, values in resolved.items() if not np.isnan(values).any()}
+    else:
+        resolved = as_observed(with_interaction(table, point, rng), problem)
+    return Observation(problem, total * error, sigma, resolved, band=band)
+
+
+def _threshold_table(
+    catalogue: Any,
+    options: CatalogueOptions | None,
+    problem: Problem,
+    point: Points,
+    seed: int,
+    progress: bool,
+) -> tuple[Binaries, Floats, NDArray[np.bool_]]:
+    """The resolved binaries of a table of true values, its foreground, and the bins that it covers."""
+    wanted = ("frequency_derivative",), ("mass_1", "mass_2"), ("chirp_mass",)
+    split = RunningSplit.at(problem, point, np.random.default_rng([seed, 1]))
+    ends = np.empty(0)
+    with progress_bar("reading", None, progress) as update:
+        for reader in open_catalogues(
+            catalogue, options or CatalogueOptions(), wanted, convention=problem.convention
+        ):
+            if gives_errors(reader):
+                raise InputError(f"{reader.source.label} already has errors; give it to gbflow infer")
+            if reader.has("weight"):
+                reader.warn("it has weights, but here each row counts as one binary")
+            for table, _ in reader.chunks():
+                frequency, strain = reader.signal(table.columns)
+                derivative = waveform.frequency_derivative(table.columns | {"frequency": frequency})
+                known = {"frequency_derivative": derivative} | {n: table.columns.get(n) for n in sky.SKY}
+                split.add_table(
+                    {"frequency": frequency, "strain": strain}
+                    | {name: np.nan * strain if own is None else own for name, own in known.items()}
+                )
+                ends = np.sort(np.append(ends, frequency))
+                ends = np.delete(ends, np.s_[_END_ROWS:-_END_ROWS])
+                update(split.n_added)
+    if not split.foreground.any() and not len(split.rows):
+        raise InputError(f"the catalogue has no binary in the grid, {problem.grid}")
+    binaries = {name: own for name, own in split.binaries.items() if not (len(own) and np.isnan(own).all())}
+    return binaries, split.foreground, _covered_bins(ends, problem.grid)
+
+
+def _covered_bins(ends: Floats, grid: Grid) -> NDArray[np.bool_]:
+    """The bins that a table fills, from its lowest and highest frequencies.
+
+    A galaxy thins out slowly towards high frequency. So a table that ends densely was cut there, and the
+    empty bins beyond it are no data.
+    """
+    if len(ends) < 2 * _END_ROWS:
+        return np.ones(grid.n_bins, bool)
+    first, last = ends[0], ends[-1]
+    widths = ends[_END_ROWS - 1] - first, last - ends[-_END_ROWS]
+    f_min = first - widths[0] / 2 if widths[0] < _DENSE_END * first else None
+    f_max = min(last + widths[1] / 2, 1) if widths[1] < _DENSE_END * last else None
+    return narrowed_band(np.ones(grid.n_bins, bool), grid, f_min, f_max)
 
 
 def with_interaction_of(problem: Problem, params: Params | None) -> Problem:

@@ -26,6 +26,7 @@ from .reported import Reported, Resolved, joined
 
 MAX_RESOLVED = 10_000_000
 _MOST_SCATTERS = 7
+_MOST_UNDETECTABLE = 0.002
 
 
 def _own_columns(problem: Problem) -> tuple[str, ...]:
@@ -50,9 +51,7 @@ def _derived(binaries: Binaries) -> Binaries:
     if "inclination" in known:
         known["cos_inclination"] = np.cos(known["inclination"])
     if "mass_1" in known and "mass_2" in known:
-        known["chirp_mass"] = (known["mass_1"] * known["mass_2"]) ** 0.6 / (
-            known["mass_1"] + known["mass_2"]
-        ) ** 0.2
+        known["chirp_mass"] = waveform.chirp_mass(known["mass_1"], known["mass_2"])
     known["frequency"] = frequency
     return known
 
@@ -163,7 +162,7 @@ def _read_one(reader: Reader, problem: Problem, min_confidence: float) -> Binari
         table = _within_population(table, bins < 0, problem)
     if len(bins) and (bins < 0).all():
         raise InputError(f"no binary of {path} lies in the grid, {problem.grid}")
-    _require_detectable(table, bins, problem)
+    is_detectable = _detectable(table, bins, problem)
 
     _, firsts = np.unique(np.column_stack(list(table.columns.values())), axis=0, return_index=True)
     if len(repeats := np.delete(lines, firsts)):
@@ -176,11 +175,15 @@ def _read_one(reader: Reader, problem: Problem, min_confidence: float) -> Binari
     if (bins < 0).any():
         message = f"{path}: left out {(bins < 0).sum():,} binaries outside the grid, the first on {place}"
         warnings.warn(f"{message} {lines[np.argmin(bins)]}", stacklevel=4)
-    return select(table.columns, bins >= 0)
+    return select(table.columns, (bins >= 0) & is_detectable)
 
 
 def _within_population(table: Table, is_left_out: Any, problem: Problem) -> Table:
-    """Refuse a binary that the population cannot make. If it orders the two stars, so does the result."""
+    """Warn of binaries that the population cannot make, or refuse the table if they are most of it.
+
+    If the population orders the two stars, so does the result.
+    """
+    half = len(table.lines) / 2
     sources = getattr(problem.population, "sources", None)
     columns = table.columns
     if sources and sources.sides == (1, 0) and (n_swapped := (columns["mass_2"] > columns["mass_1"]).sum()):
@@ -194,15 +197,18 @@ def _within_population(table: Table, is_left_out: Any, problem: Problem) -> Tabl
         rule = f"the population has only {column.low:g} to {column.high:g} {column.unit}"
         # A wrong mass or separation may be what puts a row outside the grid, so only a frequency is excused.
         is_excused = is_left_out & (column.name == "frequency")
-        table.require((values >= column.low) & (values <= column.high) | is_excused, column.name, rule)
+        table.require((values >= column.low) & (values <= column.high) | is_excused, column.name, rule, half)
     if sources:
         rule = "the population's binaries with so light a star reach contact before that"
-        table.require(sources.survives(table.columns) | is_left_out, "frequency", rule)
+        table.require(sources.survives(table.columns) | is_left_out, "frequency", rule, half)
     return table
 
 
-def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
-    """Refuse a binary that even the lowest threshold and noise, with no foreground, would not resolve."""
+def _detectable(table: Table, bins: Ints, problem: Problem) -> Any:
+    """Which binaries the lowest threshold and noise, with no foreground, could resolve.
+
+    A few that could not are left out. More of them point to a wrong unit or threshold, and are refused.
+    """
     sensitive = most_sensitive_point(problem)
     psd = sky.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
     threshold = float(sensitive["snr_threshold"])
@@ -212,6 +218,11 @@ def _require_detectable(table: Table, bins: Ints, problem: Problem) -> None:
     rule = f"none below snr_threshold = {threshold:g} can be resolved"
     if least < threshold:
         rule = f"none below snr_threshold less {_MOST_SCATTERS} snr_scatter, or {least:g}, is ever resolved"
-    Table(table.path, {name: snr}, table.lines, table.place).require(
-        (snr >= least * (1 - 1e-4)) | (bins < 0), name, rule
-    )
+    is_detectable = (snr >= least * (1 - 1e-4)) | (bins < 0)
+    few = min(max(_MOST_UNDETECTABLE * len(snr), 1), len(snr) / 2)
+    Table(table.path, {name: snr}, table.lines, table.place).require(is_detectable, name, rule, few)
+    if n_faint := np.count_nonzero(~is_detectable):
+        warnings.warn(
+            f"{table.path}: left out {n_faint:,} binaries that are too faint to resolve", stacklevel=5
+        )
+    return is_detectable

@@ -1,16 +1,18 @@
 """Read a measured spectrum, and check that it is a total PSD in the units of S_n."""
 
 import warnings
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gbflow.simulator.files.outputs import PathLike
 from gbflow.simulator.files.tables import read_table
 from gbflow.simulator.physics.conventions import forms
+from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
-from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.runtime.errors import InputError, check_number
 
 from .resolved_catalogue import most_sensitive_point
 
@@ -27,7 +29,7 @@ _SIGMAS, _MODEL_DEX = 3.5, 0.06
 
 
 def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
-    """The total PSD and the error of its log10, in the grid's order."""
+    """The total PSD and the error of its log10 in each bin. The PSD is NaN in a bin that has no row."""
     table = read_table(path, {"frequency": "Hz", "psd": "1/Hz", "sigma_dex": "dex"}, optional=("sigma_dex",))
     frequency = table.columns["frequency"]
     psd = table.columns["psd"]
@@ -37,42 +39,75 @@ def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     table.require((sigma >= low) & (sigma <= high), "sigma_dex", f"must be between {low:g} and {high:g}")
 
     grid = problem.grid
-    if len(frequency) != grid.n_bins:
+    bins = grid.locate(frequency)
+    is_outside = bins < 0
+    if is_outside.all():
         span = f" from {frequency.min():g} to {frequency.max():g} Hz" if len(frequency) else ""
-        raise InputError(
-            f"{path} has {len(frequency)} rows{span}, but needs the centre of each of the grid's {grid}"
-        )
-    order = np.argsort(frequency, kind="stable")
-    bins = np.argsort(order)
+        raise InputError(f"{path} has {len(frequency)} rows{span}, and none lies in the grid, {grid}")
     on_grid = np.abs(frequency - grid.centres[bins]) <= _GRID_TOLERANCE * grid.bin_width
-    table.require(on_grid, "frequency", f"the rows must be the bin centres of the grid, {grid}")
+    table.require(on_grid | is_outside, "frequency", f"the rows must be bin centres of the grid, {grid}")
+    is_first = np.isin(np.arange(len(bins)), np.unique(bins, return_index=True)[1])
+    table.require(is_first | is_outside, "frequency", "an earlier row has the same one")
+    if is_outside.any():
+        warnings.warn(f"{path}: left out {is_outside.sum():,} rows outside the grid, {grid}", stacklevel=3)
     if "sigma_dex" not in table.columns:
         message = f"{path} has no column sigma_dex, so every error is {DEFAULT_SIGMA_DEX} dex"
         warnings.warn(message, stacklevel=3)
 
-    form = other_convention(problem, psd[order], sigma[order])
+    spectrum = np.full(grid.n_bins, np.nan), np.full(grid.n_bins, DEFAULT_SIGMA_DEX)
+    for in_bins, in_rows in zip(spectrum, (psd, sigma), strict=True):
+        in_bins[bins[~is_outside]] = in_rows[~is_outside]
+    form = other_convention(problem, *spectrum)
     cause = f"the spectrum looks like {form}, and" if form else "it"
     advice = f"{cause} must be the total PSD in 1/Hz, in the units of S_n"
-    excess = np.log10(psd / problem.noise_psd(most_sensitive_point(problem))[bins])
+    excess = np.where(is_outside, 0, np.log10(psd / problem.noise_psd(most_sensitive_point(problem))[bins]))
     rule = f"that is more than {_SIGMAS_BELOW_NOISE} σ below the instrument noise; {advice}"
     table.require(excess > -_SIGMAS_BELOW_NOISE * sigma, "psd", rule)
     rule = f"no galaxy comes near that; {advice}, not an amplitude"
     table.require(excess < _DEX_ABOVE_NOISE + _SIGMAS_BELOW_NOISE * sigma, "psd", rule)
-    warn_of_convention(problem, psd[order], sigma[order])
-    return psd[order], sigma[order]
+    warn_of_convention(problem, *spectrum)
+    return spectrum
 
 
-def checked_spectrum(psd: ArrayLike, sigma_dex: ArrayLike, problem: Problem) -> tuple[Floats, Floats]:
-    """A spectrum from Python, with an error for each bin."""
-    total = finite_array(psd, "the PSD", "1/Hz")
-    sigma = finite_array(getattr(sigma_dex, "value", sigma_dex), "sigma_dex", typed=True)
+def checked_spectrum(
+    psd: ArrayLike, sigma_dex: ArrayLike, band: Any, problem: Problem
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """A spectrum from Python, with an error for each bin, and its band. The PSD is NaN outside the band."""
     n_bins = problem.grid.n_bins
-    low, high = SIGMA_DEX_RANGE
-    if total.shape != (n_bins,) or sigma.shape not in ((), total.shape) or total.min() <= 0:
+    total = finite_array(psd, "the PSD", "1/Hz", has_gaps=band is not None)
+    sigma = finite_array(getattr(sigma_dex, "value", sigma_dex), "sigma_dex", typed=True)
+    band = np.ones(n_bins, bool) if band is None else np.array(band)
+    if band.dtype != bool or band.shape != (n_bins,) or not band.any():
+        raise InputError(f"the band must be true or false for each of the {n_bins} bins, and true for some")
+    if total.shape != (n_bins,) or sigma.shape not in ((), total.shape) or not (total[band] > 0).all():
         raise InputError(f"the spectrum must have a positive PSD for each of the {n_bins} bins")
+    low, high = SIGMA_DEX_RANGE
     if sigma.min() < low or sigma.max() > high:
         raise InputError(f"sigma_dex must be between {low:g} and {high:g}")
-    return total, np.full(n_bins, sigma)
+    return np.where(band, total, np.nan), np.full(n_bins, sigma), band
+
+
+def narrowed_band(band: NDArray[np.bool_], grid: Grid, f_min: Any, f_max: Any) -> NDArray[np.bool_]:
+    """The bins of a band that lie wholly between two frequencies, of which either may be None."""
+    low = 0.0 if f_min is None else check_number(f_min, "f_min (Hz)", 0, 1, "Hz")
+    high = 1.0 if f_max is None else check_number(f_max, "f_max (Hz)", 0, 1, "Hz")
+    reach = (0.5 - _GRID_TOLERANCE) * grid.bin_width
+    narrowed = band & (grid.centres - reach >= low) & (grid.centres + reach <= high)
+    if not narrowed.any():
+        raise InputError(
+            f"the band is empty: no whole bin lies between f_min = {low:g} and f_max = {high:g} Hz, "
+            f"in data that cover {describe_band(band, grid)}"
+        )
+    return narrowed
+
+
+def describe_band(band: NDArray[np.bool_], grid: Grid) -> str:
+    first, last = np.flatnonzero(band)[[0, -1]]
+    gaps = last + 1 - first - band.sum()
+    return (
+        f"{band.sum():,} of the grid's {grid.n_bins:,} bins, from {1e3 * grid.edges[first]:.6g} to "
+        f"{1e3 * grid.edges[last + 1]:.6g} mHz" + f", with {gaps:,} missing between them" * bool(gaps)
+    )
 
 
 def warn_of_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> None:
@@ -93,17 +128,17 @@ def other_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
 
     A foreground only adds, so the spectrum's lowest stretch is its noise, unless it fills the band.
     """
-    least, most = (
-        problem.noise_psd(problem.complete({name: problem.limits(name)[end] for name in problem.priors}))
-        for end in (0, 1)
-    )
-    own, *others = forms(problem.detector, problem.grid.centres)
+    bins = np.flatnonzero(np.isfinite(psd))
+    frequency, psd, sigma_dex = problem.grid.centres[bins], psd[bins], sigma_dex[bins]
+    ends = ({name: problem.limits(name)[end] for name in problem.priors} for end in (0, 1))
+    least, most = (problem.noise_psd(problem.complete(end), bins) for end in ends)
+    own, *others = forms(problem.detector, frequency)
     floor, slack, _ = _floor(own.dex_above(psd, least), sigma_dex)
     is_beneath = floor < -2 * slack
     if not is_beneath and _floor(own.dex_above(psd, most), sigma_dex)[0] < slack:
         return ""
     is_absurd = is_beneath or floor > _DEX_ABOVE_NOISE
-    nominal = problem.detector.noise_psd(problem.grid.centres)
+    nominal = problem.detector.noise_psd(frequency)
     fitting = {}
     for form in others:
         excess = form.dex_above(psd, nominal)

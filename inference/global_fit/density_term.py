@@ -64,7 +64,7 @@ class PopulationDensity:
 
     def log_shares(self, point: Points, cuts: Cuts) -> Floats:
         """ln Z: the share of all binaries that lie in a cut's bin and pass it."""
-        return np.log(self.per_binary(point)(cuts).count + 1e-200)
+        return np.log(self.per_binary(point)(cuts).number + 1e-200)
 
 
 class DensityTerm(EmulatedTerm):

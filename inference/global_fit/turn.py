@@ -44,7 +44,9 @@ class Turn:
         if spectrum is not None and (not isinstance(spectrum, tuple | list) or len(spectrum) != 2):
             raise InputError("spectrum must be a pair: the total PSD per bin, and the error of its log10")
         self.rows = rows
-        self.spectrum = None if spectrum is None else checked_spectrum(spectrum[0], spectrum[1], problem)
+        self.spectrum = (
+            None if spectrum is None else checked_spectrum(spectrum[0], spectrum[1], None, problem)[:2]
+        )
         self._residual = (
             context.whittle._pool(residual, point) if context.whittle and residual is not None else None
         )

@@ -16,13 +16,15 @@ from gbflow.simulator.runtime.arrays import Binaries, Floats
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.selection.draws import Draws
 
+from ..data.completeness import Cut
 from ..data.observation import Observation
 from ..data.residuals.residual import Residual
 from ..data.spectrum import convention_doubt
-from .emulator_check import shifted_parameters
+from ..diagnostics.catalogue_checks import failures
+from ..diagnostics.emulator_check import shifted_parameters
+from ..diagnostics.integration_check import integration_warnings
+from ..diagnostics.misfit import misfits
 from .eryn_bridge import IMPOSSIBLE
-from .integration_check import integration_warnings
-from .misfit import misfits
 
 CHAIN_FILE = "chain.h5"
 BINARIES_FILE = "binaries.csv"
@@ -31,6 +33,10 @@ MAX_RHAT = 1.05
 MIN_ESS = 400
 LEAST_JUMPS = 100
 EDGE_SIGMAS = 3
+PILED_SIGMAS = 1.7
+"""A posterior whose peak is within 1 σ of an edge has its mean within this many σ of it."""
+_NARROW = 0.1
+"""As a share of the prior. A wider posterior reaches the edges because the data say little."""
 MOST_EXPANSION_ERROR = 0.15
 _LEAST_STEPS = 4
 
@@ -140,24 +146,54 @@ class Chain:
                 f"the {self.label} run's {name} reaches the edge of the refined emulator's range, "
                 "which cuts the posterior; refine again with more sigmas"
             )
-        causes = list(self.metadata.get("misfits", ()))
+        for name in self.at_prior_edge:
+            found.append(
+                f"the {self.label} run's {name} lies against an edge of its prior, "
+                f"{self.problem.priors[name]}, which cuts its error bar; widen the prior, or doubt the model"
+            )
+        found += [f"the {self.label} run does not fit the data: {cause}" for cause in self.misfits]
+        if cause := self.metadata.get("unchecked"):
+            found.append(f"the {self.label} run's catalogue could not be checked: {cause}")
         data = self.observation
+        found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
+        return found + self._short_cuts() + self.metadata.get("caveats", [])
+
+    @cached_property
+    def misfits(self) -> list[str]:
+        """A sentence for each check of the model that fails. If there is any, do not quote the posterior."""
+        data = self.observation
+        found = list(self.metadata.get("misfits", ()))
         if self.binaries:
             data = data._without(self.binaries["outlier_probability"] > 0.5)
         if self.predicted is not None:
-            causes += misfits(
-                data, self.predicted, self.problem.noise_psd(self.problem.unstack(self.predicted_at))
-            )
-        found += [f"the {self.label} run does not fit the data: {cause}" for cause in causes]
-        found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
-        return found + self._short_cuts() + self.metadata.get("caveats", [])
+            noise = self.problem.noise_psd(self.problem.unstack(self.predicted_at))
+            found += misfits(data, self.predicted, noise)
+        return found + failures(self.metadata.get("checks", {}), data.cut.snr if data.cut else None)
+
+    @property
+    def at_prior_edge(self) -> list[str]:
+        """The parameters whose posterior is narrow, and piles up against an end of the prior.
+
+        An end beyond which the model has no meaning, such as a fraction of 0, does not count.
+        """
+        found = []
+        for name, values in self.marginals().items():
+            prior = self.problem.priors[name]
+            if name in self.problem.switches or name in self._cut_by_refinement() or not len(values):
+                continue
+            share = prior.probability(values)
+            gap, edge = min((share.mean(), prior.low), (1 - share.mean(), prior.high))
+            is_natural = edge in (0, 1) and edge in self.problem.parameters[name].domain
+            if gap < PILED_SIGMAS * share.std() and share.std() < _NARROW and not is_natural:
+                found.append(name)
+        return found
 
     @property
     def _crowding(self) -> str:
         """It limits what the model says of real data, and is no fault of the run."""
         where = self.problem.grid, self.problem.detector
         predicted = self.predicted and crowding(
-            self.predicted.n_resolved.mean(axis=0), *where, "the prediction"
+            self.predicted.n_resolved.mean(axis=0) * self.observation.band, *where, "the prediction"
         )
         return crowding(self.observation.n_resolved, *where, "the catalogue") or predicted or ""
 
@@ -207,7 +243,10 @@ class Chain:
             "crowding": self._crowding or None,
             "steps": len(self.samples),
             "seconds_per_effective_sample": seconds / float(self.ess.min()),
-        } | self.metadata
+            **self.metadata,
+            "misfits": self.misfits,
+            "at_prior_edge": self.at_prior_edge,
+        }
 
     def _binary_table(self) -> dict[str, Any]:
         data = self.observation
@@ -221,6 +260,8 @@ class Chain:
                 file, "chain", {"samples": self.samples, "log_likelihood": self.log_likelihood}
             )
             storage.write_arrays(file, "spectrum", {"psd": data.psd, "sigma_dex": data.sigma_dex})
+            if data.cut:
+                storage.write_arrays(file, "cut", vars(data.cut))
             storage.write_arrays(file, "resolved", data.resolved)
             storage.write_arrays(file, "sampler", self._sampler_state)
             if data.names is not None:
@@ -252,6 +293,8 @@ class Chain:
                     resolved=groups["resolved"],
                     names=names,
                     residual=residual,
+                    band=np.isfinite(groups["spectrum"]["psd"]),
+                    cut=Cut.of_arrays(groups["cut"]) if "cut" in groups else None,
                 ),
                 **groups["chain"],
                 metadata=header.metadata,

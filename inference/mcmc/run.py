@@ -16,15 +16,16 @@ from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import InputError, check_count
 from gbflow.simulator.runtime.progress import progress_bar
-from gbflow.simulator.samplers.simulator import Simulator
 from gbflow.simulator.selection.draws import Draws
 
+from ..diagnostics.catalogue_checks import LEAST_BINARIES, check_catalogue
+from ..diagnostics.emulator_check import check_emulator
+from ..diagnostics.integration_check import check_integration
+from ..diagnostics.replicas import N_REPLICAS, draw_replicas, fit_noise
 from ..likelihood import Likelihood
 from .binary_posteriors import binary_posteriors
 from .chain import BINARIES_FILE, CHAIN_FILE, CHECKPOINT_FILE, Chain
-from .emulator_check import check_emulator
 from .eryn_bridge import run_block, temperature_ladder
-from .integration_check import check_integration
 from .proposal import Proposal
 from .settings import SamplerSettings
 from .target import Target
@@ -34,7 +35,7 @@ KEPT_SHARE = 0.85
 MOST_FITTED = 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
-_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES = range(6)
+_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES, _REPLICAS = range(7)
 _CHECKED_DRAWS = 60
 
 
@@ -90,7 +91,7 @@ def infer(
         if truth is not None:
             chain.metadata["truth"] = truth
         chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
-        chain.metadata["misfits"] = likelihood._misfits(chain.problem.unstack(chain.flat[-1]))
+        chain.metadata.update(run.check_model(chain, progress))
         chain.metadata["caveats"] = likelihood._caveats()
         chain.metadata.update(run.check(chain, progress))
         chain = run.describe_binaries(chain)
@@ -192,14 +193,30 @@ class _Run:
         rng = self._rng(_PREDICTION)
         problem = chain.problem
         size = min(PREDICTED_GALAXIES, max(10_000_000 // problem.grid.n_bins, 10))
-        free = rng.choice(chain.flat, size)
-        source = self.likelihood.source
-        if self.likelihood.name == "exact" and problem.population.is_costly:
-            source = Simulator(problem, method="aggregate", threads=self.likelihood._threads)
-        draws = source.sample(problem.unstack(free), seed=int(rng.integers(2**63)))
-        return replace(
-            chain, predicted=Draws(draws.n_resolved[:, 0], draws.foreground[:, 0]), predicted_at=free
-        )
+        # A costly population's tables take longer than the galaxies that are drawn from them.
+        per_point = 10 if problem.population.is_costly and not self.likelihood._emulator else 1
+        free = rng.choice(chain.flat, size // per_point)
+        draws = self.likelihood._predict(problem.unstack(free), per_point, rng)
+        predicted = Draws(np.concatenate(draws.n_resolved), np.concatenate(draws.foreground))
+        return replace(chain, predicted=predicted, predicted_at=free.repeat(per_point, axis=0))
+
+    def check_model(self, chain: Chain, progress: bool) -> dict[str, Any]:
+        """The terms' own misfits, and the posterior predictive checks of the catalogue."""
+        assert chain.predicted
+        problem = chain.problem
+        found: dict[str, Any] = {"misfits": self.likelihood._misfits(problem.unstack(chain.flat[-1]))}
+        data = chain.observation._without(self.likelihood._is_uncounted)
+        if len(data.bins) < LEAST_BINARIES:
+            return found | {"checks": {}}
+        rng = self._rng(_REPLICAS)
+        noise = fit_noise(data, chain.predicted, problem.noise_psd(problem.unstack(chain.predicted_at)))
+        points = problem.unstack(rng.choice(chain.flat, N_REPLICAS))
+        try:
+            with progress_bar("checking the catalogue", None, progress):
+                replicas = draw_replicas(data, points, noise, self.likelihood._threads, rng)
+        except InputError as error:  # an emulator can outlive its population's code or catalogues
+            return found | {"checks": {}, "unchecked": str(error)}
+        return found | {"checks": check_catalogue(data, replicas, noise)}
 
     def check(self, chain: Chain, progress: bool) -> dict[str, Any]:
         """How far the run's short cuts may have moved it: the emulator, the polynomials and the integrals."""

@@ -19,7 +19,7 @@ from gbflow.simulator.runtime.progress import progress_bar
 
 from ..data.observing import observe
 from ..data.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE
-from ..likelihood import Likelihood, emulator_for
+from ..likelihood import Likelihood, default_likelihood, emulator_for
 from ..mcmc.chain import MAX_RHAT
 from ..mcmc.run import sample_in_memory
 from ..mcmc.settings import SamplerSettings
@@ -119,7 +119,7 @@ class Calibration:
 
 def calibrate(
     out: PathLike,
-    likelihood: str = "emulator",
+    likelihood: str | None = None,
     *,
     problem: Problem | None = None,
     emulator: Emulator | PathLike | None = None,
@@ -151,6 +151,7 @@ def calibrate(
     finished = Path(out, RESULT_FILE)
     unfinished = Path(out, UNFINISHED_FILE)
     settings = settings or QUICK_SAMPLER
+    likelihood = likelihood or default_likelihood(problem, emulator)[0]
     emulator = emulator_for(likelihood, emulator, problem)
     problem = problem or (emulator.problem if emulator else Problem())
     problem.require_free("calibration")

@@ -30,8 +30,16 @@ class DrawnTerm(Term):
     def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
         assert galaxies
         total_psd = galaxies.foreground + self._data.problem.noise_psd(points)[:, None]
-        of_spectrum = spectrum_term(np.log10(self._data.psd), self._data.sigma_dex, np.log10(total_psd))
-        return count_term(self._total, galaxies.n_resolved.sum(axis=-1)) + of_spectrum
+        return log_likelihood(
+            self._total, self._data.psd, self._data.sigma_dex, galaxies.n_resolved, total_psd
+        )
+
+
+def log_likelihood(total: int, psd: Floats, sigma_dex: Floats, counts: Ints, total_psd: Floats) -> Floats:
+    """Given drawn `counts` and `total_psd`, (..., galaxies, bins). A bin whose `psd` is NaN is left out."""
+    band = np.isfinite(psd)
+    of_spectrum = spectrum_term(np.log10(psd[band]), sigma_dex[band], np.log10(total_psd.compress(band, -1)))
+    return count_term(total, counts.compress(band, -1).sum(axis=-1)) + of_spectrum
 
 
 def count_term(observed: int, simulated: Ints) -> Floats:

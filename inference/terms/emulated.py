@@ -21,7 +21,7 @@ from .evidence import EXTRA, HIGHEST_LEVEL
 from .protocol import Term
 
 Spectrum = tuple[Floats, Floats]
-"""A total PSD per bin, and the error of its log10."""
+"""A total PSD per bin, and the error of its log10. A bin whose PSD is NaN is left out."""
 BLOCK_CELLS = 1 << 11
 """Points times bins in one pass of the network, so that its layers stay in the processor's cache."""
 ROUGH_DEX = 0.1
@@ -56,7 +56,7 @@ class EmulatedTerm(Term):
         self._network = emulator._network
         bins = problem.grid.locate(rows[:, 1])
         self._counts = np.bincount(bins, minlength=problem.grid.n_bins).astype(float)
-        self._bins = torch.arange(len(self._counts))
+        self._bins = np.arange(len(self._counts))
         network = emulator._require_binaries() if flow else None
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
         self._residual = None if isinstance(data, tuple) else data
@@ -66,9 +66,11 @@ class EmulatedTerm(Term):
         self._precision = np.zeros_like(self._counts)
         self._constant = 0.0
         if isinstance(data, tuple):
-            self._psd, sigma_dex = data
+            psd, sigma_dex = data
+            self._bins = np.flatnonzero(np.isfinite(psd))
+            self._psd[self._bins] = psd[self._bins]
             self._precision = (math.log(10) * sigma_dex) ** -2
-            self._constant = -np.log(math.sqrt(2 * math.pi) * sigma_dex).sum()
+            self._constant = -np.log(math.sqrt(2 * math.pi) * sigma_dex[self._bins]).sum()
 
     @classmethod
     def of_counts(cls, problem: Problem, emulator: Emulator, counts: Ints, data: Spectrum) -> "EmulatedTerm":
@@ -91,7 +93,7 @@ class EmulatedTerm(Term):
         parameters = as_tensor(points)
         term = np.full(len(parameters), self._constant)
         for rows, bins in self._blocks(len(term)):
-            coefficients = self._network(parameters[rows], self._bins[bins])
+            coefficients = self._network(parameters[rows], torch.from_numpy(bins))
             term[rows] += self._integrate(coefficients, select(points, rows), bins, _NO_GRADIENT)[0].sum(
                 axis=1
             )
@@ -107,7 +109,7 @@ class EmulatedTerm(Term):
         noise_columns = [list(points).index(name) for name in NOISE_FACTORS]
         for rows, bins in self._blocks(len(parameters)):
             own = select(points, rows)
-            coefficients = self._network(parameters[rows], self._bins[bins])
+            coefficients = self._network(parameters[rows], torch.from_numpy(bins))
             by_coefficients = torch.zeros_like(coefficients)
             by_excess = self._integrate(
                 coefficients.detach(), own, bins, by_coefficients.flatten(0, -2).numpy()
@@ -121,16 +123,16 @@ class EmulatedTerm(Term):
             )
         return self._problem.stack(dict(zip(points, gradient.T, strict=True)))
 
-    def _blocks(self, n_points: int) -> list[tuple[slice, slice]]:
+    def _blocks(self, n_points: int) -> list[tuple[slice, Ints]]:
         step = -(-n_points // -(-n_points * len(self._bins) // BLOCK_CELLS))
         return [
-            (slice(point, point + step), slice(first, first + BLOCK_CELLS))
+            (slice(point, point + step), self._bins[first : first + BLOCK_CELLS])
             for point in range(0, n_points, step)
             for first in range(0, len(self._bins), BLOCK_CELLS)
         ]
 
     def _integrate(
-        self, coefficients: Tensor, points: Points, bins: slice, gradient: Any, *more: Any
+        self, coefficients: Tensor, points: Points, bins: Ints | slice, gradient: Any, *more: Any
     ) -> Floats:
         excess = np.log(self._psd[bins] / self._problem.noise_psd(points, bins))
         data = self._counts[bins], excess, self._precision[bins]
@@ -209,4 +211,4 @@ class EmulatedTerm(Term):
         terms, _, shares = self._integrate(
             coefficients, flatten(point), slice(None), _NO_GRADIENT, extra, modes, uniforms
         )
-        return constant + terms.sum(), shares[0] * noise
+        return constant + terms[:, self._bins].sum(), shares[0] * noise

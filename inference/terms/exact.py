@@ -13,10 +13,11 @@ from gbflow.simulator.selection.draws import Draws, flatten
 from ..data.observation import Observation
 from .exact_kernel import log_factors
 from .protocol import Term
-from .resolved import is_costly
+from .resolved import differences, is_costly
 
 _BIN_COST = 1000
 """In binaries of the simulator. It only balances the threads."""
+_STEP = 1e-6
 
 
 class ExactTerm(Term):
@@ -24,14 +25,13 @@ class ExactTerm(Term):
 
     def __init__(self, observation: Observation, signal_only: bool, threads: int) -> None:
         self._problem = problem = observation.problem
-        problem.population.require_density("the exact likelihood")
         problem._require_sharp("the exact likelihood")
-        if problem.fixed_total:
-            raise InputError("the exact likelihood needs a Poisson number of binaries, not fixed_total")
         self._threads = threads
         self.is_costly = is_costly(observation)
         self._sigma_dex = observation.sigma_dex
-        self._spectrum = np.array([np.log(observation.psd), math.log(10) * observation.sigma_dex])
+        self._band = observation.band
+        psd = np.where(self._band, observation.psd, problem.noise_psd(problem.complete()))
+        self._spectrum = np.array([np.log(psd), math.log(10) * observation.sigma_dex])
         binaries = signal(observation.resolved) if signal_only else observation.resolved
         self._density = problem.population.log_likelihood(binaries)
         self._table = problem.population.power_table(problem.grid)
@@ -53,11 +53,14 @@ class ExactTerm(Term):
 
         def work(first: int, last: int) -> None:
             own = select(points, slice(first, last))
-            term[first:last] = self.log_bins(own).sum(axis=1) + self._density(own)
+            term[first:last] = self.log_bins(own)[:, self._band].sum(axis=1) + self._density(own)
 
         run_ranges(work, np.full(len(term), _BIN_COST * self._problem.grid.n_bins), self._threads)
         with np.errstate(divide="ignore"):
             return term + (len(self._psd) * np.log(points["n_binaries"]) if len(self._psd) else 0)
+
+    def gradient(self, points: Points) -> Floats:
+        return differences(self, self._problem, points, _STEP)
 
     def why_impossible(self, point: Points) -> str:
         ceilings = self.ceilings(flatten(point))[0]

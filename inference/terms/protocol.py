@@ -27,7 +27,7 @@ class Term:
     def gradient(self, points: Points) -> Floats:
         """By each free parameter, (points, free)."""
         raise InputError(
-            "only the emulator likelihood has a gradient, and not with the 'paper' or 'flow' term"
+            "the likelihoods 'direct' and 'surrogate' have no gradient, nor do the terms 'paper' and 'flow'"
         )
 
     def rough(self) -> "Term":

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..runtime.errors import InputError, UnavailableError, first_line, refuse_if_unavailable
 from .outputs import PathLike, atomic
 
-FORMAT_VERSIONS = {"training set": 2, "emulator": 2, "chain": 3, "block": 3}
+FORMAT_VERSIONS = {"training set": 2, "emulator": 2, "chain": 4, "block": 3}
 
 
 @dataclass(frozen=True)

@@ -31,13 +31,19 @@ class Table:
     lines: Ints
     place: str = "line"
 
-    def require(self, good: NDArray[np.bool_], column: str, rule: str) -> None:
-        """Report the first row that is not `good`, with its line and value."""
-        if not good.all():
+    def require(self, good: NDArray[np.bool_], column: str, rule: str, tolerated: float = 0) -> None:
+        """Report the first row that is not `good`, with its line and value.
+
+        It is an error, or a warning if at most `tolerated` rows fail.
+        """
+        if n_bad := np.count_nonzero(~good):
             row = np.argmin(good)
-            others = f" (and {(~good).sum() - 1:,} more near it)" if (~good).sum() > 1 else ""
+            others = f" (and {n_bad - 1:,} more near it)" if n_bad > 1 else ""
             where = f"{self.path}, {self.place} {self.lines[row]}"
-            raise InputError(f"{where}: {column} is {self.columns[column][row]:.9g}, but {rule}{others}")
+            message = f"{where}: {column} is {self.columns[column][row]:.9g}, but {rule}{others}"
+            if n_bad > tolerated:
+                raise InputError(message)
+            warnings.warn(message, stacklevel=2)
 
 
 def read_table(

@@ -59,6 +59,12 @@ def angles(vectors: Floats) -> Binaries:
     return dict(zip(SKY, (np.arctan2(y, x) % (2 * np.pi), np.arcsin(z.clip(-1, 1))), strict=True))
 
 
+def galactic_angles(binaries: Binaries) -> Floats:
+    """The Galactic longitude, from -π to π, and latitude of binaries with the columns `SKY`: (2, ...)."""
+    x, y, z = turned(TO_ECLIPTIC["galactic"].T, unit_vectors(*(binaries[name] for name in SKY)))
+    return np.array([np.arctan2(y, x), np.arcsin(z.clip(-1, 1))])
+
+
 def to_ecliptic(columns: Binaries) -> Binaries:
     """The columns `SKY`, or the latitude alone, from a position in any frame, in radians. Empty if none."""
     if not (routes := sky_routes(set(columns))):

@@ -68,6 +68,10 @@ def frequency_derivative(binaries: Binaries) -> Floats | None:
     return None
 
 
+def chirp_mass(mass_1: Floats, mass_2: Floats) -> Floats:
+    return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+
+
 def unit_derivative(frequency: Floats) -> Floats:
     """The ḟ that radiation gives a chirp mass of 1 M☉."""
     return DERIVATIVE_UNIT * frequency ** (11 / 3)

@@ -15,7 +15,7 @@ from .table import CELL, PowerTable, accumulate
 class Expected(NamedTuple):
     """At each of several cuts: the mean number that pass, and the mean and variance of the others' PSD."""
 
-    count: Floats
+    number: Floats
     foreground: Floats
     variance: Floats
 

@@ -13,7 +13,7 @@ from ..physics.grid import Grid
 from ..runtime.arrays import Floats, Points
 from .factors.sources import Sources, SourcesLevel
 from .factors.space import Space, SpaceLevel
-from .parameters import COMMON_PARAMETERS, Parameter, size_parameter
+from .parameters import COMMON_PARAMETERS, Parameter, described, size_parameter
 from .priors import Prior
 from .product import Shipped
 
@@ -79,10 +79,15 @@ def _uniform(
 MILKY_WAY = Shipped(
     Sources(
         sources,
-        (
-            _uniform("primary_mass", 0.65, 0.5, 0.8, (0.4, 1.0), "Msun"),
-            _uniform("secondary_slope", 0.0, -1.0, 1.0, (-3.0, 3.0)),
-            _uniform("separation_slope", -1.3, -2.0, 0.0, (-3.0, 2.0)),
+        described(
+            [
+                _uniform("primary_mass", 0.65, 0.5, 0.8, (0.4, 1.0), "Msun"),
+                _uniform("secondary_slope", 0.0, -1.0, 1.0, (-3.0, 3.0)),
+                _uniform("separation_slope", -1.3, -2.0, 0.0, (-3.0, 2.0)),
+            ],
+            primary_mass="the peak of the heavier white dwarf's mass distribution",
+            secondary_slope="the power-law index of the lighter white dwarf's mass",
+            separation_slope="the power-law index of the separation when the binary forms",
         ),
         contact=contact,
         frequency=(1e-4, 0.1),
@@ -91,16 +96,22 @@ MILKY_WAY = Shipped(
     ),
     Space(
         space,
-        (
-            _uniform("disk_length", 2.5, 1.5, 4.0, (1.0, 5.0), "kpc"),
-            _uniform("disk_height", 0.3, 0.15, 0.8, (0.1, 2.0), "kpc"),
-            _uniform("bulge_radius", 0.8, 0.3, 1.5, (0.2, 3.0), "kpc"),
-            _uniform("bulge_fraction", 0.15, 0.02, 0.5, (0.0, 1.0)),
+        described(
+            [
+                _uniform("disk_length", 2.5, 1.5, 4.0, (1.0, 5.0), "kpc"),
+                _uniform("disk_height", 0.3, 0.15, 0.8, (0.1, 2.0), "kpc"),
+                _uniform("bulge_radius", 0.8, 0.3, 1.5, (0.2, 3.0), "kpc"),
+                _uniform("bulge_fraction", 0.15, 0.02, 0.5, (0.0, 1.0)),
+            ],
+            disk_length="the disk's exponential scale length",
+            disk_height="the scale height of the disk's sech² profile",
+            bulge_radius="the radius at which the Gaussian bulge's density falls by e",
+            bulge_fraction="the share of the binaries in the bulge",
         ),
         distance=(1e-3, 100.0),
         sun=(-SUN, 0.0, 0.0),
     ),
-    size_parameter(2.6e7, 5e6, 6e7),
+    size_parameter(2.6e7, 5e6, 6e7, meaning="the mean number of double white dwarfs above 0.1 mHz"),
     replace(COMMON_PARAMETERS[-1], fiducial=1.0),
     levels=(
         SourcesLevel(stride=6, ratios=20, orbits=10, spacing=0.3, contact_spacing=0.06, order=4),

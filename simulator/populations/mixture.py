@@ -60,11 +60,13 @@ class Mixture(Population):
                 parameters[new] = (
                     _overlap(parameters[new], parameter)
                     if new in parameters
-                    else replace(parameter, name=new)
+                    else replace(parameter, name=new, meaning=_meaning(parameter, component * (new != name)))
                 )
             if component in optional:
                 switch = f"{component}_present"
-                parameters[switch] = Parameter(switch, 1.0, SWITCH, (0.0, 1.0))
+                parameters[switch] = Parameter(
+                    switch, 1.0, SWITCH, (0.0, 1.0), meaning=f"whether {component} is there"
+                )
                 self.switches[switch] = [
                     new for name, new in self._renamed[component].items() if name not in everywhere
                 ]
@@ -165,6 +167,9 @@ class Mixture(Population):
         marginals = [partial(model.log_marginal, column, values) for model in self.components.values()]
         return self._add(marginals, points) - np.log(sum(size for _, _, size in self.each(points)))[:, None]
 
+    def can_make(self, binaries: Binaries) -> Any:
+        return np.any([model.can_make(binaries) for model in self.components.values()], axis=0)
+
     def log_densities(self, binaries: Binaries) -> OfPoints:
         return partial(self._add, [model.log_densities(binaries) for model in self.components.values()])
 
@@ -206,6 +211,10 @@ def join(tables: list[Binaries]) -> Binaries:
         tables = [table | own for table, own in zip(signals(tables), offsets, strict=True)]
     labels = np.repeat(np.arange(float(len(tables))), [len(next(iter(table.values()))) for table in tables])
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]} | {LABEL: labels}
+
+
+def _meaning(parameter: Parameter, owner: str) -> str:
+    return f"in {owner}, {parameter.meaning}" if owner and parameter.meaning else parameter.meaning
 
 
 def _overlap(first: Parameter, other: Parameter) -> Parameter:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -28,6 +28,7 @@ class Parameter:
     domain: tuple[float, float]
     unit: str = ""
     free: bool = True
+    meaning: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         prior = self.prior.to_dict() if self.prior else {}
@@ -43,25 +44,41 @@ def check_parameter_name(name: object) -> str:
     return name
 
 
-def size_parameter(fiducial: float, low: float, high: float, free: bool = True) -> Parameter:
-    return Parameter(
-        "n_binaries", float(fiducial), Prior("log_uniform", float(low), float(high)), (0.0, 1e10), free=free
-    )
+def size_parameter(
+    fiducial: float, low: float, high: float, free: bool = True, meaning: str = "the mean number of binaries"
+) -> Parameter:
+    prior = Prior("log_uniform", float(low), float(high))
+    return Parameter("n_binaries", float(fiducial), prior, (0.0, 1e10), free=free, meaning=meaning)
 
 
-COMMON_PARAMETERS = (
-    size_parameter(1e6, 5e5, 5e7, free=False),
-    Parameter("snr_threshold", 7.0, Prior("uniform", 5.0, 12.0), (0.1, 1e4), free=False),
-    Parameter("oms_noise", 1.0, Prior("log_uniform", 0.5, 2.0), (1e-2, 1e2), free=False),
-    Parameter("acceleration_noise", 1.0, Prior("log_uniform", 0.5, 2.0), (1e-2, 1e2), free=False),
-    Parameter("snr_scatter", 0.0, Prior("uniform", 0.5, 1.5), (0.0, 3.0), free=False),
+def described(parameters: Iterable[Parameter], **meanings: str) -> tuple[Parameter, ...]:
+    """The parameters, with the meanings that the report shows."""
+    return tuple(replace(p, meaning=meanings.get(p.name, p.meaning)) for p in parameters)
+
+
+COMMON_PARAMETERS = described(
+    [
+        size_parameter(1e6, 5e5, 5e7, free=False),
+        Parameter("snr_threshold", 7.0, Prior("uniform", 5.0, 12.0), (0.1, 1e4), free=False),
+        Parameter("oms_noise", 1.0, Prior("log_uniform", 0.5, 2.0), (1e-2, 1e2), free=False),
+        Parameter("acceleration_noise", 1.0, Prior("log_uniform", 0.5, 2.0), (1e-2, 1e2), free=False),
+        Parameter("snr_scatter", 0.0, Prior("uniform", 0.5, 1.5), (0.0, 3.0), free=False),
+    ],
+    snr_threshold="the SNR above which a binary is resolved",
+    oms_noise="the amplitude of the optical metrology noise, over its nominal value",
+    acceleration_noise="the amplitude of the test masses' acceleration noise, over its nominal value",
+    snr_scatter="the scatter of a measured SNR about the true one",
 )
-INTERACTION_PARAMETERS = (
-    Parameter("interacting_fraction", 0.0, Prior("uniform", 0.0, 0.5), (0.0, 1.0), free=False),
-    Parameter("interacting_mean", -2.0, Prior("uniform", -5.0, 1.0), (-100.0, 100.0)),
-    Parameter("interacting_width", 0.5, Prior("log_uniform", 0.05, 3.0), (0.01, 100.0)),
+INTERACTION_PARAMETERS = described(
+    [
+        Parameter("interacting_fraction", 0.0, Prior("uniform", 0.0, 0.5), (0.0, 1.0), free=False),
+        Parameter("interacting_mean", -2.0, Prior("uniform", -5.0, 1.0), (-100.0, 100.0)),
+        Parameter("interacting_width", 0.5, Prior("log_uniform", 0.05, 3.0), (0.01, 100.0)),
+    ],
+    interacting_fraction="the share of binaries whose ḟ is 1 + δ times that of radiation",
+    interacting_mean="the mean of δ, which is normal",
+    interacting_width="the standard deviation of δ",
 )
-"""The share of binaries whose ḟ is 1 + δ times that of radiation, and the normal law of δ."""
 
 
 def declared(parameters: Any, owner: str) -> tuple[Parameter, ...]:
@@ -79,16 +96,16 @@ def _parameter(name: Any, setting: Any) -> Parameter:
     common = next((p for p in COMMON_PARAMETERS if p.name == check_parameter_name(name)), None)
     if not isinstance(setting, Mapping):
         setting = {"fiducial": setting, "free": False}
-    given = check_mapping(setting, (*_PRIOR_KEYS, "fiducial", "unit", "free"), f"parameter {name}")
+    given = check_mapping(setting, (*_PRIOR_KEYS, "fiducial", "unit", "free", "meaning"), f"parameter {name}")
     unit = str(given.get("unit", getattr(given.get("fiducial"), "unit", "")))
     is_free = bool(given.get("free", True))
     limits = {key: given[key] for key in _PRIOR_KEYS if key in given}
     prior = Prior.from_dict(limits, name, unit) if limits or is_free else getattr(common, "prior", None)
     domain = common.domain if common else (-math.inf, math.inf)
     fiducial = given.get("fiducial", prior and prior.quantile(np.array(0.5)))
-    return Parameter(
-        name, check_number(fiducial, f"{name}.fiducial", *domain, unit), prior, domain, unit, is_free
-    )
+    fiducial = check_number(fiducial, f"{name}.fiducial", *domain, unit)
+    meaning = str(given.get("meaning", common.meaning if common else ""))
+    return Parameter(name, fiducial, prior, domain, unit, is_free, meaning)
 
 
 def probe_quantiles(n_parameters: int) -> Any:

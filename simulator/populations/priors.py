@@ -71,6 +71,11 @@ class Prior:
             value = self.scale / special.gammainccinv(self.shape, value)
         return np.clip(value, self.low, self.high)
 
+    def probability(self, value: Floats) -> Floats:
+        """The cumulative distribution."""
+        start, end = self._cumulative(np.array([self.low, self.high]))
+        return (self._cumulative(value) - start) / (end - start)
+
     def _cumulative(self, value: Floats) -> Floats:
         if self.scale is not None:
             return special.gammaincc(self.shape, self.scale / value)

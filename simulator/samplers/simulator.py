@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem import Problem
-from ..runtime.arrays import Ints, Params, select
+from ..runtime.arrays import Binaries, Floats, Ints, Params, Points, select
 from ..runtime.errors import InputError, check_count, check_names
 from ..selection.batch import Batch
 from ..selection.cuda import require_cupy
@@ -153,6 +153,15 @@ class Simulator:
         return Draws.of_parts(
             names, counts.reshape(whole), foregrounds.reshape(whole), tables if resolved else None
         )
+
+    def _resolve_against(
+        self, points: Points, total_psd: Floats, bins: Ints, rng: np.random.Generator
+    ) -> list[Binaries]:
+        """The resolved binaries of one galaxy at each point, with SNRs taken against `total_psd`."""
+        self.problem.population.check_at(points)
+        keys = galaxy_keys(points, 1, int(rng.integers(2**63)), 1).ravel()
+        batch = Batch(self.problem, points, keys, np.tile(bins, (len(keys), 1)), total_psd)
+        return self._sampler(batch, self.threads, True).resolved or []
 
     @cached_property
     def _sampler(self) -> Sampler:

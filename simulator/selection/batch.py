@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..problem import Problem
 
 _NO_CONFUSION = 1e9
-"""A factor on both the noise and the observing time. It keeps every SNR, but the foreground stops counting."""
+"""A factor on both the noise and the observing time. It keeps each SNR, but the foreground drops out."""
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from scipy import special
 from ..physics import sky, waveform
 from ..physics.measured import group_by_bin
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Points
+from ..runtime.arrays import Binaries, Floats, Points, select
 from ..runtime.errors import check_number
 from .kernels import OFFSET
+from .reported import as_reported
 
 _LIMITS = {
     "half_snr": (0, 1e3),
@@ -53,6 +54,24 @@ class ImperfectFit:
         return special.expit((snr - self.half_snr) / self.snr_width) / (
             1 + (crowding / self.half_crowding) ** 4
         )
+
+    def _report(
+        self, binaries: Binaries, problem: Problem, point: Points, total_psd: Floats, rng: np.random.Generator
+    ) -> tuple[Binaries, Floats]:
+        """This fit's catalogue, with errors, and the total PSD that it leaves.
+
+        `binaries` and `total_psd` are what a perfect fit resolves and leaves.
+        """
+        is_found, total_psd = self._find(binaries, problem, point, total_psd, rng)
+        found = select(binaries, is_found)
+        false = self._false_sources(found, problem, point, total_psd, rng)
+        tables = [as_reported(table, problem, point, total_psd, rng) for table in (found, false)]
+        by_frequency = np.argsort(np.concatenate([table["frequency"] for table in tables]))
+        catalogue = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        # A false source is fitted to the data, so subtracting it takes its own power out of them.
+        absorbed = np.bincount(problem.grid.locate(false["frequency"]), false["strain"] ** 2, len(total_psd))
+        left = np.maximum(total_psd - absorbed * problem.psd_per_strain_squared, total_psd / 2)
+        return select(catalogue, by_frequency), left
 
     def _find(
         self, binaries: Binaries, problem: Problem, point: Points, total_psd: Floats, rng: np.random.Generator

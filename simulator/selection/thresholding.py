@@ -1,6 +1,7 @@
 """Split given binaries into resolved ones and a foreground."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -50,7 +51,8 @@ class RunningSplit:
         self._kept: Binaries = {}
         self.n_added = 0
         self.foreground = np.zeros(problem.grid.n_bins)
-        self.rows = self.bins = np.empty(0, np.int64)
+        self.rows: Any = np.empty(0, np.int64)
+        self.bins: Any = self.rows
         self.psd = self.offsets = np.empty(0)
 
     @classmethod

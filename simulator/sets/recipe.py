@@ -15,8 +15,8 @@ from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Keys, Points, select
 from ..runtime.errors import InputError, check_count, check_names, check_switch
 from ..runtime.threads import run_ranges
-from ..samplers.reported import as_reported
 from ..samplers.simulator import Simulator
+from ..selection.reported import as_reported
 
 Shard = dict[str, Any]
 """A shard's arrays by dataset name, with points along the first axis."""

@@ -1,5 +1,6 @@
 """TDI time series with instrument noise and gaps, in the layout of the LISA Data Challenge."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,17 +39,14 @@ def write_series(
     noise = rng.standard_normal((3, len(signal.frequency), 2)).view(complex)[..., 0]
     noise *= np.sqrt(signal.span / 4 * noise_psd(signal.frequency.clip(_LOWEST_FREQUENCY)).T)
     noise += signal.spectrum
-    delay = np.exp(-4j * signal.detector.arm_phase(signal.frequency))
-    factor = (1 - delay if generation == 2 else 1) / signal.step
 
     with atomic(path) as scratch, h5py.File(scratch, "w") as file:
         for key, spectrum, share in ((DATA_KEY, noise, gaps), (FOREGROUND_KEY, signal.spectrum, 0.0)):
             records = np.empty(len(times), _RECORD)
             records["t"] = times
             is_gap = _gaps(times, share, rng)
-            for name, weights in zip("XYZ", tdi.AET_FROM_XYZ.T, strict=True):
-                series = fft.irfft(np.einsum("c,cf->f", weights, spectrum) * factor)[signal.observed]
-                records[name] = np.where(is_gap, np.nan, series)
+            for name, series in zip("XYZ", xyz_series(signal, spectrum, generation), strict=True):
+                records[name] = np.where(is_gap, np.nan, series[signal.observed])
             file.create_dataset(key, data=records).attrs.update(dt=signal.step, t0=0.0)
         file.attrs.update(
             gbflow_residual_version=FORMAT_VERSION,
@@ -56,6 +54,15 @@ def write_series(
             units="fractional frequency",
             catalogue_years=signal.detector.years,
         )
+
+
+def xyz_series(signal: WaveformSum, spectrum: Any, generation: int, size: int = 0) -> Iterator[Floats]:
+    """X, Y and Z over the signal's whole span, from a spectrum of A, E and T. `size` resamples them."""
+    step = signal.span / size if size else signal.step
+    delay = np.exp(-4j * signal.detector.arm_phase(signal.frequency))
+    factor = (1 - delay if generation == 2 else 1) / step
+    for weights in tdi.AET_FROM_XYZ.T:
+        yield fft.irfft(np.einsum("c,cf->f", weights, spectrum) * factor, size or None)
 
 
 def is_own_series(path: Path) -> bool:

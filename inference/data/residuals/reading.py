@@ -1,6 +1,8 @@
 """From a TDI time series to its power in each segment and bin."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ _USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
 _OTHER_DURATION = 0.1
 _EDGE, _LINE = 2, 3.0
 """A line is a sample this far inside its bin, whose power over the bin's mean passes ln(samples) by this."""
+Addition = Callable[[Segment], Floats]
 
 
 class Pooled(NamedTuple):
@@ -111,14 +114,16 @@ class _Pooling:
         )
 
 
-def _read_segments(series: Series, problem: Problem, progress: bool) -> Pooled:
+def _read_segments(series: Series, problem: Problem, progress: bool, added: Addition | None) -> Pooled:
     pooling = _Pooling(problem, series.label)
     resolution = 1 / problem.grid.bin_width
     shortest = _LEAST_PER_BIN * resolution
     rows = []
     with progress_bar("reading segments", None, progress) as update:
         for segment in series.segments(max(_WEEK, _USUAL_PER_BIN * resolution), shortest):
-            rows.append(pooling(segment))
+            rows.append(
+                pooling(replace(segment, samples=segment.samples + added(segment)) if added else segment)
+            )
             if len(rows) * problem.grid.n_bins > MOST_CELLS:
                 raise InputError(f"{series.label} passes the limit of {MOST_CELLS:,} segments times bins")
             update(len(rows))
@@ -148,14 +153,15 @@ def read_residual(
     orbit: Any = None,
     key: str | None = None,
     progress: bool = False,
+    added: Addition | None = None,
 ) -> Residual:
-    """The arguments are those of `Observation.from_residual`."""
+    """The arguments are those of `Observation.from_residual`. `added` gives a signal for each segment."""
     check_names([sky], SKIES, "sky")
     orbit = build(Orbit, orbit, "orbit")
     series = Series(residual, key)
     stated = series.attributes.get("generation") if generation is None else generation
     stated = None if stated is None else check_count(stated, "generation", 1, 2)
-    found = _read_segments(series, problem, progress)
+    found = _read_segments(series, problem, progress, added)
 
     loudness = np.log(found.powers[:, 0, :2].sum(axis=1) + 1e-300).mean(axis=1)
     is_usual = loudness < np.median(loudness) + 1  # a glitch must not pass for another unit

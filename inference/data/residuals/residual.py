@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +60,10 @@ class Residual:
     @cached_property
     def seasons(self) -> Seasons:
         return Seasons(Powers(self.design, self.excess, self.noise, self.samples), self.sky == "isotropic")
+
+    def within(self, band: Any) -> "Residual":
+        """With no foreground outside these bins, so that what lies there says nothing of the sky."""
+        return replace(self, excess=self.excess * band[:, None])
 
     def spectrum(self, problem: Problem) -> tuple[Floats, Floats]:
         """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them."""

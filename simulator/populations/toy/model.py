@@ -17,22 +17,37 @@ from ..protocol import BinaryKernel
 from . import laws
 from .sampler import ToyKernel
 
+_MEANINGS = {
+    "mass_mean": "the mean of each star's normal mass distribution, before it is cut",
+    "mass_std": "the width of that distribution",
+    "separation_slope": "the power-law index of the separation",
+    "disk_scale": "the exponential scale of the disk, along the line of sight",
+    "bulge_radius": "the width of the normal bulge",
+    "bulge_fraction": "the share of the binaries in the bulge",
+    "depth": "the width of the cloud along the line of sight",
+}
+
+
+def _parameter(name: str, *settings: Any, free: bool = True) -> Parameter:
+    return replace(Parameter(name, *settings), free=free, meaning=_MEANINGS[name])
+
+
 _MASSES = (
-    Parameter("mass_mean", 0.6, Prior("uniform", 0.2, 1.1), (laws.MASS_MIN, laws.MASS_MAX), "Msun"),
-    Parameter("mass_std", 0.15, Prior("inverse_gamma", 0.04, 1.0, 7.0, 1.0), (0.02, 5.0), "Msun"),
+    _parameter("mass_mean", 0.6, Prior("uniform", 0.2, 1.1), (laws.MASS_MIN, laws.MASS_MAX), "Msun"),
+    _parameter("mass_std", 0.15, Prior("inverse_gamma", 0.04, 1.0, 7.0, 1.0), (0.02, 5.0), "Msun"),
 )
-_SLOPE = Parameter("separation_slope", 0.5, Prior("uniform", -0.5, 1.5), (-0.9, 5.0))
+_SLOPE = _parameter("separation_slope", 0.5, Prior("uniform", -0.5, 1.5), (-0.9, 5.0))
 _GALAXY = (
-    Parameter("disk_scale", 3.31, Prior("uniform", 1.0, 10.0), (0.1, 50.0), "kpc"),
-    Parameter("bulge_radius", 0.75, Prior("uniform", 0.05, 2.0), (0.01, 20.0), "kpc"),
-    Parameter("bulge_fraction", 0.33, Prior("uniform", 0.01, 0.99), (0.0, 1.0)),
+    _parameter("disk_scale", 3.31, Prior("uniform", 1.0, 10.0), (0.1, 50.0), "kpc"),
+    _parameter("bulge_radius", 0.75, Prior("uniform", 0.05, 2.0), (0.01, 20.0), "kpc"),
+    _parameter("bulge_fraction", 0.33, Prior("uniform", 0.01, 0.99), (0.0, 1.0)),
 )
 _HEAVIER = 25.0
 _HEAVY_MASSES = (
-    Parameter("mass_mean", 10.0, Prior("uniform", 6.0, 20.0), (_HEAVIER * laws.MASS_MIN, 36.0), "Msun"),
-    Parameter("mass_std", 3.0, Prior("uniform", 1.5, 8.0), (0.5, 100.0), "Msun", free=False),
+    _parameter("mass_mean", 10.0, Prior("uniform", 6.0, 20.0), (_HEAVIER * laws.MASS_MIN, 36.0), "Msun"),
+    _parameter("mass_std", 3.0, Prior("uniform", 1.5, 8.0), (0.5, 100.0), "Msun", free=False),
 )
-_DEPTH = Parameter("depth", 2.0, Prior("uniform", 0.5, 4.0), (0.1, 4.0), "kpc", free=False)
+_DEPTH = _parameter("depth", 2.0, Prior("uniform", 0.5, 4.0), (0.1, 4.0), "kpc", free=False)
 _LMC_DISTANCE = 49.6
 _LMC_BOUNDS = _LMC_DISTANCE - 32, _LMC_DISTANCE + 32  # 8 σ at the greatest depth
 

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 
 from gbflow.cli import main
 from gbflow.inference import Chain, Likelihood, Observation, observe
+from gbflow.inference.diagnostics.integration_check import check_integration, integration_warnings
 from gbflow.inference.mcmc.binary_posteriors import QUANTILES, binary_posteriors
-from gbflow.inference.mcmc.integration_check import check_integration, integration_warnings
 from gbflow.inference.terms.resolved import ConditionalTerm
 from gbflow.inference.terms.uncertain import UncertainTerm, outlier_share
 from gbflow.simulator import InputError, Problem, Simulator

@@ -16,12 +16,12 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Points
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.progress import progress_bar
-from gbflow.simulator.samplers.reported import as_reported
 from gbflow.simulator.samplers.simulator import Simulator, methods_for
 from gbflow.simulator.selection.draws import Draws, flatten
+from gbflow.simulator.selection.reported import as_reported
 
 from ..likelihood import Likelihood
-from ..terms.drawn import count_term, spectrum_term
+from ..terms.drawn import log_likelihood
 from ..terms.emulated import EmulatedTerm
 
 LARGEST_SHIFT = 0.3
@@ -185,9 +185,10 @@ class _Stencil:
 
 
 def _spectra(likelihood: Likelihood, point: Points, galaxies: Draws, rng: np.random.Generator) -> Floats:
-    """With errors like the observation's."""
+    """With errors like the observation's, and NaN outside its band."""
     errors = rng.normal(0, likelihood.observation.sigma_dex, galaxies.foreground.shape)
-    return (galaxies.foreground + likelihood.problem.noise_psd(point)) * 10**errors
+    total_psd = (galaxies.foreground + likelihood.problem.noise_psd(point)) * 10**errors
+    return np.where(likelihood.observation.band, total_psd, np.nan)
 
 
 def _of_emulator(
@@ -207,6 +208,7 @@ def _of_emulator(
             else:
                 table = with_interaction(table, point, rng)
             rows = as_rows(measure(table))
+            rows = rows[likelihood.observation.band[problem.grid.locate(rows[:, 1])]]
             if "frequency_derivative" not in measure(likelihood.observation.resolved):
                 rows[:, 2] = np.nan
             term = EmulatedTerm(problem, likelihood._emulator, rows, True, data)
@@ -224,16 +226,16 @@ def _of_surrogate(
     n_points = len(stencil.points["n_binaries"])
     seeds = np.tile(rng.integers(2**63, size=likelihood.n_galaxies, dtype=np.uint64), (n_points, 1))
     model = likelihood.source.sample(stencil.points, likelihood.n_galaxies, seed=seeds)
-    log_psd = np.log10(model.foreground + likelihood.problem.noise_psd(stencil.points)[:, None])
+    total_psd = model.foreground + likelihood.problem.noise_psd(stencil.points)[:, None]
+    observation = likelihood.observation
     emulated = likelihood.source.sample(point, len(galaxies.n_resolved), seed=int(rng.integers(2**63)))
     noise_seed = rng.integers(2**63)
     scores = []
     for data in (galaxies, emulated):
-        spectra = np.log10(_spectra(likelihood, point, data, np.random.default_rng(noise_seed)))
+        spectra = _spectra(likelihood, point, data, np.random.default_rng(noise_seed))
         values = [
-            count_term(total, model.n_resolved.sum(axis=-1))
-            + spectrum_term(spectrum, likelihood.observation.sigma_dex, log_psd)
-            for total, spectrum in zip(data.n_resolved.sum(axis=1), spectra, strict=True)
+            log_likelihood(total, psd, observation.sigma_dex, model.n_resolved, total_psd)
+            for total, psd in zip(data.n_resolved @ observation.band, spectra, strict=True)
         ]
         scores.append(stencil.slopes(np.array(values)))
     return scores[0] - scores[1]

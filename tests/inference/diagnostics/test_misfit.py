@@ -3,7 +3,7 @@ import pytest
 
 from gbflow.inference import Observation
 from gbflow.inference.data.spectrum import other_convention
-from gbflow.inference.mcmc.misfit import misfits
+from gbflow.inference.diagnostics.misfit import misfits
 from gbflow.simulator import Draws, Problem, Simulator
 from gbflow.simulator.physics.conventions import forms
 

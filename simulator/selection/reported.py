@@ -6,7 +6,7 @@ from ..physics import waveform
 from ..physics.uncertainties import with_errors, with_interaction
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Points
-from ..selection.kernels import OFFSET
+from .kernels import OFFSET
 
 
 def as_reported(

@@ -16,26 +16,25 @@ _PARTS = 2, 4, 8
 def misfits(data: Observation, predicted: Draws, noise: Floats) -> list[str]:
     """`predicted` and its instrument `noise` are (galaxies, bins)."""
     found = []
-    totals = predicted.n_resolved.sum(axis=-1)
+    band = data.band
+    counts = predicted.n_resolved[:, band]
+    totals = counts.sum(axis=-1)
     observed = data.n_resolved.sum()
-    frequency = data.problem.grid.centres
+    frequency = data.problem.grid.centres[band]
     if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
         found.append(
             f"it predicts {totals.mean():,.0f} ± {totals.std():,.0f} resolved binaries, "
             f"but the catalogue has {observed:,}"
         )
     # A count's error here only smooths it.
-    elif shape := _misshapen(data.n_resolved, np.full(len(frequency), 0.5), predicted.n_resolved, frequency):
+    elif shape := _misshapen(data.n_resolved[band], np.full(len(frequency), 0.5), counts, frequency):
         found.append(f"the resolved count {shape}")
 
-    model = np.log10(predicted.foreground + noise)
-    measured = np.log10(data.psd)
-    offset = _offset(measured, data.sigma_dex, model)
-    shape = (
-        _lies(offset)
-        if abs(offset) > MISFIT_SIGMAS
-        else _misshapen(measured, data.sigma_dex, model, frequency)
-    )
+    model = np.log10(predicted.foreground + noise)[:, band]
+    measured = np.log10(data.psd[band])
+    error = data.sigma_dex[band]
+    offset = _offset(measured, error, model)
+    shape = _lies(offset) if abs(offset) > MISFIT_SIGMAS else _misshapen(measured, error, model, frequency)
     return [*found, f"the spectrum {shape}; check the PSD's convention"] if shape else found
 
 

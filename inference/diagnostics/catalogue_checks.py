@@ -1,0 +1,197 @@
+"""Posterior predictive checks of the resolved binaries, as LISA would measure them: docs/checks.md."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator.physics.grid import Grid
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
+
+from ..data.observation import Observation
+from .replicas import N_REPLICAS
+
+LEAST_P = 1e-3
+"""A check fails below this p-value. With seven checks, under 1% of right models fail."""
+LEAST_BINARIES = 100
+_CHIRP_SIGMAS = 5
+_BINARIES_PER_CELL, _MOST_CELLS, _BINARIES_IN_TAIL = 50, 20, 25
+_BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
+_MOST_CELLS_PER_AXIS = 6
+
+
+class Observable(NamedTuple):
+    label: str
+    unit: str
+    is_logarithmic: bool
+
+
+OBSERVABLES = {
+    "frequency": Observable("frequency", "mHz", True),
+    "snr": Observable("SNR", "", True),
+    "chirp_mass": Observable("chirp mass", "M☉", True),
+    "distance": Observable("distance", "kpc", True),
+    "longitude": Observable("Galactic longitude", "°", False),
+    "latitude": Observable("Galactic latitude", "°", False),
+}
+CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("longitude", "distance")}
+"""The observables of each check."""
+_HINTS = {
+    "latitude": "if the Galactic plane is missing, check the frame of the sky columns",
+    "longitude_distance": "a bar would do this",
+}
+
+
+def observables(binaries: Binaries, noise: Floats, grid: Grid) -> Binaries:
+    """Those of `OBSERVABLES` that a table gives, with NaN where a binary's is not measured.
+
+    `noise` is the strain of SNR 1 in each bin. Unless the table has distances, they follow from the strain
+    and the chirp mass, for a binary of average inclination.
+    """
+    frequency = waveform.frequency(binaries)
+    strain = sky.strain(binaries)
+    found = {"frequency": 1e3 * frequency, "snr": strain / noise[grid.locate(frequency)]}
+    if (derivative := waveform.frequency_derivative(binaries)) is not None:
+        is_measured = derivative > _CHIRP_SIGMAS * binaries.get("frequency_derivative_error", 0.0)
+        chirp_mass = (np.where(is_measured, derivative, np.nan) / waveform.unit_derivative(frequency)) ** 0.6
+        at_one_kpc = {"frequency": frequency, "chirp_mass": chirp_mass, "distance": np.ones(len(strain))}
+        at_one_kpc |= {name: binaries[name] for name in sky.SKY if name in binaries}
+        found |= {"chirp_mass": chirp_mass, "distance": sky.strain(at_one_kpc) / strain}
+    if "distance" in binaries:
+        found["distance"] = binaries["distance"]
+    if set(sky.SKY) <= binaries.keys():
+        longitude, latitude = np.degrees(sky.galactic_angles(binaries))
+        found |= {"longitude": longitude, "latitude": latitude}
+    return found
+
+
+def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) -> dict[str, dict[str, Any]]:
+    """Each check that the catalogue's columns and size allow.
+
+    Returns, by name: its `p_value`, the cells' `edges` along each axis, and in each cell the `observed` and
+    `predicted` counts and their `residual` in σ.
+    """
+    observed = observables(data.resolved, noise, data.problem.grid)
+    tables = [observables(table, noise, data.problem.grid) for table in replicas]
+    predicted = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    owners = np.repeat(np.arange(len(tables)), [len(table["snr"]) for table in tables])
+    found = {}
+    for name, axes in CHECKS.items():
+        if not set(axes) <= observed.keys() & predicted.keys():
+            continue
+        weights: list[Any] = [
+            np.isfinite([own[axis] for axis in axes]).all(axis=0) * 1.0 for own in (observed, predicted)
+        ]
+        # The selection ties every observable to these two, and a misfit in them must not count again.
+        given = {"frequency": [], "snr": ["frequency"]}.get(name, ["frequency", "snr"])
+        if given and min(own.sum() for own in weights) >= LEAST_BINARIES:
+            weights = _matched_weights(observed, predicted, weights, given)
+        size = weights[1].sum() / len(tables)
+        if min(size, weights[0].sum() if given else size, np.count_nonzero(weights[1])) < LEAST_BINARIES:
+            continue
+        edges = [_edges(axis, observed[axis], predicted[axis], weights, size, len(axes)) for axis in axes]
+        counts = np.histogramdd(np.column_stack([observed[axis] for axis in axes]), edges, weights=weights[0])
+        columns = np.column_stack([owners, *(predicted[axis] for axis in axes)])
+        replicated = np.histogramdd(columns, [np.arange(len(tables) + 1), *edges], weights=weights[1])
+        found[name] = _compare(counts[0].ravel(), replicated[0].reshape(len(tables), -1))
+        found[name]["edges"] = [own.tolist() for own in edges]
+    return found
+
+
+def _matched_weights(
+    observed: Binaries, predicted: Binaries, weights: list[Floats], given: list[str]
+) -> list[Floats]:
+    """Weights under which the replicas have the catalogue's distribution of the `given` observables."""
+    is_used = weights[0] > 0
+    per_axis = int(np.clip((is_used.sum() / _BINARIES_PER_STRATUM) ** (1 / len(given)), 1, _MOST_STRATA))
+    strata: list[Ints] = [np.zeros(len(own), int) for own in weights]
+    for name in given:
+        edges = np.quantile(observed[name][is_used], np.linspace(0, 1, per_axis + 1))
+        for own, table in zip(strata, (observed, predicted), strict=True):
+            own *= per_axis
+            own += np.searchsorted(edges[1:-1], table[name])
+    have, expect = (np.bincount(*pair, per_axis ** len(given)) for pair in zip(strata, weights, strict=True))
+    return [
+        weights[0] * (expect > 0)[strata[0]],
+        weights[1] * (N_REPLICAS * have / expect.clip(1))[strata[1]],
+    ]
+
+
+def _edges(
+    name: str, observed: Floats, predicted: Floats, weights: list[Floats], size: float, n_axes: int
+) -> Floats:
+    """Cells at quantiles of the prediction. Along a lone axis they resolve the tails too."""
+    n_cells = int(np.clip(size / _BINARIES_PER_CELL, 2, _MOST_CELLS))
+    tail = min(_BINARIES_IN_TAIL / size, 1 / n_cells)
+    if n_axes > 1:
+        n_cells = int(np.clip(np.sqrt(size / _BINARIES_PER_CELL), 2, _MOST_CELLS_PER_AXIS))
+        shares = np.arange(1, n_cells) / n_cells
+    elif name == "snr":  # it has one tail, and a sharp edge at the threshold
+        shares = 1 - np.geomspace(1, tail, n_cells)[1:]
+    else:
+        shares = special.ndtr(np.linspace(1, -1, n_cells - 1) * special.ndtri(tail))
+    is_used = weights[1] > 0
+    inner = np.quantile(predicted[is_used], shares, weights=weights[1][is_used], method="inverted_cdf")
+    both = np.append(observed[weights[0] > 0], predicted[is_used])
+    return np.unique([both.min(), *inner, np.nextafter(both.max(), np.inf)])
+
+
+def _compare(observed: Floats, replicated: Floats) -> dict[str, Any]:
+    """χ² of the counts against the replicas', which are (replicas, cells).
+
+    Anscombe's transform gives a Poisson count unit variance. The posterior's own spread adds to that in a
+    few directions, and these stand out of the replicas' covariance, above the edge that noise alone reaches.
+    """
+    n_replicas, n_cells = replicated.shape
+    stabilised = 2 * np.sqrt(replicated + 3 / 8)
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(stabilised.T)))
+    noise_edge = (1 + np.sqrt(n_cells / (n_replicas - 1))) ** 2
+    variances = np.where(variances > noise_edge, variances, 1) * (1 + 1 / n_replicas)
+    difference = 2 * np.sqrt(observed + 3 / 8) - stabilised.mean(axis=0)
+    chi_squared = ((difference @ directions) ** 2 / variances).sum()
+    return {
+        "p_value": float(stats.chi2.sf(chi_squared, n_cells)),
+        "observed": observed.round().astype(int).tolist(),
+        "predicted": replicated.mean(axis=0).round(2).tolist(),
+        "residual": (difference / np.sqrt(directions**2 @ variances)).round(2).tolist(),
+    }
+
+
+def title(name: str) -> str:
+    return " against ".join(OBSERVABLES[axis].label for axis in CHECKS[name])
+
+
+def format_p(p_value: float) -> str:
+    """The far tail of χ² means nothing, so it is not shown."""
+    return f"p = {p_value:.2g}" if p_value > 1e-10 else "p < 1e-10"
+
+
+def worst_cell(name: str, check: Mapping[str, Any]) -> str:
+    """Where the catalogue strays most from the prediction, in words."""
+    cell = int(np.argmax(np.abs(check["residual"])))
+    places = np.unravel_index(cell, [len(edges) - 1 for edges in check["edges"]])
+    ranges = []
+    for axis, edges, place in zip(CHECKS[name], check["edges"], places, strict=True):
+        label, unit, _ = OBSERVABLES[axis]
+        span = f"{edges[place]:.3g} to {edges[place + 1]:.3g}{' ' * (unit not in '°')}{unit}"
+        ranges.append(f"{label} {span}")
+    return (
+        f"{check['observed'][cell]:,} binaries have {' and '.join(ranges)}, "
+        f"where the model predicts {check['predicted'][cell]:,.0f}"
+    )
+
+
+def failures(checks: Mapping[str, Mapping[str, Any]], cut_snr: float | None) -> list[str]:
+    """A sentence for each check that fails. `cut_snr` is that of `complete_above`, if it was used."""
+    failed = {name: check for name, check in checks.items() if check["p_value"] < LEAST_P}
+    hints = dict(_HINTS) if "latitude" not in failed else {"latitude": _HINTS["latitude"]}
+    if "snr" in failed and abs(failed["snr"]["residual"][0]) > -special.ndtri(LEAST_P):
+        advice = "use --complete_above 15" if cut_snr is None else f"raise --complete_above from {cut_snr:g}"
+        hints["snr"] = f"if the fit misses faint binaries or reports false ones, {advice}"
+    return [
+        f"the check of {title(name)} fails ({format_p(check['p_value'])}): {worst_cell(name, check)}"
+        + (f"; {hints[name]}" if name in hints else "")
+        for name, check in failed.items()
+    ]
