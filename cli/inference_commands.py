@@ -117,12 +117,15 @@ def infer(
     of_residual: Settings = {"generation": generation, "sky": sky, "orbit": orbit, "key": residual_key}
     if residual is None and any(value is not None for value in of_residual.values()):
         raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
-    likelihood, model, chosen = choose_likelihood(likelihood, emulator, problem, complete_above is not None)
+    likelihood, model, chosen, notes = choose_likelihood(
+        likelihood, emulator, problem, complete_above is not None
+    )
     if refine and likelihood not in EMULATED:
         raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
     if spectrum is not None:
+        warnings.filterwarnings("ignore", "the spectrum covers only")  # it is printed below
         observation = inference.Observation.read(spectrum, resolved, chosen, reading, **of_fit)
     else:
         observation = inference.Observation.from_residual(
@@ -131,8 +134,6 @@ def infer(
     observation = observation.within(f_min, f_max)
     if complete_above is not None:
         observation = observation.complete_above(complete_above)
-    for sentence in observation.describe():
-        print(sentence)
     settings = build(inference.SamplerSettings, sampler, "sampler")
     true_values = None if truth is None else read_truth(truth, chosen)
     options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
@@ -142,6 +143,8 @@ def infer(
         function = inference.Likelihood(
             observation, likelihood, emulator=model, resolved_term=resolved_term, **options
         )
+    for sentence in [*notes, *observation.describe()]:
+        print(sentence)
     print(
         f"The resolved term is {function.resolved_term!r}, for the columns {', '.join(observation.resolved)}."
     )
@@ -234,9 +237,11 @@ def calibrate(
     from gbflow.simulator.files.outputs import refuse_existing
     from gbflow.simulator.runtime.errors import build
 
-    likelihood, model, chosen = choose_likelihood(likelihood, emulator, problem)
+    likelihood, model, chosen, notes = choose_likelihood(likelihood, emulator, problem)
     figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
     refuse_existing(figures, force or resume)
+    for sentence in notes:
+        print(sentence)
     result = inference.calibrate(
         out,
         likelihood,

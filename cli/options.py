@@ -50,28 +50,29 @@ def load_code(population: list[str] | str | None) -> None:
 
 def choose_likelihood(
     likelihood: str | None, emulator: str | None, options: Settings, is_cut: bool = False
-) -> tuple[str, Any, Any]:
-    """The likelihood's name, any emulator that it needs, and the problem.
+) -> tuple[str, Any, Any, list[str]]:
+    """The likelihood's name, any emulator that it needs, the problem, and a sentence on an unusual default.
 
     An emulator supplies the problem, and the options may narrow or fix what it leaves free.
     """
     from gbflow.emulator import Emulator
     from gbflow.inference.likelihood import EMULATED, default_emulator, default_likelihood
 
+    notes = []
     if likelihood is None:
         likelihood, reason = default_likelihood(None if emulator else read_problem(options), emulator, is_cut)
         if reason:
-            print(f"The likelihood is {likelihood!r}, which needs no training, because {reason}.")
+            notes.append(f"The likelihood is {likelihood!r}, which needs no training, because {reason}.")
     name = emulator or (
         default_emulator((options or {}).get("population")) if likelihood in EMULATED else None
     )
     model = Emulator.load(name) if name else None
     problem = read_problem(options, model and model.problem)
     if likelihood not in EMULATED:
-        return likelihood, None, problem
+        return likelihood, None, problem, notes
     if model:
         model.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
-    return likelihood, model, problem
+    return likelihood, model, problem, notes
 
 
 def catalogue_options(

@@ -20,7 +20,7 @@ from gbflow.simulator.selection.draws import Draws, Seed, Source, flatten, galax
 
 from .data.observation import Observation
 from .data.resolved_catalogue import most_sensitive_point
-from .data.spectrum import warn_of_convention
+from .data.spectrum import describe_band, warn_of_convention
 from .terms.analytic import AnalyticTerm
 from .terms.binary_flow import require_fitting_flow
 from .terms.drawn import DrawnTerm
@@ -328,6 +328,7 @@ class Likelihood:
             "simulator": self._simulation,
             "emulator": self._emulator and fingerprint(self._emulator, self.resolved_term == "flow"),
             "observation": short_digest(data.psd, data.sigma_dex, *data.resolved.values()),
+            **({} if data.band.all() else {"band": describe_band(data.band, self.problem.grid)}),
             **({"complete_above": data.cut.snr} if data.cut else {}),
             **({"fineness": self._fineness} if self._uncertain else {}),
             **({"sky": data.residual.sky, "orbit": asdict(data.residual.orbit)} if data.residual else {}),

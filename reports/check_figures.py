@@ -109,7 +109,8 @@ def catalogue(runs: Runs) -> Figure:
         figure.text(0.5, 0.5, "The catalogue was not checked.", ha="center")
     for place, (name, check) in enumerate(checks.items()):
         draw = _one_observable if len(CHECKS[name]) == 1 else _two_observables
-        axes = draw(figure, layout[place], CHECKS[name], check)
+        row, column = divmod(place, _PANELS_PER_ROW)
+        axes = draw(figure, layout[row, column : column + len(CHECKS[name])], CHECKS[name], check)
         shade = _FAILED if check["p_value"] < LEAST_P else "black"
         label = title(name).replace("Galactic ", "")
         axes.set_title(f"{label}: {format_p(check['p_value'])}", color=shade, fontsize=10)
@@ -139,8 +140,13 @@ def _one_observable(figure: Figure, place: Any, names: tuple[str, ...], check: M
     if is_logarithmic:
         logarithmic_x(residuals, _label(names[0]))
     else:  # the binaries crowd around 0
-        residuals.set_xscale("asinh", linear_width=np.median(widths))
-        ticks = [tick for tick in (-90, -10, 0, 10, 90) if edges[0] < tick < edges[-1]]
+        is_wide = np.median(widths) > 8
+        residuals.set_xscale("asinh", linear_width=10 if is_wide else 2)
+        ticks = [
+            tick
+            for tick in ((-90, -20, 0, 20, 90) if is_wide else (-30, -5, 0, 5, 30))
+            if edges[0] < tick < edges[-1]
+        ]
         residuals.set_xticks(ticks, [f"{tick}".replace("-", "−") for tick in ticks])
         residuals.set_xticks([], minor=True)
     return main
@@ -155,7 +161,7 @@ def _two_observables(figure: Figure, place: Any, names: tuple[str, ...], check: 
         np.ndindex(*shape), check["observed"], check["predicted"], strict=True
     ):
         axes.text(
-            cell[0] + 0.5, cell[1] + 0.5, f"{observed}\n{predicted:.0f}", ha="center", va="center", size=7
+            cell[0] + 0.5, cell[1] + 0.5, f"{observed}\n{predicted:.0f}", ha="center", va="center", size=8
         )
     for axis, name, edges in zip((axes.xaxis, axes.yaxis), names, check["edges"], strict=True):
         axis.set_ticks(

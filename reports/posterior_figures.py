@@ -7,6 +7,7 @@ import corner
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy import ndimage
 
 from gbflow.inference.mcmc.chain import Chain
 from gbflow.simulator.physics import waveform
@@ -30,7 +31,7 @@ Runs = Mapping[str, Chain]
 INTERVAL = 0.025, 0.975
 _NOT_SHOWN = "mass_1", "mass_2", "cos_inclination", *SKY
 _DENSITY_SAMPLES = 300
-_DRAWS, _DRAWN_BINARIES = 20, 40_000
+_DRAWS, _DRAWN_BINARIES = 40, 50_000
 _POPULATION_SAMPLES = 300_000
 
 
@@ -142,10 +143,9 @@ def _with_chirp_mass(binaries: Binaries) -> Binaries:
     return binaries | {"chirp_mass": waveform.chirp_mass(binaries["mass_1"], binaries["mass_2"])}
 
 
-def _draw(source: Any, point: Points, size: int) -> Binaries:
-    """Every call uses the same random numbers, so that a band shows the posterior and not their noise."""
+def _draw(population: Any, point: Points, size: int) -> Binaries:
     params = {name: float(value) for name, value in point.items()}
-    return _with_chirp_mass(source.draw(params, size, np.random.default_rng(0)))
+    return _with_chirp_mass(population.draw(params, size, np.random.default_rng(0)))
 
 
 def _densities(
@@ -155,11 +155,15 @@ def _densities(
     problem = chain.problem
     population = problem.population
     if column not in population.columns:
-        source = getattr(population, "sources", population)
-        tables = (
-            _draw(source, problem.unstack(own), _DRAWN_BINARIES) for own in rng.choice(chain.flat, _DRAWS)
-        )
-        return (edges[1:] + edges[:-1]) / 2, np.array([_histogram(own[column.name], edges) for own in tables])
+        # One sample is weighted to each posterior draw, so that the band is not the scatter between samples.
+        free = np.vstack([np.median(chain.flat, axis=0), rng.choice(chain.flat, _DRAWS)])
+        table = _draw(population, problem.unstack(free[0]), _DRAWN_BINARIES)
+        logs = population.log_densities(table)(problem.unstack(free))
+        is_used = np.isfinite(logs[0])
+        weights = np.exp(logs[1:, is_used] - logs[0, is_used])
+        counts = np.array([np.histogram(table[column.name][is_used], edges, weights=w)[0] for w in weights])
+        densities = counts / weights.sum(axis=1, keepdims=True) / np.diff(edges)
+        return (edges[1:] + edges[:-1]) / 2, ndimage.gaussian_filter1d(densities, 0.7)
     x = np.interp(np.linspace(0, len(edges) - 1, 400), np.arange(len(edges)), edges)
     points = problem.unstack(rng.choice(chain.flat, _DENSITY_SAMPLES // (4 if population.is_costly else 1)))
     return x, np.exp(population.log_marginal(column.name, x, points))

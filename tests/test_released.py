@@ -84,7 +84,8 @@ def test_the_milky_way_keeps_its_emulated_counts_and_spectrum():
 
 def test_the_milky_way_keeps_its_blocks_likelihood():
     block = PopulationBlock("milky_way")
-    points = block.problem.unstack(np.array(MILKY_WAY["near_points"]))
+    # On this made-up catalogue, the released value has a step of 1.5 at one of the points themselves.
+    points = block.problem.unstack(1.0001 * np.array(MILKY_WAY["near_points"]))
     values = block.log_likelihood(block_catalogue(), params=points, spectrum=(GALAXY["psd"], 0.05))
     np.testing.assert_allclose(values - values[0], MILKY_WAY["log_likelihood"]["block"], atol=0.05)
 

@@ -183,3 +183,15 @@ def test_residual_v1():
     data = Observation.from_residual(FOLDER / "residual_v1.h5", {"f": [7e-4], "amplitude": [1e-19]}, problem)
     assert data.residual.generation == 2
     np.testing.assert_allclose(data.psd, EXPECTED["residual_v1"]["psd"], rtol=1e-3)
+
+
+def test_chain_v4_with_a_band_a_cut_and_checks(tmp_path):
+    chain, expected = Chain.load(FOLDER / "chain_v4.h5"), EXPECTED["chain_v4"]
+    np.testing.assert_allclose(chain.flat.mean(axis=0), expected["mean"], rtol=1e-12)
+    data = chain.observation
+    assert (data.band.tolist(), data.describe()) == (expected["band"], expected["described"])
+    assert {name: check["p_value"] for name, check in chain.metadata["checks"].items()} == expected[
+        "p_values"
+    ]
+    values = Likelihood(data)({"disk_height": [0.3, 0.35]})
+    assert values[1] - values[0] == pytest.approx(expected["difference"], abs=0.02)

@@ -18,6 +18,7 @@ MOST_PER_FOURIER_BIN = 0.05
 _NEIGHBOURS = 2
 _OWN_SHARE = 0.9
 """A bin's own noise sets its cut only if this share of it is still above all its neighbours'."""
+_FAINTEST = 20
 _LEAST_ABSENT = 10
 """A catalogue has a higher threshold than the cut if this many binaries are absent between the two."""
 
@@ -89,9 +90,12 @@ def complete_strain(problem: Problem, binaries: Binaries, noise: Floats, snr: fl
 def _require_above_threshold(snr: float, problem: Problem, reported: Floats) -> None:
     check_number(snr, "complete_above", 0, 1e6)
     threshold = problem.limits("snr_threshold")[1]
-    # Counts rise at least as 1 / SNR towards the faint end.
-    if len(reported) and len(reported) * (reported.min() / max(snr, threshold) - 1) > _LEAST_ABSENT:
-        threshold = reported.min()
+    if few := min(_FAINTEST, len(reported) // 30 * 5):
+        # A threshold leaves a sharp edge. Where all binaries are loud, their SNRs tail off instead.
+        first, second, third = np.log(np.sort(reported)[[0, few, 6 * few - 1]])
+        is_sharp = second - first < 2 * (third - second) / 5
+        if is_sharp and few * (first - np.log(max(snr, threshold))) > _LEAST_ABSENT * (second - first):
+            threshold = reported.min()
     if snr < threshold:
         raise InputError(
             f"complete_above = {snr:g} is below the catalogue's own threshold, which is SNR {threshold:.3g}"

@@ -275,11 +275,10 @@ class Observation:
             doubt_sharpness(resolved, problem, is_known(binaries, SAMPLES).all())
         observation = cls(problem, psd + returned, sigma_dex, binaries, names, band=band)
         if not band.all():
-            n_outside = len(waveform.frequency(binaries)) - len(observation.bins)
-            message = f"the spectrum covers only {describe_band(band, problem.grid)}, so only those are used"
-            warnings.warn(
-                message + f"; left out {n_outside:,} binaries in other bins" * bool(n_outside), stacklevel=3
-            )
+            covered = describe_band(band, problem.grid)
+            warnings.warn(f"the spectrum covers only {covered}, so only those are used", stacklevel=3)
+        if n_outside := len(waveform.frequency(binaries)) - len(observation.bins):
+            warnings.warn(f"left out {n_outside:,} binaries in bins that have no spectrum", stacklevel=3)
         return observation
 
     def write(self, folder: PathLike, *, force: bool = False) -> None:

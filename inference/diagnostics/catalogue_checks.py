@@ -20,6 +20,7 @@ _CHIRP_SIGMAS = 5
 _BINARIES_PER_CELL, _MOST_CELLS, _BINARIES_IN_TAIL = 50, 20, 25
 _BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
 _MOST_CELLS_PER_AXIS = 6
+_FAINT_SHARES = 0.03, 0.08, 0.16
 
 
 class Observable(NamedTuple):
@@ -38,10 +39,6 @@ OBSERVABLES = {
 }
 CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("longitude", "distance")}
 """The observables of each check."""
-_HINTS = {
-    "latitude": "if the Galactic plane is missing, check the frame of the sky columns",
-    "longitude_distance": "a bar would do this",
-}
 
 
 def observables(binaries: Binaries, noise: Floats, grid: Grid) -> Binaries:
@@ -77,6 +74,8 @@ def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) 
     tables = [observables(table, noise, data.problem.grid) for table in replicas]
     predicted = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     owners = np.repeat(np.arange(len(tables)), [len(table["snr"]) for table in tables])
+    # Without errors, the fit's noise level is too uncertain to place the threshold so finely.
+    faint_shares = _FAINT_SHARES if data.has_errors else ()
     found = {}
     for name, axes in CHECKS.items():
         if not set(axes) <= observed.keys() & predicted.keys():
@@ -91,7 +90,10 @@ def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) 
         size = weights[1].sum() / len(tables)
         if min(size, weights[0].sum() if given else size, np.count_nonzero(weights[1])) < LEAST_BINARIES:
             continue
-        edges = [_edges(axis, observed[axis], predicted[axis], weights, size, len(axes)) for axis in axes]
+        edges = [
+            _edges(axis, observed[axis], predicted[axis], weights, size, len(axes), faint_shares)
+            for axis in axes
+        ]
         counts = np.histogramdd(np.column_stack([observed[axis] for axis in axes]), edges, weights=weights[0])
         columns = np.column_stack([owners, *(predicted[axis] for axis in axes)])
         replicated = np.histogramdd(columns, [np.arange(len(tables) + 1), *edges], weights=weights[1])
@@ -120,7 +122,13 @@ def _matched_weights(
 
 
 def _edges(
-    name: str, observed: Floats, predicted: Floats, weights: list[Floats], size: float, n_axes: int
+    name: str,
+    observed: Floats,
+    predicted: Floats,
+    weights: list[Floats],
+    size: float,
+    n_axes: int,
+    faint_shares: tuple[float, ...],
 ) -> Floats:
     """Cells at quantiles of the prediction. Along a lone axis they resolve the tails too."""
     n_cells = int(np.clip(size / _BINARIES_PER_CELL, 2, _MOST_CELLS))
@@ -128,8 +136,9 @@ def _edges(
     if n_axes > 1:
         n_cells = int(np.clip(np.sqrt(size / _BINARIES_PER_CELL), 2, _MOST_CELLS_PER_AXIS))
         shares = np.arange(1, n_cells) / n_cells
-    elif name == "snr":  # it has one tail, and a sharp edge at the threshold
+    elif name == "snr":  # it has one tail, and an edge at the threshold where a fit's faults show
         shares = 1 - np.geomspace(1, tail, n_cells)[1:]
+        shares = np.append([own for own in faint_shares if tail < own < shares[0] / 1.5], shares)
     else:
         shares = special.ndtr(np.linspace(1, -1, n_cells - 1) * special.ndtri(tail))
     is_used = weights[1] > 0
@@ -183,11 +192,21 @@ def worst_cell(name: str, check: Mapping[str, Any]) -> str:
     )
 
 
+def _is_off_at_faint_end(check: Mapping[str, Any]) -> bool:
+    """Whether a cell that starts below twice the least SNR is off by 3 σ."""
+    starts = np.array(check["edges"][0][:-1])
+    return bool((np.abs(check["residual"])[starts < 2 * starts[0]] > 3).any())
+
+
 def failures(checks: Mapping[str, Mapping[str, Any]], cut_snr: float | None) -> list[str]:
     """A sentence for each check that fails. `cut_snr` is that of `complete_above`, if it was used."""
     failed = {name: check for name, check in checks.items() if check["p_value"] < LEAST_P}
-    hints = dict(_HINTS) if "latitude" not in failed else {"latitude": _HINTS["latitude"]}
-    if "snr" in failed and abs(failed["snr"]["residual"][0]) > -special.ndtri(LEAST_P):
+    hints = {}
+    if "latitude" in failed:
+        hints["latitude"] = "if the Galactic plane is out of place, check the frame of the sky columns"
+    else:
+        hints["longitude_distance"] = "a bar would do this"
+    if "snr" in failed and _is_off_at_faint_end(failed["snr"]):
         advice = "use --complete_above 15" if cut_snr is None else f"raise --complete_above from {cut_snr:g}"
         hints["snr"] = f"if the fit misses faint binaries or reports false ones, {advice}"
     return [

@@ -168,7 +168,9 @@ class Chain:
         if self.predicted is not None:
             noise = self.problem.noise_psd(self.problem.unstack(self.predicted_at))
             found += misfits(data, self.predicted, noise)
-        return found + failures(self.metadata.get("checks", {}), data.cut.snr if data.cut else None)
+        found += failures(self.metadata.get("checks", {}), data.cut.snr if data.cut else None)
+        # An incomplete catalogue fails several checks, so the one that names the cure comes first.
+        return sorted(found, key=lambda misfit: "--complete_above" not in misfit)
 
     @property
     def at_prior_edge(self) -> list[str]:

@@ -43,6 +43,7 @@ def test_observe_infer_compare_and_info(gbflow, small_problem):
     assert status == 0 and "gbflow: warning: the direct run has not converged" in errors
     assert json.loads(Path("a/summary.json").read_text())["truth"]["mass_mean"] == 0.65
     assert {path.name for path in Path("a").glob("*.png")} == {
+        "checks.png",
         "corner.png",
         "population.png",
         "count.png",
@@ -193,9 +194,30 @@ DATA = "--spectrum {spectrum} --resolved {resolved} --out out"
         (f"infer {DATA} --emulator {{emulator}} --sampler.steps=3", "", "unknown sampler key"),
         (f"infer {DATA} --emulator {{emulator}} --problem.detector.years=2", "", "disagree on"),
         (
-            f"infer {DATA} --emulator {{emulator}} --spectrum {{example}}/spectrum.csv",
+            f"infer {DATA} --emulator {{emulator}} --spectrum c.yaml",
+            "frequency,psd\n0.01,1e-38",
+            "none lies in",
+        ),
+        (f"infer {DATA} --emulator {{emulator}} --f_min 0.004", "", "the band is empty"),
+        (f"infer {DATA} --emulator {{emulator}} --f_min 0.00301 --f_max 0.00304", "", "the band is empty"),
+        (
+            f"infer {DATA} --emulator {{emulator}} --complete_above 5",
             "",
-            "the grid's 8 bins",
+            "below the catalogue's own threshold",
+        ),
+        (f"infer {DATA} --emulator {{emulator}} --complete_above 1e5", "", "is above all of the"),
+        (
+            f"infer {DATA} --emulator {{emulator}} --complete_above 15 --likelihood emulator",
+            "",
+            "needs the likelihood 'analytic'",
+        ),
+        ("observe --out o --imperfect --measured", "", "choose either"),
+        ("observe --out o --fit.half_snr=-1", "", "fit.half_snr"),
+        ("observe --out o --units.period=min", "", "need --catalogue"),
+        (
+            "observe --out o --catalogue c.yaml --params.disk_height=0.4",
+            "f,amplitude\n1e-3,1e-22",
+            "no effect",
         ),
         (
             f"infer {DATA} --emulator {{emulator}} --resolved c.yaml",

@@ -27,14 +27,22 @@ def test_the_report_is_self_contained_truthful_and_keeps_text_as_text(chain_fold
     write_report(tmp_path / "r.html", runs, emulator=emulator, validation=validation, timings={"train": 1.5})
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 6
+    assert len(sources) == 7
     assert all(
         base64.b64decode(s.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for s in sources
     )
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert "This emulator <strong>" in page
-    page = page.partition("<h2>Emulator against")[0]
-    assert page.count("has not converged") == page.count(">NO<") == page.count(">yes<") == 1
+    page = page.partition("<h3>Emulator against")[0]
+    assert re.findall("<h2>(.*)</h2>", page) == [
+        "Verdict",
+        "Parameters",
+        "Checks of the model",
+        "Population",
+        "Numerics",
+    ]
+    assert "In the good run, the model fits" in page and "the power-law index of the separation" in page
+    assert page.count("run has not converged") == page.count(">NO<") == page.count(">yes<") == 1
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gbflow.inference import Observation, observe
+from gbflow.inference import Likelihood, Observation, observe
 from gbflow.inference.data.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
 
@@ -57,12 +57,9 @@ def test_binaries_outside_the_grid_are_left_out_with_a_warning(observation, tabl
         (0, "0.002825,1e-19,0.2", "line 2: psd is 1e-19, but .* an amplitude"),
         (0, "0.002825,nan,0.2", "line 2: psd is 'nan'"),
         (0, "0.002825,1e-38,0", "line 2: sigma_dex is 0"),
-        (0, "0.00283,1e-38,0.2", "line 2: frequency is 0.00283, but the rows must be the bin centres"),
-        (0, "", "has 7 rows .* the grid's 8 bins"),
-        (1, "1.5,0.6,0.0011,8", "line 2: mass_1 is 1.5, but the population has only 0.17 to 1.44"),
-        (1, "0.6,0.6,0.5,8", "line 2: separation is 0.5"),
+        (0, "0.00283,1e-38,0.2", "line 2: frequency is 0.00283, but the rows must be bin centres"),
+        (0, "0.002875,1e-38,0.2", "line 3: frequency is 0.002875, but an earlier row has the same one"),
         (1, "0.6,0.6,0.00081,0", "line 2: distance is 0"),
-        (1, "0.6,0.6,0.00081,900", "line 2: the binary's SNR"),
     ],
 )
 def test_a_bad_row_is_refused_with_its_line(observation, tables, tmp_path, which, row, message):
@@ -71,3 +68,29 @@ def test_a_bad_row_is_refused_with_its_line(observation, tables, tmp_path, which
     paths[which].write_text("\n".join([lines[0], row, *lines[2:], ""]))
     with pytest.raises(InputError, match=message):
         Observation.read(*paths, observation.problem)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("1.5,0.6,0.001,1", "line 2: mass_1 is 1.5, but the population has only 0.17 to 1.44"),
+        ("0.6,0.6,0.5,8", "line 2: separation is 0.5"),
+        ("0.6,0.6,0.00081,900", "line 2: the binary's SNR"),
+    ],
+)
+def test_one_impossible_binary_is_left_out_but_a_table_of_them_is_refused(
+    observation, tables, tmp_path, row, message
+):
+    header, *rows = tables[1].read_text().splitlines()
+    path = tmp_path / "bad.csv"
+    path.write_text("\n".join([header, row, *rows, ""]))
+    with pytest.warns(UserWarning, match=message):
+        data = Observation.read(tables[0], path, observation.problem)
+    points = {"mass_mean": [0.59, 0.61]}
+    for name in ("analytic", "direct"):
+        with_it, without = (Likelihood(own, name)(points, seed=0) for own in (data, observation))
+        np.testing.assert_allclose(with_it, without)
+    path.write_text("\n".join([header, row, row, rows[0], ""]))
+    with pytest.raises(InputError, match=f"{message}|is implausible"):
+        Observation.read(tables[0], path, observation.problem)

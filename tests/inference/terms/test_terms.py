@@ -130,7 +130,7 @@ def test_the_gradient_equals_finite_differences(name, term):
 
 
 def test_noisy_likelihoods_have_no_gradient(observation):
-    with pytest.raises(InputError, match="only the emulator likelihood"):
+    with pytest.raises(InputError, match="have no gradient"):
         Likelihood(observation, "direct").gradient()
 
 

@@ -153,7 +153,7 @@ def test_a_catalogue_s_faults_are_named(tmp_path):
         read(frequency=5e-5)
     with pytest.warns(UserWarning, match="1 rows have no ecliptic_longitude"):
         assert read(ecliptic_longitude=np.nan).signal_only
-    with pytest.raises(InputError, match=r"row 1: frequency .* reach contact"):
+    with pytest.warns(UserWarning, match=r"row 1: frequency .* reach contact"):
         read(mass_2=0.15, frequency=9.9e-3, distance=1.0)
 
     for change, message in (
