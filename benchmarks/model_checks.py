@@ -22,6 +22,7 @@ from gbflow.inference.data.residuals.mock import draw_band
 from gbflow.inference.mcmc import run
 from gbflow.inference.mcmc.target import Target
 from gbflow.inference.results import calibration
+from gbflow.reports import check_figures, style
 from gbflow.reports.tables import calibration_table
 from gbflow.simulator import ImperfectFit, Problem
 from gbflow.simulator.physics import sky
@@ -130,6 +131,7 @@ def wrong(folder: Path) -> None:
     }
     for name, observation in cases.items():
         chain = analysed(folder / f"{name}.h5", observation)
+        style.save(check_figures.catalogue({name: chain}), folder / f"{name}.png")
         print(f"{name}: at the prior's edge {chain.at_prior_edge}", *chain.misfits, sep="\n  ", flush=True)
 
 
