@@ -26,8 +26,11 @@ _SAFE_CLASSES = {
 _KEYS_THAT_NAME_CLASSES = {"callbacks", "logger", "profiler", "plugins", "strategy", "accelerator"}
 
 
-def inline_configuration(arguments: list[str]) -> list[str]:
-    """Replace each configuration file by its checked contents, placed first so that flags override it."""
+def configuration_files(arguments: list[str]) -> list[str]:
+    return _files_and_others(arguments)[0]
+
+
+def _files_and_others(arguments: list[str]) -> tuple[list[str], list[str]]:
     files = []
     others = []
     words = iter(arguments)
@@ -37,6 +40,12 @@ def inline_configuration(arguments: list[str]) -> list[str]:
             files.append(path if equals else next(words, ""))
         else:
             others.append(word)
+    return files, others
+
+
+def inline_configuration(arguments: list[str]) -> list[str]:
+    """Replace each configuration file by its checked contents, placed first so that flags override it."""
+    files, others = _files_and_others(arguments)
     subcommand = others[:1] if others[:1] == ["fit"] else []
     inlined = [f"--config={json.dumps(read_mapping(path), default=str)}" for path in files]
     return [*subcommand, *inlined, *others[len(subcommand) :]]

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import ArgumentError
+from contextlib import nullcontext
 from pathlib import Path
 
 from .options import load_code, verdict
@@ -21,10 +22,11 @@ def train(arguments: list[str]) -> None:
     if arguments[0] != "fit":
         raise ArgumentError(None, "the command is `gbflow train fit`")
     from gbflow.reports.cards import write_model_card
+    from gbflow.simulator.files.outputs import card_paths
     from gbflow.training.fitting import run_cli
 
-    if written := run_cli(arguments):
-        print(f"wrote {written} and {write_model_card(written)}")
+    if written := run_cli(arguments, write_model_card):
+        print(f"wrote {written} and {card_paths(written)[0]}")
 
 
 def validate(
@@ -57,31 +59,36 @@ def validate(
     from gbflow.emulator import Emulator
     from gbflow.emulator.shipped import SHIPPED
     from gbflow.reports import cards, emulator_figures, style, tables
-    from gbflow.simulator.files.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import card_paths, output_folder, refuse_existing, write_json
 
-    files = [Path(out, f"validation.{ending}") for ending in ("png", "json")] if out else []
-    refuse_existing(files, force)
-    load_code(population)
-    model = Emulator.load(emulator)
-    if card and (emulator in SHIPPED or "training" not in model.metadata):
-        raise ArgumentError(
-            None, "--card needs an emulator file that `gbflow train` or `gbflow refine` wrote"
+    with (
+        output_folder(Path(out), "validate", ["validation.png", "validation.json"], force)
+        if out
+        else nullcontext()
+    ):
+        load_code(population)
+        model = Emulator.load(emulator)
+        if card and (emulator in SHIPPED or "training" not in model.metadata):
+            raise ArgumentError(
+                None, "--card needs an emulator file that `gbflow train` or `gbflow refine` wrote"
+            )
+        if card:
+            refuse_existing(card_paths(Path(emulator)), force, may_update=True)
+        result = training.validate(
+            model,
+            points=points,
+            realisations=realisations,
+            seed=seed,
+            method=method,
+            tolerance=tolerance,
+            threads=threads,
+            progress=True,
         )
-    result = training.validate(
-        model,
-        points=points,
-        realisations=realisations,
-        seed=seed,
-        method=method,
-        tolerance=tolerance,
-        threads=threads,
-        progress=True,
-    )
-    if files:
-        style.save(emulator_figures.emulator_against_simulator(result), files[0])
-        write_json(files[1], result.to_dict())
-    if card:
-        cards.write_model_card(Path(emulator), result)
+        if out:
+            style.save(emulator_figures.emulator_against_simulator(result), Path(out, "validation.png"))
+            write_json(Path(out, "validation.json"), result.to_dict())
+        if card:
+            cards.write_model_card(Path(emulator), result)
     tables.validation_table(result).show()
     print(
         f"σ is the simulator's (method {result.method}). The noise floor is what a perfect emulator showed."

@@ -9,7 +9,8 @@ import os
 import sys
 import warnings
 from argparse import ArgumentError
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from . import emulator_commands, inference_commands, options, simulator_commands
-from .configuration import inline_configuration
+from .configuration import configuration_files, inline_configuration
 from .interrupts import interruptible
 
 FAILED_CHECK = 1
@@ -100,14 +101,39 @@ def _dispatch(arguments: list[str]) -> bool | None:
     elif name not in COMMANDS:
         raise ArgumentError(None, f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
     elif name == "train":
-        emulator_commands.train(inline_configuration(rest))
+        inlined = inline_configuration(rest)
+        if {"-h", "--help"} & set(rest):
+            emulator_commands.train(inlined)
+        else:
+            with _guarded(configuration_files(rest)):
+                emulator_commands.train(inlined)
     else:
         parsed = _parser(name).parse_args(inline_configuration(rest))
         parsed.pop("config", None)
-        return COMMANDS[name](
-            **{k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()}
-        )
+        given = {k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()}
+        with _guarded([*configuration_files(rest), *_input_files(given)]):
+            return COMMANDS[name](**given)
     return None
+
+
+def _guarded(inputs: list[str]) -> AbstractContextManager[Any]:
+    from gbflow.simulator.files.outputs import guarded
+
+    return guarded(inputs)
+
+
+def _input_files(given: Any, name: str = "") -> Iterator[str]:
+    """Whatever any option but `out` could name, so that no command needs to list its inputs."""
+    if isinstance(given, dict):
+        for key, value in given.items():
+            yield from _input_files(value, key) if name or key != "out" else ()
+    elif isinstance(given, list | tuple):
+        for value in given:
+            yield from _input_files(value, name)
+    elif isinstance(given, str):
+        yield from (given, given.rpartition(":")[0])  # FILE.py:CLASS
+        if name in ("run", "runs"):
+            yield f"{given}/chain.h5"
 
 
 def _summary(command: Callable[..., Any]) -> str:

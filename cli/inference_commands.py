@@ -1,7 +1,7 @@
 """The commands that sample posteriors, and `demo`."""
 
 import warnings
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from .options import Settings, catalogue_options, choose_likelihood, verdict
@@ -101,16 +101,14 @@ def infer(
             the foreground. Use 15 for a real fit's catalogue.
     """
     from gbflow import inference
-    from gbflow.emulator import Emulator
-    from gbflow.inference.diagnostics.emulator_check import shifted_parameters
     from gbflow.inference.likelihood import EMULATED, default_emulator
     from gbflow.reports import page, tables
-    from gbflow.simulator.files.outputs import refuse_existing
+    from gbflow.simulator.files.outputs import output_folder
     from gbflow.simulator.runtime.errors import InputError, build
     from gbflow.simulator.runtime.progress import progress_bar
 
     from .configuration import read_truth
-    from .refining import refine_around
+    from .refining import infer_and_refine
 
     if (spectrum is None) == (residual is None):
         raise InputError("give either --spectrum or --residual")
@@ -138,60 +136,36 @@ def infer(
     true_values = None if truth is None else read_truth(truth, chosen)
     options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
     options["fineness"] = fineness
-    refuse_existing(page.run_files(Path(out), observation), force or resume)
-    with progress_bar("setting up the integrals", None):
-        function = inference.Likelihood(
-            observation, likelihood, emulator=model, resolved_term=resolved_term, **options
-        )
-    for sentence in [*notes, *observation.describe()]:
-        print(sentence)
-    print(
-        f"The resolved term is {function.resolved_term!r}, for the columns {', '.join(observation.resolved)}."
-    )
-    if function._n_uncounted and function._uncertain:
-        print(
-            f"{function._n_uncounted:,} binaries fit nowhere in the priors, and are left out of the counts."
-        )
-
-    def run(function: inference.Likelihood, folder: Path, resume: bool) -> inference.Chain:
-        return inference.infer(
-            function,
-            folder,
-            settings,
+    with output_folder(
+        Path(out), "infer", page.run_files(observation), force or resume, page.OPTIONAL_FIGURES
+    ):
+        with progress_bar("setting up the integrals", None):
+            function = inference.Likelihood(
+                observation, likelihood, emulator=model, resolved_term=resolved_term, **options
+            )
+        for sentence in [*notes, *observation.describe()]:
+            print(sentence)
+        columns_used = ", ".join(observation.resolved)
+        print(f"The resolved term is {function.resolved_term!r}, for the columns {columns_used}.")
+        if function._n_uncounted and function._uncertain:
+            print(f"{function._n_uncounted:,} binaries fit nowhere in the priors, and are not counted.")
+        run = partial(
+            inference.infer,
+            out=out,
+            settings=settings,
             seed=seed,
             truth=true_values,
-            resume=resume,
             force=force,
             progress=True,
         )
-
-    first = Path(out, "unrefined")
-    refuse_existing([first / "chain.h5", Path(out, "refined.h5")] if refine else [], force or resume)
-    if refine and force and not resume:  # an earlier run's must not be resumed as this one's
-        for path in (first / "chain.h5", first / "summary.json", Path(out, "refined.h5")):
-            path.unlink(missing_ok=True)
-    is_halfway = refine and resume and (first / "chain.h5").exists()
-    chain = inference.Chain.load(first) if is_halfway else run(function, Path(out), resume)
-    if refine and shifted_parameters(chain.metadata.get("emulator_check", {})):
-        if not is_halfway:
-            first.mkdir(exist_ok=True)
-            for name in ("summary.json", "chain.h5"):
-                Path(out, name).replace(first / name)
-        start = emulator or default_emulator(chosen.population_name)
-        refined = Path(out, "refined.h5")
-        if is_halfway and refined.exists():
-            model = Emulator.load(refined)
+        if refine:
+            start = emulator or default_emulator(chosen.population_name)
+            chain = infer_and_refine(
+                run, function, start, Path(out), resume, force, seed=seed, threads=threads
+            )
         else:
-            model = refine_around(chain, start, refined, seed=seed, threads=threads, force=force)
-        described = chosen.to_dict()["parameters"]
-        unlearned = {name: described[name] for name in described if name not in model.problem.parameters}
-        narrowed = replace(observation, problem=model.problem.with_parameters(unlearned))
-        function = inference.Likelihood(
-            narrowed, likelihood, emulator=model, resolved_term=function.resolved_term, **options
-        )
-        has_begun = any(Path(out, name).exists() for name in ("checkpoint.h5", "chain.h5"))
-        chain = run(function, Path(out), resume and has_begun)
-    page.write_run(Path(out), chain)
+            chain = run(function, resume=resume)
+        page.write_run(Path(out), chain)
     tables.show_comparison(inference.compare({chain.label: chain}))
     print(f"wrote {out}, with report.html")
 
@@ -234,35 +208,35 @@ def calibrate(
     from gbflow import inference
     from gbflow.inference.results.calibration import QUICK_SAMPLER
     from gbflow.reports import calibration_figures, style, tables
-    from gbflow.simulator.files.outputs import refuse_existing
+    from gbflow.simulator.files.outputs import output_folder
     from gbflow.simulator.runtime.errors import build
 
     likelihood, model, chosen, notes = choose_likelihood(likelihood, emulator, problem)
-    figures = {Path(out, f"{name}.png"): draw for name, draw in calibration_figures.FIGURES.items()}
-    refuse_existing(figures, force or resume)
+    figures = {f"{name}.png": draw for name, draw in calibration_figures.FIGURES.items()}
     for sentence in notes:
         print(sentence)
-    result = inference.calibrate(
-        out,
-        likelihood,
-        problem=chosen,
-        emulator=model,
-        galaxies=galaxies,
-        sigma_dex=sigma_dex,
-        settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (sampler or {}), "sampler"),
-        seed=seed,
-        resume=resume,
-        force=force,
-        progress=True,
-        errors=errors,
-        resolved_term=resolved_term,
-        realisations=realisations,
-        method=method,
-        device=device,
-        threads=threads,
-    )
-    for path, draw in figures.items():
-        style.save(draw(result), path)
+    with output_folder(Path(out), "calibrate", figures, force or resume):
+        result = inference.calibrate(
+            out,
+            likelihood,
+            problem=chosen,
+            emulator=model,
+            galaxies=galaxies,
+            sigma_dex=sigma_dex,
+            settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (sampler or {}), "sampler"),
+            seed=seed,
+            resume=resume,
+            force=force,
+            progress=True,
+            errors=errors,
+            resolved_term=resolved_term,
+            realisations=realisations,
+            method=method,
+            device=device,
+            threads=threads,
+        )
+        for name, draw in figures.items():
+            style.save(draw(result), Path(out, name))
     tables.calibration_table(result.summary(), galaxies).show()
     print(f"A p-value below {result.least_p:.1g} fails. Wrote {out}.")
     return verdict(result)
@@ -278,18 +252,17 @@ def compare(runs: list[str], out: str | None = None, emulator: str | None = None
     from gbflow import inference
     from gbflow.emulator import Emulator
     from gbflow.reports import tables, write_report
-    from gbflow.simulator.files.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import output_folder, write_json
 
     chains = [inference.Chain.load(run) for run in runs]
     distinct = next((n for n in ([c.label for c in chains], runs) if len(set(n)) == len(runs)), None)
     named = dict(zip(distinct or [f"{run} ({i})" for i, run in enumerate(runs, 1)], chains, strict=True))
     comparison = inference.compare(named)
     if out:
-        refuse_existing([Path(out, "comparison.json")], force)
-        force |= any(Path(run).resolve() == Path(out).resolve() for run in runs)  # that run's own report
-        model = Emulator.load(emulator) if emulator else None
-        write_report(Path(out, "report.html"), named, emulator=model, force=force)
-        write_json(Path(out, "comparison.json"), comparison)
+        with output_folder(Path(out), "compare", ["report.html", "comparison.json"], force):
+            model = Emulator.load(emulator) if emulator else None
+            write_report(Path(out, "report.html"), named, emulator=model, force=force)
+            write_json(Path(out, "comparison.json"), comparison)
     tables.show_comparison(comparison)
     for message in comparison["warnings"]:
         warnings.warn(message, stacklevel=1)

@@ -2,6 +2,7 @@
 
 import json as json_format
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -43,32 +44,34 @@ def simulate(
     """
     from gbflow.reports.cards import write_data_card
     from gbflow.simulator import write_training_set
-    from gbflow.simulator.files.outputs import card_paths, refuse_existing
+    from gbflow.simulator.files.outputs import card_paths, refuse_existing, single_writer, together
     from gbflow.simulator.runtime.errors import check_count
     from gbflow.simulator.sets.generation import unfinished_path
 
     path = Path(out)
     cards = card_paths(Path(out))
-    refuse_existing(cards, force or path.exists() or unfinished_path(path).exists())
-    write_training_set(
-        path,
-        read_problem(problem),
-        points=check_count(points, "points"),
-        realisations=realisations,
-        bins_per_point=bins_per_point,
-        binaries_per_bin=binaries_per_bin,
-        seed=seed,
-        method=method,
-        device=device,
-        threads=threads,
-        scheduler=scheduler,
-        design=design,
-        errors=errors,
-        resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
-        force=force,
-        progress=True,
-    )
-    print(f"wrote {out} and {write_data_card(path)}")
+    refuse_existing(cards, force, may_update=path.exists() or unfinished_path(path).exists())
+    with single_writer(path), together([path, *cards]):
+        write_training_set(
+            path,
+            read_problem(problem),
+            points=check_count(points, "points"),
+            realisations=realisations,
+            bins_per_point=bins_per_point,
+            binaries_per_bin=binaries_per_bin,
+            seed=seed,
+            method=method,
+            device=device,
+            threads=threads,
+            scheduler=scheduler,
+            design=design,
+            errors=errors,
+            resume=resume or not cards[0].exists(),  # a run stopped just before its card is unfinished too
+            force=force,
+            progress=True,
+        )
+        write_data_card(path)
+    print(f"wrote {out} and {cards[0]}")
 
 
 def observe(
@@ -112,10 +115,10 @@ def observe(
     """
     from gbflow import inference
     from gbflow.inference.data.observing import DETECTION, with_interaction_of
+    from gbflow.inference.data.provenance import CONVENTION_FILE, observation_files
     from gbflow.simulator import CatalogueOptions, InputError
-    from gbflow.simulator.files.outputs import refuse_existing, write_json
+    from gbflow.simulator.files.outputs import output_folder, write_json
     from gbflow.simulator.physics.crowding import crowding
-    from gbflow.simulator.signals.series import is_own_series
 
     reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     if catalogue is None and reading != CatalogueOptions():
@@ -123,40 +126,32 @@ def observe(
     if catalogue is not None and not (problem or {}).get("population"):
         problem = (problem or {}) | {"population": "milky_way"}
     chosen = with_interaction_of(read_problem(problem), params)
-    truth_file = Path(out, "truth.json")
-    outputs = [Path(out, "spectrum.csv"), Path(out, "resolved.csv"), truth_file]
-    if catalogue is not None and Path(catalogue).resolve() in map(Path.resolve, outputs):
-        raise InputError(f"--out would overwrite {catalogue}")
-    refuse_existing(outputs, force)
-    series = Path(out, "residual.h5")
-    is_stale = not residual and is_own_series(series)  # an earlier galaxy's must not pass for this one's
-    refuse_existing([series] * is_stale, force)
-    observation = inference.observe(
-        params,
-        problem=chosen,
-        sigma_dex=sigma_dex,
-        seed=seed,
-        measured=measured,
-        errors=errors,
-        residual=series if residual else None,
-        gaps=gaps,
-        generation=generation,
-        force=force,
-        progress=True,
-        fit=fit or ({} if imperfect else None),
-        catalogue=catalogue,
-        options=reading,
-    )
-    if is_stale:
-        series.unlink()
-    truth = {name: float(value) for name, value in chosen.complete(params).items()}
-    if catalogue is not None:
-        truth = {name: truth[name] for name in DETECTION}
-    truth_file.unlink(missing_ok=True)
-    observation.write(out, force=force)
-    write_json(
-        truth_file, {"parameters": truth, "problem": chosen.to_dict(), "sigma_dex": sigma_dex, "seed": seed}
-    )
+    written = [*observation_files(chosen), "truth.json", *["residual.h5"] * residual]
+    with output_folder(Path(out), "observe", written, force, stale=["residual.h5", CONVENTION_FILE]):
+        observation = inference.observe(
+            params,
+            problem=chosen,
+            sigma_dex=sigma_dex,
+            seed=seed,
+            measured=measured,
+            errors=errors,
+            residual=Path(out, "residual.h5") if residual else None,
+            gaps=gaps,
+            generation=generation,
+            force=force,
+            progress=True,
+            fit=fit or ({} if imperfect else None),
+            catalogue=catalogue,
+            options=reading,
+        )
+        truth = {name: float(value) for name, value in chosen.complete(params).items()}
+        if catalogue is not None:
+            truth = {name: truth[name] for name in DETECTION}
+        observation.write(out, force=force)
+        write_json(
+            Path(out, "truth.json"),
+            {"parameters": truth, "problem": chosen.to_dict(), "sigma_dex": sigma_dex, "seed": seed},
+        )
     if message := crowding(observation.n_resolved, chosen.grid, chosen.detector, "the mock"):
         warnings.warn(message, stacklevel=1)
     for sentence in observation.describe():
@@ -198,32 +193,31 @@ def threshold(
     """
     from gbflow.reports import catalogue
     from gbflow.simulator import InputError, threshold_catalogue
-    from gbflow.simulator.files.outputs import refuse_existing
+    from gbflow.simulator.files.outputs import output_folder
 
     chosen = read_problem(problem)
-    outputs = (
-        [Path(out, name) for name in catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms] if out else []
-    )
     paths = [Path(file).resolve() for file in files]
-    for file, path in zip(files, paths, strict=True):
-        if paths.count(path) > 1 or path in map(Path.resolve, outputs):
-            raise InputError(
-                f"{file} is given twice" if paths.count(path) > 1 else f"--out would overwrite {file}"
-            )
-    refuse_existing(outputs, force)
-    split = threshold_catalogue(
-        files,
-        problem=chosen,
-        options=catalogue_options(columns, units, key, names, skip_bad_rows),
-        noise_psd=noise or None,
-        snr_threshold=snr_threshold,
-        seed=seed,
-        both_conventions=True,
-        waveforms=waveforms,
-        progress=True,
-    )
-    if out:
-        catalogue.write(split, Path(out), iterative, seed)
+    if repeated := [file for file, path in zip(files, paths, strict=True) if paths.count(path) > 1]:
+        raise InputError(f"{repeated[0]} is given twice")
+    written = catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms
+    with (
+        output_folder(Path(out), "threshold", written, force, catalogue.WAVEFORM_FILES)
+        if out
+        else nullcontext()
+    ):
+        split = threshold_catalogue(
+            files,
+            problem=chosen,
+            options=catalogue_options(columns, units, key, names, skip_bad_rows),
+            noise_psd=noise or None,
+            snr_threshold=snr_threshold,
+            seed=seed,
+            both_conventions=True,
+            waveforms=waveforms,
+            progress=True,
+        )
+        if out:
+            catalogue.write(split, Path(out), iterative, seed)
     summary = catalogue.summary(split, iterative)
     for table in (
         *(catalogue.understood(source, chosen.convention) for source in split.sources),

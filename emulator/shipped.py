@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gbflow.simulator.files.outputs import PathLike
+from gbflow.simulator.files.outputs import PathLike, protect
 from gbflow.simulator.runtime.errors import InputError
 
 FOLDER = Path(__file__).parent / "models"
@@ -12,7 +12,8 @@ SHIPPED = "toy", "milky_way", "lisa"
 def locate(name: PathLike) -> PathLike:
     """The file behind a shipped name. Anything else is a path, as is `./toy`."""
     if name in SHIPPED:
-        return FOLDER / f"{name}.h5"
+        protect(path := FOLDER / f"{name}.h5")
+        return path
     if isinstance(name, str) and name.isidentifier() and not Path(name).exists():
         raise InputError(f"{name} does not exist, and is not a shipped emulator: {', '.join(SHIPPED)}")
     return name

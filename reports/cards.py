@@ -9,7 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from gbflow.simulator.files import storage
-from gbflow.simulator.files.outputs import card_paths, write_text
+from gbflow.simulator.files.outputs import card_paths, latest, together, write_text
 from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.registry import as_given, defaults_of
 from gbflow.simulator.sets.training_set import TrainingSet
@@ -99,11 +99,14 @@ def write_model_card(path: Path, validation: "Validation | None" = None) -> Path
 
 def _write_card(path: Path, template: str, header: storage.Header, figure: Any, **values: Any) -> Path:
     card, picture = card_paths(path)
-    style.save(figure, picture)
     values |= {
         "name": path.name,
-        "megabytes": path.stat().st_size / 1e6,
+        "megabytes": Path(latest(path)).stat().st_size / 1e6,
         "picture": Verbatim(quote(picture.name)),
     }
-    write_text(card, render(template, header=header, parameters=parameter_table(header.problem), **values))
+    with together([card, picture]):
+        style.save(figure, picture)
+        write_text(
+            card, render(template, header=header, parameters=parameter_table(header.problem), **values)
+        )
     return card

@@ -124,12 +124,7 @@ def figure(split: CatalogueSplit, iterative: bool) -> Figure:
 
 
 def write(split: CatalogueSplit, folder: Path, iterative: bool, seed: int) -> None:
-    """The summary goes first and comes back last, so that it marks a complete set of files."""
     spectrum, resolved, picture, described = (folder / name for name in FILES)
-    if described.exists() and b'"waveforms": {' in described.read_bytes():  # they were an earlier split's
-        for name in WAVEFORM_FILES:
-            (folder / name).unlink(missing_ok=True)
-    described.unlink(missing_ok=True)
     columns = {"frequency": np.round(split.problem.grid.centres, 16), "foreground": split.foreground}
     columns |= {"noise": split.noise_psd, "psd": split.foreground + split.noise_psd}
     per_bin: dict[str, Any] = columns | {"snr_threshold": split.snr_threshold, "n_resolved": split.n_resolved}

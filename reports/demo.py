@@ -12,7 +12,14 @@ from typing import Any
 from gbflow.inference import Likelihood, Observation, SamplerSettings, compare, infer
 from gbflow.inference.data.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, write_training_set
-from gbflow.simulator.files.outputs import refuse_existing, write_json
+from gbflow.simulator.files.outputs import (
+    FOLDER_LOCK,
+    guarded,
+    refuse_existing,
+    remove,
+    single_writer,
+    write_json,
+)
 from gbflow.simulator.runtime.errors import check_count
 from gbflow.training import train, validate
 from gbflow.training.refinement import LEARNING_RATE
@@ -61,6 +68,11 @@ _OUTPUTS = (
 
 def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> dict[str, Any]:
     """Write everything under `out`, with `report.html` last. Returns the comparison of the runs."""
+    with guarded(), single_writer(out, out / FOLDER_LOCK):
+        return _run_stages(out, scale, seed, force)
+
+
+def _run_stages(out: Path, scale: Scale, seed: int, force: bool) -> dict[str, Any]:
     report = out / "report.html"
     training_set = out / "training_set.h5"
     model = out / "emulator.h5"
@@ -68,7 +80,7 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
     refuse_existing([report], force)
     if not force and (earlier := [path for pattern in _OUTPUTS for path in out.glob(pattern)]):
         raise InputError(f"{earlier[0]} exists; choose another output, or pass --force to overwrite it")
-    report.unlink(missing_ok=True)  # an old report must not stand for a new run that stops halfway
+    remove(report)  # an old report must not stand for a new run that stops halfway
     timings: dict[str, float] = {}
 
     with _stage("simulate", timings):
@@ -109,7 +121,9 @@ def run_demo(out: Path, scale: Scale, *, seed: int = 0, force: bool = False) -> 
         f"The emulator is {origin} on {scale.points:,} galaxies. To be accurate so soon, it covers only "
         "the priors at the foot of this page, which are narrower than the paper's and lie around the truth."
     )
-    write_report(report, runs, emulator=emulator, validation=validation, timings=timings, remark=remark)
+    write_report(
+        report, runs, emulator=emulator, validation=validation, timings=timings, remark=remark, force=force
+    )
     return comparison
 
 

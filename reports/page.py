@@ -22,6 +22,8 @@ from .rendering import render
 if TYPE_CHECKING:  # a comparison should not wait for Lightning
     from gbflow.training.validation import Validation
 
+OPTIONAL_FIGURES = "positions.png", "foreground.png", "seasons.png"
+
 
 def write_report(
     path: PathLike,
@@ -50,9 +52,9 @@ def _figures_for(data: Observation) -> dict[str, Callable[[posterior_figures.Run
     return posterior_figures.FIGURES | check_figures.FIGURES | galaxy_figures.figures_for(data)
 
 
-def run_files(folder: Path, observation: Observation) -> list[Path]:
+def run_files(observation: Observation) -> list[str]:
     """What `write_run` writes."""
-    return [folder / "report.html", *(folder / f"{name}.png" for name in _figures_for(observation))]
+    return ["report.html", *(f"{name}.png" for name in _figures_for(observation))]
 
 
 def write_run(folder: Path, chain: Chain) -> None:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gbflow.simulator.files.outputs import atomic
+from gbflow.simulator.files.ownership import PICTURE_MARK
 from gbflow.simulator.problem import Problem
 
 COLOURS = (
@@ -66,7 +67,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, facecolor="white")
+    figure.savefig(buffer, format="png", dpi=DPI, facecolor="white", metadata={"Software": PICTURE_MARK})
     return buffer.getvalue()
 
 

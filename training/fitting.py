@@ -4,7 +4,7 @@ import logging
 import pickle
 import warnings
 from argparse import ArgumentError
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing
+from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing, require_distinct, together
 from gbflow.simulator.runtime.errors import InputError, check_count
 
 from .data import GalaxyData
@@ -47,6 +47,10 @@ class TrainingCLI(LightningCLI):
     """Lightning's command line, which here also owns the run's folder and writes the emulator."""
 
     written: Path | None = None
+
+    def __init__(self, describe: Callable[[Path], object], *arguments: Any, **options: Any) -> None:
+        self._describe = describe
+        super().__init__(*arguments, **options)
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
@@ -81,11 +85,10 @@ class TrainingCLI(LightningCLI):
             raise InputError(
                 f"{last} holds an unfinished run; pass --resume to continue it, or --force to restart"
             )
-        if self._out.resolve() == Path(settings.data.path).resolve():
-            raise InputError(f"{self._out} is the training set; choose another --out")
-        if (parent := settings.model.start_from) and self._out.resolve() == Path(parent).resolve():
-            raise InputError(f"{self._out} is the emulator to start from; choose another --out")
-        refuse_existing([self._out, *cards, last], settings.force or continues)
+        inputs = [Path(path) for path in (settings.data.path, settings.model.start_from) if path]
+        require_distinct(inputs, [self._out, *cards, last])
+        refuse_existing([self._out, *cards], settings.force, may_update=continues)
+        refuse_existing([last], settings.force or continues)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config["fit"].trainer
@@ -124,18 +127,24 @@ class TrainingCLI(LightningCLI):
         if not self.trainer.global_step:
             raise InputError("no training step was taken; raise trainer.max_epochs or trainer.max_steps")
         if self.trainer.is_global_zero and not self.config["fit"].trainer.fast_dev_run:
-            self.model.emulator(self.config["fit"].seed_everything).save(self._out, force=True)
+            with together([self._out, *card_paths(self._out)]):
+                self.model.emulator(self.config["fit"].seed_everything).save(self._out, force=True)
+                self._describe(self._out)
             self.written = self._out
 
 
 @one_thread()
 @single_precision()
-def run_cli(arguments: list[str] | dict[str, Any]) -> Path | None:
-    """Run LightningCLI and return the emulator's path, on the process that wrote one."""
+def run_cli(arguments: list[str] | dict[str, Any], describe: Callable[[Path], object] = str) -> Path | None:
+    """Run LightningCLI and return the emulator's path, on the process that wrote one.
+
+    `describe` may write the emulator's card, which then appears together with it.
+    """
     parser = {"exit_on_error": False}
     try:
         with _quiet_lightning():
             return TrainingCLI(
+                describe,
                 FlowModule,
                 GalaxyData,
                 args=arguments,

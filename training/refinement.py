@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing
+from gbflow.emulator.shipped import locate
+from gbflow.simulator.files.outputs import PathLike, card_paths, guarded, refuse_existing
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
@@ -52,6 +53,14 @@ def bins_path(out: Path) -> Path:
     return out.with_name(f"{out.stem}_bins.h5")
 
 
+def check_outputs(out: Path, force: bool, has_binaries: bool) -> None:
+    """All that a refinement writes. An interrupted one may have left its own sets, cards and checkpoints."""
+    refuse_existing([out, *card_paths(out)], force)
+    ends = [out, bins_path(out)] if has_binaries else [out]
+    beside = [*map(set_path, ends), *card_paths(set_path(out)), *ends[1:]]
+    refuse_existing(beside, force, may_update=True)
+
+
 def refine(
     emulator: PathLike,
     samples: Floats,
@@ -96,9 +105,8 @@ def refine(
     epochs = check_count(epochs, "epochs")
     seed = check_count(seed, "seed", 0, 2**32 - 1)
     halfway = bins_path(out) if binary_points else out
-    if Path(emulator).resolve() in (out.resolve(), halfway.resolve()):
-        raise InputError(f"{emulator} is the emulator to refine; choose another output")
-    refuse_existing([out, *card_paths(out)], force)
+    with guarded([locate(emulator)]):
+        check_outputs(out, force, bool(binary_points))
 
     def stage(start: PathLike, end: Path, only: str | None, size: int, bins: int, binaries: int) -> Emulator:
         # Where a point's tables cost more than its galaxy, several galaxies share them.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.catalogues.options import CatalogueOptions
-from gbflow.simulator.files.outputs import PathLike, refuse_existing
+from gbflow.simulator.files.outputs import PathLike, output_folder
 from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.quantities import QUANTITIES
@@ -27,7 +27,13 @@ from gbflow.simulator.runtime.errors import InputError
 from .completeness import Cut, complete_strain, strain_noise
 from .errors import checked_errors
 from .fits.fit import FitOptions
-from .provenance import doubt_sharpness, record_convention, require_convention
+from .provenance import (
+    CONVENTION_FILE,
+    doubt_sharpness,
+    observation_files,
+    record_convention,
+    require_convention,
+)
 from .reported import DEFAULT_CONFIDENCE
 from .residuals.reading import read_residual
 from .residuals.residual import Residual
@@ -288,16 +294,14 @@ class Observation:
         """
         if self.cut:
             raise InputError("the tables cannot hold a cut; write the observation before `complete_above`")
-        spectrum = Path(folder, "spectrum.csv")
-        resolved = Path(folder, "resolved.csv")
-        refuse_existing([spectrum, resolved], force)
-        # An interruption must not leave an old spectrum beside a new catalogue.
-        spectrum.unlink(missing_ok=True)
-        record_convention(Path(folder), self.problem)
-        write_table(resolved, ({} if self.names is None else {"name": self.names}) | self.resolved)
         frequency = np.round(self.problem.grid.centres, 16)
-        columns = {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex}
-        write_table(spectrum, select(columns, self.band))
+        spectrum = {"frequency": frequency, "psd": self.psd, "sigma_dex": self.sigma_dex}
+        names = {} if self.names is None else {"name": self.names}
+        folder = Path(folder)
+        with output_folder(folder, "observe", observation_files(self.problem), force, [CONVENTION_FILE]):
+            record_convention(folder, self.problem)
+            write_table(folder / "resolved.csv", names | self.resolved)
+            write_table(folder / "spectrum.csv", select(spectrum, self.band))
 
 
 def _require_conventions(catalogues: Any, problem: Problem) -> None:

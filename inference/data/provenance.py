@@ -8,31 +8,35 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from gbflow.simulator.files.outputs import write_json
+from gbflow.simulator.files.outputs import finish_renames, write_json
 from gbflow.simulator.files.text import read_text
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.errors import InputError
 
-_RECORD = "convention.json"
+CONVENTION_FILE = "convention.json"
 _COMPANIONS = {
-    "spectrum.csv": (_RECORD, "truth.json"),
+    "spectrum.csv": (CONVENTION_FILE, "truth.json"),
     "foreground.csv": ("summary.json",),
-    "resolved.csv": (_RECORD, "truth.json", "summary.json"),
+    "resolved.csv": (CONVENTION_FILE, "truth.json", "summary.json"),
 }
 """By each table of `gbflow observe` and `gbflow threshold`, the file beside it that holds the problem."""
 _MOST_BYTES = 100_000_000
 
 
+def observation_files(problem: Problem) -> list[str]:
+    """Those that `Observation.write` writes. Only the physical convention is recorded."""
+    return ["spectrum.csv", "resolved.csv", *[CONVENTION_FILE] * (problem.convention != "paper")]
+
+
 def record_convention(folder: Path, problem: Problem) -> None:
-    if problem.convention == "paper":
-        (folder / _RECORD).unlink(missing_ok=True)
-    else:
-        write_json(folder / _RECORD, {"problem": {"convention": problem.convention}})
+    if CONVENTION_FILE in observation_files(problem):
+        write_json(folder / CONVENTION_FILE, {"problem": {"convention": problem.convention}})
 
 
 def _problems_beside(table: Any) -> Iterator[tuple[Path, str, dict[str, Any]]]:
     """The table's path, with each companion's name and problem."""
     path = Path(table) if isinstance(table, str | os.PathLike) else Path()
+    finish_renames(path.parent)
     for companion in _COMPANIONS.get(path.name, ()):
         problem = None
         with suppress(ValueError, KeyError, TypeError, RecursionError, OSError):

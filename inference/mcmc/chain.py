@@ -1,5 +1,6 @@
 """A chain: posterior samples, how converged they are, and the file that holds them."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from gbflow.simulator.files import storage
-from gbflow.simulator.files.outputs import PathLike
+from gbflow.simulator.files.outputs import PathLike, finish_renames
 from gbflow.simulator.physics.crowding import crowding
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats
@@ -64,6 +65,10 @@ class Chain:
     predicted_at: Floats = field(default_factory=lambda: np.empty((0, 0)))
     _sampler_state: dict[str, Floats] = field(default_factory=dict, repr=False)
     binaries: Binaries = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        steps, walkers, _ = self.samples.shape
+        return f"Chain({self.label!r}, {steps:,} steps of {walkers} walkers, {self.problem})"
 
     @property
     def problem(self) -> Problem:
@@ -280,8 +285,12 @@ class Chain:
     def load(cls, path: PathLike) -> "Chain":
         """Read a chain file, or the finished chain in a run's folder."""
         if Path(path).is_dir():
-            if not Path(path, CHAIN_FILE).exists() and Path(path, CHECKPOINT_FILE).exists():
-                raise InputError(f"the run in {path} is unfinished; continue it with `gbflow infer --resume`")
+            finish_renames(Path(path))
+            if Path(path, CHECKPOINT_FILE).exists():
+                message = f"the run in {path} is unfinished; continue it with `gbflow infer --resume`"
+                if not Path(path, CHAIN_FILE).exists():
+                    raise InputError(message)
+                warnings.warn(f"{message}. The chain that is read is an earlier run's", stacklevel=2)
             path = Path(path, CHAIN_FILE)
         with storage.read(path, "chain") as (file, header):
             groups = {name: storage.read_arrays(file, name) for name in file}

@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.files.outputs import (
+    PathLike,
+    finish_renames,
+    output_folder,
+    refuse_existing,
+    remove,
+    write_json,
+)
+from gbflow.simulator.files.ownership import is_own
 from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import InputError, check_count
@@ -74,19 +83,7 @@ def infer(
         truth = {name: float(completed[name]) for name in truth}
     checkpoint = out / CHECKPOINT_FILE
     run = _Run(Target(likelihood), settings, check_count(seed, "seed", 0), checkpoint)
-    if checkpoint.exists() and not (resume or force):
-        raise InputError(
-            f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
-        )
-    tables = [BINARIES_FILE] if likelihood._uncertain or (out / CHAIN_FILE).exists() else []
-    refuse_existing([out / name for name in (CHAIN_FILE, "summary.json", *tables)], resume or force)
-    if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
-        raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
-
-    with single_writer(out / CHAIN_FILE):
-        if not resume:  # an earlier run's results must not stand for this one if it stops halfway
-            for name in ("summary.json", CHAIN_FILE, CHECKPOINT_FILE, *tables):
-                (out / name).unlink(missing_ok=True)
+    with run_folder(out, bool(likelihood._uncertain), resume, force):
         chain = run.reopen(checkpoint if checkpoint.exists() else out) if resume else run.start(progress)
         if truth is not None:
             chain.metadata["truth"] = truth
@@ -99,10 +96,27 @@ def infer(
         if chain.binaries:
             write_table(out / BINARIES_FILE, chain._binary_table())
         write_json(out / "summary.json", chain.summary())
-        checkpoint.unlink(missing_ok=True)
+        remove(checkpoint, along_with=out / CHAIN_FILE)
     for message in filter(None, [*chain.warnings, chain._crowding]):
         warnings.warn(message, stacklevel=2)
     return chain
+
+
+@contextmanager
+def run_folder(out: Path, has_binaries: bool, resume: bool, force: bool) -> Iterator[None]:
+    """Hold a run's folder. An earlier run's results stay whole until the new ones replace them."""
+    finish_renames(out)
+    checkpoint = out / CHECKPOINT_FILE
+    if is_own(checkpoint) and not (resume or force):
+        raise InputError(
+            f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
+        )
+    if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
+        raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
+    names = [CHAIN_FILE, "summary.json", *[BINARIES_FILE] * has_binaries]
+    with output_folder(out, "infer", names, resume or force, stale=[BINARIES_FILE]):
+        refuse_existing([checkpoint], resume or force)
+        yield
 
 
 @one_thread()

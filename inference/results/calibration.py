@@ -10,7 +10,13 @@ import numpy as np
 from scipy import stats
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.files.outputs import PathLike, refuse_existing, single_writer, write_json
+from gbflow.simulator.files.outputs import (
+    PathLike,
+    output_folder,
+    refuse_existing,
+    remove,
+    write_json,
+)
 from gbflow.simulator.files.text import read_text
 from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.runtime.arrays import Floats
@@ -174,7 +180,7 @@ def calibrate(
         raise InputError(
             f"{out} holds an unfinished calibration; pass --resume to continue it, or --force to restart"
         )
-    refuse_existing([finished], resume or force)
+    refuse_existing([finished, unfinished], resume or force)
     described = {key: value for key, value in draw(0)[1].describe().items() if key != "observation"}
     identity: dict[str, Any] = {
         "problem": problem.to_dict(),
@@ -183,10 +189,11 @@ def calibrate(
     }
     identity |= {"sigma_dex": sigma_dex, "seed": seed} | ({"errors": True} if errors else {})
 
-    with single_writer(finished), progress_bar("calibrating", galaxies, progress) as update:
+    with (
+        output_folder(Path(out), "calibrate", [RESULT_FILE], resume or force),
+        progress_bar("calibrating", galaxies, progress) as update,
+    ):
         done = _reopen(unfinished if unfinished.exists() else finished, identity, galaxies) if resume else []
-        if not resume:
-            finished.unlink(missing_ok=True)
         for index in range(len(done), galaxies):
             started = time.perf_counter()
             (truth, function, chain_seed) = draw(index)
@@ -204,7 +211,7 @@ def calibrate(
             update(len(done))
         result = Calibration(identity, done)
         write_json(finished, result.to_dict())
-        unfinished.unlink(missing_ok=True)
+        remove(unfinished, along_with=finished)
     return result
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..runtime.errors import InputError, UnavailableError, first_line, refuse_if_unavailable
-from .outputs import PathLike, atomic
+from .outputs import PathLike, atomic, finish_renames, latest
 
 FORMAT_VERSIONS = {"training set": 2, "emulator": 2, "chain": 4, "block": 3}
 
@@ -47,15 +47,17 @@ def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any])
 @contextmanager
 def read(path: PathLike, kind: str | None = None) -> Iterator[tuple[h5py.File, Header]]:
     """Open a file of the given kind. Damage found inside the block also becomes an `InputError`."""
-    if not Path(path).is_file():
+    finish_renames(Path(path).parent)
+    stored = latest(path)
+    if not Path(stored).is_file():
         raise InputError(
             f"{path} is a folder, not a file" if Path(path).is_dir() else f"{path} does not exist"
         )
     try:
-        with Path(path).open("rb"):  # HDF5 would take a file that it may not read for one of another kind
-            if not h5py.is_hdf5(path):
+        with Path(stored).open("rb"):  # HDF5 would take a file that it may not read for one of another kind
+            if not h5py.is_hdf5(stored):
                 raise InputError(f"it is not a gbflow {kind or 'file'}: it is not HDF5")
-        with h5py.File(path, "r") as file:
+        with h5py.File(stored, "r") as file:
             yield file, _header(file, kind)
     except UnavailableError:
         raise

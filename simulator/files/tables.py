@@ -15,7 +15,7 @@ from ..runtime.errors import InputError
 from . import delimited, headers
 from .cells import fail, is_comment, is_number
 from .headers import Header
-from .outputs import PathLike, atomic
+from .outputs import PathLike, atomic, protect
 from .text import require_small
 from .units import conversion, plain, readings
 
@@ -53,6 +53,7 @@ def read_table(
 
     A file of bare numbers is taken to have those columns in order, with a warning.
     """
+    protect(path)
     require_small(path)
     needed = [name for name in units if name not in optional]
     header = header or table_header(path, list(units), needed)

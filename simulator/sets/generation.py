@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from shutil import disk_usage
 
-from ..files.outputs import PathLike, refuse_existing, single_writer
+from ..files.outputs import PathLike, publish, refuse_existing, single_writer
 from ..problem import Problem, differences
 from ..runtime.errors import InputError, UnavailableError, check_count
 from ..runtime.progress import progress_bar
@@ -90,6 +90,12 @@ def write_training_set(
         client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
         missing = _prepare(work, recipe, points, donors)
         done = points - sum(missing.values())
+
+        @stack.push
+        def discard_if_refused(kind: type[BaseException] | None, *_: object) -> None:
+            if kind and issubclass(kind, InputError) and not done:
+                work.unlink()
+
         with (
             shard_file.open_writer(work, recipe) as writer,
             progress_bar("simulating", points, progress) as update,
@@ -105,7 +111,7 @@ def write_training_set(
                 writer.write(index, shard)
                 done += missing[index]
                 update(done)
-        work.replace(path)
+        publish(work, path)
 
 
 def _usable_files(path: Path, recipe: Recipe, points: int, resume: bool) -> list[Path]:

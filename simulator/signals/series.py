@@ -1,7 +1,6 @@
 """TDI time series with instrument noise and gaps, in the layout of the LISA Data Challenge."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -63,12 +62,6 @@ def xyz_series(signal: WaveformSum, spectrum: Any, generation: int, size: int = 
     factor = (1 - delay if generation == 2 else 1) / step
     for weights in tdi.AET_FROM_XYZ.T:
         yield fft.irfft(np.einsum("c,cf->f", weights, spectrum) * factor, size or None)
-
-
-def is_own_series(path: Path) -> bool:
-    with suppress(OSError), h5py.File(path) as file:
-        return "gbflow_residual_version" in file.attrs
-    return False
 
 
 def _gaps(times: Floats, share: float, rng: np.random.Generator) -> Any:

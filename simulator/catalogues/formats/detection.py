@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...files.outputs import PathLike
+from ...files.outputs import PathLike, protect
 from ...files.text import open_bytes
 from ...runtime.errors import InputError, check_names, first_line, refuse_if_unavailable
 from .hdf5 import LDC_KEY, hdf5_sources
@@ -58,7 +58,7 @@ def open_sources(
         return [catalogue]
     if not isinstance(catalogue, str | os.PathLike):
         return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
-    path = os.fspath(catalogue)
+    protect(path := os.fspath(catalogue))
     with _as_input_error(path, "a compressed file"):
         format = _format_of(path)
     with _as_input_error(path, format):

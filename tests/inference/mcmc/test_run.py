@@ -107,7 +107,7 @@ def test_a_finished_chain_is_kept_and_can_be_extended(observation, tmp_path):
     first = infer(likelihood, tmp_path, SHORT)
     with pytest.raises(InputError, match="--force"):
         infer(likelihood, tmp_path, SHORT)
-    with FileLock(tmp_path / ".chain.h5.lock"), pytest.raises(InputError, match="another run"):
+    with FileLock(tmp_path / ".gbflow.lock"), pytest.raises(InputError, match="another run"):
         infer(likelihood, tmp_path, SHORT, force=True)
     longer = infer(likelihood, tmp_path, SamplerSettings(**vars(SHORT) | {"max_steps": 100}), resume=True)
     assert len(longer.samples) == 100
@@ -124,7 +124,7 @@ def test_data_that_the_posterior_does_not_predict_draw_a_warning(chain_folder):
     assert "resolved binaries, but the catalogue has" in replace(chain, observation=many).warnings[0]
 
 
-def test_an_interruption_inside_the_likelihood_is_quiet_and_leaves_no_old_results(
+def test_an_interruption_inside_the_likelihood_is_quiet_and_keeps_the_old_results(
     chain_folder, observation, tmp_path, capsys
 ):
     class Interrupted(Gaussian):
@@ -137,7 +137,14 @@ def test_an_interruption_inside_the_likelihood_is_quiet_and_leaves_no_old_result
     with pytest.raises(KeyboardInterrupt):
         infer(Interrupted(observation, 0), tmp_path, SHORT, force=True)
     assert tuple(capsys.readouterr()) == ("", "")
-    assert [path.name for path in tmp_path.glob("[!.]*")] == ["checkpoint.h5"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "chain.h5",
+        "checkpoint.h5",
+        "summary.json",
+    ]
+    assert (tmp_path / "chain.h5").read_bytes() == (chain_folder / "chain.h5").read_bytes()
+    with pytest.warns(UserWarning, match="is unfinished.* an earlier run's"):
+        Chain.load(tmp_path)
 
 
 def test_a_comparison_gives_shifts_and_width_ratios(chain_folder):
