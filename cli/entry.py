@@ -5,6 +5,7 @@ when it runs, so that `--help` waits for neither torch nor Numba.
 """
 
 import inspect
+import json
 import os
 import sys
 import warnings
@@ -13,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from importlib.metadata import version
+from itertools import takewhile
 from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -108,12 +110,22 @@ def _dispatch(arguments: list[str]) -> bool | None:
             with _guarded(configuration_files(rest)):
                 emulator_commands.train(inlined)
     else:
-        parsed = _parser(name).parse_args(inline_configuration(rest))
+        parsed = _parser(name).parse_args(inline_configuration(_with_lists(rest)))
         parsed.pop("config", None)
         given = {k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()}
         with _guarded([*configuration_files(rest), *_input_files(given)]):
             return COMMANDS[name](**given)
     return None
+
+
+def _with_lists(arguments: list[str]) -> list[str]:
+    """Make one list of the files that follow `--resolved`, as a shell's wildcard gives them."""
+    if "--resolved" not in arguments:
+        return arguments
+    start = arguments.index("--resolved") + 1
+    files = list(takewhile(lambda word: not word.startswith("-"), arguments[start:]))
+    given = [json.dumps(files)] if len(files) > 1 else files
+    return [*arguments[:start], *given, *_with_lists(arguments[start + len(files) :])]
 
 
 def _guarded(inputs: list[str]) -> AbstractContextManager[Any]:

@@ -23,7 +23,7 @@ def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
 
 
 def infer(
-    resolved: str,
+    resolved: list[str] | str,
     out: str,
     spectrum: str | None = None,
     residual: str | None = None,
@@ -63,9 +63,10 @@ def infer(
     Args:
         spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
         residual: In its place, the TDI time series that the catalogue was subtracted from: LISA Data
-            Challenge HDF5, or a table of t (s) and X, Y and Z (fractional frequency).
+            Challenge or Mojito HDF5, or a table of t (s) with X, Y and Z or A and E (fractional frequency).
         resolved: The resolved binaries, in any form that `gbflow threshold` reads; or values with errors;
             or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
+            Several files may follow the flag.
         out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
             also gets binaries.csv.
         likelihood: "emulator", "analytic", "exact", "direct" or "surrogate". The default is "emulator", or
@@ -122,8 +123,8 @@ def infer(
         raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
     reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
+    warnings.filterwarnings("ignore", "the spectrum covers only")  # it is printed below
     if spectrum is not None:
-        warnings.filterwarnings("ignore", "the spectrum covers only")  # it is printed below
         observation = inference.Observation.read(spectrum, resolved, chosen, reading, **of_fit)
     else:
         observation = inference.Observation.from_residual(

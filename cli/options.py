@@ -57,6 +57,7 @@ def choose_likelihood(
     """
     from gbflow.emulator import Emulator
     from gbflow.inference.likelihood import EMULATED, default_emulator, default_likelihood
+    from gbflow.simulator import InputError
 
     notes = []
     if likelihood is None:
@@ -67,6 +68,13 @@ def choose_likelihood(
         default_emulator((options or {}).get("population")) if likelihood in EMULATED else None
     )
     model = Emulator.load(name) if name else None
+    population = (options or {}).get("population")
+    if model and not emulator and population not in (None, model.problem.population_name):
+        raise InputError(
+            f"the likelihood {likelihood!r} needs an emulator of the population "
+            f"{read_problem(options).population_name}; train one and give --emulator, or give --likelihood "
+            "analytic if it has a density, or direct"
+        )
     problem = read_problem(options, model and model.problem)
     if likelihood not in EMULATED:
         return likelihood, None, problem, notes

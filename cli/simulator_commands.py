@@ -192,13 +192,12 @@ def threshold(
             and the residual's noise.
     """
     from gbflow.reports import catalogue
-    from gbflow.simulator import InputError, threshold_catalogue
+    from gbflow.simulator import threshold_catalogue
+    from gbflow.simulator.catalogues.opening import require_each_once
     from gbflow.simulator.files.outputs import output_folder
 
     chosen = read_problem(problem)
-    paths = [Path(file).resolve() for file in files]
-    if repeated := [file for file, path in zip(files, paths, strict=True) if paths.count(path) > 1]:
-        raise InputError(f"{repeated[0]} is given twice")
+    require_each_once(files)
     written = catalogue.FILES + catalogue.WAVEFORM_FILES * waveforms
     with (
         output_folder(Path(out), "threshold", written, force, catalogue.WAVEFORM_FILES)

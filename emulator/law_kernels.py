@@ -12,6 +12,7 @@ import numpy as np
 from numpy import float32, uint64
 
 from gbflow.simulator.runtime.arrays import Floats, Singles
+from gbflow.simulator.runtime.compilation import CACHE
 from gbflow.simulator.runtime.vector_math import exp2, log2
 
 from . import law
@@ -20,7 +21,7 @@ from .splines import BOUND, SHARE_CLIP, SLOPE_CLIP
 _ANY_ORDER = {"contract", "arcp", "nsz", "reassoc"}  # infinities keep their meaning
 # Counting references to their arrays would cost the inlined functions more than their work.
 inline = numba.njit(forceinline=True, fastmath=_ANY_ORDER, error_model="numpy", _nrt=False)
-kernel = numba.njit(cache=True, nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
+kernel = numba.njit(cache=CACHE, nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
 LOG2_E = 1 / math.log(2)
 LOGIT, LOG_CENTRE, LOG_WIDTH, ZERO, ZERO_SLOPE, LOCATION, LOCATION_SLOPE, LOG_SCALE, SCALE_SLOPE = range(9)
 _ROOT_HALF = math.sqrt(0.5)

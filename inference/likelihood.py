@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator, as_emulator, fingerprint
 from gbflow.emulator.threads import one_thread
 from gbflow.simulator.files.outputs import PathLike
@@ -211,7 +212,11 @@ class Likelihood:
             return []
         seasons = residual.seasons
         scatter = Scatter.find(self.problem, seasons, self.observation.n_resolved)
-        return [ModulationTerm(self.problem, seasons, scatter)] if len(scatter.bins) else []
+        steady_error = (
+            np.ptp(np.square([self.problem.limits(n) for n in NOISE_FACTORS]), axis=1)
+            @ self.problem.noise_parts
+        )
+        return [ModulationTerm(self.problem, seasons, scatter, steady_error)] if len(scatter.bins) else []
 
     def _of_binaries(self, data: Observation) -> list[Term]:
         """The exact likelihood and the flow hold their own."""

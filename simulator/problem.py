@@ -1,5 +1,6 @@
 """The one description of a problem, stored in every training set, emulator and chain."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
@@ -93,6 +94,12 @@ class Problem:
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
         self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
         self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
+        if not is_resolved and own_convention == "physical" and "snr_scatter" not in {*given, *own}:
+            warnings.warn(
+                f"{self.population_name} takes milky_way's grid and convention, but its threshold is sharp; "
+                "set the parameter snr_scatter to 1, as in milky_way, or to 0",
+                stacklevel=2,
+            )
         if not is_resolved and given:
             self._prepare()
 
@@ -130,8 +137,18 @@ class Problem:
 
     def require_same(self, other: "Problem", this_name: str, other_name: str) -> None:
         """Raise an error that names the first field in which two problems differ."""
+        self._require_same_models(other, this_name, other_name)
         for field, ours, theirs in differences(self.to_dict(), other.to_dict()):
             raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+
+    def _require_same_models(self, other: "Problem", this_name: str, other_name: str) -> None:
+        """Their descriptions would be too long to show, or would not show the difference."""
+        for field, ours, theirs in (
+            ("population", self.population_name, other.population_name),
+            ("detector", type(self.detector).__name__, type(other.detector).__name__),
+        ):
+            if ours != theirs:
+                raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
 
     def limits(self, name: str) -> tuple[float, float]:
         """The least and greatest value of a parameter, whether free or fixed."""
@@ -140,6 +157,7 @@ class Problem:
 
     def require_covers(self, other: "Problem", this_name: str, other_name: str) -> None:
         """As `require_same`, but the other may narrow or fix a parameter that is free here."""
+        self._require_same_models(other, this_name, other_name)
         description = other.to_dict() | {"parameters": self.to_dict()["parameters"]}
         for field, ours, theirs in differences(self.to_dict(), description):
             raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
@@ -161,6 +179,7 @@ class Problem:
         description = self.to_dict()
         description["parameters"] |= settings
         description["population"] = _Resolved(self.population, self._described)
+        description["detector"] = self.detector
         return Problem(**description)
 
     def without_interaction(self) -> "Problem":
@@ -169,6 +188,7 @@ class Problem:
         for parameter in INTERACTION_PARAMETERS:
             description["parameters"].pop(parameter.name, None)
         description["population"] = _Resolved(self.population, self._described)
+        description["detector"] = self.detector
         return Problem(**description)
 
     def component(self, name: str) -> "Problem":

@@ -30,3 +30,18 @@ def test_the_quick_demo_runs_from_a_fresh_installation(source, tmp_path):
     assert (tmp_path / "demo/report.html").read_text(encoding="utf-8").count("data:image/png") == 6
     assert json.loads((tmp_path / "demo/validation.json").read_text())["passed"]
     assert json.loads((tmp_path / "demo/comparison.json").read_text())["warnings"] == []
+
+
+def test_it_imports_where_numba_can_write_no_cache():
+    """The superuser can write anywhere, so Numba is told that it cannot."""
+    script = """
+from numba.core import caching
+def refuse(_):
+    raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+from gbflow.simulator import threshold
+from gbflow.simulator.runtime.compilation import CACHE
+assert not CACHE and threshold([2e-3], [1e-20]).resolved.all()
+import gbflow.inference
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -245,11 +245,12 @@ class Observation:
         """As `read`, but measure the spectrum in a TDI time series, from which the catalogue was subtracted.
 
         Args:
-            residual: A file or a table of `t`, `X`, `Y` and `Z`, in seconds and fractional frequency.
+            residual: A file or a table of `t`, with `X`, `Y` and `Z` or with `A` and `E`, in seconds and
+                fractional frequency; or a file in Mojito's layout.
             generation: Of the TDI, 1 or 2. The default is the one whose noise the residual rests on.
             sky: "population" also fits the foreground's swing through the year, and is the default where the
                 population has a sky. "free" allows for any swing, and "isotropic" for none.
-            orbit: An `Orbit`, or its fields.
+            orbit: An `Orbit`, or its fields. The default is fitted to any positions in the file.
             key: The table to read in an HDF5 file. The default is `obs/tdi`, or the only one.
         """
         problem = problem or Problem()
@@ -260,8 +261,11 @@ class Observation:
         sky = sky or ("population" if has_sky(problem.population) else "free")
         reduced = read_residual(residual, problem, sky, generation, orbit, key, progress)
         spectrum = reduced.spectrum(problem)
-        subtraction = Subtraction(residual, key, resolved, options or CatalogueOptions(), progress)
         observation = cls._with_catalogue(problem, *spectrum, resolved, options, fit)
+        has_samples = SAMPLES[0] in observation.resolved
+        subtraction = Subtraction(
+            residual, key, resolved, options or CatalogueOptions(), has_samples, progress
+        )
         return replace(observation, residual=reduced, _subtraction=subtraction)
 
     @classmethod

@@ -1,5 +1,6 @@
 """Mock observations."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.measured import measure
 from gbflow.simulator.physics.uncertainties import INTERACTION, with_interaction
 from gbflow.simulator.populations.parameters import COMMON_PARAMETERS
+from gbflow.simulator.populations.unresolved import has_sky
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Params, Points
 from gbflow.simulator.runtime.errors import InputError, build, check_count, check_mapping, check_number
@@ -106,6 +108,10 @@ def observe(
         assert galaxy.resolved is not None
         table = galaxy.resolved[0]
         foreground = galaxy.foreground[0]
+    lacking = [name for name, own in problem.population.components.items() if not has_sky(own)]
+    if catalogue is None and 0 < len(lacking) < len(problem.population.components):
+        message = f"no binary of this mock has a sky position, because {lacking[0]} has none"
+        warnings.warn(message, stacklevel=2)
     total = foreground + problem.noise_psd(point)
     rng = np.random.default_rng(seed)
     error = 10 ** rng.normal(0, sigma)

@@ -14,6 +14,7 @@ from gbflow.simulator.runtime.errors import InputError
 
 DEFAULT_CONFIDENCE = 0.5
 _ROUNDING = 1e-4
+_OTHER_DURATION = 1.7
 _LOUDNESS = 1 / 3, 3
 """Where the median SNR against the spectrum should lie, over that which the errors give."""
 
@@ -63,11 +64,9 @@ class Reported:
         is_kept = is_inside & ~is_cut
         kept = select(self.binaries, is_kept)
         self._doubt_loudness(kept["strain_error"] / problem.strain_error(psd)[bins[is_kept]])
-        _, firsts = np.unique(np.column_stack([kept["frequency"], kept["strain"]]), axis=0, return_index=True)
-        if len(repeats := np.delete(self.names[is_kept], firsts)):
-            self._warn(
-                f"{len(repeats):,} binaries repeat an earlier one, first {repeats[0]}; each is counted"
-            )
+        self._doubt_duration(
+            self.snr[is_kept] * problem.strain_error(psd)[bins[is_kept]] / kept["strain"], problem
+        )
         if problem.convention == "paper" and kept.keys() & set(sky.SKY):
             self._warn("the paper convention does not use sky positions, so they are left out")
             kept = {name: values for name, values in kept.items() if name not in (*POSITION, *ELLIPSE)}
@@ -78,6 +77,16 @@ class Reported:
             self._warn(
                 f"the strains' errors are {ratio:.2g} times what the spectrum and the duration imply; "
                 "check their units, --problem.detector.years, and that each row or chain is one binary"
+            )
+
+    def _doubt_duration(self, ratios: Floats, problem: Problem) -> None:
+        """`ratios` are of the catalogue's own SNRs to those that the spectrum and the duration imply."""
+        if len(ratios := ratios[ratios > 0]) and abs(np.log(factor := np.median(ratios) ** 2)) > np.log(
+            _OTHER_DURATION
+        ):
+            self._warn(
+                f"its SNRs are those of about {factor * problem.detector.years:.2g} years of data, but this "
+                f"analysis assumes {problem.detector.years:g}; check --problem.detector.years"
             )
 
     def _warn(self, message: str) -> None:
@@ -91,5 +100,13 @@ def joined(parts: list[Resolved]) -> Resolved:
         name: np.concatenate([part.binaries.get(name, np.full(len(part.names), np.nan)) for part in parts])
         for name in names
     }
-    returned = sum(part.returned_psd for part in parts)
-    return Resolved(binaries, np.concatenate([part.names for part in parts]), returned)
+    labels = np.concatenate([part.names for part in parts])
+    _, firsts = np.unique(
+        np.column_stack([binaries["frequency"], binaries["strain"]]), axis=0, return_index=True
+    )
+    if len(repeats := np.delete(labels, firsts)):
+        warnings.warn(
+            f"{len(repeats):,} binaries repeat an earlier one, first {repeats[0]}; each is counted",
+            stacklevel=3,
+        )
+    return Resolved(binaries, labels, sum(part.returned_psd for part in parts))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.catalogues.formats.hdf5_layout import as_text
-from gbflow.simulator.catalogues.opening import open_catalogues
+from gbflow.simulator.catalogues.opening import open_catalogues, require_each_once
 from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.catalogues.reading import Reader
 from gbflow.simulator.files.tables import Table
@@ -85,7 +85,8 @@ def read_resolved(
         if name not in ("separation", "frequency", "cos_inclination", *sky.SKY)
     )
     given = list(catalogues) if isinstance(catalogues, list | tuple) else [catalogues]
-    fits, tables = find_fits(given, options, fit.prior is not None)
+    require_each_once(given)
+    fits, tables = find_fits(given, options, fit.prior)
     reported = [summarise(each, problem, options, psd, fit) for each in fits]
     wanted = own, ("frequency_derivative",)
     readers = (
@@ -100,6 +101,9 @@ def read_resolved(
     parts = [_read_one(reader, problem, fit.min_confidence) for reader in readers]
     if len({tuple(part) for part in parts}) > 1:
         parts = [measure(part) for part in signals(parts)]
+    rows = [np.unique(np.column_stack(list(part.values())), axis=0) for part in parts if len(parts) > 1]
+    if rows and (n_shared := sum(map(len, rows)) - len(np.unique(np.concatenate(rows), axis=0))):
+        warnings.warn(f"{n_shared:,} binaries repeat one of another catalogue; each is counted", stacklevel=4)
     return Resolved({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 

@@ -31,6 +31,7 @@ def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
     mean, std = _moments(first)
     summaries = {}
     for name, chain in runs.items():
+        first.problem._require_same_models(chain.problem, first_name, name)
         # A refined emulator's run has the same problem, on a narrower range.
         same_ranges = {n: p.to_dict() | _range(first.problem, n) for n, p in chain.problem.priors.items()}
         first.problem.require_same(chain.problem.with_parameters(same_ranges), first_name, name)

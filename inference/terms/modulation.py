@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from gbflow.simulator.physics.constellation import LONG_WAVES
+from gbflow.simulator.physics.constellation import ISOTROPIC, LONG_WAVES
 from gbflow.simulator.populations.factors.sky_grid import directions
 from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
 from gbflow.simulator.problem import Problem
@@ -62,12 +62,15 @@ class Scatter(NamedTuple):
 class ModulationTerm(Term):
     """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
 
-    Its covariance is the measurement's plus the `scatter` of a finite number of binaries.
+    Its covariance is the measurement's plus the `scatter` of a finite number of binaries. `steady_error` is
+    that of the instrument noise which was taken off each bin. Any left over looks like an isotropic sky.
     """
 
     is_costly = True
 
-    def __init__(self, problem: Problem, seasons: Seasons, scatter: Scatter) -> None:
+    def __init__(
+        self, problem: Problem, seasons: Seasons, scatter: Scatter, steady_error: Floats | None = None
+    ) -> None:
         self._problem = problem
         self.unused = frozenset(() if problem.population.components else ["n_binaries"])
         self.bins = bins = scatter.bins
@@ -82,6 +85,10 @@ class ModulationTerm(Term):
         measured = np.einsum("bmk,bm->bk", vectors, seasons.score[bins] * level) / roots * is_measured
         design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
         spread = scatter.covariance + np.outer(seasons.moments, seasons.moments)
+        if steady_error is not None:
+            spread = spread + (steady_error[bins, None] / level)[..., None] ** 2 * np.outer(
+                ISOTROPIC, ISOTROPIC
+            )
         whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))
         self._measured = np.einsum("bik,bk->bi", whiten, measured)
         self._design = whiten @ design

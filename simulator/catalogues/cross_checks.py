@@ -13,7 +13,6 @@ from ..runtime.errors import InputError
 from ..selection.thresholding import RunningSplit
 from ..signals.rows import as_columns, as_waveform_rows
 from ..signals.subtraction import MAX_BINARIES, Residual, WaveformSplit, split_by_waveforms
-from .reading import Reader
 
 WAVEFORM_QUANTITIES = (
     ("frequency_derivative",),
@@ -21,6 +20,7 @@ WAVEFORM_QUANTITIES = (
     ("chirp_mass",),
     ("polarization",),
     ("initial_phase",),
+    ("reference_time",),
 )
 _PIXEL = np.radians(0.5)
 _ROWS, _COLUMNS = 361, 720
@@ -66,7 +66,10 @@ class UnresolvedSky:
 
 
 class WaveformRows:
-    """Every binary in the band, with the same draw n as the rule gives it."""
+    """Every binary in the band, with the same draw n as the rule gives it.
+
+    The observation starts at the first binary's `reference_time`, if the catalogue has such a column.
+    """
 
     def __init__(self, physical: Problem, noise: Floats, point: Points, seed: int) -> None:
         self._residual = Residual(physical, noise, None)
@@ -75,20 +78,20 @@ class WaveformRows:
         self._rule = RunningSplit(physical, noise, self._selection, np.random.default_rng(seed))
         self._of_offsets = np.random.default_rng(seed)
         self._of_angles = np.random.default_rng([seed, 1])
+        self._epoch: float | None = None
         self._drawn: Counter[str] = Counter()
         self._pieces: list[tuple[Floats, Floats, Ints]] = []
 
-    def add(self, reader: Reader, binaries: Binaries, frequency: Floats) -> None:
+    def add(self, binaries: Binaries, frequency: Floats) -> None:
         bins = self._grid.locate(frequency)
         inside = np.flatnonzero(bins >= 0)
         if len(inside) + sum(len(piece[0]) for piece in self._pieces) > MAX_BINARIES:
             raise InputError(
                 f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise --problem.grid.f_min"
             )
-        frame = reader.describe()["sky"]
-        if "polarization" in binaries and frame not in (None, "ecliptic"):
-            reader.warn(f"its positions are {frame}, but its polarization is taken in the ecliptic frame")
-        rows, lacking = as_waveform_rows(select(binaries, inside), self._of_angles)
+        if self._epoch is None and "reference_time" in binaries:
+            self._epoch = float(np.nan_to_num(binaries["reference_time"][0]))
+        rows, lacking = as_waveform_rows(select(binaries, inside), self._of_angles, epoch=self._epoch or 0.0)
         self._drawn += lacking
         strain = np.zeros(len(frequency))
         strain[inside] = sky.strain(as_columns(rows))

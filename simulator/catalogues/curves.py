@@ -1,6 +1,7 @@
 """A user's own noise curve or threshold, read from a table and put on the grid."""
 
 import re
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..files.headers import Header
 from ..files.outputs import PathLike
 from ..files.tables import Table, find_column, read_table, table_header
 from ..files.units import readings
-from ..physics.conventions import NOISE, SENSITIVITY, check_noise_curve, nearest_form
+from ..physics.conventions import NOISE, SENSITIVITY, check_noise_curve, loudest_noise_beneath, nearest_form
 from ..problem import Problem
 from ..runtime.arrays import Floats, select
 from ..runtime.errors import InputError
@@ -19,6 +20,7 @@ _PLAUSIBLE_NOISE = 1e-5, 1e5
 """As a share of LISA's."""
 _FORMS = {"noise": NOISE, "psd": NOISE, "sensitivity": SENSITIVITY}
 _TDI_CHANNEL = re.compile(r"(psd|sn?|tdi)?([aetxyz])\2?[12]?(psd)?")
+_BUMP, _CONFUSED_BAND = 1.6, (4e-4, 4e-3)
 _JUDGED_BAND = 1e-4, 2e-2
 """In Hz. Beyond it, models of LISA differ more than conventions do."""
 
@@ -43,12 +45,29 @@ def read_noise(path: PathLike, problem: Problem) -> Floats:
     frequency = _judged(table.columns["frequency"], centres)
     values = _interpolated(table, name, frequency)
     check_noise_curve(frequency, values, problem.detector, f"{path}: {name}", _FORMS[name])
+    _doubt_foreground(
+        frequency, values * problem.detector.response(frequency) ** (name == "sensitivity"), problem, path
+    )
     ratio = np.median(noise / problem.detector.noise_psd(centres))
     if not _PLAUSIBLE_NOISE[0] < ratio < _PLAUSIBLE_NOISE[1]:
         raise InputError(
             f"{path}: {name} is {ratio:.1g} times LISA's; it must be in 1/Hz, against frequency in Hz"
         )
     return noise
+
+
+def _doubt_foreground(frequency: Floats, noise: Floats, problem: Problem, path: PathLike) -> None:
+    """Warn of a bump near 1 mHz, above the loudest instrument noise that fits beneath the curve."""
+    parts = np.array([problem.detector.noise_psd(frequency, *unit) for unit in np.eye(2)])
+    excess = noise / (loudest_noise_beneath(noise, parts) @ parts)
+    peak = excess.argmax()
+    if excess[peak] > _BUMP and _CONFUSED_BAND[0] < frequency[peak] < _CONFUSED_BAND[1]:
+        warnings.warn(
+            f"{path} rises to {excess[peak]:.1f} times an instrument's noise near "
+            f"{1e3 * frequency[peak]:.2g} mHz, as if it includes confusion noise, which LEGWORK's curves do "
+            "by default; that foreground is then counted twice, so give the instrument's noise alone",
+            stacklevel=3,
+        )
 
 
 def read_thresholds(path: PathLike, problem: Problem) -> Floats:

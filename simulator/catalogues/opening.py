@@ -1,8 +1,10 @@
 """Open catalogues, among them the tables of resolved binaries that gbflow itself writes."""
 
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from .formats.in_memory import memory_source
 from .formats.source import Chunk, Source
 from .options import CatalogueOptions, columns_called
 from .reading import Reader, Wanted
+from .sexagesimal import in_degrees
 
 _OWN_SIGNAL = {name: f"{OWN_PREFIX}{name}" for name in ("frequency", "strain")}
 _POSITIONAL = "distance", "amplitude", "strain", *TILTS, *sorted(SKY_QUANTITIES)
@@ -47,12 +50,21 @@ def open_catalogues(
         return [] if has_positions and _is_own(columns) else options.lacking([*columns, _NEARBY])
 
     sources = [s for each in catalogues for s in open_sources(each, lacking, options.key, options.names)]
-    if not has_positions:
-        sources = [_at_one_kiloparsec(source) for source in sources]
+    sources = [in_degrees(s, options) if has_positions else _at_one_kiloparsec(s) for s in sources]
     columns = [column for source in sources for column in source.units]
     unknown = [name for name in options.units if not columns_called(name, columns)]
     check_names(unknown, [*QUANTITIES, *columns], "quantity or column in units:")
     return [_reader(source, options, wanted, len(sources) == 1, convention) for source in sources]
+
+
+def require_each_once(catalogues: Iterable[Any]) -> None:
+    """Refuse a file that is listed twice, which would double its binaries."""
+    seen = set()
+    for each in catalogues:
+        if isinstance(each, str | os.PathLike):
+            if (path := Path(each).resolve()) in seen:
+                raise InputError(f"{each} is given twice")
+            seen.add(path)
 
 
 def open_table(table: Any, label: str, wanted: Wanted, convention: str) -> Reader:

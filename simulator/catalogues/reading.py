@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,20 @@ from ..files.tables import Table
 from ..physics import sky, waveform
 from ..physics.quantities import QUANTITIES, TILTS
 from ..physics.sky import SKY
-from ..physics.uncertainties import OPTIONAL, POSITION
+from ..physics.uncertainties import ELLIPSE, OPTIONAL, POSITION
 from ..runtime.arrays import Binaries, Floats, Ints
 from ..runtime.errors import InputError
 from .columns import Columns, Meaning
 from .formats.source import Chunk, Source
 from .options import CatalogueOptions
 from .sky_columns import SkyColumns
+from .synthesis_columns import SynthesisColumns
 
 Wanted = tuple[tuple[str, ...], ...]
 ECCENTRIC = 0.01
 DISAGREEMENT = 0.02
-_PHASES = "polarization", "initial_phase"
+_BEYOND_PI = 0.1
+_PHASES = "polarization", "initial_phase", "reference_time"
 MAY_HAVE_GAPS = "eccentricity", "snr", "confidence", *_PHASES, *(name for group in OPTIONAL for name in group)
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such rows out"
 
@@ -67,6 +70,16 @@ class Reader:
                 found = SkyColumns(source, options, self.columns, self._is_measured)
                 self._sky = found if found.frame else None
                 self.columns.doubts += found.doubts if convention == "physical" else []
+        self._share_sky_unit()
+
+    def _share_sky_unit(self) -> None:
+        """An error on the sky that states no unit has that of the position."""
+        angles = [m for name, m in (self._sky.meanings if self._sky else {}).items() if QUANTITIES[name].unit]
+        for name in self.meanings.keys() & {POSITION[2], ELLIPSE[0]} if angles else ():
+            if self.meanings[name].origin == "assumed" and angles[-1].factor != 1:
+                self.meanings[name] = replace(
+                    angles[-1], column=self.meanings[name].column, origin="its value's"
+                )
 
     def also(self, wanted: Wanted) -> "Reader":
         """A reader of the same table that wants these groups. It warns of what this one did not."""
@@ -128,9 +141,11 @@ class Reader:
         first_skipped = 0
         self.n_skipped = 0
         names = [*(m.column for m in self.meanings.values()), *(self._sky.columns if self._sky else ())]
-        for number, whole in enumerate(self.source.chunks(names)):
+        synthesis = SynthesisColumns(self.source, self.columns)
+        for number, whole in enumerate(self.source.chunks(list(dict.fromkeys(names + synthesis.columns)))):
             chunk = whole
-            if (kept := self._good_rows(whole)) is not None:
+            synthesis.require_one_time(whole)
+            if (kept := self._good_rows(whole, synthesis.bound_rows(whole))) is not None:
                 chunk = whole.only(kept)
                 first_skipped = first_skipped or int(np.setdiff1d(whole.places, chunk.places)[0])
                 self.n_skipped += len(whole.places) - len(kept)
@@ -143,7 +158,7 @@ class Reader:
                 self._compare_spare_columns(binaries, chunk.places)
             tally["rows"] += len(chunk.places)
             with self._sky_errors():
-                binaries |= self._sky.read(chunk) if self._sky else {}
+                binaries |= self._sky.read(chunk, binaries.get("polarization")) if self._sky else {}
             if self.sky_meanings:
                 tally["lost"] += int(np.count_nonzero(np.isnan(binaries[SKY[1]])))
             if "eccentricity" in binaries:
@@ -151,11 +166,14 @@ class Reader:
                 tally["unknown"] += int(np.count_nonzero(np.isnan(binaries["eccentricity"])))
             yield Table(label, binaries, chunk.places, self.source.place), chunk
 
+        if synthesis.doubt:
+            self.warn(synthesis.doubt)
         if self.n_skipped and not tally["rows"]:
             raise InputError(f"{label}: in every row, a needed value is missing or not positive")
         if self.n_skipped:
             self.warn(
                 f"left out {self.n_skipped:,} rows in which a needed value is missing or not positive, "
+                "or the pair is not bound, "
                 f"the first on {self.source.place} {first_skipped}"
             )
         if tally["lost"] and not self._is_measured:
@@ -172,7 +190,7 @@ class Reader:
                     f"{tally[key]:,} of {tally['rows']:,} binaries have {having}, and are treated as circular"
                 )
 
-    def _good_rows(self, chunk: Chunk) -> Ints | None:
+    def _good_rows(self, chunk: Chunk, bound: dict[str, Any]) -> Ints | None:
         """None if all are good. A value that is too large points to a wrong unit, and is not judged here."""
         good = None
         for name, meaning in self.meanings.items():
@@ -184,6 +202,12 @@ class Reader:
             if not self.options.skip_bad_rows:
                 raise InputError(self._about_bad_row(chunk, meaning.column, own))
             good = own if good is None else good & own
+        for column, own in bound.items():
+            if not own.all():
+                if not self.options.skip_bad_rows:
+                    table = Table(self.source.label, chunk.numbers, chunk.places, self.source.place)
+                    table.require(own, column, f"that marks a pair which has merged or come apart; {_SKIP}")
+                good = own if good is None else good & own
         return None if good is None else np.flatnonzero(good)
 
     def _require_blank_gaps(self, chunk: Chunk) -> None:
@@ -228,6 +252,11 @@ class Reader:
             )
             as_given.require(
                 values < high, meaning.column, f"must be below {high / meaning.factor:.4g}; {hint}"
+            )
+        if is_first and name == "inclination" and np.mean(np.abs(values) > 1.001 * np.pi) > _BEYOND_PI:
+            self.warn(
+                f"column {meaning.column!r} is taken as the inclination, but it runs past π like a phase; "
+                "check the columns' names and order"
             )
         if is_first and meaning.origin != "given":
             self._require_usual(name, meaning, values[~np.isnan(values)], hint)

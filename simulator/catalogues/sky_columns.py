@@ -7,7 +7,7 @@ import numpy as np
 from ..files.units import conversion
 from ..physics import sky
 from ..physics.quantities import QUANTITIES, SKY_QUANTITIES, recognise, sky_routes
-from ..runtime.arrays import Binaries
+from ..runtime.arrays import Binaries, Floats
 from ..runtime.errors import InputError
 from .columns import Columns, Meaning
 from .formats.source import Chunk, Source
@@ -112,11 +112,19 @@ class SkyColumns:
     def _ignoring(self) -> str:
         return " ".join(f"--columns.{name}=null" for name in self.meanings)
 
-    def read(self, chunk: Chunk) -> Binaries:
-        """The columns `sky.SKY`, or the latitude alone. A row with no position has NaN."""
-        return sky.to_ecliptic(
-            {name: self._checked(name, meaning, chunk) for name, meaning in self.meanings.items()}
-        )
+    def read(self, chunk: Chunk, polarization: Floats | None = None) -> Binaries:
+        """The columns `sky.SKY`, or the latitude alone. A row with no position has NaN.
+
+        Any `polarization` is in the positions' frame, and is returned in the ecliptic one too.
+        """
+        given = {name: self._checked(name, meaning, chunk) for name, meaning in self.meanings.items()}
+        found = sky.to_ecliptic(given)
+        if polarization is not None and self.frame not in (None, "ecliptic"):
+            longitude, latitude = given.values()
+            found["polarization"] = sky.ecliptic_polarization(
+                str(self.frame), longitude, latitude, polarization
+            )
+        return found
 
     def _checked(self, name: str, meaning: Meaning, chunk: Chunk) -> np.ndarray:
         values = chunk.numbers[meaning.column] * meaning.factor

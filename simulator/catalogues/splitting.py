@@ -194,7 +194,7 @@ def threshold_catalogue(
                 if unresolved:
                     unresolved.add(table.columns, frequency, averaged, split)
                 if band:
-                    band.add(reader, table.columns, frequency)
+                    band.add(table.columns, frequency)
                 own = {
                     "frequency": frequency[rows],
                     "strain": strains[problem.convention][rows],

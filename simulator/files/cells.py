@@ -9,13 +9,15 @@ from typing import NoReturn
 
 from ..runtime.errors import InputError
 from .outputs import PathLike
-from .text import MOST_QUOTED_LINES, text_blocks
+from .text import MAX_LINE, MOST_QUOTED_LINES, text_blocks
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 NOT_DATA = re.compile(r"[-=+|:,;\s\"]*$|\s*#(?![A-Z#]+[/!?,;\t ])")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _QUOTED_CELL = re.compile(r'(?<![^,;\t| ])"(?:[^"]|"")*"(?![^,;\t| ])')
+_CLOSED_OR_STRAY = re.compile(r'((?<![^,;\t| ])"(?![,;\t|])(?:[^"]|"")*"(?![^,;\t| ]))|"')
+_ROWS_TO_JUDGE = 20
 
 
 def fail(path: PathLike, line: int, message: str) -> NoReturn:
@@ -26,22 +28,36 @@ def line_blocks(path: PathLike) -> Iterator[tuple[list[str], bool]]:
     """The file's lines in blocks, and whether each block ends in a newline."""
     for text in text_blocks(path):
         lines = text.removesuffix("\n").split("\n")
+        if len(text) > MAX_LINE and max(map(len, lines)) > MAX_LINE:
+            raise InputError(f"{path} has a line past the limit of {MAX_LINE:,} characters")
         if '"' in text:
             _join_quoted(lines)
         yield lines, text.endswith("\n")
 
 
 def _join_quoted(lines: list[str]) -> None:
-    """Put a row whose quoted cell spans lines on its first. The others stay, as blank lines."""
+    """Put a row whose quoted cell spans lines on its first. The others stay, as blank lines.
+
+    A quote that opens no such cell is text, such as a ditto mark, and must not swallow the rows beneath it.
+    """
+    in_a_row = max([2, *map(_count_numbers, islice((x for x in lines if '"' not in x), _ROWS_TO_JUDGE))])
     for first, line in enumerate(lines):
         if line.count('"') % 2 == 0 or line.lstrip().startswith("#"):
             continue
         for last in range(first + 1, min(first + MOST_QUOTED_LINES, len(lines))):
-            if lines[last].count('"') % 2 and "\n" not in _QUOTED_CELL.sub(
-                "", "\n".join(lines[first : last + 1])
-            ):
-                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
+            if lines[last].count('"') % 2 == 0:
+                continue
+            joined = "\n".join(lines[first : last + 1])
+            spanning = [cell for cell in _QUOTED_CELL.findall(joined) if "\n" in cell]
+            if "\n" not in _QUOTED_CELL.sub("", joined) and max(map(_count_numbers, spanning)) < in_a_row:
+                lines[first : last + 1] = [joined.replace("\n", " ")] + [""] * (last - first)
                 break
+        else:
+            lines[first] = _CLOSED_OR_STRAY.sub(lambda found: found[1] or "”", line)
+
+
+def _count_numbers(text: str) -> int:
+    return sum(map(is_number, re.split(r'[,;|\s"]+', text)))
 
 
 def split(line: str, separator: str) -> list[str]:

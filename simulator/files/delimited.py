@@ -10,7 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.arrays import Floats, Ints
-from .cells import NOT_DATA, fail, is_comment, is_number, line_blocks, normalised, split, split_comment
+from .cells import (
+    NOT_DATA,
+    fail,
+    first_rows,
+    is_comment,
+    is_number,
+    line_blocks,
+    normalised,
+    split,
+    split_comment,
+)
 from .headers import SEARCH_LINES, Header
 from .outputs import PathLike
 from .units import name_and_unit, plain
@@ -72,7 +82,7 @@ class _Reader:
         kinds = ["f8" if i in positions.values() else "U1" for i in range(len(header.cells))]
         self._row_type = np.dtype([(str(i), kind) for i, kind in enumerate(kinds)])
         self._decimal_mark: str | None = None
-        self._has_warned = False
+        self._said: set[str] = set()
 
     def read(self, lines: list[str], numbers: Ints) -> Block:
         kept = [i for i, line in enumerate(lines) if line[:1].isdigit() or not NOT_DATA.match(line)]
@@ -123,9 +133,8 @@ class _Reader:
         if names[0] == names[1] and list(map(plain, cells)) != list(map(plain, header)):
             message = "this repeats the header with other units or another order; split the file"
             fail(self._path, number, message)
-        if not self._has_warned and all(is_number(cells[i]) for i in self._positions.values()):
-            self._has_warned = True
-            warnings.warn(f"{self._path}, line {number}: rows that start with # are left out", stacklevel=2)
+        if all(is_number(cells[i]) for i in self._positions.values()) and self._positions:
+            self._warn_once(number, "rows that start with # are left out")
 
     def _find_decimal_mark(self, lines: list[str]) -> str | None:
         """From the first number whose mark cannot be one of thousands."""
@@ -149,7 +158,9 @@ class _Reader:
                 self._check_comment(line, numbers[i])
             if is_remark or cells == header[self._header.n_unnamed :] or not any(cells):
                 continue
-            if any(cells[len(header) :]) or len(cells) < len(header):
+            if any(cells[len(header) :]) and self._is_unnamed_column(len(cells), lines):
+                self._warn_once(numbers[i], "a last column with no name holds a value, and is not used")
+            elif any(cells[len(header) :]) or len(cells) < len(header):
                 hint = self._why_misshapen(cells, is_last=i == len(lines) - 1, is_first=not rows)
                 fail(self._path, numbers[i], f"{len(cells)} values under a header of {len(header)}; {hint}")
             rows.append([self._number(cells[at], name, numbers[i]) for name, at in self._positions.items()])
@@ -157,6 +168,17 @@ class _Reader:
         values = np.array(rows, float).reshape(len(rows), len(self._positions))
         columns = dict(zip(self._positions, values.T.copy(), strict=True))
         return Block(columns, numbers[kept], [lines[i] for i in kept])
+
+    def _is_unnamed_column(self, n_cells: int, lines: list[str]) -> bool:
+        """Whether most rows have so many cells, and leave the extra ones blank. Then none has shifted."""
+        rows = first_rows(lines, self._header.separator, _ROWS_TO_JUDGE)
+        width = len(self._header.cells)
+        return 2 * sum(len(row) == n_cells and not any(row[width:]) for row in rows) >= len(rows) > 1
+
+    def _warn_once(self, line: int, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warnings.warn(f"{self._path}, line {line}: {message}", stacklevel=2)
 
     def _why_misshapen(self, cells: list[str], is_last: bool, is_first: bool) -> str:
         if not any(map(is_number, cells)):

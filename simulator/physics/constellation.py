@@ -70,13 +70,17 @@ class Orbit:
             value = check_number(getattr(self, name), f"orbit.{name} (rad)", -6.2832, 6.2832, "rad")
             object.__setattr__(self, name, value)
 
-    def _antennas(self, times: Floats) -> Floats:
-        """The tensors of A and of E, of unit length: (2, ..., 5)."""
+    def _arms(self, times: Floats) -> Floats:
+        """The unit vector from each craft to the next: (3 components, 3 craft, ...)."""
         angle = self.longitude + 2 * np.pi / YEAR * times
         own = (self.rotation + 2 * np.pi / 3 * np.arange(3)).reshape(3, *[1] * angle.ndim)
         across = (np.exp(1j * (2 * angle - own)) - 3 * np.exp(1j * own)) / 2
         craft = np.array([across.real, across.imag, -np.sqrt(3) * np.cos(angle - own)])
-        arms = (np.roll(craft, -1, axis=1) - craft) / np.sqrt(12)
+        return (np.roll(craft, -1, axis=1) - craft) / np.sqrt(12)
+
+    def _antennas(self, times: Floats) -> Floats:
+        """The tensors of A and of E, of unit length: (2, ..., 5)."""
+        arms = self._arms(times)
         squares = _tensor(arms, arms)
         return np.tensordot(AET_FROM_XYZ[:2], squares - np.roll(squares, 1, axis=0), 1) / 1.5
 

@@ -55,6 +55,17 @@ def forms(detector: Detector, frequency: Floats) -> list[Form]:
     ]
 
 
+def loudest_noise_beneath(psd: Floats, parts: Floats) -> Floats:
+    """The factors on the two `parts` of the instrument noise, (2, frequencies), that fill `psd` the most."""
+    shares = parts / psd
+    unit = shares.max(axis=1)
+    # Each mix of the two is scaled until it touches the curve.
+    angles = np.linspace(0, np.pi / 2, 1001)
+    mixes = np.column_stack([np.cos(angles), np.sin(angles)]) / unit
+    mixes /= np.array([(mix @ shares).max() for mix in mixes])[:, None]
+    return mixes[(mixes @ shares.sum(axis=1)).argmax()]
+
+
 def nearest_form(frequency: Floats, values: Floats, detector: Detector) -> tuple[Form, dict[str, float]]:
     """The form in which a noise curve is most like LISA's, and its distance in dex from each.
 

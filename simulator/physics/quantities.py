@@ -64,8 +64,12 @@ QUANTITIES = {
     "polarization": Quantity(
         "rad", "polarization polarisation polarizationangle polarisationangle psi ψ", _ANY, _TURNS
     ),
-    "initial_phase": Quantity("rad", "initialphase phase phase0 phi0 φ0", _ANY, _TURNS),
+    "initial_phase": Quantity("rad", "initialphase phase phase0 phi0 φ0 trueanomaly", _ANY, _TURNS),
+    "reference_time": Quantity("s", "referencetime timereferencessbframe tref", _ANY),
     "eccentricity": Quantity("", "eccentricity ecc e", (-math.inf, math.inf)),
+    "binary_number": Quantity("", "binnum", _ANY),
+    "binary_state": Quantity("", "binstate", _ANY),
+    "evolution_time": Quantity("", "tphys", _ANY),
     "weight": Quantity("", "weight weights", (-1e-300, math.inf)),
     "ecliptic_longitude": Quantity(
         "rad",

@@ -77,6 +77,14 @@ def to_ecliptic(columns: Binaries) -> Binaries:
     return ({SKY[0]: columns[longitude] % (2 * np.pi)} if longitude in columns else {}) | {SKY[1]: values}
 
 
+def ecliptic_polarization(frame: str, longitude: Floats, latitude: Floats, polarization: Floats) -> Floats:
+    """From another frame's position and polarization angle, which turns from west towards north."""
+    place, east, north = (turned(TO_ECLIPTIC[frame], own) for own in local_axes(longitude, latitude))
+    axis = north * np.sin(polarization) - east * np.cos(polarization)
+    _, east, north = local_axes(*angles(place).values())
+    return np.arctan2((axis * north).sum(axis=0), -(axis * east).sum(axis=0)) % np.pi
+
+
 def gain(sine: Floats) -> Floats:
     """G(β) of sin β: equation (G) of docs/method.md, averaged over the year. Its mean over the sky is 1."""
     steady = sine**2 / 4

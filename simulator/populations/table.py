@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint64
 
 from ..runtime.arrays import Floats, Ints, Points
+from ..runtime.compilation import CACHE
 from ..selection.kernels import kernel
 
 CELL = 0.02
@@ -71,7 +72,7 @@ def accumulate(shares: Floats, sums: Floats, scale: float) -> None:
         power *= math.exp(CELL)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@numba.njit(cache=CACHE, nogil=True, fastmath={"contract", "reassoc"})
 def convolve_at(laws: Floats, others: Floats, negligible: float, first: int, step: int, size: int) -> Floats:
     """Each of `laws`, (points, k, cells), convolved with its point's `others`, at `size` cells from `first`.
 

@@ -12,6 +12,7 @@ from numpy import float32, int32, uint32, uint64
 from scipy import special
 
 from .arrays import Floats, Ints, Keys
+from .compilation import CACHE
 
 
 class Stream(IntEnum):
@@ -46,7 +47,7 @@ def unit_float(word: uint32) -> float32:
     return (float32(int32(word >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=CACHE, nogil=True)
 def uniforms(keys: Keys, bins: Ints, stream: int) -> Floats:
     """Four numbers inside (0, 1) for each of the galaxies' `bins`, (galaxies, k), as (4, galaxies, k)."""
     out = np.empty((4, *bins.shape))

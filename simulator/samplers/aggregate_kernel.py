@@ -17,6 +17,7 @@ from numpy import float32, int32, uint32, uint64
 
 from ..populations.table import CELL, accumulate
 from ..runtime.arrays import Floats, Ints, Singles
+from ..runtime.compilation import CACHE
 from ..runtime.philox import Stream, philox, unit_float
 from ..runtime.vector_math import FASTMATH, exp2, log2, minus_log
 from ..selection.kernels import beneath, boost_at, kernel, peel
@@ -51,7 +52,7 @@ _FAINTER = 1 / (1 + ODDS)
 _LOUD = int(Stream.LOUD)
 _BULK = int(Stream.BULK)
 _SCATTER = int(Stream.SCATTER)
-_vectorised = numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
+_vectorised = numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
 # Counting references to the arrays would cost more than these functions' work.
 _leaf = numba.njit(forceinline=True, fastmath=FASTMATH, error_model="numpy", _nrt=False)
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy import float32, int32, uint32, uint64
 
 from ..runtime.arrays import Floats, Ints, Singles
+from ..runtime.compilation import CACHE
 from ..runtime.philox import Stream, philox, unit_float
 from ..runtime.vector_math import FASTMATH, inline
 from ..selection.kernels import absorb, kernel, random_boost
@@ -45,7 +46,7 @@ def _quantile(quantiles: Singles, bits: int32) -> float32:
     return quantiles[node] + after * (quantiles[uint32(node + uint32(1))] - quantiles[node])
 
 
-@numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
+@numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
 def _draw_chunk(galaxy: Any, slice_: Any, chunk: int, out: Singles) -> int:
     """Fill `out` with one chunk of a slice's binaries, and return its length."""
     key, chirps, nearness, softness, is_inclined = galaxy

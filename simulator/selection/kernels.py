@@ -14,10 +14,11 @@ import numpy as np
 from numpy import float32, uint32, uint64
 
 from ..runtime.arrays import Floats, Ints, Singles
+from ..runtime.compilation import CACHE
 from ..runtime.philox import unit_float
 from ..runtime.vector_math import inline, minus_log, normal_quantile
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+kernel = numba.njit(cache=CACHE, nogil=True, error_model="numpy")
 
 OFFSET = "snr_offset"
 """The column of each resolved binary's n, under a soft threshold."""
@@ -38,7 +39,7 @@ def random_boost(word: uint32, softness: float32) -> float32:
     return boost_at(unit_float(word), unit_float(uint32(~word)), softness)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"})
+@numba.njit(cache=CACHE, nogil=True, fastmath={"reassoc", "nsz"})
 def beneath(margin: Floats, psd: Floats, ceiling: float) -> tuple[float, int, float]:
     """The summed PSD, the number and the largest margin of those whose margin is below `ceiling`."""
     # Non-negative floats order like their bits, and LLVM vectorises an integer maximum.
@@ -76,7 +77,7 @@ def peel(margin: Floats, psd: Floats, floor: float, ratio: float) -> tuple[float
     return cut, total
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "nsz"})
+@numba.njit(cache=CACHE, nogil=True, fastmath={"reassoc", "nsz"})
 def _sum_faint(margin: Singles, psd: Singles, cut: float32) -> float:
     total = 0.0
     for i in range(len(psd)):

@@ -22,11 +22,12 @@ _ORIENTATION = "inclination", "ecliptic_latitude"
 
 
 def as_waveform_rows(
-    binaries: Binaries, rng: np.random.Generator, keeps_strain: bool = False
+    binaries: Binaries, rng: np.random.Generator, keeps_strain: bool = False, epoch: float = 0.0
 ) -> tuple[Floats, Counter[str]]:
     """Rows of `COLUMNS`, and how many lacked each. A missing angle is drawn, and a missing ḟ is 0.
 
     With `keeps_strain`, or a column `strain`, the amplitude makes up for the angles that are drawn.
+    The rows hold the frequency and the phase at the time `epoch`, from any `reference_time` or else from 0.
     """
     frequency = waveform.frequency(binaries)
     known = {name: binaries[name] for name in COLUMNS[3:] if name in binaries}
@@ -55,6 +56,11 @@ def as_waveform_rows(
     oriented = columns if keeps_strain or "strain" in binaries else known
     unit |= {name: oriented[name] for name in _ORIENTATION if name in oriented}
     columns["amplitude"] = sky.strain(binaries) / sky.strain(unit)
+    elapsed = epoch - np.nan_to_num(binaries.get("reference_time", 0.0))
+    if np.any(elapsed):
+        columns["frequency"] = frequency + columns["frequency_derivative"] * elapsed
+        cycles = (frequency + columns["frequency"]) / 2 * elapsed
+        columns["initial_phase"] = (columns["initial_phase"] - 2 * np.pi * cycles) % (2 * np.pi)
     return np.column_stack([columns[name] for name in COLUMNS]), +lacking
 
 

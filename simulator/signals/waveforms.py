@@ -15,12 +15,13 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from ..physics import tdi
-from ..physics.constellation import YEAR
+from ..physics import sky, tdi
+from ..physics.constellation import YEAR, Orbit
 from ..physics.detector import Detector
 from ..physics.grid import Grid
 from ..physics.waveform import AU, SPEED_OF_LIGHT
 from ..runtime.arrays import Floats, Ints
+from ..runtime.compilation import CACHE
 from ..runtime.errors import InputError, check_count
 
 MAX_SAMPLES = 60_000_000
@@ -49,8 +50,21 @@ def require_fastgb() -> tuple[Any, Any]:
     return FastGB, EqualArmlengthOrbits
 
 
+class _EclipticOrbits:
+    """`fastgb` expects ecliptic positions, but `lisaorbits` 3 gives them in ICRS."""
+
+    def __init__(self, orbits: Any) -> None:
+        self._orbits = orbits
+        self.L = orbits.L
+        centres = orbits.compute_position(YEAR * np.arange(4) / 4).mean(axis=1)
+        self._matrix = sky.TO_ECLIPTIC["icrs" if np.abs(centres[:, 2]).max() > AU / 10 else "ecliptic"]
+
+    def compute_position(self, times: Floats, craft: list[int]) -> Floats:
+        return self._orbits.compute_position(times, craft) @ self._matrix.T
+
+
 class WaveformSum:
-    """The sum of the waveforms added so far, for the default `Orbit`.
+    """The sum of the waveforms added so far, from t = 0.
 
     Attributes:
         step: The sampling interval of its time series, in seconds.
@@ -59,14 +73,18 @@ class WaveformSum:
         spectrum: Its Fourier transform at `frequency`, (3, frequencies).
     """
 
-    def __init__(self, detector: Detector, grid: Grid, threads: int | None = None) -> None:
+    def __init__(
+        self, detector: Detector, grid: Grid, threads: int | None = None, orbit: Orbit | None = None
+    ) -> None:
         self._generator, orbits = require_fastgb()
         if detector.arm_phase(np.array(grid.f_max)) > tdi.HIGHEST_ARM_PHASE:
             raise InputError(
                 f"the TDI model ends where 2πfL/c is {tdi.HIGHEST_ARM_PHASE}, below {grid.f_max:g} Hz"
             )
         self.detector = detector
-        self._orbits = orbits(L=detector.arm_length)
+        orbit = orbit or Orbit()
+        anomaly = orbit.longitude - orbit.rotation
+        self._orbits = _EclipticOrbits(orbits(L=detector.arm_length, lambda1=orbit.rotation, m_init1=anomaly))
         self._threads = check_count(threads or numba.config.NUMBA_NUM_THREADS, "threads", 1, 1024)
         self._generators: dict[int, Any] = {}
         self.step = 5.0 * 2.0 ** math.floor(math.log2(1 / (12 * grid.f_max)))
@@ -135,7 +153,7 @@ class WaveformSum:
         return fft.fft(slow * fade), first, energy
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=CACHE, nogil=True)
 def _scatter(spectrum: Any, coefficients: Any, first: Ints, sign: int) -> None:
     for binary in range(len(first)):
         start = first[binary]

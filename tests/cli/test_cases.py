@@ -6,8 +6,10 @@ import json
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -15,7 +17,7 @@ from gbflow.cli import main
 from gbflow.inference import Observation
 from gbflow.inference.data.observation import EXAMPLE
 from gbflow.inference.mcmc import run
-from gbflow.simulator import threshold_catalogue
+from gbflow.simulator import InputError, Problem, threshold_catalogue
 
 CASES = Path(__file__).parents[1] / "data/cases"
 MASSES = "'--columns.mass_1=Mass(1)' '--columns.mass_2=Mass(2)'"
@@ -180,3 +182,99 @@ def test_compas_s_row_of_units_survives_a_spreadsheet(change, data, tmp_path):
     (tmp_path / "saved.csv").write_text("\n".join(change(original.read_text().splitlines())))
     ours, theirs = threshold_catalogue(tmp_path / "saved.csv"), threshold_catalogue(original)
     assert ours.resolved["gbflow_snr"].tolist() == theirs.resolved["gbflow_snr"].tolist()
+
+
+NAMES = "--names=amplitude,frequency,fdot,fddot,{},lon,beta,psi"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "resolved", "warning"),
+    [
+        ("clean_37.csv", 37, ""),
+        ("disrupted.h5 --skip_bad_rows", 20, "time of formation"),
+        ("clean_37.csv --noise noise_with_foreground.csv", 27, "counted twice"),
+        (f"swapped_angles.npy {NAMES.format('phase,inclination')}", 71, "runs past π"),
+        (f"swapped_angles.npy {NAMES.format('inclination,phase')}", 52, ""),
+        ("stray_note.csv", 77, "a last column with no name"),
+        ("sexagesimal.csv --problem.convention=physical", 21, ""),
+    ],
+)
+def test_a_surprising_file_gives_the_right_count_or_a_warning(gbflow, arguments, resolved, warning):
+    status, printed, messages = gbflow(f"threshold {arguments} --json --out out")
+    assert status == 0 and json.loads(printed)["n_resolved"] == resolved
+    assert warning in messages if warning else not messages
+    convention = json.loads(printed)["convention"]
+    assert "other strains" not in gbflow(f"threshold out/resolved.csv --problem.convention={convention}")[2]
+
+
+INFER = "infer --emulator milky_way --out out"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("threshold history.h5", "bin_num"),
+        ("threshold disrupted.h5", "--skip_bad_rows"),
+        ("threshold malformed/scalar_table.h5", "cannot be read as HDF5"),
+        ("threshold malformed/three_axes.h5", "three_axes.h5"),
+        (f"{INFER} --spectrum spectrum.csv --resolved one_quote_samples.csv", "--fit_prior"),
+        (f"{INFER} --residual malformed/text_version.h5 --resolved loud.csv", "gbflow_residual_version"),
+        (f"{INFER} --residual malformed/text_years.h5 --resolved loud.csv", "catalogue_years"),
+        (f"{INFER} --spectrum spectrum.csv --resolved loud.csv ./loud.csv", "given twice"),
+        (
+            "infer --out o --spectrum s --resolved r --likelihood emulator --problem.population=lmc",
+            "train one",
+        ),
+    ],
+)
+def test_a_broken_file_gets_one_line(gbflow, line, words):
+    status, _, messages = gbflow(line)
+    assert status == 2 and words in messages and "\n" not in messages, messages
+
+
+@pytest.mark.parametrize(("column", "rows"), [(7, (2, 19)), (0, (2, 3)), (7, (24,)), (0, (5, 9, 11))])
+def test_ditto_marks_swallow_no_rows(tmp_path, column, rows):
+    header, *lines = (CASES / "stray_quotes.csv").read_text().replace('"', "ok").splitlines()
+    cells = [line.split(",") for line in lines]
+    for row in rows:
+        cells[row][column] = '"'
+    (tmp_path / "ditto.csv").write_text("\n".join([header, *map(",".join, cells), ""]))
+    assert threshold_catalogue(tmp_path / "ditto.csv").summary()["n_binaries"] == 25
+
+
+def test_a_shifted_row_is_not_taken_for_a_note(tmp_path):
+    (tmp_path / "t.csv").write_text("f,amplitude,note\n" + "0.002,1e-21,a\n" * 5 + "0,003,1e-21,b\n")
+    with pytest.raises(InputError, match="4 values under a header of 3"):
+        threshold_catalogue(tmp_path / "t.csv")
+
+
+def test_a_line_past_the_limit_is_refused_anywhere(tmp_path):
+    (tmp_path / "t.csv").write_text(f"f,amplitude,note\n0.002,1e-21,{'x' * 2_000_000}\n0.003,1e-21,\n")
+    with pytest.raises(InputError, match="limit of 1,000,000 characters"):
+        threshold_catalogue(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec"),
+    [("19:46:45.25", "-00:22:28.2"), ("19h46m45.25s", "−0°22′28.2″"), ("296d41m18.75s", "-00 22.47")],
+)
+def test_sexagesimal_positions_are_those_in_degrees(ra, dec):
+    table = {"f": [2e-3], "amplitude": [1e-20], "RA": [ra], "Dec": [dec]}
+    found = threshold_catalogue(table, problem=Problem(convention="physical")).resolved
+    assert (found["RA [deg]"][0], found["Dec [deg]"][0]) == pytest.approx((296.688542, -0.3745), abs=1e-6)
+
+
+def test_a_bare_sky_error_has_the_unit_of_the_position():
+    data = Observation.read(CASES / "spectrum.csv", CASES / "sky_error_deg.csv", Problem("milky_way"))
+    assert data.resolved["sky_error"][0] == pytest.approx(np.radians(1.3650890210414814))
+
+
+def test_a_resampled_galaxy_may_repeat_a_binary_at_one_time():
+    table = {
+        "bin_num": [1, 1, 2],
+        "tphys": [13_700.0] * 3,
+        "f": [2e-3] * 3,
+        "amplitude": [1e-20, 2e-21, 3e-22],
+    }
+    with warnings.catch_warnings(action="error"):
+        assert threshold_catalogue(table).summary()["n_binaries"] == 3

@@ -48,6 +48,7 @@ class Fit(NamedTuple):
         entries: Each is loaded, if at all, before the next is taken.
         duration: Of the data, in seconds, if the catalogue states it.
         has_plain_columns: Whether gbflow named the columns, so that the user's options do not apply.
+        prior: The `fit_prior`, if the catalogue states it.
     """
 
     label: str
@@ -56,6 +57,7 @@ class Fit(NamedTuple):
     column: str = ""
     duration: float | None = None
     has_plain_columns: bool = False
+    prior: str | None = None
 
 
 def name_column(columns: Collection[str], options: CatalogueOptions) -> Any:

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -34,24 +35,54 @@ _DEEPEST = 3
 _NAME = re.compile(r"LDC(\d{10})\b")
 _SAME_SOURCE = 20
 """A quarter of a Fourier bin of four years."""
+_SCRIPTS = "example_*_catalog.sh", "catalog_*.sh", "run.sh", "*_mcmc.log", "glass.log"
+_MOST_SCRIPT_BYTES = 10_000_000
+_DURATION = re.compile(r"--duration[ =]+(\d+\.?\d*(?:e\+?\d+)?)")
 _MODEL = re.compile(r"catalog_\d+")
 
 
 def glass_fit(path: Path) -> Fit:
     """From one `catalog_N`, its `entries.dat`, or a folder with one for each segment beneath it."""
     lists = [path] if path.is_file() else _entry_lists(path)
-    for folder in dict.fromkeys(folder for each in lists for folder in each.parents[:2]):
-        if (folder / "skyprior.dat").exists():
-            warnings.warn(
-                f"{folder} has a skyprior.dat, but no fit_prior divides out a prior on the sky; "
-                "for a run with --galaxy-prior, give a long table with a log_prior column",
-                stacklevel=2,
-            )
-            break
+    folders = list(dict.fromkeys(folder for each in lists for folder in each.resolve().parents[:2]))
+    scripts = "\n".join(_scripts(folders))
+    _doubt_sky_prior(path, folders, scripts)
     _doubt_overlaps(lists)
+    durations = sorted({float(own) for own in _DURATION.findall(scripts)})
+    if durations and durations[-1] > 1.05 * durations[0]:
+        warnings.warn(
+            f"{path}: its scripts state durations from {durations[0]:g} to {durations[-1]:g} s", stacklevel=2
+        )
     return Fit(
-        str(path), lambda: (entry for each in lists for entry in _entries(each)), has_plain_columns=True
+        str(path),
+        lambda: (entry for each in lists for entry in _entries(each)),
+        duration=durations[-1] if durations else None,
+        has_plain_columns=True,
     )
+
+
+def _scripts(folders: list[Path]) -> Iterator[str]:
+    """The text of each script and log that GLASS leaves in a run's folder."""
+    for path in (path for folder in folders for name in _SCRIPTS for path in folder.glob(name)):
+        with suppress(InputError):
+            yield read_text(path, _MOST_SCRIPT_BYTES)
+
+
+def _doubt_sky_prior(path: Path, folders: list[Path], scripts: str) -> None:
+    """GLASS writes skyprior.dat only when verbose, so only the sampler's command rules that prior out."""
+    advice = "no fit_prior divides out that Galaxy, so give a long table with a log_prior column"
+    if folder := next((folder for folder in folders if (folder / "skyprior.dat").exists()), None):
+        message = f"{folder} has a skyprior.dat, from --galaxy-prior; {advice}"
+    elif re.search(r"--galaxy-prior|Galaxy prior is \.+ ENABLED", scripts):
+        message = f"{path} was sampled with --galaxy-prior; {advice}"
+    elif re.search(r"\b(ucb|gb)_(wavelet_)?mcmc\b|\bglobal_fit\b|Galaxy prior is \.+ DISABLED", scripts):
+        return
+    else:
+        message = (
+            f"{path} does not record whether GLASS ran with --galaxy-prior. If it did, {advice}. "
+            "If not, save its command as run.sh in the run's folder"
+        )
+    warnings.warn(message, stacklevel=3)
 
 
 def _doubt_overlaps(lists: list[Path]) -> None:

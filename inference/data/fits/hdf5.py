@@ -1,4 +1,4 @@
-"""Catalogues in HDF5: those of lisacattools and Erebor with their chain files, and Erebor's plain one."""
+"""Catalogues in HDF5 in the layout of lisacattools, with their chain files. Erebor once wrote it too."""
 
 import re
 import warnings
@@ -11,17 +11,17 @@ from typing import Any
 import h5py
 import numpy as np
 
+from gbflow.simulator.catalogues.formats.detection import FILE_ERRORS
 from gbflow.simulator.catalogues.formats.hdf5_layout import as_text
 from gbflow.simulator.catalogues.formats.in_memory import memory_source
 from gbflow.simulator.catalogues.formats.pandas_hdf5 import pandas_layout
 from gbflow.simulator.catalogues.formats.source import Source
+from gbflow.simulator.files.outputs import protect
 from gbflow.simulator.physics.quantities import recognise
 from gbflow.simulator.runtime.errors import InputError, first_line
 
 from .fit import Entry, Fit
 
-_POSTERIOR = re.compile(r"posterior_(\d+)")
-_ERRORS = OSError, KeyError, ValueError, RuntimeError, TypeError
 _DERIVED = {
     "inclination": ("cos_inclination", np.cos),
     "ecliptic_latitude": ("sin_ecliptic_latitude", np.sin),
@@ -34,14 +34,14 @@ _USED = (
     "ecliptic_longitude",
     "cos_inclination",
     "sin_ecliptic_latitude",
+    "right_ascension",
+    "declination",
 )
 
 
 def hdf5_fit(path: Path, has_prior: bool) -> Fit | None:
     """None unless the file is such a catalogue. Without chains and a prior, its detections are a table."""
     with h5py.File(path, "r") as file:
-        if posteriors := _posteriors(file):
-            return Fit(str(path), partial(_plain_entries, path, posteriors), has_plain_columns=True)
         detections = _frame(file, "detections", path) if "detections" in file else None
         if not detections:
             return None
@@ -93,7 +93,7 @@ def _chain_files(path: Path, keys: set[str]) -> tuple[dict[str, list[Path]], lis
                 with h5py.File(each, "r") as file:
                     for key in keys.intersection(file):
                         homes.setdefault(key, []).append(each)
-            except _ERRORS:
+            except FILE_ERRORS:
                 unreadable.append(each.name)
     if strangers := sorted({each.name for own in homes.values() for each in own if each not in named}):
         warnings.warn(
@@ -118,22 +118,23 @@ def _entries(
             raise InputError(f"both {home.name} and {others[0].name} have a chain of it; move one away")
         try:
             if home not in opened:
+                protect(home)
                 stack.close()
                 opened.clear()
                 opened[home] = stack.enter_context(h5py.File(home, "r"))
             columns = _frame(opened[home], key, home)
         except InputError:
             raise
-        except _ERRORS as error:
+        except FILE_ERRORS as error:
             raise InputError(f"its chain in {home} is truncated or damaged: {first_line(error)}") from None
-        return _samples(columns or {}, f"{home}:{key}", path, said)
+        return named_samples(columns or {}, f"{home}:{key}", path, said)
 
     with ExitStack() as stack:
         for name, snr, confidence in rows:
             yield Entry(name, partial(load, f"{name}_chain"), snr, confidence)
 
 
-def _samples(columns: Mapping[str, Any], label: str, path: Path, said: set[str]) -> Source:
+def named_samples(columns: Mapping[str, Any], label: str, path: Path, said: set[str]) -> Source:
     """Under gbflow's names. Any `log_prior` is the whole fit's, and is passed over with the rest."""
     found = _by_quantity(columns)
     if not len(next(iter(found.values()), ())):
@@ -154,28 +155,3 @@ def _samples(columns: Mapping[str, Any], label: str, path: Path, said: set[str])
         said.add(doubt)
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return memory_source(samples, label, "GLASS chain", None)
-
-
-def _posteriors(file: h5py.File) -> list[str]:
-    """The keys `posterior_<i>`, at the top or in one group, in the order of their numbers."""
-    for group in (file, *(file.get(key) for key in list(file)[:20])):
-        names = [n for n in group if _POSTERIOR.fullmatch(n)] if isinstance(group, h5py.Group) else []
-        if names:
-            return [f"{group.name.rstrip('/')}/{name}" for name in sorted(names, key=lambda n: (len(n), n))]
-    return []
-
-
-def _plain_entries(path: Path, keys: list[str]) -> Iterator[Entry]:
-    said: set[str] = set()
-
-    def load(key: str) -> Source:
-        try:
-            rows = file[key][()]
-            columns = {name: rows[name] for name in rows.dtype.names}
-        except _ERRORS as error:
-            raise InputError(f"{path}:{key} cannot be read as named samples: {first_line(error)}") from None
-        return _samples(columns, f"{path}:{key}", path, said)
-
-    with h5py.File(path, "r") as file:
-        for key in keys:
-            yield Entry(key.rpartition("/")[2], partial(load, key))

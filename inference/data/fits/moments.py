@@ -13,14 +13,16 @@ from gbflow.simulator.selection.kernels import kernel
 
 COLUMNS = "frequency", "strain", CHIRP[0], "cos_inclination", *sky.SKY, "snr", "confidence"
 _FREQUENCY, _STRAIN, _DERIVATIVE, _TILT, _X, _Y, _Z, _SNR, _CONFIDENCE = range(_WIDTH := 9)
+_MOST_DISTINCT = 24
 _STATE = np.dtype(
     [(name, float) for name in ("count", "log_unit", "weight", "weight_squared", "z_cubed", "z_fourth")]
     + [(name, float, _WIDTH) for name in ("origin", "sums", "squares", "least", "most")]
-    + [("products", float, 3), ("gaps", float, 2)]
+    + [("products", float, 3), ("gaps", float, 2), ("n_distinct", int), ("marks", float, _MOST_DISTINCT)]
 )
 """Sums are about a source's first sample, which keeps their digits.
 
 `products` are of xy, yz and zx. `gaps` counts the samples with no ḟ, and those with no position.
+`marks` stand for the first distinct samples, and show a chain that is stuck.
 """
 _FLAT = 14.0
 """The χ² of two or three moments beneath which samples are taken to carry no information."""
@@ -46,8 +48,8 @@ class Moments:
         missing = np.full(len(sources), np.nan)
         _add(self._state, sources, np.array([samples.get(name, missing) for name in COLUMNS]), log_weights)
 
-    def counts(self, size: int) -> Floats:
-        return np.pad(self._state["count"], (0, size))[:size]
+    def counts(self, size: int, field: str = "count") -> Floats:
+        return np.pad(self._state[field], (0, size))[:size]
 
     def summary(self, rows: Ints) -> Binaries:
         """Their values with errors, and `snr`, `confidence`, `frequency_spread`, `is_split`, `has_gaps`."""
@@ -57,6 +59,7 @@ class Moments:
         mean = state["origin"] + offset
         variance = (state["squares"] / weight - offset**2).clip(0)
         size = state["weight"] ** 2 / state["weight_squared"]
+        size = np.where(state["n_distinct"] < _MOST_DISTINCT, np.minimum(size, state["n_distinct"]), size)
         # The variance of a new sample about the mean of these.
         widening = (size + 1) / np.maximum(size - 1, 1)
 
@@ -121,6 +124,13 @@ def _add(state: np.ndarray, sources: Ints, columns: Floats, log_weights: Floats)
         own.gaps[0] += math.isnan(derivative)
         own.gaps[1] += math.isnan(values[_X])
         own.count += 1
+        if own.n_distinct < _MOST_DISTINCT:
+            mark = np.nansum(
+                np.array([1e3 * frequency, math.log(strain), 1e15 * derivative, cosine, latitude])
+            )
+            if not (own.marks[: own.n_distinct] == mark).any():
+                own.marks[own.n_distinct] = mark
+                own.n_distinct += 1
         own.weight += weight
         own.weight_squared += weight * weight
         for k in range(_WIDTH):

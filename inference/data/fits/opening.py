@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 
 from gbflow.simulator.catalogues.columns import Columns
-from gbflow.simulator.catalogues.formats.detection import open_sources
+from gbflow.simulator.catalogues.formats.detection import as_input_error, open_sources
 from gbflow.simulator.catalogues.formats.source import Source
 from gbflow.simulator.catalogues.options import CatalogueOptions
 from gbflow.simulator.files.units import plain
-from gbflow.simulator.runtime.errors import InputError, first_line, refuse_if_unavailable
+from gbflow.simulator.runtime.errors import InputError
 
-from . import glass, ldc
+from . import erebor, glass, ldc
 from .fit import Entry, Fit, name_column
 from .hdf5 import hdf5_fit
 
@@ -26,42 +26,41 @@ _LEAST_ROWS, _MOST_ROWS = 50, 1_000_000
 
 
 def find_fits(
-    catalogues: list[Any], options: CatalogueOptions, has_prior: bool
+    catalogues: list[Any], options: CatalogueOptions, prior: str | None
 ) -> tuple[list[Fit], list[Any]]:
     """The fits among the catalogues, and the others. If the user names a prior, all must be fits."""
-    found = [_as_fit(each, options, has_prior) for each in catalogues]
-    fits = [each for each in found if isinstance(each, Fit)]
+    found = [_as_fit(each, options, prior, len(catalogues) == 1) for each in catalogues]
+    # Each file of one of Erebor's runs stands for the whole run.
+    by_files = {
+        Path(f.label).resolve() if f.has_plain_columns else id(f): f for f in found if isinstance(f, Fit)
+    }
+    fits = list(by_files.values())
     return fits, [each for each in found if not isinstance(each, Fit)]
 
 
-def _as_fit(catalogue: Any, options: CatalogueOptions, has_prior: bool) -> Any:
+def _as_fit(catalogue: Any, options: CatalogueOptions, prior: str | None, is_alone: bool) -> Any:
+    has_prior = prior is not None
+
     def tables(of: Any) -> list[Source]:
         return open_sources(of, options.lacking, options.key, options.names)
 
     if isinstance(catalogue, str | os.PathLike):
         path = Path(catalogue)
+        path = (path.is_dir() and erebor.index_in(path)) or path
         if path.is_dir() or (path.name == glass.ENTRIES and path.exists()):
             return glass.glass_fit(path)
         if ldc.is_submission(path):
             return ldc.ldc_submission(path, lambda chain: tables(chain)[0])
-        if options.key is None and (fit := _hdf5_fit(path, has_prior)):
-            return fit
+        if options.key is None and path.is_file() and h5py.is_hdf5(path):
+            with as_input_error(path, "HDF5"):
+                if fit := erebor.erebor_fit(path, prior, is_alone) or hdf5_fit(path, has_prior):
+                    return fit
     # Whatever is wrong with a table that is no fit comes again when it is read.
     with warnings.catch_warnings(action="ignore"), suppress(*(() if has_prior else (InputError,))):
         source, *others = tables(catalogue)
         if not others and (fit := _table_fit(source, options, has_prior)):
             return fit
     return catalogue
-
-
-def _hdf5_fit(path: Path, has_prior: bool) -> Fit | None:
-    try:
-        return hdf5_fit(path, has_prior) if path.is_file() and h5py.is_hdf5(path) else None
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        refuse_if_unavailable(error, path)
-        raise InputError(f"{path} cannot be read as HDF5: {first_line(error)}") from None
 
 
 def _table_fit(source: Source, options: CatalogueOptions, has_prior: bool) -> Fit | None:

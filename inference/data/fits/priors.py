@@ -44,6 +44,7 @@ FIT_PRIORS: dict[str, LogPrior] = {
 }
 CHOICES = (
     "choose from log_uniform (uniform in ln A: GLASS before 2021-08-05 and since 2024-05-03, and Erebor "
-    "since 2025-04-16), glass_snr (GLASS's SNR prior between those dates), glass_snr_5 (the same with its "
-    "peak at 5, from 2023-12-11 to 2024-04-18), erebor_snr (Erebor's SNR prior before 2025-04-16)"
+    "from 2025-04-16 to August 2026), glass_snr (GLASS's SNR prior between those dates), glass_snr_5 (the "
+    "same with its peak at 5, from 2023-12-11 to 2024-04-18), erebor_snr (Erebor's SNR prior before "
+    "2025-04-16)"
 )

@@ -32,7 +32,7 @@ _WANTED = (
     *((name,) for name in (CHIRP[0], "log_prior", "weight", "log_weight", "snr", "confidence")),
     POSITION,
 )
-_OF_THE_SKY = *sky.SKY, "sin_ecliptic_latitude"
+_OF_THE_SKY = *sky.SKY, "sin_ecliptic_latitude", "right_ascension", "declination"
 _SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such sources out"
 
 
@@ -44,7 +44,9 @@ def summarise(
         years = fit.duration / problem.detector.duration * problem.detector.years
         message = f"{fit.label} is a fit to {years:.3g} years of data, but this analysis assumes"
         warnings.warn(f"{message} {problem.detector.years:g}; set --problem.detector.years", stacklevel=2)
-    stream = _Stream(fit, problem, options, psd, choices.prior)
+    stream = _Stream(fit, problem, options, psd, choices.prior or fit.prior)
+    if fit.prior and choices.prior not in (None, fit.prior):
+        warnings.warn(f"{fit.label} states the prior {fit.prior}, but {choices.prior} is used", stacklevel=2)
     with progress_bar("reading samples", None, choices.progress) as update:
         for n_sources in stream.read():
             update(n_sources, "sources")
@@ -167,6 +169,13 @@ class _Stream:
         for number in np.flatnonzero(counts < LEAST_SAMPLES).tolist():
             cause = (
                 f"its chain has only {counts[number]:.0f} samples" if counts[number] else "its chain is empty"
+            )
+            self._fault(number, names[number], f"{cause}, and needs {LEAST_SAMPLES}")
+        distinct = self._moments.counts(len(names), "n_distinct")
+        for number in np.flatnonzero(distinct < LEAST_SAMPLES).tolist():
+            cause = (
+                f"its chain is stuck, with only {distinct[number]:.0f} distinct samples in "
+                f"{counts[number]:,.0f}"
             )
             self._fault(number, names[number], f"{cause}, and needs {LEAST_SAMPLES}")
         for fault in list(self._faults.values())[:20]:

@@ -7,12 +7,13 @@ import warnings
 from itertools import product
 
 import numpy as np
-from scipy import optimize
 
 from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics.conventions import loudest_noise_beneath
 from gbflow.simulator.physics.detector import Detector
 from gbflow.simulator.physics.waveform import SPEED_OF_LIGHT
+from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
 from gbflow.simulator.runtime.errors import InputError
 
@@ -66,13 +67,25 @@ def resting_forms(
 
 def noise_flags(power: Floats, parts: Floats, error: Floats) -> str:
     """For the loudest noise that fits under `power`. `parts` are the nominal noise's two, (2, bins)."""
-    shares = (parts / power).T
-    shares /= (unit := shares.max(axis=0))
-    squares = optimize.linprog(-shares.sum(axis=0), shares, np.exp(3 * error)).x / unit
+    squares = loudest_noise_beneath(power * np.exp(3 * error), parts)
     return " ".join(
         f"--problem.parameters.{name}={value:.2f}"
         for name, value in zip(NOISE_FACTORS, np.sqrt(squares), strict=True)
     )
+
+
+def reference_noise(problem: Problem, power: Floats, parts: Floats, error: Floats) -> Floats:
+    """The two noise amplitudes that are taken off the residual. A free one lies just beneath its `power`.
+
+    The likelihood then fits the amplitudes to the total PSD, so this choice does not enter the posterior.
+    """
+    low, high = np.transpose([problem.limits(name) for name in NOISE_FACTORS]) ** 2
+    ceiling = power * np.exp(3 * error)
+    spare = np.maximum(ceiling - low @ parts, 1e-9 * ceiling)
+    # The foreground hides the acceleration noise, so the residual gives only a bound on that.
+    acceleration = np.clip(min(low[1] + loudest_noise_beneath(spare, parts)[1], 1), low[1], high[1])
+    metrology = ((ceiling - acceleration * parts[1]) / parts[0]).min()
+    return np.sqrt([np.clip(metrology, low[0], high[0]), acceleration])
 
 
 def floor_of(ratio: Floats, error: Floats) -> float:
@@ -122,8 +135,8 @@ def settle_generation(
     if 1 / _OTHER_NOISE < floors[nearest] < 1:
         raise InputError(
             f"as {ORDINALS[nearest]}-generation TDI, {label} lies below the problem's instrument noise. If "
-            f"its own is lower, it is at most {noise_flags(power[nearest], parts, error)}, which the "
-            "emulator must cover. Otherwise check --generation, its scale, and that its gaps are NaN and "
+            f"its own is lower, it is at most {noise_flags(power[nearest], parts, error)}, or make "
+            "both free. Otherwise check --generation, its scale, and that its gaps are NaN and "
             "were not filled"
         )
     if possible:

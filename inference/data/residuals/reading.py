@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics import tdi
 from gbflow.simulator.physics.constellation import YEAR, Orbit
 from gbflow.simulator.problem import Problem
@@ -16,7 +15,7 @@ from gbflow.simulator.runtime.arrays import Floats, Ints
 from gbflow.simulator.runtime.errors import InputError, build, check_count, check_names
 from gbflow.simulator.runtime.progress import progress_bar
 
-from .forms import BANDS, floor_of, noise_flags, resting_forms, settle_generation
+from .forms import BANDS, floor_of, reference_noise, resting_forms, settle_generation
 from .residual import SKIES, Residual
 from .segments import Segment, Series
 from .tapering import effective_samples, taper, unsmeared
@@ -29,6 +28,8 @@ _WEEK = 7 * 86_400
 _USUAL_PER_BIN, _LEAST_PER_BIN = 8, 3
 """A segment's Fourier samples in one bin."""
 _OTHER_DURATION = 0.1
+_BELOW_FILTER = 0.8
+"""Of the Nyquist frequency. Above this, a filter against aliasing may have taken power."""
 _EDGE, _LINE = 2, 3.0
 """A line is a sample this far inside its bin, whose power over the bin's mean passes ln(samples) by this."""
 Addition = Callable[[Segment], Floats]
@@ -55,10 +56,19 @@ class Pooled(NamedTuple):
 
 
 class _Pooling:
-    def __init__(self, problem: Problem, label: str) -> None:
-        self._problem = problem
-        self._label = label
+    """It covers the grid's bins up to the Nyquist frequency of a sample every `step` seconds."""
+
+    def __init__(self, problem: Problem, label: str, step: float) -> None:
         grid = problem.grid
+        if 2 * step * grid.f_max > 1:
+            if not len(edges := grid.edges[1:][grid.edges[1:] <= _BELOW_FILTER * 0.500001 / step]):
+                raise InputError(
+                    f"{label} has a sample every {step:.4g} s, so it ends at {0.5 / step:.3g} Hz, "
+                    f"below the grid, which starts at {grid.f_min:g}; is t in seconds?"
+                )
+            grid = replace(grid, f_max=float(edges[-1]))
+            problem = Problem(grid=grid, detector=problem.detector, convention=problem.convention)
+        self._problem = problem
         if problem.detector.arm_phase(np.array(2 * grid.f_max)) >= np.pi:
             raise InputError(
                 f"second-generation TDI vanishes at c / 4L, below the grid's end at {grid.f_max:g} Hz; "
@@ -70,11 +80,6 @@ class _Pooling:
     def __call__(self, segment: Segment) -> Pooled:
         grid = self._problem.grid
         detector = self._problem.detector
-        if 2 * segment.step * grid.f_max > 1:
-            raise InputError(
-                f"{self._label} has a sample every {segment.step:.4g} s, so it ends at "
-                f"{0.5 / segment.step:.3g} Hz, below the grid's {grid.f_max:g}; is t in seconds?"
-            )
         size = segment.samples.shape[1]
         window = taper(size)
         channels = tdi.AET_FROM_XYZ @ segment.samples
@@ -115,12 +120,13 @@ class _Pooling:
 
 
 def _read_segments(series: Series, problem: Problem, progress: bool, added: Addition | None) -> Pooled:
-    pooling = _Pooling(problem, series.label)
+    pooling = None
     resolution = 1 / problem.grid.bin_width
     shortest = _LEAST_PER_BIN * resolution
     rows = []
     with progress_bar("reading segments", None, progress) as update:
         for segment in series.segments(max(_WEEK, _USUAL_PER_BIN * resolution), shortest):
+            pooling = pooling or _Pooling(problem, series.label, segment.step)
             rows.append(
                 pooling(replace(segment, samples=segment.samples + added(segment)) if added else segment)
             )
@@ -157,8 +163,14 @@ def read_residual(
 ) -> Residual:
     """The arguments are those of `Observation.from_residual`. `added` gives a signal for each segment."""
     check_names([sky], SKIES, "sky")
-    orbit = build(Orbit, orbit, "orbit")
     series = Series(residual, key)
+    if orbit is None and series.lacks_orbit and sky != "isotropic":
+        warnings.warn(
+            f"{series.label} holds no spacecraft positions, and the default orbit is not Mojito's; give "
+            "--orbit",
+            stacklevel=3,
+        )
+    orbit = build(Orbit, series.attributes.get("orbit") if orbit is None else orbit, "orbit")
     stated = series.attributes.get("generation") if generation is None else generation
     stated = None if stated is None else check_count(stated, "generation", 1, 2)
     found = _read_segments(series, problem, progress, added)
@@ -170,13 +182,9 @@ def read_residual(
     power = dict(enumerate(np.einsum("sgcb,sb->gb", found.powers[:, :, :2], weights) / 2, 1))
     parts = np.einsum("spb,sb->pb", found.parts, weights)
     error = (2 * total) ** -0.5
-    if free := [name for name in NOISE_FACTORS if name in problem.priors]:
-        likely = min(power, key=lambda g: abs(np.log(floor_of(power[g] / parts.sum(axis=0), error))))
-        raise InputError(
-            f"with a residual, {free[0]} must be fixed; the noise in {series.label} is at most "
-            f"{noise_flags(power[stated or likely], parts, error)}"
-        )
-    squares = np.square([problem.fixed[name] for name in NOISE_FACTORS])
+    likely = min(power, key=lambda g: abs(np.log(floor_of(power[g] / parts.sum(axis=0), error))))
+    amplitudes = reference_noise(problem, power[stated or likely], parts, error)
+    squares = amplitudes**2
     in_bands = found.wide_samples[is_usual].sum(axis=0)
     resting = resting_forms(
         found.wide[is_usual].sum(axis=0) / in_bands.clip(1), in_bands, problem.detector, squares
@@ -187,15 +195,19 @@ def read_residual(
     noise = squares @ found.parts
     excess = found.powers[:, generation - 1] - noise[:, None] * np.c_[[1, 1, 0]]
     excess = np.array(
-        [unsmeared(own, problem.grid.edges * n).T for own, n in zip(excess, found.length, strict=True)]
+        [
+            unsmeared(own, problem.grid.edges[: len(total) + 1] * n).T
+            for own, n in zip(excess, found.length, strict=True)
+        ]
     )
     samples = effective_samples(found.samples, power[generation])
-    return Residual(found.time, found.length, excess, noise, samples, sky, generation, orbit, series.seconds)
+    settings = sky, generation, orbit, series.seconds, amplitudes.tolist()
+    return Residual(found.time, found.length, excess, noise, samples, *settings)
 
 
 def _warn_of_surprises(series: Series, problem: Problem, has_line: Floats) -> None:
     years = (series.seconds["kept"] + series.seconds["short"]) / YEAR
-    years = float(series.attributes.get("catalogue_years", years))
+    years = series.attributes.get("catalogue_years", years)
     if abs(years / problem.detector.years - 1) > _OTHER_DURATION:
         warnings.warn(
             f"{series.label} holds {years:.3g} years of data, but the problem's threshold is for "
@@ -207,7 +219,7 @@ def _warn_of_surprises(series: Series, problem: Problem, has_line: Floats) -> No
     if is_lined.any():
         warnings.warn(
             f"{series.label} has a loud line in {is_lined.sum():,} bins, the first near "
-            f"{problem.grid.centres[is_lined][0]:.4g} Hz, which will count as foreground; was the whole "
-            "catalogue subtracted?",
+            f"{problem.grid.centres[is_lined.argmax()]:.4g} Hz, which will count as foreground; was the "
+            "whole catalogue subtracted?",
             stacklevel=4,
         )

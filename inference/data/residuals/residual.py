@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.simulator.physics.constellation import LONG_WAVES, YEAR, Orbit
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
@@ -34,6 +35,7 @@ class Residual:
         samples: The effective number of independent Fourier samples in each mean, (segments, bins).
         sky: "population", "free" or "isotropic": what the inference assumes of the foreground's sky.
         seconds: The time that is `kept`, and that lost to `missing` rows, `blank` ones and `short` stretches.
+        amplitudes: The `oms_noise` and `acceleration_noise` of `noise`. The default is the problem's.
     """
 
     times: Floats
@@ -45,6 +47,7 @@ class Residual:
     generation: int
     orbit: Orbit
     seconds: dict[str, float]
+    amplitudes: list[float] | None = None
 
     @cached_property
     def design(self) -> Floats:
@@ -63,12 +66,17 @@ class Residual:
 
     def within(self, band: Any) -> "Residual":
         """With no foreground outside these bins, so that what lies there says nothing of the sky."""
-        return replace(self, excess=self.excess * band[:, None])
+        return replace(self, excess=self.excess * band[: self.excess.shape[1], None])
 
     def spectrum(self, problem: Problem) -> tuple[Floats, Floats]:
-        """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them."""
+        """The total PSD in the units of S_n, and the error of its log10. It warns of what would bias them.
+
+        The PSD is NaN in any bins above the residual's Nyquist frequency.
+        """
         seasons = self.seasons
-        noise = problem.noise_psd(problem.complete())
+        amplitudes = dict(zip(NOISE_FACTORS, self.amplitudes or (), strict=False))
+        frequency = problem.grid.centres[: len(seasons.foreground)]
+        noise = problem.noise_psd(problem.complete(amplitudes))[: len(frequency)]
         if len(times := self.times[seasons.are_outlying()] / 86_400):
             days = ", ".join(f"{day:.0f}" for day in times[:5]) + ", …" * (len(times) > 5)
             warnings.warn(
@@ -83,16 +91,18 @@ class Residual:
                 "yearly mean is an extrapolation, and its errors are too small",
                 stacklevel=3,
             )
-        if (is_short := is_loud & (problem.detector.arm_phase(problem.grid.centres) > LONG_WAVES)).any():
+        if (is_short := is_loud & (problem.detector.arm_phase(frequency) > LONG_WAVES)).any():
             warnings.warn(
                 f"the residual has excess power in {is_short.sum():,} bins from "
-                f"{problem.grid.centres[is_short][0]:.3g} Hz up, where its swing through the year is not "
+                f"{frequency[is_short][0]:.3g} Hz up, where its swing through the year is not "
                 "modelled; it counts as foreground, so check the noise's amplitudes, and that the catalogue "
                 "was subtracted",
                 stacklevel=3,
             )
         psd = np.maximum(noise + seasons.foreground, seasons.error)
-        return psd, (seasons.error / (psd * np.log(10))).clip(*SIGMA_DEX_RANGE)
+        sigma_dex = (seasons.error / (psd * np.log(10))).clip(*SIGMA_DEX_RANGE)
+        above = 0, problem.grid.n_bins - len(psd)
+        return np.pad(psd, above, constant_values=np.nan), np.pad(sigma_dex, above, "edge")
 
     def describe(self) -> str:
         """What was read, and what was left out."""

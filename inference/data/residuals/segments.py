@@ -3,25 +3,29 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
-from gbflow.simulator.catalogues.formats.detection import open_sources
+from gbflow.simulator.catalogues.formats.detection import as_input_error, open_sources
 from gbflow.simulator.catalogues.formats.source import Source
-from gbflow.simulator.files.units import conversion, readings
+from gbflow.simulator.files.units import conversion, plain, readings
+from gbflow.simulator.physics.tdi import AET_FROM_XYZ
 from gbflow.simulator.runtime.arrays import Floats
-from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.runtime.errors import InputError, check_number
 from gbflow.simulator.signals.series import DATA_KEY, FORMAT_VERSION
+
+from .mojito import fitted_orbit, sampling_of, with_times
 
 MOST_SEGMENT_SAMPLES = 20_000_000
 _NAMES = {"t": ("t", "time", "times", "tcb")} | {
     name: tuple(form.format(name.lower()) for form in ("{}", "{}1", "{}15", "{}2", "tdi{}", "{}tdi"))
-    for name in "XYZ"
+    for name in "XYZAE"
 }
+_FLAGS = "tdiflags", "flags", "flag", "gap"
+_MOJITO_KEY = "tdis"
 _JITTER = 0.1
 """Of the sampling interval. A longer step is a gap."""
 
@@ -41,11 +45,18 @@ class Segment:
 
 def _called(name: str, columns: Any) -> dict[str, str | None]:
     """The columns that may hold `name`, each with any unit in its own name."""
-    return {own: unit for own in columns for bare, unit in readings(own) if bare in _NAMES[name]}
+    found = {own: unit for own in columns for bare, unit in readings(own) if bare in _NAMES[name]}
+    is_channel = name == "t" and len(found) > 1 and _channels(columns) == "AE"  # T stands beside A and E
+    return {own: unit for own, unit in found.items() if not (is_channel and own == "T")}
+
+
+def _channels(columns: Any) -> str:
+    """X, Y and Z if the table has them, and otherwise A and E if it has those."""
+    return next((own for own in ("XYZ", "AE") if all(_called(name, columns) for name in own)), "XYZ")
 
 
 def _lacking(columns: list[str]) -> list[str]:
-    return [name for name in _NAMES if not _called(name, columns)]
+    return [name for name in _channels(columns) if not _called(name, columns)]
 
 
 def _table(residual: Any, key: str | None) -> Source:
@@ -55,8 +66,8 @@ def _table(residual: Any, key: str | None) -> Source:
         if "--names" not in str(error):
             raise
     try:
-        source = open_sources(residual, _lacking, key, list(_NAMES))[0]
-        next(source.chunks(list(_NAMES)), None)
+        source = open_sources(residual, _lacking, key, list("tXYZ"))[0]
+        next(source.chunks(list("tXYZ")), None)
     except InputError:
         label = residual if isinstance(residual, str | os.PathLike) else "the table"
         raise InputError(f"{label} names no columns, and does not have just the four t, X, Y and Z") from None
@@ -65,14 +76,11 @@ def _table(residual: Any, key: str | None) -> Source:
 
 
 def _open(residual: Any, key: str | None) -> tuple[Source, dict[str, Any]]:
-    """The table, and the attributes of a file that gbflow wrote."""
-    attributes: dict[str, Any] = {}
-    if isinstance(residual, str | os.PathLike):
-        with suppress(OSError), h5py.File(residual) as file:  # `open_sources` explains any fault
-            key = key or (DATA_KEY if DATA_KEY in file else None)
-            attributes = dict(file.attrs) if "gbflow_residual_version" in file.attrs else {}
-    if attributes and attributes["gbflow_residual_version"] > FORMAT_VERSION:
-        raise InputError(f"{residual} has a newer format version than this gbflow reads; upgrade gbflow")
+    """The table, and what its file says of the `generation`, the `orbit`, the laser and the duration."""
+    is_hdf5 = isinstance(residual, str | os.PathLike) and h5py.is_hdf5(residual)
+    if is_hdf5 and key is None:
+        with as_input_error(residual, "HDF5"), h5py.File(residual) as file:
+            key = next((own for own in (DATA_KEY, _MOJITO_KEY) if own in file), None)
     try:
         source = _table(residual, key)
     except InputError as error:
@@ -80,21 +88,40 @@ def _open(residual: Any, key: str | None) -> tuple[Source, dict[str, Any]]:
             str(error).replace("has binaries under", "has series under").replace("--key", "--residual_key")
         )
         raise InputError(message) from None
-    if lacking := _lacking(list(source.units)):
-        is_rotated = {"a", "e"} <= {bare for column in source.units for bare, _ in readings(column)}
-        hint = ", because codes differ in how they form A and E" if is_rotated else ""
+    attributes: dict[str, Any] = {}
+    if is_hdf5:
+        with as_input_error(residual, "HDF5"), h5py.File(residual) as file:
+            attributes = _attributes(file)
+            table = file[source.label.removeprefix(os.fspath(residual)).removeprefix(":") or "/"]
+            if not _called("t", source.units) and (sampling := sampling_of(table)):
+                source = with_times(source, sampling)
+    if lacking := ["t"] * (not _called("t", source.units)) + _lacking(list(source.units)):
         raise InputError(
             f"{source.label} has no column {lacking[0]!r} among {', '.join(source.units)}; "
-            f"a residual needs t, X, Y and Z{hint}"
+            "a residual needs t, with X, Y and Z or with A and E"
         )
     return source, attributes
 
 
+def _attributes(file: h5py.File) -> dict[str, Any]:
+    is_own = "gbflow_residual_version" in file.attrs
+    names = ["laser_frequency", *["gbflow_residual_version", "generation", "catalogue_years"] * is_own]
+    found: dict[str, Any] = {
+        name: check_number(file.attrs[name], f"{file.filename}: the attribute {name}", 1e-9)
+        for name in names
+        if name in file.attrs
+    }
+    if found.get("gbflow_residual_version", 0) > FORMAT_VERSION:
+        raise InputError(f"{file.filename} has a newer format version than this gbflow reads; upgrade gbflow")
+    return found | {"orbit": fitted_orbit(file)}
+
+
 class Series:
-    """A table of t, X, Y and Z. Rows that are missing, not finite, all zero or unchanged are gaps.
+    """A table of t and TDI. Rows that are missing, flagged, not finite, all zero or unchanged are gaps.
 
     Attributes:
-        attributes: Those of a file that gbflow wrote.
+        attributes: What the file says of its `generation`, `orbit`, `catalogue_years` and `laser_frequency`.
+        lacks_orbit: Whether it is in Mojito's layout, and holds no orbit.
         seconds: Once `segments` has run, the time that is `kept`, and that lost to `missing` rows, to `blank`
             ones, and to `short` stretches.
     """
@@ -103,7 +130,8 @@ class Series:
         self._source, self.attributes = _open(residual, key)
         self.label = self._source.label
         self._columns = []
-        for name in _NAMES:
+        channels = _channels(self._source.units)
+        for name in f"t{channels}":
             (column, unit), *others = _called(name, self._source.units).items()
             if others:
                 raise InputError(
@@ -113,6 +141,16 @@ class Series:
             if name == "t":
                 stated = self._source.units[column] or unit or "s"
                 self._to_seconds = conversion(stated, "s", f"{self.label}: column {column!r}")
+        self._flags = [column for column in self._source.units if plain(column) in _FLAGS]
+        self._to_xyz = np.eye(3) if channels == "XYZ" else AET_FROM_XYZ[:2].T
+        self.lacks_orbit = "laser_frequency" in self.attributes and not self.attributes["orbit"]
+        self._to_xyz = self._to_xyz / self.attributes.get("laser_frequency", 1)  # such a file is in Hz
+        if channels == "AE":
+            warnings.warn(
+                f"{self.label}: codes differ in A and E, which are taken as (Z − X) / √2 and (X − 2Y + Z) / "
+                "√6",
+                stacklevel=5,
+            )
         self.seconds = dict.fromkeys(("kept", "missing", "blank", "short"), 0.0)
         self.step = 0.0
 
@@ -127,6 +165,8 @@ class Series:
                     f"{length / MOST_SEGMENT_SAMPLES:.2g} s; if t is not in seconds, give its unit, as in t "
                     "[day]"
                 )
+            if self.step > shortest:
+                raise InputError(f"{self.label} has a sample only every {self.step:.3g} s; is t in seconds?")
             if is_new:
                 yield from self._cut(start, pieces, length, shortest)
                 start = time
@@ -151,11 +191,14 @@ class Series:
     def _stretches(self) -> Iterator[tuple[float, Floats, bool]]:
         """Runs of good rows: the first's time, the samples, and whether a gap lies before it."""
         last_time = last_good = -np.inf
-        for chunk in self._source.chunks(self._columns):
+        for chunk in self._source.chunks(self._columns + self._flags):
             times, *channels = (chunk.numbers[column] for column in self._columns)
             has_time = np.isfinite(times)
             times = times[has_time] * self._to_seconds
-            samples = np.array(channels)[:, has_time]
+            samples = np.array(channels)
+            for column in self._flags:
+                samples[:, chunk.numbers[column] != 0] = np.nan
+            samples = np.einsum("ck,kn->cn", self._to_xyz, samples[:, has_time])
             if len(times) < 2 - bool(self.step):
                 continue
             steps = np.diff(times, prepend=last_time)

@@ -46,7 +46,17 @@ _NOT_READ = {
     (b"\xd0\xcf\x11\xe0",): "a spreadsheet",
     (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
 }
-_LIBRARY_ERRORS = OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError
+FILE_ERRORS = (
+    OSError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    EOFError,
+    RuntimeError,
+    ArithmeticError,
+)
+"""What a library, or indexing what it returns, may raise on a file of the wrong shape."""
 _UNPACKING_ERRORS = zipfile.BadZipFile, zlib.error, lzma.LZMAError
 
 
@@ -59,9 +69,9 @@ def open_sources(
     if not isinstance(catalogue, str | os.PathLike):
         return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
     protect(path := os.fspath(catalogue))
-    with _as_input_error(path, "a compressed file"):
+    with as_input_error(path, "a compressed file"):
         format = _format_of(path)
-    with _as_input_error(path, format):
+    with as_input_error(path, format):
         if format == "HDF5":
             sources = _choose(path, *hdf5_sources(path, names), lacking, key)
         elif format == "FITS":
@@ -89,19 +99,19 @@ def _format_of(path: str) -> str:
 
 
 @contextmanager
-def _as_input_error(path: PathLike, format: str) -> Iterator[None]:
+def as_input_error(path: PathLike, format: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except (*_LIBRARY_ERRORS, *_UNPACKING_ERRORS) as error:
+    except (*FILE_ERRORS, *_UNPACKING_ERRORS) as error:
         refuse_if_unavailable(error, path)
         raise InputError(f"{path} cannot be read as {format}: {first_line(error)}") from None
 
 
 def _guarded(path: PathLike, format: str, source: Source) -> Callable[[list[str]], Iterator[Chunk]]:
     def chunks(names: list[str]) -> Iterator[Chunk]:
-        with _as_input_error(path, format):
+        with as_input_error(path, format):
             yield from source.chunks(names)
 
     return chunks

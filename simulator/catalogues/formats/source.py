@@ -79,7 +79,7 @@ def array_source(
         for piece in pieces():
             numbers = {name: _as_numbers(_masked(piece, name), label, name) for name in names}
             places = np.arange(start, start + len(next(iter(piece.values()))))
-            yield Chunk(numbers, places, partial(_rows_of, piece), partial(_column_of, piece))
+            yield Chunk(numbers, places, partial(_rows_of, piece), partial(_column_of, piece, label))
             start += len(places)
 
     stated = {
@@ -93,8 +93,10 @@ def _rows_of(piece: Mapping[str, Any], rows: Ints) -> dict[str, Any]:
     return {name: _flat(values)[rows] for name, values in piece.items()}
 
 
-def _column_of(piece: Mapping[str, Any], name: str) -> Any:
-    return _flat(piece[name])
+def _column_of(piece: Mapping[str, Any], label: str, name: str) -> Any:
+    if (values := _flat(piece[name])).ndim != 1:
+        raise InputError(f"{label}: column {name!r} must hold one value per row")
+    return values
 
 
 def index_name(name: Any, columns: Collection[str]) -> str:

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 from ...runtime.arrays import Floats, Ints
+from ...runtime.compilation import CACHE
 
 FLOOR = -690.0
 """The logarithm that stands for a density of 0."""
@@ -38,7 +39,7 @@ class Interpolator:
         return _interpolate(np.ascontiguousarray(log_values.T), self._first, self._below, self._weights).T
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract", "nnan", "ninf", "nsz"})
+@numba.njit(cache=CACHE, nogil=True, fastmath={"contract", "nnan", "ninf", "nsz"})
 def _interpolate(values: Floats, first: Ints, below: Ints, weights: Floats) -> Floats:
     """Beside an edge of the density a cubic would ring, so there the density itself is a straight line."""
     out = np.empty((len(first), values.shape[1]))

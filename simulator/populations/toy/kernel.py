@@ -16,6 +16,7 @@ import numpy as np
 from numpy import float32, int32, uint32, uint64
 
 from ...runtime.arrays import Floats, Ints, Singles
+from ...runtime.compilation import CACHE
 from ...runtime.philox import Stream, philox, unit_float
 from ...runtime.vector_math import FASTMATH, exp2, inline, log2, minus_log, normal_quantile
 from ...selection.kernels import absorb, kernel, random_boost
@@ -78,7 +79,7 @@ def _distance(word: uint32, bulge_words: uint32, radius: float32, scale: float32
     return abs(float32(laws.CENTRE) + (offset if word & uint32(1) else -offset))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=FASTMATH, error_model="numpy")
+@numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
 def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
     """Fill `out` with one chunk of a bin's candidates and return its length. Rejects get no power."""
     count = min(CHUNK, bin_.candidates - chunk * CHUNK)

@@ -8,11 +8,12 @@ import numpy as np
 from numpy import float32, int64, uint64
 
 from ...runtime.arrays import Floats, Ints, Singles
+from ...runtime.compilation import CACHE
 from ...runtime.vector_math import FASTMATH, LANES, exp2, sum_rows
 from .lattice import Windows
 from .patches import Patches
 
-_fast = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=FASTMATH | {"reassoc"}, _nrt=False)
+_fast = numba.njit(cache=CACHE, nogil=True, error_model="numpy", fastmath=FASTMATH | {"reassoc"}, _nrt=False)
 """These allocate nothing, so they need not count references, which would cost as much as their sums."""
 _inline = numba.njit(inline="always", error_model="numpy", fastmath=FASTMATH | {"reassoc"})
 

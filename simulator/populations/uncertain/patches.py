@@ -9,6 +9,7 @@ import numpy as np
 from ...physics import sky
 from ...physics.uncertainties import ELLIPSE, POSITION, is_known
 from ...runtime.arrays import Binaries, Floats, Ints, Singles, select
+from ...runtime.compilation import CACHE
 from ...selection.kernels import kernel
 from .lattice import around, cubic
 from .rays import Axis, Rays
@@ -132,7 +133,7 @@ def _density(axis: Axis, angle: float) -> float:
     return axis.scale * (1 / math.sqrt(own**2 + axis.core**2) + 1 / axis.arm)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@numba.njit(cache=CACHE, nogil=True, error_model="numpy", fastmath={"contract"})
 def _fill(
     found: Patches,
     rows: Ints,

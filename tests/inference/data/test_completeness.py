@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,8 +6,9 @@ from hypothesis import strategies as st
 
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.inference.data.completeness import MOST_PER_FOURIER_BIN
-from gbflow.simulator import ImperfectFit, InputError, Problem, Simulator
+from gbflow.simulator import ImperfectFit, InputError, Orbit, Problem, Simulator
 from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics.constellation import YEAR
 from gbflow.simulator.signals.rows import as_columns, as_waveform_rows
 from gbflow.simulator.signals.series import write_series
 from gbflow.simulator.signals.waveforms import WaveformSum
@@ -83,8 +85,8 @@ def test_a_table_of_true_values_becomes_a_measured_mock_of_the_bins_that_it_cove
 
 
 @pytest.mark.filterwarnings("ignore:the residual covers only")
-@pytest.mark.parametrize("generation", [1, 2])
-def test_returned_waveforms_give_the_residual_that_never_lost_them(tmp_path, generation):
+@pytest.mark.parametrize(("generation", "start"), [(1, 0), (2, 9.5e7)])
+def test_returned_waveforms_give_the_residual_that_never_lost_them(tmp_path, generation, start):
     grid = {"f_min": 2e-3, "f_max": 2.2e-3, "bin_width": 1e-4}
     problem = Problem("milky_way", grid=grid, detector={"years": 0.2})
     rng = np.random.default_rng(0)
@@ -92,18 +94,23 @@ def test_returned_waveforms_give_the_residual_that_never_lost_them(tmp_path, gen
     noise = problem.strain_error(problem.noise_psd(problem.complete()))[problem.grid.locate(frequency)]
     is_faint = np.arange(40) < 30
     rows = as_waveform_rows({"frequency": frequency, "strain": noise * np.where(is_faint, 9, 40)}, rng)[0]
-    signal = WaveformSum(problem.detector, problem.grid)
+    rows[:, 1] = 1e-15
+    orbit = Orbit(2 * np.pi * (start / YEAR % 1), 0)
+    signal = WaveformSum(problem.detector, problem.grid, orbit=orbit)
 
     def write(name):
         def noise_psd(f):
             return tdi.noise_parts(problem.detector, f).sum(axis=0)
 
         write_series(tmp_path / name, signal, noise_psd, np.random.default_rng(1), generation)
+        with h5py.File(tmp_path / name, "r+") as file:
+            file["obs/tdi"]["t"] += start
 
     write("subtracted.h5")
     signal.add(rows[is_faint])
     write("kept.h5")
-    catalogue = as_columns(rows)
+    earlier = as_waveform_rows(as_columns(rows), rng, epoch=-1e6)[0]
+    catalogue = as_columns(earlier) | {"reference_time": np.full(40, start - 1e6)}
     subtracted = Observation.from_residual(tmp_path / "subtracted.h5", catalogue, problem)
     restored = subtracted.complete_above(15)
     kept = Observation.from_residual(tmp_path / "kept.h5", as_columns(rows[~is_faint]), problem)

@@ -75,7 +75,7 @@ def test_errors_in_other_units_are_doubted(table, read):
 
 
 def test_the_catalogue_s_own_columns_cut_it_and_the_power_returns(table, read, measured):
-    table["SNR"] = np.where(np.arange(100) < 3, 6.5, 9.0)
+    table["SNR"] = np.where(np.arange(100) < 3, 6.5, table["strain"] / table["strain_error"])
     table["Confidence"] = np.where(np.arange(100) > 95, 0.25, 1.0)
     with pytest.warns(match="returned 7 of 100 .* 3 with an SNR below 7, and 4 with a confidence below 0.5"):
         cut = read(table)

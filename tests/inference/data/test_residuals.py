@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import warnings
 
 import h5py
@@ -10,13 +12,14 @@ from scipy import fft, stats
 
 from gbflow.cli import main
 from gbflow.emulator import Emulator
-from gbflow.inference import Chain, Likelihood, Observation
+from gbflow.inference import Chain, Likelihood, Observation, SamplerSettings, infer
 from gbflow.inference.data.residuals.reading import read_residual
 from gbflow.inference.data.residuals.segments import Series
 from gbflow.simulator import InputError, Orbit, Problem, foreground_sky
 from gbflow.simulator.catalogues.formats import source
 from gbflow.simulator.files.tables import write_table
-from gbflow.simulator.physics import tdi
+from gbflow.simulator.physics import sky, tdi
+from gbflow.simulator.signals.waveforms import _EclipticOrbits
 
 PROBLEM = Problem("milky_way", grid={"f_min": 1e-3, "f_max": 2e-3, "bin_width": 1e-4}, detector={"years": 1})
 STEP, DAY = 200.0, 86_400
@@ -155,7 +158,7 @@ def changed(table, factor):
         (lambda x: x | {"t": x["t"] * 1e3}, {}, "is t in seconds"),
         (lambda x: x | {"t": x["t"][::-1]}, {}, "must rise in even steps"),
         (lambda x: without(x, np.arange(len(x["t"])) % 100 == 0), {}, "gaps are too frequent"),
-        (lambda x: {"t": x["t"], "A": x["X"], "E": x["Y"]}, {}, "codes differ in how they form A and E"),
+        (lambda x: {"t": x["t"], "A": x["X"], "Y": x["Y"]}, {}, "with X, Y and Z or with A and E"),
     ],
 )
 def test_a_wrong_residual_is_refused_with_its_likely_cause(clean, change, options, message):
@@ -187,9 +190,7 @@ def test_a_loud_line_and_an_unconfirmed_scale_draw_warnings_and_a_filled_gap_is_
     assert read_residual(filled, PROBLEM, "free").seconds["blank"] == pytest.approx(37 * DAY, rel=0.02)
 
 
-def test_free_noise_is_refused_and_doubtful_data_draw_warnings(clean):
-    with pytest.raises(InputError, match="oms_noise must be fixed"):
-        read_residual(clean, PROBLEM.with_parameters({"oms_noise": "free"}), "free")
+def test_doubtful_data_draw_warnings(clean):
     with warnings.catch_warnings(action="error"):
         read_residual(clean, PROBLEM, "free").spectrum(PROBLEM)
     glitch = clean | {"X": clean["X"] + 1e-18 * (np.arange(len(clean["t"])) == round(101 * DAY / STEP))}
@@ -228,3 +229,100 @@ def test_from_waveforms_with_gaps_to_a_report(data, tmp_path, capsys):
     late = Observation.from_residual(*files[1::2], problem, orbit={"longitude": 1.5})
     assert "check the orbit" in Likelihood(late, emulator=emulator)._terms[1].misfits(point)[0]
     assert main(["infer", *files, "--spectrum", str(tmp_path / "spectrum.csv"), "--out", str(tmp_path)]) == 2
+
+
+def write_mojito(path, table, orbit=None, at_root=False):
+    with h5py.File(path, "w") as file:
+        file.attrs["laser_frequency"] = 2.816e14
+        group = file if at_root else file.create_group("tdis")
+        for name in "XYZ":
+            group[f"{name}2"] = 2.816e14 * np.nan_to_num(table[name], nan=1e-15 * np.sin(table["t"]))
+        group["tdi_flags"] = np.isnan(table["X"]).astype(int)
+        sampling = file if at_root else group.create_group("sampling")
+        sampling.attrs.update(t0=table["t"][0], dt=STEP, size=len(table["t"]))
+        if orbit:
+            from lisaorbits import EqualArmlengthOrbits
+
+            craft = EqualArmlengthOrbits(lambda1=orbit.rotation, m_init1=orbit.longitude - orbit.rotation)
+            places = _EclipticOrbits(craft).compute_position(9e7 + 1e5 * np.arange(400), [1, 2, 3])
+            for k in range(3):
+                file[f"orbits/sc_position_{k + 1}"] = places[:, k] @ sky.TO_ECLIPTIC["icrs"]
+            file.create_group("orbits/sampling").attrs.update(t0=9e7, dt=1e5, size=400)
+    return path
+
+
+@pytest.mark.parametrize("at_root", [False, True])
+def test_mojito_s_layout_reads_like_a_table_with_its_own_orbit(tmp_path, at_root):
+    table = series(generation=2)
+    table = without(table, table["t"] % (30 * DAY) < 2 * DAY) | {"t": table["t"] + 9.5e7}
+    expected = read_residual(table, PROBLEM, "free", orbit=Orbit(1, -2))
+    found = read_residual(write_mojito(tmp_path / "m.h5", table, Orbit(1, -2), at_root), PROBLEM, "free")
+    assert (found.generation, found.seconds) == (2, expected.seconds)
+    assert (found.orbit.longitude, found.orbit.rotation) == pytest.approx((1, -2), abs=1e-3)
+    np.testing.assert_allclose(found.times, expected.times)
+    np.testing.assert_allclose(found.spectrum(PROBLEM)[0], expected.spectrum(PROBLEM)[0], rtol=1e-4)
+    with pytest.warns(UserWarning, match="holds no spacecraft positions"):
+        read_residual(write_mojito(tmp_path / "bare.h5", table), PROBLEM, "free")
+
+
+def test_a_and_e_read_like_x_y_and_z(clean):
+    rotated = tdi.AET_FROM_XYZ @ [clean[name] for name in "XYZ"]
+    with pytest.warns(UserWarning, match="codes differ in A and E"):
+        found = read_residual(dict(zip("tAET", [clean["t"], *rotated], strict=True)), PROBLEM, "free", 1)
+    expected = read_residual(clean, PROBLEM, "free")
+    np.testing.assert_allclose(found.spectrum(PROBLEM)[0], expected.spectrum(PROBLEM)[0], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*rests nowhere")
+def test_free_noise_leaves_the_total_spectrum_and_the_modulation_s_fit_as_they_are():
+    free = PROBLEM.with_parameters({"oms_noise": "free", "acceleration_noise": "free"})
+    level = SKY.foreground * (np.arange(10) < 6) / 100
+    table = series(level=level)
+    table |= {name: 0.7 * table[name] for name in "XYZ"}
+    with pytest.raises(InputError, match="make both free"):
+        read_residual(table, PROBLEM, "free", 1)
+    psd, sigma_dex = read_residual(table, free, "free", 1).spectrum(free)
+    pulls = np.log10(psd / 0.49 / (level + PROBLEM.noise_psd(PROBLEM.complete()))) / sigma_dex
+    assert stats.chi2.sf(pulls @ pulls, len(pulls)) > 1e-4
+    data = Observation.from_residual(series(), {"f": [1.5e-3], "amplitude": [1e-20]}, free, generation=1)
+    likelihood = Likelihood(data)
+    assert likelihood.name == "analytic" and np.isfinite(likelihood({"oms_noise": 0.8}))
+    assert not likelihood._misfits(free.complete())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*lists no binaries")
+def test_both_amplitudes_of_lisainstrument_s_noise_come_back(data, tmp_path):
+    """`lisainstrument` pins a version of Dask, so it gets an environment of its own."""
+    uv = [
+        sys.executable,
+        "-m",
+        "uv",
+        "run",
+        "--no-project",
+        "--isolated",
+        "--with=lisainstrument",
+        "--with=pytdi",
+    ]
+    subprocess.run([*uv, data / "instrument_noise.py", tmp_path / "noise.h5"], check=True)
+    wide = {"low": 0.3, "high": 2}
+    fixed = {name: p.fiducial for name, p in Problem().parameters.items()}
+    parameters = fixed | {"n_binaries": 1, "oms_noise": wide, "acceleration_noise": wide}
+    grid = {"f_min": 5e-4, "f_max": 5e-3, "bin_width": 1e-4}
+    problem = Problem(parameters=parameters, grid=grid, convention="physical")
+    observed = Observation.from_residual(
+        tmp_path / "noise.h5", {"f": [], "amplitude": []}, problem, sky="isotropic"
+    )
+    chain = infer(Likelihood(observed), tmp_path, SamplerSettings(temperatures=1))
+    mean, std = chain.flat.mean(axis=0), chain.flat.std(axis=0)
+    print(f"oms_noise and acceleration_noise: {mean} ± {std}")
+    assert observed.residual.generation == 2 and not chain.misfits
+    assert (np.abs(mean - [7.9 / 15, 2.4 / 3]) < 4 * std).all() and (std < 0.02).all()
+
+
+def test_a_series_that_ends_inside_the_grid_gives_part_of_the_band(clean):
+    wide = Problem("milky_way", grid={"f_min": 1e-3, "f_max": 5e-3, "bin_width": 1e-4}, detector={"years": 1})
+    with pytest.warns(UserWarning, match="covers only 10 of the grid's 40 bins, from 1 to 2 mHz"):
+        data = Observation.from_residual(clean, {"f": [1.5e-3], "amplitude": [1e-20]}, wide)
+    np.testing.assert_allclose(data.psd[:10], read_residual(clean, PROBLEM, "free").spectrum(PROBLEM)[0])
+    assert np.isfinite(Likelihood(data.within(1.1e-3))())

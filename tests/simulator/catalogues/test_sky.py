@@ -80,7 +80,7 @@ def test_every_frame_and_unit_gives_the_same_split(form):
     ("columns", "message"),
     [
         ({"beta": np.pi / 2 - LATITUDE, "lambda": LONGITUDE}, "is it a colatitude"),
-        ({"ra": np.full(N, "17:45:40"), "dec": np.full(N, "-29:00:28")}, "holds no number|one real number"),
+        ({"ra": np.full(N, "Sgr"), "dec": np.full(N, "south")}, "holds no number|one real number"),
         ({"beta": LATITUDE, "lambda": np.append(6.3, LONGITUDE[1:])}, "lambda is 6.3, but must lie within"),
         ({"ra [rad]": ICRS.ra.deg, "dec [rad]": ICRS.dec.deg}, "give its unit with --units.right_ascension"),
     ],

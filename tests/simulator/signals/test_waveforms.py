@@ -11,10 +11,12 @@ from scipy import fft
 
 from gbflow.cli import main
 from gbflow.simulator import Detector, Grid, InputError, Orbit, Problem, threshold_catalogue
+from gbflow.simulator.catalogues.cross_checks import WAVEFORM_QUANTITIES
+from gbflow.simulator.catalogues.opening import open_table
 from gbflow.simulator.files.tables import write_table
 from gbflow.simulator.physics import constellation, sky, tdi, waveform
 from gbflow.simulator.signals.rows import as_columns, as_waveform_rows
-from gbflow.simulator.signals.waveforms import WaveformSum, require_fastgb
+from gbflow.simulator.signals.waveforms import WaveformSum, _EclipticOrbits, require_fastgb
 
 pytestmark = pytest.mark.filterwarnings("ignore:for the waveforms", "ignore:.*waveforms have ḟ = 0")
 GRID = Grid(1.5e-3, 1.7e-3)
@@ -37,7 +39,7 @@ def crowd(size, seed=0):
 def test_the_antennas_are_those_of_lisaorbits(orbit):
     times = np.linspace(0, 4e7, 9)
     orbits = require_fastgb()[1](lambda1=orbit.rotation, m_init1=orbit.longitude - orbit.rotation)
-    craft = orbits.compute_position(times).T
+    craft = _EclipticOrbits(orbits).compute_position(times, [1, 2, 3]).T
     arms = (np.roll(craft, -1, axis=1) - craft) / 2.5e9
     squares = np.einsum("ist,kst->stik", arms, arms)
     expected = np.tensordot(tdi.AET_FROM_XYZ[:2], squares - np.roll(squares, 1, axis=0), 1) / 1.5
@@ -164,3 +166,32 @@ def test_what_cannot_be_done_is_refused_at_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "fastgb.fastgb", None)
     with pytest.raises(InputError, match="extra `waveforms`"):
         threshold_catalogue(crowd(3), problem=PHYSICAL, waveforms=True)
+
+
+def test_icrs_angles_and_an_icrs_orbit_give_the_same_waveforms_as_ecliptic_ones():
+    """`fastgb` knows no frame, so it is right whenever the orbit and the angles share one."""
+    expected, converted, from_icrs_orbit = (WaveformSum(PHYSICAL.detector, GRID) for _ in range(3))
+    ecliptic = expected._orbits
+
+    class InIcrs:
+        L = ecliptic.L
+
+        def compute_position(self, times, craft=(1, 2, 3)):
+            return ecliptic.compute_position(times, list(craft)) @ sky.TO_ECLIPTIC["icrs"]
+
+    rows = as_waveform_rows(crowd(5), np.random.default_rng(0))[0]
+    expected._orbits = InIcrs()
+    expected.add(rows)
+    names = {"ecliptic_longitude": "RightAscension", "ecliptic_latitude": "Declination"}
+    names |= {"polarization": "PolarisationAngle", "initial_phase": "TrueAnomaly"}
+    table = {names.get(name, name): values for name, values in as_columns(rows).items()}
+    with warnings.catch_warnings(action="ignore"):
+        read, _ = next(open_table(table, "", WAVEFORM_QUANTITIES, "physical").chunks())
+    rows, lacking = as_waveform_rows(read.columns, np.random.default_rng(1))
+    assert not lacking
+    from_icrs_orbit._orbits = _EclipticOrbits(InIcrs())
+    for signal in (converted, from_icrs_orbit):
+        signal.add(rows)
+        np.testing.assert_allclose(
+            signal.spectrum, expected.spectrum, atol=1e-6 * np.abs(expected.spectrum).max()
+        )

@@ -10,14 +10,15 @@ import pytest
 import yaml
 
 from gbflow.cli import main
-from gbflow.inference import Observation
+from gbflow.inference import Chain, Observation, observe
 from gbflow.inference.data.fits.priors import FIT_PRIORS
-from gbflow.simulator import CatalogueOptions, InputError
+from gbflow.simulator import CatalogueOptions, InputError, Problem
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.uncertainties import scattered
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:.*(stored as a pickle|taken as radians|may well hold sin β)"
+    "error::UserWarning",
+    "ignore:.*(stored as a pickle|taken as radians|may well hold sin β|its SNRs are those)",
 )
 SOURCES, SAMPLES = 4, 600
 NAMES = [f"LDC004200{k}000" for k in range(SOURCES)]
@@ -87,6 +88,7 @@ def glass_rows(chain):
 
 def write_glass(folder, chains, snrs=SNRS):
     folder.mkdir(parents=True)
+    (folder / "run.sh").write_text("ucb_mcmc --sources 4")
     (folder / "entries.dat").write_text(
         "".join(f"{n} {snr} 0.99\n" for n, snr in zip(chains, snrs, strict=False))
     )
@@ -425,3 +427,136 @@ def test_what_samples_give_can_be_written_and_read_again(expected, read, tmp_pat
     again = read(tmp_path / "resolved.csv", None)
     assert_same(again, expected)
     assert again.names.tolist() == NAMES
+
+
+def write_erebor(folder, chains, per_file=3, attributes=None, confidences=None, has_index=True):
+    """As its `SubmissionWriter` lays them out: ICRS angles, NaN padding, and the whole fit's prior."""
+    batches = folder / "run_Erebor_1_GB_posteriordir"
+    batches.mkdir(parents=True)
+    homes = {}
+    listed = list(chains.values())
+    for first in range(0, len(listed), per_file):
+        some = listed[first : first + per_file]
+        path = batches / f"run_Erebor_1_GB_posteriors_{len(some)}_{first}_2026-09-01T120000.h5"
+        with h5py.File(path, "w") as file:
+            for number, chain in enumerate(some, first):
+                ecliptic = sky.unit_vectors(*(chain[name].to_numpy() for name in sky.SKY))
+                angles = sky.angles(sky.turned(sky.TO_ECLIPTIC["icrs"].T, ecliptic)).values()
+                table = chain[["amplitude", "frequency"]].assign(
+                    frequency_dot=chain["frequency_derivative"],
+                    inclination=np.arccos(chain["cos_inclination"]),
+                    **dict(zip(("right_ascension", "declination"), angles, strict=True)),
+                )
+                table = table.reindex(range(len(table) + 7)).assign(logprior=np.arange(len(table) + 7.0))
+                label = f"{number:05}_4000" if has_index else f"posterior_{number}"
+                file[label] = table.to_records(index=False)
+                homes[label] = str(path.relative_to(folder))
+    if not has_index:
+        return sorted(batches.iterdir())
+    with h5py.File(index := folder / "run_Erebor_1_GB_2026-09-01T120000.h5", "w") as file:
+        for label, home in homes.items():
+            file[f"sources/posterior_files/{label}"] = home
+        file["sources/detection/source_id"] = list(homes)
+        file["sources/detection/detection_statistic"] = confidences or [0.9] * len(homes)
+        file.attrs.update({"prior_model": "log_uniform", "prior_model_config": "{}"} | (attributes or {}))
+    return index
+
+
+def test_erebor_s_submission_is_read_whole_from_any_of_its_files(chains, read, expected, tmp_path):
+    index = write_erebor(tmp_path / "new", chains)
+    batches = sorted(tmp_path.glob("new/*/*.h5"))
+    old = write_erebor(tmp_path / "old", chains, has_index=False)
+    for given in (index, index.parent, batches[0].parent, batches[1], batches):
+        assert_same(read(given, None), expected)
+    for given in (old[0], old):
+        assert_same(read(given), expected)
+    batches[0].unlink()
+    old[1].unlink()
+    with pytest.raises(InputError, match=r"source 00003_4000: its file of samples .* is missing"):
+        read(index)
+    with pytest.raises(InputError, match="lacks the file of samples that starts at source 0"):
+        read(old[0])
+
+
+def test_erebor_s_confidence_duration_and_prior_are_heeded(chains, read, tmp_path):
+    with pytest.warns(UserWarning, match="1 with a confidence below 0.5"):
+        assert len(read(write_erebor(tmp_path / "a", chains, confidences=[1, 0.3, 1, 1])).names) == 3
+    index = write_erebor(tmp_path / "b", chains)
+    (tmp_path / "b/global_metadata.json").write_text('{"time_step": 5, "number_of_time_samples": 6311520}')
+    with pytest.warns(UserWarning, match="a fit to 1 years"):
+        read(index)
+    for k, attributes in enumerate(
+        ({"prior_model": "MilkyWay3D"}, {"prior_model_config": '{"use_gmm": true}'})
+    ):
+        with pytest.raises(InputError, match="under a model of the Galaxy"):
+            read(write_erebor(tmp_path / str(k), chains, attributes=attributes))
+    with pytest.warns(UserWarning, match="does not name its prior_model"):
+        read(write_erebor(tmp_path / "c", chains, attributes={"prior_model": ""}))
+
+
+def test_glass_s_duration_and_sky_prior_come_from_its_scripts(chains, read, tmp_path):
+    folder = write_glass(tmp_path / "run/catalog_4", chains)
+    script = folder / "run.sh"
+    for text, message in (
+        ("", "does not record whether GLASS ran with --galaxy-prior"),
+        ("ucb_mcmc --galaxy-prior", "was sampled with --galaxy-prior"),
+        ("ucb_mcmc\nucb_catalog --duration 31457280.000000 ", "a fit to 0.997 years"),
+    ):
+        script.write_text(text)
+        with pytest.warns(UserWarning, match=message):
+            read(folder)
+
+
+def test_snrs_of_one_year_show_against_four(measured, read):
+    snr = measured.strain / measured.problem.strain_error(measured.psd)[measured.bins]
+    loud = pd.DataFrame(measured.resolved).assign(snr=snr)[snr > 20]
+    read(loud, None)
+    with pytest.warns(UserWarning, match="SNRs are those of about 1 years"):
+        read(loud.assign(snr=loud["snr"] / 2), None)
+
+
+@pytest.mark.parametrize("n_distinct", [1, 4])
+def test_a_stuck_chain_is_refused_by_name(chains, read, tmp_path, n_distinct):
+    stuck = chains[NAMES[1]].iloc[np.arange(SAMPLES) % n_distinct]
+    folder = write_glass(tmp_path / "catalog_4", chains | {NAMES[1]: stuck})
+    with pytest.raises(
+        InputError, match=f"source {NAMES[1]}: its chain is stuck, with only {n_distinct} distinct"
+    ):
+        read(folder)
+    with pytest.warns(UserWarning, match="left out the source"):
+        assert len(read(folder, skip_bad_rows=True).names) == SOURCES - 1
+
+
+def test_a_catalogue_given_twice_is_not_counted_twice_in_silence(measured, spectrum, read):
+    resolved = spectrum.with_name("resolved.csv")
+    with pytest.raises(InputError, match="is given twice"):
+        read([resolved, resolved.parent / "../" / resolved.parent.name / resolved.name], None)
+    for table in (measured.resolved, {"frequency": measured.frequency, "strain": 2 * measured.strain}):
+        with pytest.warns(UserWarning, match=f"{len(measured.bins):,} binaries repeat"):
+            read([table, dict(table)], None)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_two_thousand_of_erebor_s_sources_reach_a_report_in_one_command(tmp_path, capsys):
+    problem = Problem("milky_way")
+    mock = observe(problem=problem, errors=True, sigma_dex=0.02).within(f_min=7e-3)
+    mock.write(tmp_path)
+    rng = np.random.default_rng(0)
+    chains = {k: samples_of(row, 400, rng) for k, row in pd.DataFrame(mock.resolved).iterrows()}
+    chains = {
+        k: chain.sample(
+            frac=1, replace=True, weights=np.exp(-chain["log_prior"]), random_state=rng
+        ).reset_index()
+        for k, chain in chains.items()
+    }
+    index = write_erebor(tmp_path / "erebor", chains, 500)
+    line = (
+        f"infer --spectrum {tmp_path}/spectrum.csv --resolved {index} --emulator milky_way --out "
+        f"{tmp_path}/run"
+    )
+    assert len(chains) > 2000 and main(line.split()) == 0 and (tmp_path / "run/report.html").exists()
+    chain = Chain.load(tmp_path / "run")
+    pulls = (chain.flat.mean(axis=0) - problem.stack(problem.complete())) / chain.flat.std(axis=0)
+    print(f"{len(chains)} sources, pulls {pulls.round(1)}")
+    assert len(chain.observation.names) == len(chains) and not chain.misfits and np.abs(pulls).max() < 4
