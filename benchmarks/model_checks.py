@@ -1,8 +1,9 @@
 """Is the analytic likelihood calibrated, and do the model checks flag wrong models and no others?
 
-usage: python benchmarks/model_checks.py right|imperfect|wrong FOLDER [GALAXIES]
+usage: python benchmarks/model_checks.py right|emulator|imperfect|wrong FOLDER [GALAXIES]
 
 right      calibrates on Milky Ways from the prior, with errors, and counts those that a check flags.
+emulator   sets the emulator's posteriors beside those, for the first few of the same galaxies.
 imperfect  analyses imperfect fits above SNR 15, and sets their widths against a perfect fit's.
 wrong      analyses a barred Galaxy, one with two peaks in chirp mass, and one in the wrong frame.
 
@@ -65,6 +66,24 @@ def right(folder: Path, galaxies: int = 100) -> None:
     calibration_table(result.summary(), galaxies).show()
     print("PASS" if result.passed else "FAIL", *result.warnings, sep="\n")
     show_flagged([Chain.load(path) for path in folder.glob("galaxy_*.h5")])
+
+
+def emulator(folder: Path, galaxies: int = 12) -> None:
+    shifts = []
+    widths = []
+    for path in sorted(folder.glob("galaxy_*.h5"), key=lambda path: path.stat().st_mtime)[:galaxies]:
+        ours = Chain.load(path)
+        if not (own := path.with_name(f"emulated_{path.name}")).exists():
+            run.sample_in_memory(Likelihood(ours.observation, "emulator"), SamplerSettings(), 1)._save(own)
+        theirs = Chain.load(own).flat
+        shifts.append((ours.flat.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0))
+        widths.append(ours.flat.std(axis=0) / theirs.std(axis=0))
+    for name, shift, width in zip(PROBLEM.priors, np.transpose(shifts), np.mean(widths, axis=0), strict=True):
+        error = shift.std(ddof=1) / galaxies**0.5
+        print(
+            f"{name:<18} shift {shift.mean():+.2f} ± {error:.2f} σ, spread {shift.std():.2f}, width "
+            f"×{width:.2f}"
+        )
 
 
 def imperfect(folder: Path, galaxies: int = 40) -> None:
@@ -136,5 +155,5 @@ def wrong(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    study = {"right": right, "imperfect": imperfect, "wrong": wrong}[sys.argv[1]]
+    study = {"right": right, "emulator": emulator, "imperfect": imperfect, "wrong": wrong}[sys.argv[1]]
     study(Path(sys.argv[2]), *map(int, sys.argv[3:]))

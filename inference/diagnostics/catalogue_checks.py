@@ -20,6 +20,7 @@ _CHIRP_SIGMAS = 5
 _BINARIES_PER_CELL, _MOST_CELLS, _BINARIES_IN_TAIL = 50, 20, 25
 _BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
 _MOST_CELLS_PER_AXIS = 6
+_GROSS = 0.25
 _FAINT_SHARES = 0.03, 0.08, 0.16
 
 
@@ -192,6 +193,11 @@ def worst_cell(name: str, check: Mapping[str, Any]) -> str:
     )
 
 
+def _misplaced_share(check: Mapping[str, Any]) -> float:
+    """The share of the binaries that would have to move to another cell to match the prediction."""
+    return np.abs(np.subtract(check["observed"], check["predicted"])).sum() / (2 * sum(check["observed"]))
+
+
 def _is_off_at_faint_end(check: Mapping[str, Any]) -> bool:
     """Whether a cell that starts below twice the least SNR is off by 3 σ."""
     starts = np.array(check["edges"][0][:-1])
@@ -202,8 +208,8 @@ def failures(checks: Mapping[str, Mapping[str, Any]], cut_snr: float | None) -> 
     """A sentence for each check that fails. `cut_snr` is that of `complete_above`, if it was used."""
     failed = {name: check for name, check in checks.items() if check["p_value"] < LEAST_P}
     hints = {}
-    if "latitude" in failed:
-        hints["latitude"] = "if the Galactic plane is out of place, check the frame of the sky columns"
+    if "latitude" in failed and _misplaced_share(failed["latitude"]) > _GROSS:
+        hints["latitude"] = "the Galactic plane is out of place, so check the frame of the sky columns"
     else:
         hints["longitude_distance"] = "a bar would do this"
     if "snr" in failed and _is_off_at_faint_end(failed["snr"]):
