@@ -14,6 +14,7 @@ from gbflow.simulator.runtime.arrays import Floats
 from .posterior_figures import INTERVAL, Runs
 from .season_figures import seasons
 from .style import (
+    BAND,
     FREQUENCY_LABEL,
     GREY,
     PSD_LABEL,
@@ -61,10 +62,16 @@ def foreground(runs: Runs) -> Figure:
     noise = np.median(problem.noise_psd(problem.unstack(first.predicted_at)), axis=0)
     for i, (name, chain) in enumerate(runs.items()):
         assert chain.predicted is not None
-        shown = np.where(chain.observation.band, chain.predicted.foreground, np.nan)
+        data = chain.observation  # a cut exists only where there are data
+        shown = np.where(data.band | (data.cut is None), chain.predicted.foreground, np.nan)
         low, middle, high = np.quantile(shown, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
         axes.fill_between(1e3 * frequency, low, high, color=colour(i), alpha=0.35, linewidth=0)
         axes.plot(1e3 * frequency, middle, color=colour(i), label=f"{literal(name)}, median and 95%")
+    if not (band := first.observation.band).all():
+        place = axes.get_xaxis_transform()
+        axes.fill_between(
+            1e3 * frequency, 0, 1, ~band, color=BAND, transform=place, zorder=0, label="no data"
+        )
     years = problem.detector.years
     nearest = min(_ROBSON, key=lambda each: abs(each - years))
     fits = {

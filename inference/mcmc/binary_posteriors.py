@@ -91,6 +91,9 @@ def _quantiles(marginal: Marginal, step: float, error: Floats, centre: Floats) -
     nodes = np.arange(masses.shape[1])
     total = np.where(masses.sum(axis=1) > 0, masses.sum(axis=1), np.nan)
     mean = masses @ nodes / total
+    # All that an impossible binary has is the cubics' lobes, whose mean may lie anywhere.
+    total[(mean < 0) | (mean > nodes[-1])] = np.nan
+    mean = masses @ nodes / total
     width = np.sqrt((masses @ nodes**2 / total - mean**2).clip(0))
     is_sharp = (width < _SHARP) & (error < _SHARP * step)
     width = np.where(is_sharp, error / step, width)

@@ -153,11 +153,12 @@ class Reader:
                 continue
             binaries = {name: self._checked(name, chunk, not tally["rows"]) for name in self.meanings}
             if self._is_measured:
-                self._require_blank_gaps(chunk)
+                self._require_blank_gaps(chunk, names)
             if not number:
                 self._compare_spare_columns(binaries, chunk.places)
             tally["rows"] += len(chunk.places)
             with self._sky_errors():
+                self._require_blank_gaps(chunk, self._sky.columns if self._sky else [])
                 binaries |= self._sky.read(chunk, binaries.get("polarization")) if self._sky else {}
             if self.sky_meanings:
                 tally["lost"] += int(np.count_nonzero(np.isnan(binaries[SKY[1]])))
@@ -210,10 +211,10 @@ class Reader:
                 good = own if good is None else good & own
         return None if good is None else np.flatnonzero(good)
 
-    def _require_blank_gaps(self, chunk: Chunk) -> None:
-        """Where a gap draws no warning, a number that cannot be read must not pass for one."""
-        for column, values in chunk.numbers.items():
-            gaps = np.flatnonzero(np.isnan(values))
+    def _require_blank_gaps(self, chunk: Chunk, columns: list[str]) -> None:
+        """A number that cannot be read must not pass for a gap."""
+        for column in columns:
+            gaps = np.flatnonzero(np.isnan(chunk.numbers[column]))
             for row, cell in zip(
                 gaps, np.asarray(chunk.cells(column))[gaps] if len(gaps) else (), strict=True
             ):

@@ -278,3 +278,9 @@ def test_a_resampled_galaxy_may_repeat_a_binary_at_one_time():
     }
     with warnings.catch_warnings(action="error"):
         assert threshold_catalogue(table).summary()["n_binaries"] == 3
+
+
+def test_a_position_that_cannot_be_read_is_not_taken_as_missing():
+    table = {"f": [2e-3, 3e-3], "amplitude": [1e-20] * 2, "beta [rad]": np.array(["0.1", "(0.2)"], object)}
+    with pytest.raises(InputError, match=r"row 2: beta .* must be a number or blank"):
+        threshold_catalogue(table, problem=Problem(convention="physical"))
