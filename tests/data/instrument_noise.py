@@ -19,7 +19,7 @@ instrument = Instrument(
     testmass_asds=2.4e-15,
 )
 instrument.disable_all_noises(excluding=["oms", "test-mass"])
-data = Data.from_instrument(instrument.export_numpy_core())
+data = Data.from_instrument(instrument.export_numpy_full())
 with h5py.File(sys.argv[1], "w") as file:
     file.attrs["laser_frequency"] = instrument.central_freq
     for name in ("X2", "Y2", "Z2"):
