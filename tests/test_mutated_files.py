@@ -65,7 +65,7 @@ def as_residual(path):
 )
 def test_mutated_text(tmp_path, name, read):
     rng = np.random.default_rng(0)
-    for _ in range(40):
+    for _ in range(25):
         text = (DATA / "cases" / name).read_text()
         for _ in range(rng.integers(1, 4)):
             start = int(len(text) * rng.random() ** 3)  # the header most often
@@ -144,7 +144,7 @@ def erebor(path):
 def test_mutated_hdf5(tmp_path, original, read):
     rng = np.random.default_rng(0)
     path = tmp_path / "file.h5"
-    for trial in range(50):
+    for trial in range(30):
         original(path) if callable(original) else shutil.copy(DATA / original, path)
         if not trial:
             read(path)

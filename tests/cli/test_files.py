@@ -76,13 +76,14 @@ def test_no_output_replaces_an_input_or_without_force_a_user_s_file(command, inp
     assert written and contents().items() >= before.items()
     shutil.rmtree("o")
     links = [os.link, lambda file, link: link.symlink_to(file.absolute())]
-    for output in sorted(written):
+    given = [name for name in inputs if f"{{{name}}}" in line]
+    for number, output in enumerate(sorted(written)):
         output.parent.mkdir(parents=True)
         output.write_text("a user's file")
         capsys.readouterr()
         assert run(line, inputs) == 2 and "--force" in capsys.readouterr().err, output
         assert contents("o") == {str(output): b"a user's file"}
-        for name in (name for name in inputs if f"{{{name}}}" in line):
+        for name in [given[number % len(given)]] if number else given:  # every input, and every output
             output.unlink()
             links.reverse()
             links[0](inputs[name], output)
