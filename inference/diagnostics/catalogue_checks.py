@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from gbflow.simulator.physics import sky, waveform
 from gbflow.simulator.physics.grid import Grid
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, select
 
 from ..data.observation import Observation
 from .replicas import N_REPLICAS
@@ -20,6 +20,7 @@ _CHIRP_SIGMAS = 5
 _BINARIES_PER_CELL, _MOST_CELLS, _BINARIES_IN_TAIL = 50, 20, 25
 _BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
 _MOST_CELLS_PER_AXIS = 6
+_CLEAR_OF_THRESHOLD, _BINARIES_TO_SHOW_THRESHOLD = 1.3, 20
 _GROSS = 0.25
 _FAINT_SHARES = 0.03, 0.08, 0.16
 
@@ -71,11 +72,14 @@ def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) 
     Returns, by name: its `p_value`, the cells' `edges` along each axis, and in each cell the `observed` and
     `predicted` counts and their `residual` in σ.
     """
-    observed = observables(data.resolved, noise, data.problem.grid)
-    tables = [observables(table, noise, data.problem.grid) for table in replicas]
+    grid = data.problem.grid
+    least = _least_compared(data, noise)
+    observed, *tables = (
+        observables(select(own, sky.strain(own) > least[grid.locate(waveform.frequency(own))]), noise, grid)
+        for own in (data.resolved, *replicas)
+    )
     predicted = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     owners = np.repeat(np.arange(len(tables)), [len(table["snr"]) for table in tables])
-    # Without errors, the fit's noise level is too uncertain to place the threshold so finely.
     faint_shares = _FAINT_SHARES if data.has_errors else ()
     found = {}
     for name, axes in CHECKS.items():
@@ -101,6 +105,19 @@ def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) 
         found[name] = _compare(counts[0].ravel(), replicated[0].reshape(len(tables), -1))
         found[name]["edges"] = [own.tolist() for own in edges]
     return found
+
+
+def _least_compared(data: Observation, noise: Floats) -> Floats:
+    """The strain in each bin above which both the catalogue and its replicas are complete.
+
+    Without errors or a cut, the fit's noise level is only an estimate, and so is its threshold.
+    """
+    if data.has_errors or data.cut:
+        return np.zeros(len(noise))
+    faintest = np.full(len(noise), np.inf)
+    np.minimum.at(faintest, data.bins, data.strain)
+    estimated = _CLEAR_OF_THRESHOLD * data.problem.limits("snr_threshold")[0] * noise
+    return np.maximum(estimated, np.where(data.n_resolved >= _BINARIES_TO_SHOW_THRESHOLD, faintest, 0))
 
 
 def _matched_weights(
