@@ -46,7 +46,8 @@ def test_the_residuals_page_runs():
     assert run_page("residuals.md")["sky"].power.shape[0] == 394
 
 
-@pytest.mark.parametrize("is_full", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_full", [False, True])
 def test_the_tutorial_runs(tmp_path, monkeypatch, is_full):
     """The short form's emulator need not pass, and its run need not converge."""
     monkeypatch.chdir(tmp_path)

@@ -29,6 +29,7 @@ def test_a_leaf_s_waveform_has_the_snr_and_the_phase_that_the_steps_assume(examp
     np.testing.assert_allclose(bessel, sizes + np.log(special.i0e(sizes)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_with_data_drawn_from_the_leaves_each_turn_the_steps_return_the_prior(example):
     band = example.quick_band()
     rng = np.random.default_rng(0)

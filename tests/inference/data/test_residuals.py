@@ -204,6 +204,7 @@ def test_doubtful_data_draw_warnings(clean):
     ]
 
 
+@pytest.mark.slow
 def test_from_waveforms_with_gaps_to_a_report(data, tmp_path, capsys):
     emulator = data / "formats/emulator_v2.h5"
     problem = Emulator.load(emulator).problem

@@ -82,6 +82,7 @@ def test_p_values_are_uniform_with_or_without_a_wide_posterior(spread):
         assert stats.binomtest(int((p_values < level).sum()), 500, level).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_an_imperfect_fit_is_flagged_and_recovered_above_the_cut(narrow_milky_way, tmp_path):
     problem = narrow_milky_way.with_parameters(
         {"disk_height": 0.3, "primary_mass": 0.65, "n_binaries": "free"}
