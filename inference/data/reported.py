@@ -63,10 +63,9 @@ class Reported:
         returned = np.bincount(bins[is_cut], power[is_cut], len(psd)) * problem.psd_per_strain_squared
         is_kept = is_inside & ~is_cut
         kept = select(self.binaries, is_kept)
-        self._doubt_loudness(kept["strain_error"] / problem.strain_error(psd)[bins[is_kept]])
-        self._doubt_duration(
-            self.snr[is_kept] * problem.strain_error(psd)[bins[is_kept]] / kept["strain"], problem
-        )
+        expected_error = problem.strain_error(psd)[bins[is_kept]]
+        self._doubt_loudness(kept["strain_error"] / expected_error)
+        self._doubt_duration(self.snr[is_kept] * expected_error / kept["strain"], problem)
         if problem.convention == "paper" and kept.keys() & set(sky.SKY):
             self._warn("the paper convention does not use sky positions, so they are left out")
             kept = {name: values for name, values in kept.items() if name not in (*POSITION, *ELLIPSE)}
