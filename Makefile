@@ -50,17 +50,17 @@ validate: develop
 	$(BIN)/pytest -m slow -v -s
 
 benchmark: develop
-	$(BIN)/python benchmarks/simulator.py
-	$(BIN)/python benchmarks/aggregate.py
-	$(BIN)/python benchmarks/product.py
-	$(BIN)/python benchmarks/milky_way.py
-	$(BIN)/python benchmarks/likelihood.py
-	$(BIN)/python benchmarks/errors.py
-	$(BIN)/python benchmarks/block.py
-	$(BIN)/python benchmarks/catalogue.py
-	$(BIN)/python benchmarks/busy.py
-	$(BIN)/python benchmarks/gpu.py
-	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python -m benchmarks.simulator.toy_binaries
+	$(BIN)/python -m benchmarks.simulator.toy_aggregate
+	$(BIN)/python -m benchmarks.simulator.user_population
+	$(BIN)/python -m benchmarks.simulator.milky_way
+	$(BIN)/python -m benchmarks.likelihood.speed
+	$(BIN)/python -m benchmarks.errors.speed
+	$(BIN)/python -m benchmarks.global_fit.block
+	$(BIN)/python -m benchmarks.simulator.catalogue
+	$(BIN)/python -m benchmarks.simulator.busy
+	$(BIN)/python -m benchmarks.simulator.gpu
+	$(BIN)/python -m benchmarks.simulator.memory
 
 # Remake a shipped emulator and its cards. A failed verdict, status 1, is recorded in the card.
 toy milky_way lisa: install

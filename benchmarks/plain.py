@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gbflow.simulator import Problem
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.toy import laws
+from gbflow.simulator import Problem, waveform
+from gbflow.simulator.populations.models import toy
 
 
 def split(frequency: np.ndarray, strain: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -42,13 +41,13 @@ def band_only(problem: Problem, params: Mapping[str, float], seed: int = 0) -> t
     """The best plain form: it draws no separation too wide for the band, and no distance outside it."""
     point = {name: float(value) for name, value in problem.complete(params).items()}
     rng, power = np.random.default_rng(seed), point["separation_slope"] + 1
-    heaviest = {"mass_1": laws.MASS_MAX, "mass_2": laws.MASS_MAX, "separation": 1.0}
+    heaviest = {"mass_1": toy.MASS_MAX, "mass_2": toy.MASS_MAX, "separation": 1.0}
     widest = (waveform.frequency(heaviest) / problem.grid.f_min) ** (2 / 3)
-    low, cut, high = np.array([laws.SEPARATION_MIN, widest, laws.SEPARATION_MAX]) ** power
+    low, cut, high = np.array([toy.SEPARATION_MIN, widest, toy.SEPARATION_MAX]) ** power
     n = rng.poisson(point["n_binaries"] * (cut - low) / (high - low))
 
     masses = rng.normal(point["mass_mean"], point["mass_std"], 2 * n)
-    while len(outside := np.flatnonzero((masses < laws.MASS_MIN) | (masses > laws.MASS_MAX))):
+    while len(outside := np.flatnonzero((masses < toy.MASS_MIN) | (masses > toy.MASS_MAX))):
         masses[outside] = rng.normal(point["mass_mean"], point["mass_std"], len(outside))
     binaries = {
         "mass_1": masses[:n],
@@ -62,5 +61,5 @@ def band_only(problem: Problem, params: Mapping[str, float], seed: int = 0) -> t
     in_bulge = rng.binomial(inside.sum(), point["bulge_fraction"])
     bulge = rng.normal(0, point["bulge_radius"], in_bulge)
     disk = rng.laplace(0, point["disk_scale"], inside.sum() - in_bulge)
-    binaries["distance"] = np.maximum(np.abs(laws.CENTRE + np.append(bulge, disk)), laws.DISTANCE_MIN)
+    binaries["distance"] = np.maximum(np.abs(toy.CENTRE + np.append(bulge, disk)), toy.DISTANCE_MIN)
     return split(frequency[inside], waveform.strain(binaries), problem)

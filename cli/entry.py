@@ -2,16 +2,21 @@
 
 A command is a function: its arguments are the flags, and its docstring the help. Each imports what it needs
 when it runs, so that `--help` waits for neither torch nor Numba.
+
+Make Ctrl-C and SIGTERM stop a command, whenever they arrive.
 """
 
+import _thread
 import inspect
 import json
 import os
+import signal
 import sys
+import threading
 import warnings
 from argparse import ArgumentError
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from importlib.metadata import version
 from itertools import takewhile
@@ -20,8 +25,35 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from . import emulator_commands, inference_commands, options, simulator_commands
-from .configuration import configuration_files, inline_configuration
-from .interrupts import interruptible
+from .options import configuration_files, inline_configuration
+
+_RETRY_SECONDS = 0.01
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """A batch system stops a job with SIGTERM; treat it as Ctrl-C, so that scratch files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    hook = sys.unraisablehook
+
+    def send_again(dropped: Any) -> None:
+        """Python drops an exception raised in a finaliser or a C callback, of which Numba has many."""
+        if issubclass(dropped.exc_type, KeyboardInterrupt):
+            threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [signal.SIGTERM]).start()
+        else:
+            hook(dropped)
+
+    sys.unraisablehook = send_again
+    try:
+        yield
+    finally:
+        sys.unraisablehook = hook
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
 
 FAILED_CHECK = 1
 BAD_INPUT = 2
@@ -129,7 +161,7 @@ def _with_lists(arguments: list[str]) -> list[str]:
 
 
 def _guarded(inputs: list[str]) -> AbstractContextManager[Any]:
-    from gbflow.simulator.files.outputs import guarded
+    from gbflow.simulator.io.outputs import guarded
 
     return guarded(inputs)
 

@@ -104,12 +104,12 @@ def infer(
     from gbflow import inference
     from gbflow.inference.likelihood import EMULATED, default_emulator
     from gbflow.reports import page, tables
-    from gbflow.simulator.files.outputs import output_folder
+    from gbflow.simulator.io.outputs import output_folder
     from gbflow.simulator.runtime.errors import InputError, build
-    from gbflow.simulator.runtime.progress import progress_bar
+    from gbflow.simulator.runtime.jobs import progress_bar
 
-    from .configuration import read_truth
-    from .refining import infer_and_refine
+    from .emulator_commands import infer_and_refine
+    from .options import read_truth
 
     if (spectrum is None) == (residual is None):
         raise InputError("give either --spectrum or --residual")
@@ -207,13 +207,13 @@ def calibrate(
         threads: As for `gbflow infer`.
     """
     from gbflow import inference
-    from gbflow.inference.results.calibration import QUICK_SAMPLER
-    from gbflow.reports import calibration_figures, style, tables
-    from gbflow.simulator.files.outputs import output_folder
+    from gbflow.inference.mcmc.calibration import QUICK_SAMPLER
+    from gbflow.reports import check_figures, style, tables
+    from gbflow.simulator.io.outputs import output_folder
     from gbflow.simulator.runtime.errors import build
 
     likelihood, model, chosen, notes = choose_likelihood(likelihood, emulator, problem)
-    figures = {f"{name}.png": draw for name, draw in calibration_figures.FIGURES.items()}
+    figures = {f"{name}.png": draw for name, draw in check_figures.CALIBRATION_FIGURES.items()}
     for sentence in notes:
         print(sentence)
     with output_folder(Path(out), "calibrate", figures, force or resume):
@@ -253,7 +253,7 @@ def compare(runs: list[str], out: str | None = None, emulator: str | None = None
     from gbflow import inference
     from gbflow.emulator import Emulator
     from gbflow.reports import tables, write_report
-    from gbflow.simulator.files.outputs import output_folder, write_json
+    from gbflow.simulator.io.outputs import output_folder, write_json
 
     chains = [inference.Chain.load(run) for run in runs]
     distinct = next((n for n in ([c.label for c in chains], runs) if len(set(n)) == len(runs)), None)

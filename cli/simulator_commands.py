@@ -44,7 +44,7 @@ def simulate(
     """
     from gbflow.reports.cards import write_data_card
     from gbflow.simulator import write_training_set
-    from gbflow.simulator.files.outputs import card_paths, refuse_existing, single_writer, together
+    from gbflow.simulator.io.outputs import card_paths, refuse_existing, single_writer, together
     from gbflow.simulator.runtime.errors import check_count
     from gbflow.simulator.sets.generation import unfinished_path
 
@@ -114,11 +114,11 @@ def observe(
         names: Likewise.
     """
     from gbflow import inference
-    from gbflow.inference.data.observing import DETECTION, with_interaction_of
-    from gbflow.inference.data.provenance import CONVENTION_FILE, observation_files
+    from gbflow.inference.mocks import DETECTION, with_interaction_of
+    from gbflow.inference.observation import CONVENTION_FILE, observation_files
     from gbflow.simulator import CatalogueOptions, InputError
-    from gbflow.simulator.files.outputs import output_folder, write_json
-    from gbflow.simulator.physics.crowding import crowding
+    from gbflow.simulator.io.outputs import output_folder, write_json
+    from gbflow.simulator.selection.selection import crowding
 
     reading = catalogue_options(columns, units, key, names, skip_bad_rows)
     if catalogue is None and reading != CatalogueOptions():
@@ -193,8 +193,8 @@ def threshold(
     """
     from gbflow.reports import catalogue
     from gbflow.simulator import threshold_catalogue
-    from gbflow.simulator.catalogues.opening import require_each_once
-    from gbflow.simulator.files.outputs import output_folder
+    from gbflow.simulator.io.formats import require_each_once
+    from gbflow.simulator.io.outputs import output_folder
 
     chosen = read_problem(problem)
     require_each_once(files)
@@ -241,11 +241,11 @@ def threshold(
 
 def info(file: str, *, json: bool) -> None:
     """Say what a training set, emulator or chain holds, and how it was made."""
-    from gbflow.reports.description import describe, description_tables
+    from gbflow.reports.tables import describe, description_tables
 
     path: Any = file
     if file.isidentifier():  # only a name can be shipped, and a path need not wait for torch
-        from gbflow.emulator.shipped import locate
+        from gbflow.emulator.model import locate
 
         path = locate(file)
     description = describe(Path(path))

@@ -1,8 +1,19 @@
-"""The emulator: a trained stand-in for the simulator, with a density, in one file."""
+"""The emulator: a trained stand-in for the simulator, with a density, in one file.
+
+The emulators that come with gbflow.
+
+Keep PyTorch and BLAS on one thread.
+
+Their threads spin while they wait for each other. On networks this small a second thread gains little, and
+with one core busy it makes the work three times slower.
+"""
 
 import os
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +21,85 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy import special
+from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
-from gbflow.simulator.files import storage
-from gbflow.simulator.files.outputs import PathLike, refuse_existing
-from gbflow.simulator.physics.uncertainties import INTERACTION
-from gbflow.simulator.populations.priors import Prior
+from gbflow.simulator.detectors.errors import INTERACTION
+from gbflow.simulator.io import storage
+from gbflow.simulator.io.outputs import PathLike, protect, refuse_existing
+from gbflow.simulator.populations.parameters import Prior
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Params, Points, finite_array, select, short_digest
+from gbflow.simulator.runtime.arrays import (
+    Floats,
+    Hyperparameters,
+    Params,
+    finite_array,
+    flatten,
+    select,
+    short_digest,
+)
+from gbflow.simulator.runtime.compiled import Stream, uniforms
 from gbflow.simulator.runtime.errors import InputError, check_type
-from gbflow.simulator.runtime.philox import Stream, uniforms
-from gbflow.simulator.selection.draws import Draws, Seed, flatten, galaxy_keys
+from gbflow.simulator.samplers.draws import Draws, Seed, galaxy_keys
 
-from .draw_kernel import draw
-from .inputs import as_tensor
-from .network import Architecture, BinaryNetwork, Network, log_foreground
-from .shipped import SHIPPED, caveats, locate
-from .threads import one_thread
+from .bin_flow_kernels import draw
+from .network import Architecture, BinaryNetwork, Network, as_tensor, log_foreground
+
+_inside = threading.local()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A context or a decorator. It does nothing if the user has set OMP_NUM_THREADS."""
+    if getattr(_inside, "is_limited", False) or os.environ.get("OMP_NUM_THREADS"):
+        yield
+        return
+    before = torch.get_num_threads()
+    try:
+        _inside.is_limited = True
+        torch.set_num_threads(1)
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _inside.is_limited = False
+        torch.set_num_threads(before)
+
+
+FOLDER = Path(__file__).parent / "models"
+SHIPPED = "toy", "milky_way", "lisa"
+
+
+def locate(name: PathLike) -> PathLike:
+    """The file behind a shipped name. Anything else is a path, as is `./toy`."""
+    if name in SHIPPED:
+        protect(path := FOLDER / f"{name}.h5")
+        return path
+    if isinstance(name, str) and name.isidentifier() and not Path(name).exists():
+        raise InputError(f"{name} does not exist, and is not a shipped emulator: {', '.join(SHIPPED)}")
+    return name
+
+
+def caveats(name: object, uses_binaries: bool) -> list[str]:
+    """What a shipped emulator is known to get wrong, in this use."""
+    if name == "lisa":
+        return [
+            "the emulator lisa fails validation over its whole prior, with the total count up to about "
+            "0.8 σ off; run gbflow refine before you quote this posterior"
+        ]
+    if name == "toy" and uses_binaries:
+        return [
+            "toy's flow of resolved binaries can move a posterior by about 1 σ; "
+            "run gbflow refine before you quote this one"
+        ]
+    return []
+
 
 _BATCH_CELLS = 1 << 15
 _BINARIES = "binary_weights"
@@ -164,14 +237,14 @@ class Emulator:
             )
         return self._binaries
 
-    def _checked(self, params: Params | None) -> Points:
+    def _checked(self, params: Params | None) -> Hyperparameters:
         if isinstance(params, dict):  # how a binary's ḟ comes about changes neither count nor foreground
             params = {n: v for n, v in params.items() if n in self.problem.parameters or n not in INTERACTION}
         points = self.problem.complete(params)
         self._require_in_range(points)
         return points
 
-    def _require_in_range(self, points: Points) -> None:
+    def _require_in_range(self, points: Hyperparameters) -> None:
         names = list(self.problem.parameters)
         rows = np.reshape([points[name] for name in names], (len(names), -1))
         for name, values, least, most in zip(names, rows, rows.min(1), rows.max(1), strict=True):
@@ -184,7 +257,9 @@ class Emulator:
                 )
                 raise InputError(f"{name} is {shown}, but the emulator was trained {trained}")
 
-    def _blocks(self, points: Points, n: int) -> Iterator[tuple[Tensor, Floats, tuple[slice, slice]]]:
+    def _blocks(
+        self, points: Hyperparameters, n: int
+    ) -> Iterator[tuple[Tensor, Floats, tuple[slice, slice]]]:
         """Cover (points, n) in blocks of bounded memory, with one network pass per point."""
         galaxies = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
         step = max(galaxies // max(n, 1), 1)

@@ -1,20 +1,118 @@
-"""The network that turns population parameters into every bin's law."""
+"""The network that turns population parameters into every bin's law.
 
+The two back ends' networks. With several bands, each has its own weights, along the second-last axis.
+
+What the network sees of a parameter point.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+import zuko
 from torch import Tensor, nn
 
-from gbflow.simulator.populations.priors import Prior
+from gbflow.simulator.populations.parameters import Prior
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
 from gbflow.simulator.runtime.errors import InputError, check_count, check_names
 
-from . import binary_law
-from .inputs import Inputs
-from .law import BinLaw, initial_coefficients, n_coefficients
-from .perceptrons import PERCEPTRONS
+from . import binary_flow
+from .bin_flow import BinFlow, initial_coefficients, n_coefficients
+
+NOISE_FACTORS = "oms_noise", "acceleration_noise"
+_EDGE = 0.98
+
+
+def as_tensor(points: Hyperparameters) -> Tensor:
+    """Every parameter, (..., parameters), in the order of `Problem.complete`."""
+    return torch.from_numpy(np.array(list(points.values()), np.float32)).movedim(0, -1)
+
+
+class Inputs(nn.Module):
+    """Puts each parameter of `ranges` on [-1, 1], on its prior's natural scale.
+
+    The noise factors act on a bin through its S_n alone. Where one is free, the network sees that instead.
+    """
+
+    columns: Tensor
+    logarithmic: Tensor
+    middle: Tensor
+    half_range: Tensor
+    noise_shares: Tensor
+
+    def __init__(self, problem: Problem, ranges: dict[str, Prior]) -> None:
+        super().__init__()
+        self.ranges = ranges
+        names = list(problem.parameters)
+        self._noise_columns = (
+            [names.index(n) for n in NOISE_FACTORS] if set(NOISE_FACTORS) & set(ranges) else []
+        )
+        seen = {name: prior for name, prior in ranges.items() if name not in NOISE_FACTORS}
+        self.width = 2 * len(seen) + bool(self._noise_columns)
+
+        limits = [np.log([p.low, p.high]) if p.is_logarithmic else [p.low, p.high] for p in seen.values()]
+        low, high = np.array(limits, float).reshape(-1, 2).T
+        parts = problem.noise_parts
+        constants = {
+            "columns": torch.tensor([names.index(name) for name in seen], dtype=torch.long),
+            "logarithmic": torch.tensor([prior.is_logarithmic for prior in seen.values()], dtype=torch.bool),
+            "middle": torch.tensor((low + high) / 2).float(),
+            "half_range": torch.tensor((high - low) / 2).float(),
+            "noise_shares": torch.tensor((parts / parts.sum(axis=0)).T).float(),
+        }
+        for name, value in constants.items():
+            self.register_buffer(name, value, persistent=False)
+
+    def forward(self, parameters: Tensor, bins: Tensor, bin_features: Tensor) -> Tensor:
+        """One row per point and bin, (..., k, inputs)."""
+        values = parameters[..., self.columns]
+        values = torch.where(self.logarithmic, torch.where(self.logarithmic, values, 1).log(), values)
+        scaled = ((values - self.middle) / self.half_range).clamp(-1.01, 1.01)
+        # The second copy magnifies the ends of each range, where a share such as 1 - q changes by decades.
+        parts = [1.7 * scaled[..., None, :], 1.5 * torch.atanh(_EDGE * scaled)[..., None, :], bin_features]
+        if self._noise_columns:
+            squares = parameters[..., None, self._noise_columns].square()
+            parts.append(1.3 * (squares * self.noise_shares[bins]).sum(-1, keepdim=True).log())
+        shape = *parameters.shape[:-1], bins.shape[-1], -1
+        return torch.cat([part.expand(shape) for part in parts], dim=-1)
+
+
+Built = tuple[nn.Module, list[Any]]
+"""A network, and its last layers."""
+
+
+def _zuko_network(widths: list[int], n_bands: int) -> Built:
+    stack = n_bands if n_bands > 1 else None
+    network = zuko.nn.MLP(widths[0], widths[-1], widths[1:-1], activation=nn.SiLU, stack=stack)
+    return network, [network[-1]]
+
+
+class _SideBySide(nn.ModuleList):
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.stack([network(own) for network, own in zip(self, rows.unbind(-2), strict=True)], dim=-2)
+
+
+def _nflows_network(widths: list[int], n_bands: int) -> Built:
+    """A first layer, then residual blocks of two."""
+    try:
+        from nflows.nn.nets import ResidualNet
+    except ImportError:
+        raise InputError("the nflows back end is not installed; run pip install 'gbflow[nflows]'") from None
+    first, *hidden, last = widths
+    if len(set(hidden)) > 1 or len(hidden) % 2 == 0 or len(hidden) < 3:
+        raise InputError(f"the nflows back end needs 3, 5, 7… hidden layers of one width, not {hidden}")
+    networks = [
+        ResidualNet(first, last, hidden[0], num_blocks=len(hidden) // 2, activation=nn.functional.silu)
+        for _ in range(n_bands)
+    ]
+    return _SideBySide(networks) if n_bands > 1 else networks[0], [n.final_layer for n in networks]
+
+
+PERCEPTRONS: dict[str, Callable[[list[int], int], Built]] = {"zuko": _zuko_network, "nflows": _nflows_network}
+
 
 MAX_WEIGHTS = 200_000_000
 
@@ -138,8 +236,8 @@ class Network(_PerBin):
         """Before training, centre the outputs on a sample of the data."""
         self._start(*initial_coefficients(len(self.offset), self.architecture.spline_bins, count, y))
 
-    def law(self, coefficients: Tensor) -> BinLaw:
-        return BinLaw(coefficients, self.architecture.backend)
+    def law(self, coefficients: Tensor) -> BinFlow:
+        return BinFlow(coefficients, self.architecture.backend)
 
 
 class BinaryNetwork(_PerBin):
@@ -157,7 +255,7 @@ class BinaryNetwork(_PerBin):
         ranges: dict[str, Prior] | None = None,
         errors: bool = False,
     ) -> None:
-        super().__init__(problem, architecture, ranges, (binary_law.N_COEFFICIENTS,), n_extra=1)
+        super().__init__(problem, architecture, ranges, (binary_flow.N_COEFFICIENTS,), n_extra=1)
         self.errors = errors
         self.register_buffer("chirps", torch.tensor(True))
 
@@ -165,14 +263,14 @@ class BinaryNetwork(_PerBin):
         """Before training, centre the outputs on rows of (u, t, c)."""
         _, power, chirp = binaries.unbind(-1)
         self.chirps.fill_(bool(chirp.isfinite().all()))
-        self._start(*binary_law.initial_coefficients(power, chirp.nan_to_num()))
+        self._start(*binary_flow.initial_coefficients(power, chirp.nan_to_num()))
 
     def coefficients(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> Tensor:
         return self(parameters, bins, (count.log1p() / 1.5 - 2.5)[..., None])
 
-    def law(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> binary_law.BinaryLaw:
+    def law(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> binary_flow.BinaryFlow:
         """For the counts of `bins`, (..., k)."""
-        return binary_law.BinaryLaw(self.coefficients(parameters, bins, count), count)
+        return binary_flow.BinaryFlow(self.coefficients(parameters, bins, count), count)
 
 
 def _bin_features(problem: Problem, band: int) -> Tensor:

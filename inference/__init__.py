@@ -1,16 +1,14 @@
 """Infer population parameters from a spectrum and a catalogue of resolved binaries."""
 
-from .data.observation import Observation
-from .data.observing import observe
-from .data.whittle import Whittle
 from .global_fit.block import PopulationBlock
 from .global_fit.state import BlockState
 from .likelihood import Likelihood
-from .mcmc.chain import Chain
-from .mcmc.run import infer
-from .mcmc.settings import SamplerSettings
-from .results.calibration import Calibration, calibrate
-from .results.comparison import compare
+from .mcmc.calibration import Calibration, calibrate
+from .mcmc.chain import Chain, compare
+from .mcmc.run import SamplerSettings, infer
+from .mocks import observe
+from .observation import Observation
+from .residuals.whittle import Whittle
 
 __all__ = [
     "BlockState",

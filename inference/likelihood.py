@@ -8,30 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.inputs import NOISE_FACTORS
-from gbflow.emulator.model import Emulator, as_emulator, fingerprint
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files.outputs import PathLike
-from gbflow.simulator.physics.measured import as_rows, measure, signal
+from gbflow.emulator.model import Emulator, as_emulator, fingerprint, one_thread
+from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator.io.outputs import PathLike
+from gbflow.simulator.physics.observables import as_rows, measure, signal
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Keys, Params, Points, select, short_digest
+from gbflow.simulator.runtime.arrays import (
+    Floats,
+    Hyperparameters,
+    Keys,
+    Params,
+    flatten,
+    select,
+    short_digest,
+)
 from gbflow.simulator.runtime.errors import InputError, check_count, check_names
+from gbflow.simulator.samplers.draws import Draws, GalaxySampler, Seed, galaxy_keys
 from gbflow.simulator.samplers.simulator import Simulator
-from gbflow.simulator.selection.draws import Draws, Seed, Source, flatten, galaxy_keys
 
-from .data.observation import Observation
-from .data.resolved_catalogue import most_sensitive_point
-from .data.spectrum import describe_band, warn_of_convention
+from .io.resolved_tables import most_sensitive_point
+from .io.spectrum import describe_band, warn_of_convention
+from .observation import Observation
+from .peak import Expansion
 from .terms.analytic import AnalyticTerm
-from .terms.binary_flow import require_fitting_flow
-from .terms.drawn import DrawnTerm
-from .terms.emulated import EmulatedTerm
+from .terms.direct import DrawnTerm
+from .terms.emulated import EmulatedTerm, require_fitting_flow
 from .terms.exact import ExactTerm
-from .terms.expansion import Expansion
 from .terms.modulation import ModulationTerm, Scatter
-from .terms.protocol import Term
-from .terms.resolved import ConditionalTerm, PaperTerm, choose_resolved_term
-from .terms.uncertain import MOST_FINENESS, MOST_OUTLIERS, UncertainTerm
+from .terms.resolved import ConditionalTerm, PaperTerm, Term, choose_resolved_term
+from .terms.with_errors import MOST_FINENESS, MOST_OUTLIERS, TermWithErrors
 
 LIKELIHOODS = ("emulator", "exact", "direct", "surrogate", "analytic")
 EMULATED = ("emulator", "surrogate")
@@ -152,7 +157,7 @@ class Likelihood:
         warn_of_convention(self.problem, observation.psd, observation.sigma_dex)
         self._simulation = {"method": method, "device": device} if name == "direct" else None
         simulator = Simulator(self.problem, method=method, device=device, threads=threads)
-        self.source: Source = self._emulator or simulator
+        self.source: GalaxySampler = self._emulator or simulator
 
         self._threads = simulator.threads
         # For true values and a sharp threshold, the analytic likelihood is the exact one.
@@ -168,7 +173,7 @@ class Likelihood:
         """A binary that the population cannot make must not count as one of its bin either."""
         is_uncounted = self._outside_population()
         terms = self._of_binaries(self.observation._without(is_uncounted))
-        if terms and isinstance(terms[0], UncertainTerm):
+        if terms and isinstance(terms[0], TermWithErrors):
             is_uncounted = terms[0].ruled_out()
         self._is_uncounted = is_uncounted
         self._bins_term = self._of_bins(self.observation._without(is_uncounted))
@@ -221,7 +226,7 @@ class Likelihood:
     def _of_binaries(self, data: Observation) -> list[Term]:
         """The exact likelihood and the flow hold their own."""
         if data.has_errors and self.resolved_term == "conditional" and len(data.bins):
-            return [UncertainTerm.of(data, self._fineness, self._threads)]
+            return [TermWithErrors.of(data, self._fineness, self._threads)]
         kind = {"conditional": ConditionalTerm, "paper": PaperTerm}.get(self.resolved_term)
         return [kind(data)] if kind and not self._is_exact and len(data.bins) else []
 
@@ -255,7 +260,7 @@ class Likelihood:
         by_name = np.concatenate(parts).T.reshape(-1, *points["n_binaries"].shape)
         return dict(zip(self.problem.priors, by_name, strict=True))
 
-    def _checked(self, params: Params | None) -> Points:
+    def _checked(self, params: Params | None) -> Hyperparameters:
         points = self.problem.complete(params)
         if self._emulator:
             self._emulator._require_in_range(points)
@@ -264,13 +269,13 @@ class Likelihood:
             self._terms = self._new_terms()
         return points
 
-    def _batches(self, points: Points) -> Iterator[tuple[slice, Points]]:
+    def _batches(self, points: Hyperparameters) -> Iterator[tuple[slice, Hyperparameters]]:
         points = flatten(points)
         step = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
         for start in range(0, len(points["n_binaries"]), step):
             yield (rows := slice(start, start + step)), select(points, rows)
 
-    def _evaluate(self, points: Points, keys: Keys | None) -> Floats:
+    def _evaluate(self, points: Hyperparameters, keys: Keys | None) -> Floats:
         galaxies = None if keys is None else self.source.sample(points, self.n_galaxies, seed=keys)
         return np.sum([term(points, galaxies) for term in self._terms], axis=0)
 
@@ -278,7 +283,7 @@ class Likelihood:
     def _is_costly(self) -> bool:
         return any(term.is_costly for term in self._terms) and not self.problem.switches
 
-    def _expanded(self, points: Points) -> "Likelihood":
+    def _expanded(self, points: Hyperparameters) -> "Likelihood":
         """A twin with polynomials, fitted at `points`, in place of the terms that they match."""
         return self._with(
             [
@@ -287,9 +292,9 @@ class Likelihood:
             ]
         )
 
-    def _rough(self) -> "Likelihood | None":
+    def _coarse(self) -> "Likelihood | None":
         """A cheaper twin for the start of a search, if there is one."""
-        terms = [term.rough() for term in self._terms]
+        terms = [term.coarse() for term in self._terms]
         return None if terms == self._terms else self._with(terms)
 
     def _with(self, terms: list[Term]) -> "Likelihood":
@@ -298,13 +303,13 @@ class Likelihood:
         return twin
 
     @property
-    def _uncertain(self) -> UncertainTerm | None:
-        return self._terms[-1] if isinstance(self._terms[-1], UncertainTerm) else None
+    def _uncertain(self) -> TermWithErrors | None:
+        return self._terms[-1] if isinstance(self._terms[-1], TermWithErrors) else None
 
     def _caveats(self) -> list[str]:
         return self._emulator._caveats(self.resolved_term == "flow") if self._emulator else []
 
-    def _predict(self, points: Points, n: int, rng: np.random.Generator) -> Draws:
+    def _predict(self, points: Hyperparameters, n: int, rng: np.random.Generator) -> Draws:
         """`n` new galaxies at each point, with any cut of the observation: (points, n, bins)."""
         if self.observation.cut:
             assert isinstance(self._bins_term, AnalyticTerm)
@@ -314,7 +319,7 @@ class Likelihood:
             source = Simulator(self.problem, method="aggregate", threads=self._threads)
         return source.sample(points, n, seed=int(rng.integers(2**63)))
 
-    def _misfits(self, point: Points) -> list[str]:
+    def _misfits(self, point: Hyperparameters) -> list[str]:
         found = [misfit for term in self._terms for misfit in term.misfits(point)]
         if self._n_uncounted > MOST_OUTLIERS * len(self._is_uncounted) + 1 and not self._uncertain:
             found.append(f"the population cannot make {self._is_uncounted.mean():.1%} of the binaries")

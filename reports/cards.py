@@ -1,25 +1,65 @@
-"""Data cards and model cards: a Markdown page and a picture beside the file they describe."""
+"""Data cards and model cards: a Markdown page and a picture beside the file they describe.
+
+Fill the templates. Every value is escaped for the template's format, so text stays text.
+"""
 
 import json
+import re
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
+import jinja2
 import numpy as np
 
-from gbflow.simulator.files import storage
-from gbflow.simulator.files.outputs import card_paths, latest, together, write_text
+from gbflow.simulator.io import storage
+from gbflow.simulator.io.outputs import card_paths, latest, together, write_text
+from gbflow.simulator.populations.registry import as_given, defaults_of
 from gbflow.simulator.problem import Problem, differences
-from gbflow.simulator.registry import as_given, defaults_of
 from gbflow.simulator.sets.training_set import TrainingSet
 
 from . import emulator_figures, style
-from .rendering import Verbatim, render
 from .tables import parameter_table, validation_table
 
 if TYPE_CHECKING:  # a data card should not wait for torch
     from gbflow.training.validation import Validation
+
+
+class Verbatim(str):
+    """Markdown that needs no escaping."""
+
+
+def _escape_markdown(value: Any) -> str:
+    if isinstance(value, Verbatim):
+        return value
+    # An underscore between letters is plain text already, and names read better without a backslash.
+    return re.sub(r"([\\`*\[\]<>|&~$]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(value).splitlines()))
+
+
+def _code_block(text: str) -> Verbatim:
+    return Verbatim("\n".join(f"    {line}" for line in text.splitlines()))
+
+
+def _markdown_table(table: Any) -> Verbatim:
+    rows = [table.header, ["---"] * len(table.header), *table.rows]
+    return Verbatim("\n".join(f"| {' | '.join(map(_escape_markdown, row))} |" for row in rows))
+
+
+def render(template: str, **values: Any) -> str:
+    is_html = template.endswith(".html")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("gbflow.reports"),
+        autoescape=is_html,
+        finalize=None if is_html else _escape_markdown,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(code=_code_block, table=_markdown_table, commas="{:,}".format)
+    return environment.get_template(template).render(values)
+
 
 _SUMMARY_CELLS = 1_000_000
 
@@ -97,7 +137,7 @@ def write_model_card(path: Path, validation: "Validation | None" = None) -> Path
     )
 
 
-def _write_card(path: Path, template: str, header: storage.Header, figure: Any, **values: Any) -> Path:
+def _write_card(path: Path, template: str, header: storage.FileHeader, figure: Any, **values: Any) -> Path:
     card, picture = card_paths(path)
     values |= {
         "name": path.name,

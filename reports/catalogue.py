@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gbflow.simulator import CatalogueSplit
-from gbflow.simulator.files.outputs import write_json
-from gbflow.simulator.files.tables import write_table
+from gbflow.simulator.io.outputs import write_json
+from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.physics.sky import CONVENTIONS
 
 from . import style
-from .tables import Table
+from .tables import TextTable
 
 FILES = "foreground.csv", "resolved.csv", "threshold.png", "summary.json"
 WAVEFORM_FILES = "subtracted.csv", "residual.h5"
@@ -27,7 +27,7 @@ def summary(split: CatalogueSplit, iterative: bool) -> dict[str, Any]:
     }
 
 
-def understood(source: dict[str, Any], convention: str) -> Table:
+def understood(source: dict[str, Any], convention: str) -> TextTable:
     rows = [
         [name, c["column"], c["unit"], c["unit_from"] if c["unit"] else ""]
         for name, c in source["columns"].items()
@@ -41,7 +41,7 @@ def understood(source: dict[str, Any], convention: str) -> Table:
         rows += [[label, column, unit, ""] for column, unit in source["sky_columns"].items()]
     unused = [column for column in source["unused"] if column not in source["sky_columns"]]
     rows += [["not used", ", ".join(unused), "", ""]] if unused else []
-    return Table([f"{source['source']} ({source['format']})", "column", "unit", "unit from"], rows)
+    return TextTable([f"{source['source']} ({source['format']})", "column", "unit", "unit from"], rows)
 
 
 def verdict(split: CatalogueSplit) -> str:
@@ -68,7 +68,7 @@ def cross_checks(split: CatalogueSplit, iterative: bool) -> list[str]:
     return lines
 
 
-def counts(sources: list[dict[str, Any]]) -> Table:
+def counts(sources: list[dict[str, Any]]) -> TextTable:
     keys: tuple[str, ...] = "n_binaries", "n_below", "n_above", "n_resolved"
     header = ["table", "rows", "below the band", "above it", "resolved"]
     if any(source["n_skipped"] for source in sources):
@@ -80,7 +80,7 @@ def counts(sources: list[dict[str, Any]]) -> Table:
         if len(sources) > 1
         else []
     )
-    return Table(header, rows)
+    return TextTable(header, rows)
 
 
 def figure(split: CatalogueSplit, iterative: bool) -> Figure:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, compare, infer
-from gbflow.inference.data.observation import EXAMPLE
+from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, write_training_set
-from gbflow.simulator.files.outputs import (
+from gbflow.simulator.io.outputs import (
     FOLDER_LOCK,
     guarded,
     refuse_existing,

@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from gbflow.emulator.model import Emulator
-from gbflow.inference.data.observation import Observation
-from gbflow.inference.diagnostics.catalogue_checks import LEAST_P
-from gbflow.inference.diagnostics.emulator_check import LARGEST_SHIFT
-from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain
-from gbflow.inference.results.comparison import compare
-from gbflow.simulator.files.outputs import PathLike, atomic, refuse_existing, write_text
+from gbflow.inference.diagnostics.approximation_checks import LARGEST_SHIFT
+from gbflow.inference.diagnostics.posterior_predictive import LEAST_P
+from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain, compare
+from gbflow.inference.observation import Observation
+from gbflow.simulator.io.outputs import PathLike, atomic, refuse_existing, write_text
 from gbflow.simulator.runtime.errors import InputError
 
 from . import check_figures, emulator_figures, galaxy_figures, posterior_figures, style, tables
-from .rendering import render
+from .cards import render
 
 if TYPE_CHECKING:  # a comparison should not wait for Lightning
     from gbflow.training.validation import Validation
@@ -110,7 +109,8 @@ def _write(
         largest_shift=LARGEST_SHIFT,
         validation=validation,
         validation_summary=validation and tables.validation_table(validation),
-        timings=timings and tables.Table(["stage", "seconds"], [[k, f"{s:.1f}"] for k, s in timings.items()]),
+        timings=timings
+        and tables.TextTable(["stage", "seconds"], [[k, f"{s:.1f}"] for k, s in timings.items()]),
         figures={name: style.data_url(picture) for name, picture in pictures.items()},
         max_rhat=MAX_RHAT,
         min_ess=MIN_ESS,

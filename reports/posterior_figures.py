@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from scipy import ndimage
 
 from gbflow.inference.mcmc.chain import Chain
-from gbflow.simulator.physics import waveform
+from gbflow.simulator import waveform
 from gbflow.simulator.physics.sky import SKY
 from gbflow.simulator.populations.protocol import Column
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Points
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters
 
 from .style import (
     BAND,
@@ -143,7 +143,7 @@ def _with_chirp_mass(binaries: Binaries) -> Binaries:
     return binaries | {"chirp_mass": waveform.chirp_mass(binaries["mass_1"], binaries["mass_2"])}
 
 
-def _draw(population: Any, point: Points, size: int) -> Binaries:
+def _draw(population: Any, point: Hyperparameters, size: int) -> Binaries:
     params = {name: float(value) for name, value in point.items()}
     return _with_chirp_mass(population.draw(params, size, np.random.default_rng(0)))
 

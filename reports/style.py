@@ -8,8 +8,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gbflow.simulator.files.outputs import atomic
-from gbflow.simulator.files.ownership import PICTURE_MARK
+from gbflow.simulator.io.outputs import PICTURE_MARK, atomic
 from gbflow.simulator.problem import Problem
 
 COLOURS = (

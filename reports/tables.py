@@ -1,28 +1,36 @@
-"""Tables of text, shared by the terminal, the cards and the HTML report."""
+"""What a gbflow file holds, and how it was made.
+
+Tables of text, shared by the terminal, the cards and the HTML report.
+"""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from gbflow.simulator.detectors.errors import FDOT, POSITION, is_known
+from gbflow.simulator.io import storage
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.uncertainties import CHIRP, POSITION, is_known
 from gbflow.simulator.problem import Problem
+from gbflow.simulator.sets.training_set import ShardReader
 
 if TYPE_CHECKING:  # `gbflow info` should not wait for torch
     from gbflow.inference.mcmc.chain import Chain
     from gbflow.training.validation import Validation
 
+
 _WORST_BINARIES = 10
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     header: list[str]
     rows: list[list[str]]
 
@@ -38,15 +46,15 @@ class Table:
         console.print()
 
 
-def parameter_table(problem: Problem) -> Table:
+def parameter_table(problem: Problem) -> TextTable:
     settings = {name: str(prior) for name, prior in problem.priors.items()}
     settings |= {name: f"fixed at {value:g}" for name, value in problem.fixed.items()}
-    return Table(
+    return TextTable(
         ["parameter", "prior", "unit"], [[n, s, problem.parameters[n].unit] for n, s in settings.items()]
     )
 
 
-def posterior_table(summaries: Mapping[str, Any], problem: Problem | None = None) -> Table:
+def posterior_table(summaries: Mapping[str, Any], problem: Problem | None = None) -> TextTable:
     """Mean ± standard deviation per run, and any truth. With the problem, also units and meanings."""
     truth: dict[str, float] = next(
         (summary["truth"] for summary in summaries.values() if "truth" in summary), {}
@@ -64,13 +72,13 @@ def posterior_table(summaries: Mapping[str, Any], problem: Problem | None = None
         for row in rows:
             parameter = problem.parameters[row[0]]
             row += [parameter.unit.replace("Msun", "M☉"), parameter.meaning]
-    return Table(header, rows)
+    return TextTable(header, rows)
 
 
-def check_table(summaries: Mapping[str, Any]) -> Table | None:
+def check_table(summaries: Mapping[str, Any]) -> TextTable | None:
     """The p-value of each run's checks of the catalogue."""
     # `gbflow info` should not wait for torch.
-    from gbflow.inference.diagnostics.catalogue_checks import CHECKS, LEAST_P, format_p, title
+    from gbflow.inference.diagnostics.posterior_predictive import CHECKS, LEAST_P, format_p, title
 
     def cell(check: Mapping[str, Any] | None) -> str:
         return format_p(check["p_value"]) + ", FAILS" * (check["p_value"] < LEAST_P) if check else ""
@@ -79,10 +87,10 @@ def check_table(summaries: Mapping[str, Any]) -> Table | None:
         [title(name), *(cell(s.get("checks", {}).get(name)) for s in summaries.values())] for name in CHECKS
     ]
     rows = [row for row in rows if any(row[1:])]
-    return Table(["check of the catalogue", *summaries], rows) if rows else None
+    return TextTable(["check of the catalogue", *summaries], rows) if rows else None
 
 
-def convergence_table(summaries: Mapping[str, Any]) -> Table:
+def convergence_table(summaries: Mapping[str, Any]) -> TextTable:
     rows = []
     for name, summary in summaries.items():
         ess, rhat = ([row[key] for row in summary["parameters"].values()] for key in ("ess", "rhat"))
@@ -106,10 +114,10 @@ def convergence_table(summaries: Mapping[str, Any]) -> Table:
         "seconds",
         "ms per effective sample",
     ]
-    return Table(header, rows)
+    return TextTable(header, rows)
 
 
-def shift_table(comparison: Mapping[str, Any]) -> Table:
+def shift_table(comparison: Mapping[str, Any]) -> TextTable:
     runs = {name: run["parameters"] for name, run in comparison["runs"].items()}
     baseline = runs.pop(comparison["baseline"])
     rows = [
@@ -119,10 +127,10 @@ def shift_table(comparison: Mapping[str, Any]) -> Table:
         ]
         for name in baseline
     ]
-    return Table([f"against {comparison['baseline']}", *runs], rows)
+    return TextTable([f"against {comparison['baseline']}", *runs], rows)
 
 
-def emulator_shift_table(summaries: Mapping[str, Any]) -> Table | None:
+def emulator_shift_table(summaries: Mapping[str, Any]) -> TextTable | None:
     checks = {n: s["emulator_check"] for n, s in summaries.items() if "shifts" in s.get("emulator_check", {})}
     if not checks:
         return None
@@ -133,24 +141,24 @@ def emulator_shift_table(summaries: Mapping[str, Any]) -> Table | None:
         ]
         for name in next(iter(checks.values()))["shifts"]
     ]
-    return Table(["shift by the emulator's error", *checks], rows)
+    return TextTable(["shift by the emulator's error", *checks], rows)
 
 
-def integration_table(summaries: Mapping[str, Any]) -> Table | None:
+def integration_table(summaries: Mapping[str, Any]) -> TextTable | None:
     checks = {name: s["integration_check"] for name, s in summaries.items() if "integration_check" in s}
     if not checks:
         return None
     names = next(iter(checks.values()))["shifts"]
     rows = [[name, *(f"{check['shifts'][name]:+.2f} σ" for check in checks.values())] for name in names]
-    return Table(["shift by the integration's error", *checks], rows)
+    return TextTable(["shift by the integration's error", *checks], rows)
 
 
-def outlier_table(chain: "Chain") -> Table | None:
+def outlier_table(chain: "Chain") -> TextTable | None:
     """The binaries that fit worst."""
     if not chain.binaries:
         return None
     table = chain._binary_table() | chain.observation.resolved
-    value, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in CHIRP)
+    value, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in FDOT)
     known = is_known(table, POSITION)
     longitude, latitude = np.degrees(
         sky.galactic_angles({name: table.get(name, 0 * known) for name in sky.SKY})
@@ -166,7 +174,7 @@ def outlier_table(chain: "Chain") -> Table | None:
         ]
         for i in np.argsort(-table["outlier_probability"], kind="stable")[:_WORST_BINARIES]
     ]
-    return Table(
+    return TextTable(
         ["binary", "chance of an outlier", "f [mHz]", "strain", "ḟ [Hz/s]", "Galactic l, b [°]"], rows
     )
 
@@ -204,7 +212,7 @@ _QUANTILES = {
 }
 
 
-def validation_table(validation: "Validation") -> Table:
+def validation_table(validation: "Validation") -> TextTable:
     rows = [
         [
             _STATISTICS[check.statistic],
@@ -219,10 +227,10 @@ def validation_table(validation: "Validation") -> Table:
         [_STATISTICS[name], "", "nothing to compare", "", "", ""]
         for name in sorted(validation.measured.uncompared)
     ]
-    return Table(["absolute value of", "at the", "measured", "noise floor", "limit", "passes"], rows)
+    return TextTable(["absolute value of", "at the", "measured", "noise floor", "limit", "passes"], rows)
 
 
-def calibration_table(summary: Mapping[str, Any], galaxies: int) -> Table:
+def calibration_table(summary: Mapping[str, Any], galaxies: int) -> TextTable:
     levels = [float(level) for level in next(iter(summary.values()))["coverage"]]
     rows = [
         [
@@ -236,7 +244,7 @@ def calibration_table(summary: Mapping[str, Any], galaxies: int) -> Table:
         for name, row in summary.items()
     ]
     covers = [f"{level:.0%} covers (±{math.sqrt(level * (1 - level) / galaxies):.1%})" for level in levels]
-    return Table(["parameter", *covers, "mean pull", "spread", "least p-value", "passes"], rows)
+    return TextTable(["parameter", *covers, "mean pull", "spread", "least p-value", "passes"], rows)
 
 
 def _yes(good: bool) -> str:
@@ -249,3 +257,53 @@ def _measured(row: Mapping[str, float]) -> str:
         return f"({_measured({name: row[name] / 10**power for name in ('mean', 'std')})})e+{power:02}"
     digits = max(1 - math.floor(math.log10(row["std"])), 0) if row["std"] > 0 else 6
     return f"{row['mean']:.{digits}f} ± {row['std']:.{digits}f}"
+
+
+def describe(path: Path) -> dict[str, Any]:
+    """The header and the datasets' shapes. Every dataset is read, so that its checksum is tested."""
+    shapes = {}
+    if path.is_dir():  # a run's folder
+        path = next((path / name for name in ("checkpoint.h5", "chain.h5") if (path / name).exists()), path)
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            shapes[name] = list(item.shape)
+            if item.fletcher32:
+                item[()]
+
+    with storage.read(path) as (file, header):
+        file.visititems(visit)
+        if header.kind == "training set":
+            shards = ShardReader(file, header)
+            shards.require_finished()
+            for index in range(shards.n_shards):
+                shards.read(index)
+    return vars(header) | {"problem": header.problem.to_dict(), "datasets": shapes}
+
+
+def description_tables(description: dict[str, Any]) -> list[TextTable]:
+    problem = Problem.from_dict(description["problem"])
+    facts = {key: description[key] for key in ("format_version", "gbflow_version")}
+    facts |= {
+        "population": problem.population_name,
+        "convention": problem.convention,
+        "fixed_total": problem.fixed_total,
+    }
+    facts |= {"grid": problem.grid, "detector": asdict(problem.detector)} | description["metadata"]
+    if history := facts.pop("history", None):
+        facts["last epoch"] = history[-1]
+    if later := facts.pop("binaries", None):
+        facts["resolved binaries' flow"] = {key: value for key, value in later.items() if key != "history"}
+    return [
+        TextTable(["kind", description["kind"]], [[key, _text(value)] for key, value in facts.items()]),
+        parameter_table(problem),
+        TextTable(
+            ["dataset", "shape"], [[k, " × ".join(map(str, v))] for k, v in description["datasets"].items()]
+        ),
+    ]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,17 +1,17 @@
 """Draw galaxies of compact binaries and split them into resolved sources and a foreground."""
 
-from .catalogues.options import CatalogueOptions
-from .catalogues.splitting import CatalogueSplit, threshold_catalogue
-from .physics.constellation import Orbit
-from .physics.detector import Detector
+from .catalogue_thresholding import CatalogueSplit, threshold_catalogue
+from .detectors.constellation import Orbit
+from .detectors.detector import Detector
+from .io.columns import CatalogueOptions
 from .physics.grid import Grid
-from .populations.factors.sources import Sources
-from .populations.factors.space import Space
 from .populations.foreground_sky import ForegroundSky, foreground_sky
+from .populations.sources import Sources
+from .populations.space import Space
 from .problem import Problem
 from .runtime.errors import InputError
+from .samplers.draws import Draws
 from .samplers.simulator import Simulator
-from .selection.draws import Draws
 from .selection.imperfect import ImperfectFit
 from .selection.thresholding import Split, threshold
 from .sets.generation import write_training_set

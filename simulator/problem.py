@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .physics.detector import Detector
+from .detectors.detector import Detector
 from .physics.grid import Grid
 from .physics.sky import CONVENTIONS
-from .populations.parameters import COMMON_PARAMETERS, INTERACTION_PARAMETERS, Parameter, probe_quantiles
-from .populations.priors import SWITCH, Prior
+from .populations.parameters import (
+    COMMON_PARAMETERS,
+    INTERACTION_PARAMETERS,
+    SWITCH,
+    Parameter,
+    Prior,
+    probe_quantiles,
+)
 from .populations.protocol import Population
-from .registry import Context, defaults_of, name_of, resolve
-from .runtime.arrays import Floats, Ints, Params, Points, finite_array
+from .populations.registry import Context, defaults_of, name_of, resolve
+from .runtime.arrays import Floats, Hyperparameters, Ints, Params, finite_array, flatten
 from .runtime.errors import InputError, build, check_mapping, check_names, check_number, check_switch
-from .selection.draws import flatten
 from .selection.selection import Selection
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
@@ -216,7 +221,7 @@ class Problem:
         """The indices of the free parameters that are not switches."""
         return [i for i, prior in enumerate(self.priors.values()) if prior != SWITCH]
 
-    def complete(self, params: Params | None = None) -> Points:
+    def complete(self, params: Params | None = None) -> Hyperparameters:
         """Check parameter values, fill in those left out, and broadcast all to one shape."""
         given = check_mapping({} if params is None else params, self.parameters, "parameter")
         values = {
@@ -239,16 +244,16 @@ class Problem:
                 check_number(extreme, name, *self.parameters[name].domain)
         return {name: table[i, ...] for i, name in enumerate(self.parameters)}
 
-    def from_quantiles(self, probability: Floats) -> Points:
+    def from_quantiles(self, probability: Floats) -> Hyperparameters:
         """The points whose free parameters lie at these quantiles, (..., free), of their priors."""
         priors = enumerate(self.priors.items())
         return self.complete({name: prior.quantile(probability[..., i]) for i, (name, prior) in priors})
 
-    def stack(self, points: Points) -> Floats:
+    def stack(self, points: Hyperparameters) -> Floats:
         """The free parameters as one array, (..., free)."""
         return np.stack([points[name] for name in self.priors], axis=-1)
 
-    def unstack(self, free: Floats) -> Points:
+    def unstack(self, free: Floats) -> Hyperparameters:
         """From the free parameters as one array, (..., free), to every parameter by name."""
         return self.complete({name: free[..., i] for i, name in enumerate(self.priors)})
 
@@ -256,7 +261,7 @@ class Problem:
         if not self.continuous:
             raise InputError(f"every parameter is fixed, but {purpose} needs at least one that is free")
 
-    def noise_psd(self, points: Points, bins: Ints | slice = slice(None)) -> Floats:
+    def noise_psd(self, points: Hyperparameters, bins: Ints | slice = slice(None)) -> Floats:
         """S_n at the centres of all bins, or of those listed, (..., bins)."""
         metrology, acceleration = self.noise_parts[:, bins]
         return (
@@ -279,11 +284,11 @@ class Problem:
         """The PSD of the strain per unit S, per bin. A binary's mean squared strain is h² / 2."""
         return 0.5 / (self.psd_per_strain_squared * self.grid.bin_width)
 
-    def pass_ratio(self, points: Points) -> Floats:
+    def pass_ratio(self, points: Hyperparameters) -> Floats:
         """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
         return self.selection(points).pass_ratio
 
-    def selection(self, points: Points) -> Selection:
+    def selection(self, points: Hyperparameters) -> Selection:
         """The selection function at these values of `snr_threshold` and `snr_scatter`."""
         return Selection(points["snr_threshold"], points.get("snr_scatter", 0.0), self._coherence)
 

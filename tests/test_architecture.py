@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -16,21 +17,6 @@ MAY_IMPORT = {
     "reports": {"simulator", "emulator", "training", "inference"},
     "cli": {"simulator", "emulator", "training", "inference", "reports"},
 }
-ORDER = {
-    "simulator": [
-        "runtime",
-        "files",
-        "physics",
-        "selection",
-        "signals",
-        "populations",
-        "samplers",
-        "catalogues",
-        "sets",
-    ],
-    "inference": ["data", "terms", "diagnostics", "mcmc", "global_fit", "results"],
-}
-AT_THE_TOP = {"simulator": {"problem", "registry"}, "inference": {"likelihood"}}
 
 
 def imported_names(path):
@@ -55,22 +41,17 @@ def test_a_folder_imports_only_what_lies_beneath_it(folder):
             assert name[0] != "torch" or folder != "simulator", path
 
 
-@pytest.mark.parametrize("package", ORDER)
-def test_inner_folders_import_only_earlier_ones(package):
-    order = ORDER[package]
-    assert {path.parent.name for path in (ROOT / package).glob("*/__init__.py")} == set(order)
-    for place, folder in enumerate(order):
-        for path in (ROOT / package / folder).rglob("*.py"):
-            for name in imported_names(path):
-                if name[:2] == ["gbflow", package]:
-                    assert name[2] in {*order[: place + 1], *AT_THE_TOP[package]}, (path, name)
-
-
-def test_only_the_registry_imports_the_toy():
-    for folder in MAY_IMPORT:
-        for path in (ROOT / folder).rglob("*.py"):
-            if "toy" not in path.relative_to(ROOT).parts and path.name != "registry.py":
-                assert not any("toy" in name for name in imported_names(path)), path
+def test_no_module_imports_itself_by_way_of_others():
+    """Imports inside functions, and those that only a type checker runs, count too."""
+    paths = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py")]
+    modules = {("gbflow", *path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    modules = {name[:-1] if name[-1] == "__init__" else name: path for name, path in modules.items()}
+    graph = {
+        module: {tuple(name if tuple(name) in modules else name[:-1]) for name in imported_names(path)}
+        for module, path in modules.items()
+    }
+    assert ("gbflow", "simulator", "problem") in graph["gbflow", "simulator"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
@@ -91,7 +72,7 @@ def test_public_names_exist(folder):
 @pytest.mark.parametrize(
     ("code", "heavy"),
     [
-        ("import gbflow.simulator, gbflow.reports.cards, gbflow.reports.description", {"torch"}),
+        ("import gbflow.simulator, gbflow.reports.cards", {"torch"}),
         (
             "from gbflow.cli.entry import COMMANDS, main\nmain(['--help'])\n"
             "for name in COMMANDS:\n try: main([name, '--help'])\n except SystemExit as e: assert not e.code",

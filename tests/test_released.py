@@ -12,7 +12,7 @@ import pytest
 
 from gbflow.cli import main
 from gbflow.inference import Likelihood, Observation, PopulationBlock
-from gbflow.inference.data.observation import EXAMPLE
+from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import Problem, Simulator, foreground_sky
 
 FOLDER = Path(__file__).parent / "data/released"

@@ -20,7 +20,7 @@ from gbflow.inference import (
 )
 from gbflow.reports import write_report
 from gbflow.simulator import Problem, TrainingSet
-from gbflow.simulator.files import storage
+from gbflow.simulator.io import storage
 
 FOLDER = Path(__file__).parent / "data/formats"
 EXPECTED = {

@@ -9,9 +9,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from gbflow.emulator.binary_law import Coordinates
-from gbflow.emulator.inputs import as_tensor
-from gbflow.emulator.network import log_foreground
+from gbflow.emulator.binary_flow import Coordinates
+from gbflow.emulator.network import as_tensor, log_foreground
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.sets.training_set import TrainingSet, open_shards
 

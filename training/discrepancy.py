@@ -1,19 +1,57 @@
-"""Statistics of how a set of galaxies differs from the emulator's at the same parameter points."""
+"""Statistics of how a set of galaxies differs from the emulator's at the same parameter points.
 
+The classifier two-sample test: can a network tell two sets of rows apart?
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+import zuko
 from scipy import special
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from gbflow.emulator.inputs import as_tensor
 from gbflow.emulator.model import Emulator
-from gbflow.emulator.network import log_foreground
-from gbflow.simulator.runtime.arrays import Floats, Points
-from gbflow.simulator.selection.draws import Draws
+from gbflow.emulator.network import as_tensor, log_foreground
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
+from gbflow.simulator.samplers.draws import Draws
 
-from .classifier import held_out_accuracy
+from .fitting import single_precision
+
+STEPS = 600
+BATCH = 512
+LEARNING_RATE = 1e-2
+
+
+@torch.enable_grad()
+@single_precision()
+def held_out_accuracy(first: Floats, second: Floats, seed: int) -> float:
+    """Train on half of the rows of each set, (n, features), and score the rest. Chance is 0.5.
+
+    Row i of both sets falls on the same side, so what a pair shares cannot leak into the score.
+    It is NaN if any row is not finite, because the network would then score exactly as chance does.
+    """
+    rows = torch.from_numpy(np.stack([first, second], axis=1)).float()
+    rows = (rows - rows.mean(dim=(0, 1))) / (rows.std(dim=(0, 1)) + 1e-6)
+    labels = torch.tensor([[0.0], [1.0]])
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        training, held_out = rows[torch.randperm(len(rows))].chunk(2)
+        network = zuko.nn.MLP(rows.shape[-1], 1, (64, 64), activation=torch.nn.SiLU)
+        optimiser = torch.optim.Adam(network.parameters())
+        steps = min(STEPS, 20 + 20 * len(training) // BATCH)
+        for step in range(steps):
+            optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
+            optimiser.zero_grad()
+            logits = network(training[torch.randint(len(training), (BATCH,))])
+            binary_cross_entropy_with_logits(logits, labels.expand_as(logits)).backward()
+            optimiser.step()
+    with torch.no_grad():
+        logits = network(held_out)
+    return float(((logits > 0) == labels).float().mean()) if logits.isfinite().all() else math.nan
+
 
 FOREGROUND_MATTERS = 0.01
 """The least scatter of ln(S + S_n) at which a bin's foreground is compared."""
@@ -81,7 +119,7 @@ class Tally:
         self._pit: list[dict[str, Floats]] = []
         self._features: list[Floats] = []
 
-    def add(self, point: Points, galaxies: Draws, emulated: Draws) -> None:
+    def add(self, point: Hyperparameters, galaxies: Draws, emulated: Draws) -> None:
         """`emulated` must hold at least as many galaxies as `galaxies`."""
         noise = self._emulator.problem.noise_psd(point)
         rng = self._rng

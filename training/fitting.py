@@ -1,11 +1,17 @@
-"""`gbflow train`: LightningCLI, from a training set to an emulator file."""
+"""`gbflow train`: LightningCLI, from a training set to an emulator file.
+
+Progress during training.
+
+Where Lightning would choose a device or a launcher that cannot run this training, choose for it.
+"""
 
 import logging
+import os
 import pickle
 import warnings
 from argparse import ArgumentError
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +19,90 @@ import numpy as np
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 
-from gbflow.emulator.model import Emulator
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files.outputs import PathLike, card_paths, refuse_existing, require_distinct, together
+from gbflow.emulator.model import Emulator, one_thread
+from gbflow.simulator.io.outputs import PathLike, card_paths, refuse_existing, require_distinct, together
 from gbflow.simulator.runtime.errors import InputError, check_count
+from gbflow.simulator.runtime.jobs import progress_bar
 
 from .data import GalaxyData
-from .machine import accelerator, launcher, require_all_processes, single_precision
 from .module import FlowModule
-from .progress import StderrProgress
+
+
+def accelerator(asked: Any) -> Any:
+    """Lightning prefers Apple's MPS, which lacks `log_ndtr`, `eigh` and double precision."""
+    name = asked.lower() if isinstance(asked, str) else type(asked).__name__
+    if name in ("mps", "MPSAccelerator") or (name == "gpu" and not torch.cuda.is_available()):
+        raise InputError(
+            f"trainer.accelerator is {name}, but training needs a CUDA device or the CPU, as Apple's MPS "
+            "lacks some of its functions; choose cpu"
+        )
+    if name in ("auto", "gpu"):
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return asked
+
+
+def launcher(plugins: Any) -> dict[str, Any]:
+    """Trainer arguments. In a SLURM job of one task, Lightning would wait for SLURM to start the others."""
+    given = plugins if isinstance(plugins, list) else [plugins] if plugins else []
+    is_chosen = TorchElasticEnvironment.detect() or any(hasattr(each, "world_size") for each in given)
+    if os.environ.get("SLURM_NTASKS") != "1" or is_chosen:
+        return {}
+    return {"plugins": [*given, LightningEnvironment()]}
+
+
+def require_all_processes(trainer: Trainer) -> None:
+    wanted = trainer.num_devices * trainer.num_nodes
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    is_alone = os.environ.get("SLURM_NTASKS") == "1" and trainer.num_nodes > 1
+    if is_alone or (isinstance(environment, SLURMEnvironment) and environment.world_size() != wanted):
+        raise InputError(
+            f"trainer.devices × trainer.num_nodes is {wanted}, but SLURM_NTASKS is "
+            f"{os.environ['SLURM_NTASKS']}; ask SLURM for one task per device"
+        )
+
+
+@contextmanager
+def single_precision() -> Iterator[None]:
+    """So that a caller's default does not change the weights that a seed gives."""
+    before = torch.get_default_dtype()
+    try:
+        torch.set_default_dtype(torch.float32)
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+class StderrProgress(Callback):
+    """The same progress display as the other commands. Lightning's own writes to stdout."""
+
+    def __init__(self) -> None:
+        self._stack = ExitStack()
+
+    def on_train_start(self, trainer: Trainer, _: Any) -> None:
+        total = int(trainer.estimated_stepping_batches)
+        self._update = self._stack.enter_context(progress_bar("training", total, trainer.is_global_zero))
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        loss = trainer.callback_metrics.get("validation_loss")
+        self._update(trainer.global_step, "" if loss is None else f"validation loss {loss:.4f}")
+
+    def on_train_end(self, *_: Any) -> None:
+        self._stack.close()
+
+    def on_exception(self, *arguments: Any) -> None:
+        error = arguments[-1]
+        self._stack.__exit__(type(error), error, error.__traceback__)
+
 
 _TRAINER_DEFAULTS = {
     "max_epochs": 6,

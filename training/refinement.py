@@ -4,9 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator
-from gbflow.emulator.shipped import locate
-from gbflow.simulator.files.outputs import PathLike, card_paths, guarded, refuse_existing
+from gbflow.emulator.model import Emulator, locate
+from gbflow.simulator.io.outputs import PathLike, card_paths, guarded, refuse_existing
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number

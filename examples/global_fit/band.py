@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbflow.inference import Whittle
-from gbflow.simulator import Problem, Simulator, foreground_sky, threshold
-from gbflow.simulator.physics import sky, tdi, waveform
-from gbflow.simulator.physics.measured import ORIENTED, named
-from gbflow.simulator.signals.waveforms import require_fastgb
+from gbflow.simulator import Problem, Simulator, foreground_sky, threshold, waveform
+from gbflow.simulator.detectors import tdi
+from gbflow.simulator.physics import sky
+from gbflow.simulator.physics.observables import ORIENTED, named
+from gbflow.simulator.waveforms.tdi_waveforms import require_fastgb
 
 YEAR = 365.25 * 86_400
 SEGMENTS = 26

@@ -21,8 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock
-from gbflow.simulator import Problem, foreground_sky, write_training_set
-from gbflow.simulator.physics import waveform
+from gbflow.simulator import Problem, foreground_sky, waveform, write_training_set
 from gbflow.simulator.runtime.arrays import short_digest
 from gbflow.training import train
 

@@ -7,7 +7,8 @@ from scipy import special, stats
 
 from gbflow.emulator import Emulator
 from gbflow.inference import Likelihood, Observation
-from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator import waveform
+from gbflow.simulator.physics import sky
 
 MOST_BINARIES = 1000
 PEAK_SNR = 5.0

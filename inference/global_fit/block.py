@@ -13,14 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gbflow.emulator.model import Emulator, as_emulator, fingerprint
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files import storage
-from gbflow.simulator.files.outputs import PathLike, refuse_existing
-from gbflow.simulator.physics.crowding import crowding
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
+from gbflow.emulator.model import Emulator, as_emulator, fingerprint, one_thread
+from gbflow.simulator.io import storage
+from gbflow.simulator.io.outputs import PathLike, refuse_existing
+from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Params, Points, select
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, flatten, select
 from gbflow.simulator.runtime.errors import (
     InputError,
     check_count,
@@ -29,25 +27,26 @@ from gbflow.simulator.runtime.errors import (
     check_number,
     check_type,
 )
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.selection.selection import crowding
 
-from ..data.resolved_catalogue import most_sensitive_point
-from ..data.spectrum import warn_of_convention
-from ..data.whittle import Noise, Whittle, check_noise
-from ..data.windows import check_windows
+from ..io.resolved_tables import most_sensitive_point
+from ..io.spectrum import warn_of_convention
 from ..mcmc.eryn_bridge import IMPOSSIBLE
-from ..mcmc.newton import find_peak, polish
+from ..mcmc.proposal import Tuning
+from ..peak import find_peak, polish
+from ..residuals.whittle import Noise, Whittle, check_noise
 from ..terms.modulation import Scatter
-from ..terms.protocol import Term
+from ..terms.resolved import Term
 from .density_term import PopulationDensity
-from .state import BlockState, Context
-from .tuning import Tuning
-from .turn import Turn
+from .gibbs_step import GibbsStep, check_windows
+from .state import BlockState, PriorInputs
 
 _STARTS = 3
 
 
-def _search(term: Term, points: Callable[[Floats], Points], size: int, rng: np.random.Generator) -> Tuning:
+def _search(
+    term: Term, points: Callable[[Floats], Hyperparameters], size: int, rng: np.random.Generator
+) -> Tuning:
     """Start at the posterior's peak, with its curvature."""
     if not size:
         return Tuning(np.empty(0), np.empty(0), np.empty((0, 0)))
@@ -55,9 +54,9 @@ def _search(term: Term, points: Callable[[Floats], Points], size: int, rng: np.r
     def cost(term: Term, positions: Floats) -> Floats:
         return (positions**2).sum(axis=1) / 2 - np.fmax(term(points(positions)), IMPOSSIBLE)
 
-    rough = term.rough()
-    best = find_peak(partial(cost, rough), size, 1 if term.is_costly else _STARTS, rng)
-    best = best if rough is term else polish(partial(cost, term), best)
+    coarse = term.coarse()
+    best = find_peak(partial(cost, coarse), size, 1 if term.is_costly else _STARTS, rng)
+    best = best if coarse is term else polish(partial(cost, term), best)
     return Tuning(best.position, best.position, best.axes @ best.axes.T)
 
 
@@ -115,14 +114,14 @@ class PopulationBlock:
             warnings.warn(caveat, stacklevel=2)
         if faintest_snr is not None:
             faintest_snr = check_number(faintest_snr, "faintest_snr", 1, problem.limits("snr_threshold")[0])
-        self._context = Context(
+        self._context = PriorInputs(
             problem,
             emulator,
             whittle,
             None if windows is None else check_windows(windows, problem.grid),
             resolved_term,
             PopulationDensity(problem) if resolved_term == "conditional" or faintest_snr else None,
-            UnresolvedLaw(problem) if whittle and whittle.times is not None else None,
+            UnresolvedPower(problem) if whittle and whittle.times is not None else None,
             faintest_snr,
         )
         self._scatter: Scatter | None = None
@@ -160,12 +159,12 @@ class PopulationBlock:
         """
         steps = check_count(steps, "steps", 0)
         held, rng = self._in_range(check_noise(noise)), deepcopy(self._rng)  # a failed update changes nothing
-        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point(held))
-        scatter = turn.add_swing(None if search else self._scatter)
+        turn = GibbsStep(self._context, catalogue, residual, spectrum, self._last_point(held))
+        scatter = turn.add_modulation(None if search else self._scatter)
         term = turn.term
         moving = [name for name in self.problem.priors if name not in held]
 
-        def points(position: Floats) -> Points:
+        def points(position: Floats) -> Hyperparameters:
             quantiles = np.moveaxis(special.ndtr(position), -1, 0)
             free = {n: self.problem.priors[n].quantile(q) for n, q in zip(moving, quantiles, strict=True)}
             return self.problem.complete({**free, **held})
@@ -248,8 +247,8 @@ class PopulationBlock:
         values = np.full(points["n_binaries"].size, -math.inf)
         limits = ((flat[name], *self.problem.limits(name)) for name in flat)
         inside = np.all([(low <= own) & (own <= high) for own, low, high in limits], axis=0)
-        turn = Turn(self._context, catalogue, residual, spectrum, self._last_point({}))
-        turn.add_swing(self._scatter)
+        turn = GibbsStep(self._context, catalogue, residual, spectrum, self._last_point({}))
+        turn.add_modulation(self._scatter)
         values[inside] = turn.term(select(flat, inside))
         return values.reshape(points["n_binaries"].shape)
 
@@ -308,12 +307,12 @@ class PopulationBlock:
                 block._set_state(point, state["foreground"], state["catalogue"])
         return block
 
-    def _set_state(self, point: Points, foreground: Floats, rows: Floats) -> BlockState:
+    def _set_state(self, point: Hyperparameters, foreground: Floats, rows: Floats) -> BlockState:
         parameters = {name: float(value) for name, value in point.items()}
         self.state = BlockState(parameters, foreground, rows, self._context)
         return self.state
 
-    def _last_point(self, noise: Mapping[str, float]) -> Points:
+    def _last_point(self, noise: Mapping[str, float]) -> Hyperparameters:
         last = self.state.parameters if self.state else most_sensitive_point(self.problem)
         return self.problem.complete({**last, **noise})
 

@@ -1,20 +1,24 @@
-"""The prior of the resolved binaries given the parameters and the foreground, and a proposal for new ones."""
+"""A window's prior and births, in the form that Eryn's reversible jump takes.
+
+The prior of the resolved binaries given the parameters and the foreground, and a proposal for new ones.
+"""
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 
-from gbflow.emulator.binary_law import BinaryLaw, Coordinates
-from gbflow.emulator.inputs import as_tensor
-from gbflow.emulator.model import Emulator
-from gbflow.emulator.network import log_foreground
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.physics.measured import padded
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points
+from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
+from gbflow.emulator.model import Emulator, one_thread
+from gbflow.emulator.network import as_tensor, log_foreground
+from gbflow.simulator.physics.observables import padded
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints
 from gbflow.simulator.runtime.errors import InputError
+
+from ..mcmc.eryn_bridge import ProbDistContainer
 
 MAX_COUNT = 1 << 17
 _CELLS = 1 << 16
@@ -26,7 +30,7 @@ class BinPriors:
 
     has_chirps = True
 
-    def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
+    def __init__(self, emulator: Emulator, point: Hyperparameters, foreground: Floats) -> None:
         self.emulator = emulator
         self.grid = emulator.problem.grid
         self._parameters = as_tensor(point)
@@ -73,7 +77,7 @@ class BinPriors:
 class FlowPriors(BinPriors):
     """With the emulator's flow of resolved binaries."""
 
-    def __init__(self, emulator: Emulator, point: Points, foreground: Floats) -> None:
+    def __init__(self, emulator: Emulator, point: Hyperparameters, foreground: Floats) -> None:
         super().__init__(emulator, point, foreground)
         problem = emulator.problem
         self.has_chirps = bool(emulator._require_binaries().chirps)
@@ -99,7 +103,7 @@ class FlowPriors(BinPriors):
             with torch.no_grad():
                 network = self.emulator._require_binaries()
                 coefficients = network.coefficients(self._parameters, torch.from_numpy(bin_), n)
-            columns = self.log_joint(bin_, count), BinaryLaw(coefficients, n).log_norm(cuts), coefficients
+            columns = self.log_joint(bin_, count), BinaryFlow(coefficients, n).log_norm(cuts), coefficients
             self._known.update(zip(wanted.tolist(), np.column_stack(columns), strict=True))
         return np.array([self._known[key] for key in keys.tolist()])[which.reshape(np.shape(counts))]
 
@@ -122,8 +126,8 @@ class FlowPriors(BinPriors):
         )
 
 
-def _law(cells: Floats, counts: Ints) -> BinaryLaw:
-    return BinaryLaw(torch.from_numpy(cells[:, 2:]), torch.from_numpy(counts))
+def _law(cells: Floats, counts: Ints) -> BinaryFlow:
+    return BinaryFlow(torch.from_numpy(cells[:, 2:]), torch.from_numpy(counts))
 
 
 class WindowPrior:
@@ -229,3 +233,60 @@ class WindowPrior:
             + (self.width > 2) * np.log(stretch)
         )
         return result
+
+
+class _Births(ProbDistContainer):
+    """New leaves for a user's reversible jump: the measured columns, and then any `others`."""
+
+    def __init__(self, law: WindowPrior, others: Any) -> None:
+        self.law = law
+        self.others = others
+        self.ndim = law.width + (others.ndim if others else 0)
+        self.key_order = list(range(self.ndim))
+
+    def rvs(self, size: int | tuple[int, ...] = 1) -> Floats:
+        shape = (size,) if isinstance(size, int | np.integer) else tuple(size)
+        leaves = np.empty((int(np.prod(shape)), self.ndim))
+        if len(leaves):  # from the global generator, as Eryn's own laws draw
+            rng = np.random.default_rng(np.random.randint(2**32, size=4))
+            leaves[:, : self.law.width] = self.law.draw_births(len(leaves), rng)
+            if self.others:
+                leaves[:, self.law.width :] = self.others.rvs(size=len(leaves))
+        return leaves.reshape(*shape, self.ndim)
+
+    def logpdf(self, x: Floats) -> Floats:
+        leaves = np.reshape(x, (-1, self.ndim))
+        values = self.law.log_birth(leaves[:, : self.law.width]) + self.log_others(leaves)
+        return values.reshape(np.shape(x)[:-1])
+
+    def log_others(self, leaves: Floats) -> Floats:
+        has_any = self.others and len(leaves)
+        return self.others.logpdf(leaves[:, self.law.width :]) if has_any else np.zeros(len(leaves))
+
+
+class _CataloguePrior:
+    """The prior of all of a walker's leaves at once, which lets it depend on their number."""
+
+    def __init__(self, births: _Births, branch: str) -> None:
+        self._births = births
+        self._branch = branch
+        self.key_order = births.key_order
+
+    def logpdf(self, coords: dict[str, Floats], inds: dict[str, Any], **_: Any) -> Floats:
+        if self._branch not in coords or coords[self._branch].shape[-1] != self._births.ndim:
+            raise InputError(f"the prior needs a branch {self._branch!r} with {self._births.ndim} parameters")
+        law = self._births.law
+        used = inds[self._branch]
+        leaves = coords[self._branch][used]
+        n_walkers = used[..., 0].size
+        owners = np.nonzero(used.reshape(n_walkers, -1))[0]
+        of_others = np.bincount(owners, self._births.log_others(leaves), n_walkers)
+        return (law.log_prior(leaves[:, : law.width], owners, n_walkers) + of_others).reshape(used.shape[:2])
+
+
+def leaf_laws(law: WindowPrior, branch: str, others: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A sampler's `priors`, and its reversible jump's `generate_dist`."""
+    if others is not None and not isinstance(others, ProbDistContainer):
+        raise InputError(f"others must be an Eryn ProbDistContainer, not {type(others).__name__}")
+    births = _Births(law, others)
+    return {"all_models_together": _CataloguePrior(births, branch)}, {branch: births}

@@ -1,19 +1,27 @@
-"""A resolved binary's prior from the population's density, and a table from which to propose new ones."""
+"""Binaries that a fit carries below the threshold. They are the foreground's, and are not counted.
 
+A fit can pick out binaries well under the threshold, since the foreground is not Gaussian. A prior that ended
+at the threshold would have to raise them above it, and the count would come out high.
+
+A resolved binary's prior from the population's density, and a table from which to propose new ones.
+"""
+
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gbflow.emulator.model import Emulator
-from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.measured import ORIENTED, named
-from gbflow.simulator.populations.factors.chirp_laws import ChirpLaws, log_strain_squared
-from gbflow.simulator.populations.factors.sky_grid import ShellShares, directions
-from gbflow.simulator.populations.table import CELL
+from gbflow.simulator import waveform
+from gbflow.simulator.physics import sky
+from gbflow.simulator.physics.observables import ORIENTED, named
+from gbflow.simulator.populations.chirp_masses import ChirpMassDistributions, log_strain_squared
+from gbflow.simulator.populations.power_table import CELL
+from gbflow.simulator.populations.sky_grid import ShellShares, directions
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, flatten
 from gbflow.simulator.selection.selection import Cuts, Selection
 
 from .catalogue_prior import BinPriors
@@ -60,7 +68,7 @@ class DensityPriors(BinPriors):
     def __init__(
         self,
         emulator: Emulator,
-        point: Points,
+        point: Hyperparameters,
         foreground: Floats,
         problem: Problem,
         population: PopulationDensity,
@@ -175,7 +183,7 @@ class DensityPriors(BinPriors):
         """Over cells of (power, chirp) in one bin."""
         if j not in self._signals:
             frequency = self.grid.centres[[j]]
-            laws = ChirpLaws(self._product.sources.knots(), frequency)
+            laws = ChirpMassDistributions(self._product.sources.knots(), frequency)
             chirps = _pooled(laws.weights[:, 0] @ laws.evaluate(self._point)[0][0, laws.shapes[:, 0]])
             gains = _pooled(self._product.gains(self._by_distance)[0])
             cells = np.arange(len(gains) + len(chirps))
@@ -226,3 +234,43 @@ def _is_valid(rows: Floats) -> Any:
     if rows.shape[1] == len(ORIENTED):
         is_valid &= (np.abs(rows[:, 3:] - [0, np.pi, 0]) <= [1, np.pi, np.pi / 2]).all(axis=1)
     return is_valid
+
+
+_FADE = 0.5
+"""In SNR. The prior fades out over this about `faintest_snr`, so that a new foreground strands no binary."""
+
+
+class SubThresholdPriors(DensityPriors):
+    """All of the population's binaries above `faintest_snr`, which are a Poisson process."""
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        point: Hyperparameters,
+        foreground: Floats,
+        problem: Problem,
+        population: PopulationDensity,
+        faintest_snr: float,
+    ) -> None:
+        super().__init__(emulator, point, foreground, problem, population)
+        self._foreground = foreground
+        self._counted = self._selection
+        self._selection = replace(self._counted, snr_threshold=faintest_snr, snr_scatter=_FADE)
+
+    def remainder(self) -> Floats:
+        """The part of S that the population puts in binaries too faint to be carried.
+
+        S less the carried ones would be lower, since a fit makes up for the rest's lumps with extra binaries.
+        That would understate the noise under the loud ones, and so overstate their amplitudes.
+        """
+        expected = self._population.per_binary(self._point)
+        part, whole = (expected(self._cuts(each)).foreground for each in (self._selection, self._counted))
+        return self._foreground * np.minimum(part / (whole + 1e-300), 1)
+
+    @property
+    def mean_counts(self) -> Floats:
+        return self._point["n_binaries"] * np.exp(self._log_shares)
+
+    def log_joint(self, bins: Ints, counts: Ints) -> Floats:
+        mean = self.mean_counts[bins]
+        return counts * np.log(mean) - mean - special.gammaln(counts + 1)

@@ -5,24 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.inputs import NOISE_FACTORS
 from gbflow.emulator.model import Emulator
+from gbflow.emulator.network import NOISE_FACTORS
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.measured import named
-from gbflow.simulator.populations.densities import CatalogueDensity
-from gbflow.simulator.populations.expected import BinTables, ExpectedBinaries
+from gbflow.simulator.physics.observables import named
+from gbflow.simulator.populations.catalogue_density import CatalogueDensity
 from gbflow.simulator.populations.parameters import remembered
+from gbflow.simulator.populations.power_table import BinTables, ExpectedBinaries
 from gbflow.simulator.populations.product import Product
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, Points
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Ints, flatten
 from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.selection.draws import flatten
 from gbflow.simulator.selection.selection import Cuts
 
-from ..data.resolved_catalogue import most_sensitive_point
-from ..terms.emulated import ROUGH_DEX, EmulatedTerm
-from ..terms.evidence import GAPS
-from ..terms.protocol import Plain, Term
+from ..io.resolved_tables import most_sensitive_point
+from ..terms.emulated import COARSE_DEX, EmulatedTerm
+from ..terms.emulated_kernel import GAPS
+from ..terms.resolved import Plain, Term
 
 _REACH, _CORE = 3.0, 0.14
 """Of a bin's table in ln(S_n + S), about its likely value: how far it goes, and where it is densest."""
@@ -48,21 +47,21 @@ class PopulationDensity:
     def of(self, binaries: Binaries) -> CatalogueDensity:
         return CatalogueDensity(self.product, binaries, self.distances)
 
-    def distances(self, points: Points) -> tuple[Floats, Floats, Floats]:
+    def distances(self, points: Hyperparameters) -> tuple[Floats, Floats, Floats]:
         """As `DistanceNodes.evaluate`."""
         is_single = len(points["n_binaries"]) == 1
         return self._distances_at(points) if is_single else self.product.density_nodes.evaluate(points)
 
     @remembered
-    def _distances_at(self, point: Points) -> tuple[Floats, Floats, Floats]:
+    def _distances_at(self, point: Hyperparameters) -> tuple[Floats, Floats, Floats]:
         return self.product.density_nodes.evaluate(point)
 
     @remembered
-    def per_binary(self, point: Points) -> ExpectedBinaries:
+    def per_binary(self, point: Hyperparameters) -> ExpectedBinaries:
         """The expected binaries of a galaxy whose mean size is 1."""
         return self._tables(point | {"n_binaries": np.ones(())})
 
-    def log_shares(self, point: Points, cuts: Cuts) -> Floats:
+    def log_shares(self, point: Hyperparameters, cuts: Cuts) -> Floats:
         """ln Z: the share of all binaries that lie in a cut's bin and pass it."""
         return np.log(self.per_binary(point)(cuts).number + 1e-200)
 
@@ -106,10 +105,10 @@ class DensityTerm(EmulatedTerm):
         foreground = self._residual.mean_foreground(squares, len(noise))
         return noise + np.fmax(foreground, 0), np.where(np.isnan(foreground), _UNKNOWN, _RESIDUAL_ERROR)
 
-    def rough(self) -> Term:
+    def coarse(self) -> Term:
         """As `infer` has it for a coarse spectrum, which takes many points at once."""
         psd, error = self._measured or (self._psd, np.full_like(self._psd, np.inf))
-        spectrum = psd, (error / math.log(10)).clip(ROUGH_DEX, 1e6)
+        spectrum = psd, (error / math.log(10)).clip(COARSE_DEX, 1e6)
         of_bins = EmulatedTerm.of_counts(self._problem, self._emulator, self._counts.astype(int), spectrum)
         density = self._density
         return Plain(lambda points: of_bins(points) + (density.given_signal(points) if density else 0))
@@ -129,14 +128,14 @@ class DensityTerm(EmulatedTerm):
         reach = np.where(places > 0, _REACH, np.maximum(centre - floor[:, None], _REACH))
         return centre + _CORE * np.sinh(places * np.arcsinh(reach / _CORE))
 
-    def _ceilings(self, point: Points) -> Floats:
+    def _ceilings(self, point: Hyperparameters) -> Floats:
         """The highest L of each filled bin."""
         if point["snr_scatter"]:
             return self._levels[:, 0]
         faintest = self._log_psd[self._firsts] - np.log(self._problem.pass_ratio(point))
         return np.minimum(faintest + 1e-9, self._levels[:, 0])
 
-    def _add_binaries(self, point: Points, noise: Floats, extra: Any) -> float:
+    def _add_binaries(self, point: Hyperparameters, noise: Floats, extra: Any) -> float:
         if not self._density:
             return 0.0
         ceilings = self._ceilings(point)
@@ -159,5 +158,5 @@ class DensityTerm(EmulatedTerm):
         extra["table"][self._filled] = detected - self._sizes[:, None] * log_shares
         return self._density.total(flatten(point)).item()
 
-    def _room(self, point: Points) -> tuple[Ints, Floats]:
+    def _room(self, point: Hyperparameters) -> tuple[Ints, Floats]:
         return self._filled, self._ceilings(point) - np.log(self._problem.noise_psd(point)[self._filled])

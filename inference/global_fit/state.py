@@ -8,26 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gbflow.emulator.inputs import NOISE_FACTORS
-from gbflow.emulator.model import Emulator
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.physics.measured import named
+from gbflow.emulator.model import Emulator, one_thread
+from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator.physics.observables import named
 from gbflow.simulator.physics.sky import strain
-from gbflow.simulator.populations.foreground_sky import ForegroundSky, sky_at
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
+from gbflow.simulator.populations.foreground_sky import ForegroundSky, UnresolvedPower, sky_at
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points, finite_array
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_count
 
-from ..data.whittle import Whittle
-from .catalogue_prior import BinPriors, FlowPriors, WindowPrior
-from .density_prior import DensityPriors
+from ..residuals.whittle import Whittle
+from .catalogue_prior import BinPriors, FlowPriors, WindowPrior, leaf_laws
+from .density_prior import DensityPriors, SubThresholdPriors
 from .density_term import PopulationDensity
-from .eryn_priors import leaf_laws
-from .faint import CarriedPriors
 
 
-class Context(NamedTuple):
+class PriorInputs(NamedTuple):
     """What a block's states share. `population` is for a population with a density, and `law` for a sky."""
 
     problem: Problem
@@ -36,7 +32,7 @@ class Context(NamedTuple):
     windows: Floats | None
     resolved_term: str
     population: PopulationDensity | None
-    law: UnresolvedLaw | None
+    law: UnresolvedPower | None
     faintest_snr: float | None
 
 
@@ -57,7 +53,7 @@ class BlockState:
         parameters: dict[str, float],
         foreground: Floats,
         catalogue: Floats,
-        context: Context,
+        context: PriorInputs,
     ) -> None:
         self.parameters = parameters
         self.foreground = foreground
@@ -86,7 +82,7 @@ class BlockState:
         if self._context.whittle is None:
             raise InputError("the covariance needs the block to have a Whittle likelihood")
         laws = self._laws if self._context.faintest_snr else None
-        remainder = laws.remainder() if isinstance(laws, CarriedPriors) else self.foreground
+        remainder = laws.remainder() if isinstance(laws, SubThresholdPriors) else self.foreground
         return self._context.whittle.covariance(remainder, self.noise, self.sky)
 
     @cached_property
@@ -96,7 +92,7 @@ class BlockState:
         With `faintest_snr`, it is that of all the binaries that a fit carries.
         """
         laws = self._laws
-        likely = 2 * laws.mean_counts + 10 if isinstance(laws, CarriedPriors) else self.n_resolved
+        likely = 2 * laws.mean_counts + 10 if isinstance(laws, SubThresholdPriors) else self.n_resolved
         return laws.count_table(np.arange(len(likely)), round(2 * likely.max()))
 
     def counted(self, binaries: ArrayLike, seed: Any = None) -> Any:
@@ -173,14 +169,16 @@ class BlockState:
             )
 
     @property
-    def _point(self) -> Points:
+    def _point(self) -> Hyperparameters:
         return {name: np.array(value) for name, value in self.parameters.items()}
 
     @cached_property
     def _laws(self) -> BinPriors:
         problem, emulator, _, _, resolved_term, population, _, faintest_snr = self._context
         if population and faintest_snr:
-            return CarriedPriors(emulator, self._point, self.foreground, problem, population, faintest_snr)
+            return SubThresholdPriors(
+                emulator, self._point, self.foreground, problem, population, faintest_snr
+            )
         if population:
             return DensityPriors(emulator, self._point, self.foreground, problem, population)
         return (FlowPriors if resolved_term == "flow" else BinPriors)(emulator, self._point, self.foreground)

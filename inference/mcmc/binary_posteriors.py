@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.uncertainties import CHIRP, is_known
-from gbflow.simulator.populations.uncertain.density import Marginal
-from gbflow.simulator.populations.uncertain.lattice import STEP
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Points, select
+from gbflow.simulator import waveform
+from gbflow.simulator.detectors.errors import FDOT, is_known
+from gbflow.simulator.physics import sky
+from gbflow.simulator.populations.interpolation import STEP
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, select
 
-from ..terms.uncertain import UncertainTerm, outlier_share
+from ..terms.with_errors import Marginal, TermWithErrors, outlier_share
 
 QUANTILES = {"q025": 0.025, "q16": 0.16, "median": 0.5, "q84": 0.84, "q975": 0.975}
 _LEVELS = np.array(list(QUANTILES.values()))
@@ -19,7 +19,7 @@ _RESOLVED, _SHARP = 1.5, 0.4
 """In steps of the lattice. A narrower law is taken as normal, and then as the likelihood's own."""
 
 
-def binary_posteriors(term: UncertainTerm, samples: Floats, rng: np.random.Generator) -> Binaries:
+def binary_posteriors(term: TermWithErrors, samples: Floats, rng: np.random.Generator) -> Binaries:
     """Quantiles of each binary's chirp mass and distance, if it is real, and the chance that it is not."""
     draws = term.problem.unstack(rng.choice(samples, _DRAWS))
     points = [select(draws, [row]) for row in range(_DRAWS)]
@@ -32,7 +32,7 @@ def binary_posteriors(term: UncertainTerm, samples: Floats, rng: np.random.Gener
     return table | {"outlier_probability": share / (share + (1 - share) * odds)}
 
 
-def _of_chunk(term: UncertainTerm, points: list[Points]) -> Binaries:
+def _of_chunk(term: TermWithErrors, points: list[Hyperparameters]) -> Binaries:
     chirps: list[Marginal] = []
     nearnesses: list[Marginal] = []
     interacting = np.zeros(len(term.binaries["frequency"]))
@@ -80,8 +80,8 @@ def _added(marginals: list[Marginal]) -> Marginal:
 
 def _chirp_likelihood(binaries: Binaries) -> tuple[Floats, Floats]:
     """The c = ln M_c^(10/3) that radiation would need for each ḟ, and its error. NaN without a positive ḟ."""
-    value, error = (binaries.get(name, np.nan) for name in CHIRP)
-    value = np.where(is_known(binaries, CHIRP) & (value > 0), value, np.nan)
+    value, error = (binaries.get(name, np.nan) for name in FDOT)
+    value = np.where(is_known(binaries, FDOT) & (value > 0), value, np.nan)
     return 2 * np.log(value / waveform.unit_derivative(binaries["frequency"])), 2 * error / value
 
 

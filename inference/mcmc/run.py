@@ -1,43 +1,87 @@
-"""Run a chain: search, warm up, sample in blocks, and keep a checkpoint throughout."""
+"""Run a chain: search, warm up, sample in blocks, and keep a checkpoint throughout.
+
+The sampler's settings.
+"""
 
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.threads import one_thread
-from gbflow.simulator.files.outputs import (
+from gbflow.emulator.model import one_thread
+from gbflow.simulator.io.outputs import (
     PathLike,
     finish_renames,
+    is_own,
     output_folder,
     refuse_existing,
     remove,
     write_json,
 )
-from gbflow.simulator.files.ownership import is_own
-from gbflow.simulator.files.tables import write_table
+from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.problem import differences
-from gbflow.simulator.runtime.errors import InputError, check_count
-from gbflow.simulator.runtime.progress import progress_bar
-from gbflow.simulator.selection.draws import Draws
+from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.jobs import progress_bar
+from gbflow.simulator.samplers.draws import Draws
 
-from ..diagnostics.catalogue_checks import LEAST_BINARIES, check_catalogue
-from ..diagnostics.emulator_check import check_emulator
-from ..diagnostics.integration_check import check_integration
-from ..diagnostics.replicas import N_REPLICAS, draw_replicas, fit_noise
+from ..diagnostics.approximation_checks import check_emulator, check_integration
+from ..diagnostics.posterior_predictive import (
+    LEAST_BINARIES,
+    N_REPLICAS,
+    check_catalogue,
+    draw_replicas,
+    fit_noise,
+)
 from ..likelihood import Likelihood
 from .binary_posteriors import binary_posteriors
 from .chain import BINARIES_FILE, CHAIN_FILE, CHECKPOINT_FILE, Chain
 from .eryn_bridge import run_block, temperature_ladder
+from .posterior import Target
 from .proposal import Proposal
-from .settings import SamplerSettings
-from .target import Target
+
+_LIMITS = {
+    "walkers": (4, 10_000),
+    "temperatures": (1, 100),
+    "search_generations": (1,),
+    "warmup_steps": (0,),
+    "target_ess": (1,),
+    "max_steps": (4,),
+}
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """How long and how wide to sample.
+
+    Args:
+        walkers: Per temperature.
+        temperatures: Rungs of the tempering ladder.
+        search_generations: The most generations of the search for a starting region.
+        warmup_steps: Steps that tune the proposal and are then discarded.
+        target_ess: Stop when every parameter has this effective sample size and R-hat has settled.
+        target_rhat: The R-hat below which it has.
+        max_steps: Stop here in any case.
+    """
+
+    walkers: int = 16
+    temperatures: int = 2
+    search_generations: int = 300
+    warmup_steps: int = 200
+    target_ess: int = 1000
+    max_steps: int = 10_000
+    target_rhat: float = 1.02
+
+    def __post_init__(self) -> None:
+        for name, limits in _LIMITS.items():
+            object.__setattr__(self, name, check_count(getattr(self, name), f"sampler.{name}", *limits))
+        object.__setattr__(self, "target_rhat", check_number(self.target_rhat, "sampler.target_rhat", 1, 10))
+
 
 BLOCK_STEPS = 25
 KEPT_SHARE = 0.85

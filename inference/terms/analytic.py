@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from gbflow.simulator.populations.expected import BinTables, Expected, ExpectedBinaries
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
-from gbflow.simulator.runtime.threads import run_ranges
-from gbflow.simulator.selection.draws import Draws
+from gbflow.simulator.populations.power_table import BinTables, Expected, ExpectedBinaries
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
+from gbflow.simulator.runtime.jobs import run_ranges
+from gbflow.simulator.samplers.draws import Draws
 from gbflow.simulator.selection.selection import Cuts, Selection, measured_cuts
 
-from ..data.completeness import strain_noise
-from ..data.observation import Observation
-from .protocol import Term
-from .resolved import differences, is_costly
+from ..completeness import strain_noise
+from ..observation import Observation
+from .resolved import Term, differences, is_costly
 
 RETURNED_ERRORS = np.array([0.05, 5.0])
 """The prior's σ of two corrections to the returned power: a common factor, and a power for each binary in
@@ -28,7 +27,7 @@ _LEAST_COUNT = 1e-9
 _NEIGHBOURS = np.array([1, 1, 0, 1, 1]) / 4
 _NEWTON_STEPS, _LONGEST_STEP, _SETTLED = 12, 0.5, 1e-3
 _SLOPE_STEP = 0.03
-_ROUGH_DEX = 0.1
+_COARSE_DEX = 0.1
 _GRADIENT_STEP = 1e-6
 _POINT_COST = 1_000_000
 """For `run_ranges`. It makes each point a range of its own."""
@@ -149,13 +148,13 @@ class AnalyticTerm(Term):
         own = measured_cuts(self._known, np.log(cut_psd), np.sqrt(error_psd[self._known] / cut_psd))
         return own, self._kept.edges(error_psd), self._returned.edges(error_psd)
 
-    def rough(self) -> Term:
+    def coarse(self) -> Term:
         """A precise spectrum makes the posterior's bent valley too narrow to follow from afar."""
-        if self._observation.sigma_dex.clip(self._least_dex).min() >= _ROUGH_DEX:
+        if self._observation.sigma_dex.clip(self._least_dex).min() >= _COARSE_DEX:
             return self
-        return AnalyticTerm(self._observation, self._threads, _ROUGH_DEX)
+        return AnalyticTerm(self._observation, self._threads, _COARSE_DEX)
 
-    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         term = np.empty(len(points["n_binaries"]))
 
         def work(first: int, last: int) -> None:
@@ -165,10 +164,10 @@ class AnalyticTerm(Term):
         run_ranges(work, np.full(len(term), _POINT_COST * self._problem.population.is_costly), self._threads)
         return term
 
-    def gradient(self, points: Points) -> Floats:
+    def gradient(self, points: Hyperparameters) -> Floats:
         return differences(self, self._problem, points, _GRADIENT_STEP)
 
-    def _at(self, point: Points) -> float:
+    def _at(self, point: Hyperparameters) -> float:
         selection = self._problem.selection(point)
         expected = self._tables(point)
         noise = self._problem.noise_psd(point)
@@ -251,7 +250,7 @@ class AnalyticTerm(Term):
                 break
         return float(term.sum())
 
-    def predict(self, points: Points, n: int, rng: np.random.Generator) -> Draws:
+    def predict(self, points: Hyperparameters, n: int, rng: np.random.Generator) -> Draws:
         """`n` new galaxies at each point: their counts above the observation's cut, and their foregrounds."""
         shape = len(points["n_binaries"]), n, len(self._psd)
         draws = Draws(np.zeros(shape, int), np.zeros(shape))

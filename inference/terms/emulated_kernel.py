@@ -2,6 +2,11 @@
 
 Each flow's part is ∫ φ(z) exp[evidence(ℓ(z))] dz over its base space, on a window that holds the integrand.
 Components that cannot matter are passed over. The plain twin is a sum over a fine grid, in the tests.
+
+A bin's *evidence*: all that depends on its level ℓ = ln(1 + S / S_n) but the emulator's own law.
+
+It is a log-normal measurement of ℓ, and perhaps Whittle modes and a table of the resolved binaries' term.
+It has one peak.
 """
 
 import math
@@ -12,19 +17,68 @@ import numpy as np
 from numpy import float32
 from scipy import special
 
-from gbflow.emulator import law
-from gbflow.emulator import law_kernels as pieces
-from gbflow.emulator.law_gradient import (
+from gbflow.emulator import bin_flow
+from gbflow.emulator import bin_flow_kernels as pieces
+from gbflow.emulator.bin_flow_gradient import (
     pull_back_component,
     pull_back_knots,
     pull_back_spline,
     weigh_components,
 )
-from gbflow.emulator.law_kernels import LOG2_E, inline, kernel, log_normal_density, quick_exp, quick_log
+from gbflow.emulator.bin_flow_kernels import LOG2_E, inline, kernel, log_normal_density, quick_exp, quick_log
 from gbflow.simulator.runtime.arrays import Floats, Singles
-from gbflow.simulator.runtime.vector_math import FASTMATH, exp2, log2
+from gbflow.simulator.runtime.compiled import FASTMATH, exp2, log2
 
-from .evidence import evidence, peak_of
+GAPS = 16
+HIGHEST_LEVEL = 40.0
+EXTRA = np.dtype(
+    [("ceiling", np.float64), ("first_mode", np.int64), ("last_mode", np.int64)]
+    + [(name, np.float64, GAPS) for name in ("gaps", "table")]
+)
+"""All beyond the measurement. Above the ceiling a resolved binary would fail. The table holds their term at
+rising gaps beneath it, and is unused if its last gap is 0."""
+
+
+@kernel
+def evidence(level: float, measured: tuple[float, float], bin_: Any, modes: Floats) -> float:
+    """`measured` is the level that the spectrum gives, and its precision, which may be 0."""
+    value = -0.5 * measured[1] * (level - measured[0]) ** 2
+    if bin_.last_mode > bin_.first_mode:
+        share = math.expm1(level)
+        for i in range(bin_.first_mode, bin_.last_mode):
+            variance = 1 + modes[i, 2] * share
+            value -= modes[i, 0] * math.log(variance) + modes[i, 1] / variance
+    if bin_.gaps[GAPS - 1] > 0:  # the cubic through the four nearest entries
+        gap = bin_.ceiling - level
+        first = 0
+        while first < GAPS - 4 and bin_.gaps[first + 2] < gap:
+            first += 1
+        for i in range(first, first + 4):
+            above = below = 1.0
+            for k in range(first, first + 4):
+                if k != i:
+                    above = above * (gap - bin_.gaps[k])
+                    below = below * (bin_.gaps[i] - bin_.gaps[k])
+            value += bin_.table[i] * above / below
+    return value
+
+
+@kernel
+def peak_of(measured: tuple[float, float], bin_: Any, modes: Floats) -> tuple[float, float]:
+    """The level that the evidence favours, by golden section, and the evidence there."""
+    low = 0.0
+    high = bin_.ceiling
+    share = (3 - math.sqrt(5)) / 2
+    inner = share * high
+    best = evidence(inner, measured, bin_, modes)
+    while high - low > 1e-4:
+        trial = inner + share * (high - inner if high - inner > inner - low else low - inner)
+        value = evidence(trial, measured, bin_, modes)
+        if value > best:
+            inner, trial, best = trial, inner, value
+        low, high = (low, trial) if trial > inner else (trial, high)
+    return inner, best
+
 
 NODES = 24
 REACH = 5.0
@@ -101,7 +155,7 @@ def _probed_window(knots: Floats, flow: Flow, measured: Pair, bin_: Any, modes: 
         if value > best:
             place = z
             best = value
-    reach = math.sqrt(2 * max(peak[1] - law.HALF_LOG_TWO_PI - best, 0.0) + 2 * _NEGLIGIBLE)
+    reach = math.sqrt(2 * max(peak[1] - bin_flow.HALF_LOG_TWO_PI - best, 0.0) + 2 * _NEGLIGIBLE)
     low, high = min(-reach, place - 1), min(max(reach, place), edge)
     values = np.empty(_PROBES)
     for _ in range(12):
@@ -266,9 +320,14 @@ def integrate(
                     for i in range(NODES if len(extras) else 0):  # this evidence needs double precision
                         z = window[0] + (window[1] - window[0]) * _PLACES[i]
                         value = _integrand(z, knots, flow, measured, extras[j], modes)
-                        nodes[_VALUE + i] = value + law.HALF_LOG_TWO_PI - peak[1]
+                        nodes[_VALUE + i] = value + bin_flow.HALF_LOG_TWO_PI - peak[1]
                     unit, total = _sum_nodes(nodes)
-                    rest = log_some + unit + quick_log(total * (window[1] - window[0])) - law.HALF_LOG_TWO_PI
+                    rest = (
+                        log_some
+                        + unit
+                        + quick_log(total * (window[1] - window[0]))
+                        - bin_flow.HALF_LOG_TWO_PI
+                    )
                     rest += peak[1] if len(extras) else 0.0
                     found[k, 0] = window[0]
                     found[k, 1] = window[1]

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from gbflow.simulator.physics.constellation import ISOTROPIC, LONG_WAVES
-from gbflow.simulator.populations.factors.sky_grid import directions
-from gbflow.simulator.populations.unresolved import COUNT, POWER, UnresolvedLaw
+from gbflow.simulator.detectors.constellation import ISOTROPIC, LONG_WAVES
+from gbflow.simulator.populations.foreground_sky import COUNT, POWER, UnresolvedPower
+from gbflow.simulator.populations.sky_grid import directions
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Ints, Points, select
-from gbflow.simulator.selection.draws import Draws
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
+from gbflow.simulator.samplers.draws import Draws
 
-from ..data.residuals.seasons import Seasons
-from .protocol import Plain, Term
-from .resolved import differences
+from ..residuals.residual import AnnualModulation
+from .resolved import Plain, Term, differences
 
 _LEAST_SIGMAS, _LEAST_BINARIES = 5, 10
 """A bin is used if its foreground is this significant, and is the sum of this many binaries in effect."""
@@ -34,13 +33,13 @@ class Scatter(NamedTuple):
     covariance: Floats
 
     @classmethod
-    def find(cls, problem: Problem, seasons: Seasons, counts: Ints) -> "Scatter":
+    def find(cls, problem: Problem, seasons: AnnualModulation, counts: Ints) -> "Scatter":
         """At parameters whose mean count and foreground are like these."""
         foreground = seasons.foreground
         is_long = problem.detector.arm_phase(problem.grid.centres[: len(foreground)]) < LONG_WAVES
         if not len(bins := np.flatnonzero(is_long & (foreground > _LEAST_SIGMAS * seasons.error))):
             return cls(bins, np.empty((0, 15, 15)))
-        law = UnresolvedLaw(problem, bins[-1] + 1)
+        law = UnresolvedPower(problem, bins[-1] + 1)
         foreground = foreground[: law.n_bins].clip(0)
         errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / (counts[bins] + 1)))
         everywhere = np.ones((len(directions().gains), 1))
@@ -69,12 +68,16 @@ class ModulationTerm(Term):
     is_costly = True
 
     def __init__(
-        self, problem: Problem, seasons: Seasons, scatter: Scatter, steady_error: Floats | None = None
+        self,
+        problem: Problem,
+        seasons: AnnualModulation,
+        scatter: Scatter,
+        steady_error: Floats | None = None,
     ) -> None:
         self._problem = problem
         self.unused = frozenset(() if problem.population.components else ["n_binaries"])
         self.bins = bins = scatter.bins
-        self._law = UnresolvedLaw(problem, bins[-1] + 1)
+        self._law = UnresolvedPower(problem, bins[-1] + 1)
         self._foreground = np.maximum(seasons.foreground, seasons.error)[: self._law.n_bins]
 
         # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
@@ -94,27 +97,27 @@ class ModulationTerm(Term):
         self._design = whiten @ design
         self.freedom = int(is_measured.sum()) - len(bins)
 
-    def moments(self, point: Points) -> Floats:
+    def moments(self, point: Hyperparameters) -> Floats:
         """The population's, per unit S, in the bins that are used."""
         return self._law(point).moments(self._foreground)[self.bins]
 
-    def chi_squared(self, point: Points) -> float:
+    def chi_squared(self, point: Hyperparameters) -> float:
         return float(
             ((self._measured - np.einsum("bim,bm->bi", self._design, self.moments(point))) ** 2).sum()
         )
 
-    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         return -0.5 * np.array(
             [self.chi_squared(select(points, i)) for i in range(len(points["n_binaries"]))]
         )
 
-    def gradient(self, points: Points) -> Floats:
+    def gradient(self, points: Hyperparameters) -> Floats:
         return differences(self, self._problem, points, _STEP)
 
-    def rough(self) -> Term:
+    def coarse(self) -> Term:
         return Plain(lambda points: np.zeros(len(points["n_binaries"])))
 
-    def misfits(self, point: Points) -> list[str]:
+    def misfits(self, point: Hyperparameters) -> list[str]:
         value = self.chi_squared(point)
         if not self.freedom or stats.chi2.sf(value, self.freedom) > special.ndtr(-_MISFIT_SIGMAS):
             return []

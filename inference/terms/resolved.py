@@ -1,16 +1,67 @@
-"""What the resolved binaries' own parameters add to the likelihood."""
+"""What the resolved binaries' own parameters add to the likelihood.
+
+What a likelihood asks of each of its terms.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from gbflow.simulator.physics.uncertainties import INTERACTION, SIGNAL
+from gbflow.simulator.detectors.errors import INTERACTION, SIGNAL
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Points, select
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
 from gbflow.simulator.runtime.errors import InputError, check_names
-from gbflow.simulator.selection.draws import Draws
+from gbflow.simulator.samplers.draws import Draws
 
-from ..data.observation import Observation
-from .protocol import Term
+from ..observation import Observation
+
+
+class Term:
+    """One summand of ln L, up to a constant. Points are a flat batch, with every parameter.
+
+    Attributes:
+        draws_galaxies: Whether it needs galaxies drawn at each point, which makes it noisy.
+        is_costly: Whether a chain should replace it by an `Expansion`.
+        unused: Parameters on which it is known not to depend.
+    """
+
+    draws_galaxies = False
+    is_costly = False
+    unused: frozenset[str] = frozenset()
+
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+        """(points,). Any `galaxies` are (points, realisations, bins)."""
+        raise NotImplementedError
+
+    def gradient(self, points: Hyperparameters) -> Floats:
+        """By each free parameter, (points, free)."""
+        raise InputError(
+            "the likelihoods 'direct' and 'surrogate' have no gradient, nor do the terms 'paper' and 'flow'"
+        )
+
+    def coarse(self) -> "Term":
+        """A cheaper twin whose peak is near this one's, or itself."""
+        return self
+
+    def misfits(self, point: Hyperparameters) -> list[str]:
+        """What contradicts the model, at a point that should fit."""
+        return []
+
+    def why_impossible(self, point: Hyperparameters) -> str:
+        """The end of a sentence, if the data cannot happen at this point for a reason that it can name."""
+        return ""
+
+
+class Plain(Term):
+    """A function of the points as a term."""
+
+    def __init__(self, function: Callable[[Hyperparameters], Floats]) -> None:
+        self._function = function
+
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+        return self._function(points)
+
 
 RESOLVED_TERMS = ("conditional", "flow", "paper", "none")
 _LEAST_EXPANDED = 2000
@@ -57,7 +108,7 @@ def unused_parameters(problem: Problem) -> frozenset[str]:
     return frozenset(problem.parameters.keys() - ({p.name for p in population.parameters} - of_detection))
 
 
-def differences(term: Term, problem: Problem, points: Points, step: float) -> Floats:
+def differences(term: Term, problem: Problem, points: Hyperparameters, step: float) -> Floats:
     """A term's gradient, by steps of this share of each prior's width, towards its middle."""
     moving = [name for name in problem.priors if name not in term.unused]
     stepped = {name: np.repeat(values[:, None], len(moving) + 1, axis=1) for name, values in points.items()}
@@ -81,10 +132,10 @@ class ConditionalTerm(Term):
         self.is_costly = is_costly(observation)
         self.unused = unused_parameters(problem)
 
-    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         return self._sum(points)
 
-    def gradient(self, points: Points) -> Floats:
+    def gradient(self, points: Hyperparameters) -> Floats:
         """A step evaluates only the factor that it changes."""
         return differences(self, self._problem, points, _STEP)
 
@@ -100,7 +151,7 @@ class PaperTerm(Term):
         self._psd = observation.strain**2 * problem.psd_per_strain_squared[self._bins]
         self._log_densities = problem.population.log_densities(observation.resolved)
 
-    def __call__(self, points: Points, galaxies: Draws | None = None) -> Floats:
+    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         assert galaxies
         total_psd = galaxies.foreground + self._problem.noise_psd(points)[:, None]
         selection = self._problem.selection(select(points, np.s_[:, None, None]))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .. import waveform
 from ..runtime.arrays import Binaries, Floats
-from . import waveform
 from .quantities import sky_routes
 
 CONVENTIONS = {"paper": 1.0, "physical": 0.25}

@@ -1,19 +1,225 @@
-"""The sky of a population's unresolved binaries, and how its power swings through the year."""
+"""The sky of a population's unresolved binaries, and how its power swings through the year.
 
+The power that a population leaves unresolved in each bin and direction: equation (U) of docs/residuals.md.
+
+On a shell of one effective distance, equal binaries are equally loud. So what the threshold removes depends
+on the bin and the shell alone, and the directions come from the space's density on that shell.
+"""
+
+import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
-from ..physics import constellation
-from ..physics.constellation import Orbit
+from .. import waveform
+from ..detectors import constellation
+from ..detectors.constellation import Orbit
 from ..physics.grid import Grid
 from ..problem import Problem
-from ..runtime.arrays import Floats, Params, Points, finite_array
+from ..runtime.arrays import Floats, Hyperparameters, Ints, Params, finite_array
 from ..runtime.errors import InputError, build, check_number
+from ..selection.kernels import kernel
+from ..selection.selection import Selection
 from ..selection.thresholding import one_point
-from .factors.sky_grid import directions
-from .unresolved import UnresolvedLaw
+from .power_table import CELL
+from .product import Product
+from .sky_grid import ShellShares, directions
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+
+POWER, COUNT, SQUARE, POLARISED = range(4)
+"""What is summed: h² of the unresolved binaries; 1 for each resolved one; h⁴ of the unresolved; and h⁴ times
+the square of their linear polarisation."""
+_EXPONENTS = 1, 0, 2, 2
+_STEP, _REACH = 2 * CELL, 14.0
+"""Of the tables in ln h², and how far they reach beyond the sources' law."""
+_LEAST_SOFTNESS = 0.01
+_LEAST_SHARE = 1e-12
+"""Left unresolved however loud, so that a cleared bin still has a sky."""
+
+
+def has_sky(population: Any) -> bool:
+    """Whether its unresolved sky can be predicted, and is not simply isotropic."""
+    parts = list(population.components.values()) or [population]
+    return all(isinstance(p, Product) and p.has_table for p in parts) and any(p.has_sky for p in parts)
+
+
+class _Component:
+    """One product, in the first `n_bins` bins."""
+
+    def __init__(self, product: Product, problem: "Problem", n_bins: int) -> None:
+        self._product = product
+        self._problem = problem
+        grid = problem.grid
+        self._table = product.sources.power_table(
+            type(grid)(grid.f_min, grid.f_min + n_bins * grid.bin_width, grid.bin_width)
+        )
+        parts, self.starts = self._table.parts(problem.psd_per_strain_squared[:n_bins])
+        self.which = parts["table"].copy()
+        self.log_psd = parts["log_psd"] + CELL / 2
+        self.shares = ShellShares.of(product)
+        self.nearness = self.shares.nearness
+
+    def sources(self, point: Hyperparameters) -> tuple[Floats, Floats]:
+        """The histograms of ln h² at 1 kpc, and the mean number of binaries in each part."""
+        shapes, weights = self._table.evaluate(point)
+        return shapes[0], weights[0] * point["n_binaries"]
+
+    def selection(self, point: Hyperparameters, n_cells: int, kind: int) -> Floats:
+        softness = max(self._problem.selection(point).relative_scatter.item(), _LEAST_SOFTNESS)
+        return _selection(n_cells, kind, softness, bool(self._product.inclined))
+
+
+@lru_cache(16)
+def _selection(n_cells: int, kind: int, softness: float, inclined: bool) -> Floats:
+    """What a binary of each cell adds, for each cut, on average over its inclination: (cells, cuts)."""
+    cosine, weights = special.roots_sh_legendre(32 if inclined else 1)
+    gain = (waveform.strain({"amplitude": 1 + 0 * cosine, "cos_inclination": cosine})) ** 2
+    polarisation = (1 - cosine**2) ** 2 / gain
+    gain = gain / waveform.STRAIN_PER_AMPLITUDE**2 if inclined else np.ones(1)
+    cells = np.arange(n_cells)
+    offset = round(_REACH / CELL)
+    above = cells[:, None] - np.arange(-offset, n_cells + offset, round(_STEP / CELL))
+    log_excess = CELL * np.arange(above.min(), above.max() + 1)[:, None] + np.log(gain)
+    log_detected = Selection(1.0, softness, 1.0).log_detection_probability(log_excess)
+    share = np.exp(log_detected) if kind == COUNT else _LEAST_SHARE - np.expm1(log_detected)
+    mean = share @ (weights * gain ** _EXPONENTS[kind] * (polarisation**2 if kind == POLARISED else 1))
+    return mean[above - above.min()] * np.exp(CELL * _EXPONENTS[kind] * cells)[:, None]
+
+
+class UnresolvedPower:
+    """A problem's unresolved binaries in its first `n_bins` bins. Call it with one point."""
+
+    def __init__(self, problem: "Problem", n_bins: int | None = None) -> None:
+        population: Any = problem.population
+        population.require_code()
+        if not has_sky(population):
+            raise InputError(
+                "the foreground's sky needs a population of sources × space with a place for the Sun, "
+                "in the physical convention"
+            )
+        self.problem = problem
+        self.n_bins = n_bins or problem.grid.n_bins
+        products = list(population.components.values()) or [population]
+        self.components = [_Component(product, problem, self.n_bins) for product in products]
+
+    def __call__(self, point: Hyperparameters) -> "Unresolved":
+        point = {name: np.reshape(value, 1) for name, value in point.items()}
+        population: Any = self.problem.population
+        points = [own for _, own, _ in population.each(point)] if population.components else [point]
+        return Unresolved(self, point, points)
+
+
+class Unresolved:
+    """At one point. A `foreground` is each bin's S, which sets its cut."""
+
+    def __init__(
+        self, law: UnresolvedPower, point: Hyperparameters, own_points: list[Hyperparameters]
+    ) -> None:
+        self._law = law
+        self._noise = law.problem.noise_psd(point)[0, : law.n_bins]
+        self._ratio = law.problem.pass_ratio(point).item()
+        self._parts = [
+            (each, own, each.shares(own), *each.sources(own))
+            for each, own in zip(law.components, own_points, strict=True)
+        ]
+        self._tables: dict[int, list[Floats]] = {}
+
+    def _by_shell(self, foreground: Floats, kind: int, bins: Ints) -> list[Floats]:
+        """Of each component, the sum per unit share of a shell: (bins, shells)."""
+        if kind not in self._tables:
+            self._tables[kind] = [
+                shapes @ each.selection(own, shapes.shape[1], kind) for each, own, _, shapes, _ in self._parts
+            ]
+        cuts = np.log(self._ratio * (self._noise[bins] + foreground))
+        return [
+            _sum_parts(
+                table,
+                each.which,
+                each.log_psd,
+                numbers,
+                each.starts,
+                bins,
+                cuts,
+                each.nearness,
+                _EXPONENTS[kind],
+            )
+            for table, (each, _, _, _, numbers) in zip(self._tables[kind], self._parts, strict=True)
+        ]
+
+    def sums(self, foreground: Floats, kind: int = POWER, weights: Floats | None = None) -> Floats:
+        """Over each bin's binaries, in units of S: (bins, directions), or (bins, k) with `weights`."""
+        by_shell = self._by_shell(foreground, kind, np.arange(len(foreground)))
+        shares = (part[2] if weights is None else part[2] @ weights for part in self._parts)
+        return np.sum([own @ share for own, share in zip(by_shell, shares, strict=True)], axis=0)
+
+    def moments(self, foreground: Floats) -> Floats:
+        """Per unit S, (bins, 15). A bin with no binaries is isotropic."""
+        moments = self.sums(foreground, POWER, directions().moments[0]) + 1e-200 * constellation.ISOTROPIC
+        return moments / (moments @ constellation.YEARLY_MEAN)[:, None]
+
+    def scatter(self, foreground: Floats) -> tuple[Floats, Floats]:
+        """The covariance of `moments` between galaxies, (bins, 15, 15), and each bin's effective binaries."""
+        plain, *polarised = directions().moments
+        power = self.sums(foreground).sum(axis=1) + 1e-100
+        squares = self.sums(foreground, SQUARE) / power[:, None] ** 2
+        covariance = np.array(
+            [
+                (own * (plain - mean).T) @ (plain - mean)
+                for own, mean in zip(squares, self.moments(foreground), strict=True)
+            ]
+        )
+        products = np.einsum("kdm,kdn->dmn", polarised, polarised).reshape(len(plain), -1) / 2
+        of_angle = self.sums(foreground, POLARISED, products) / power[:, None] ** 2
+        return covariance + of_angle.reshape(covariance.shape), 1 / (squares.sum(axis=1) + 1e-100)
+
+    @cached_property
+    def mean_foreground(self) -> Floats:
+        """The greatest S that leaves itself unresolved on average, as the threshold's rule would find it."""
+        foreground = 1e12 * self._noise
+        shares = [part[2].sum(axis=1) for part in self._parts]
+        bins = np.arange(len(foreground))
+        while len(bins):
+            by_shell = self._by_shell(foreground[bins], POWER, bins)
+            left = sum(own @ share for own, share in zip(by_shell, shares, strict=True))
+            is_falling = foreground[bins] - left > 1e-5 * (left + self._noise[bins])
+            foreground[bins] = left
+            bins = bins[is_falling]
+        return foreground
+
+
+@kernel
+def _sum_parts(
+    table: Floats,
+    which: Ints,
+    log_psd: Floats,
+    numbers: Floats,
+    starts: Ints,
+    bins: Ints,
+    cuts: Floats,
+    nearness: Floats,
+    exponent: int,
+) -> Floats:
+    """`table` is per histogram and cut, and in units of the histogram's first cell at 1 kpc."""
+    out = np.zeros((len(bins), len(nearness)))
+    of_shells = np.exp(exponent * nearness)
+    for row, j in enumerate(bins):
+        for part in range(starts[j], starts[j + 1]):
+            own = table[which[part]]
+            weight = numbers[part] * math.exp(exponent * log_psd[part])
+            for shell in range(len(nearness)):
+                place = (cuts[row] - log_psd[part] - nearness[shell] + _REACH) / _STEP
+                place = min(max(place, 0.0), len(own) - 1.000001)
+                below = int(place)
+                value = own[below] + (place - below) * (own[below + 1] - own[below])
+                out[row, shell] += weight * of_shells[shell] * value
+    return out
 
 
 @dataclass(frozen=True)
@@ -72,10 +278,10 @@ def foreground_sky(
     problem = problem or Problem("milky_way")
     point = one_point(problem, params)
     problem.population.check_at({name: value.reshape(1) for name, value in point.items()})
-    return sky_at(UnresolvedLaw(problem), point, foreground)
+    return sky_at(UnresolvedPower(problem), point, foreground)
 
 
-def sky_at(law: UnresolvedLaw, point: Points, foreground: ArrayLike | None) -> ForegroundSky:
+def sky_at(law: UnresolvedPower, point: Hyperparameters, foreground: ArrayLike | None) -> ForegroundSky:
     problem = law.problem
     unresolved = law(point)
     level = (

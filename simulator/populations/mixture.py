@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..physics.grid import Grid
-from ..physics.measured import signal, signals
-from ..runtime.arrays import Binaries, Floats, Points, select
+from ..physics.observables import signal, signals
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, select
 from ..runtime.errors import InputError, check_names
 from ..selection.kernels import OFFSET
-from .densities import impossible
-from .parameters import COMMON_PARAMETERS, Parameter, check_parameter_name
-from .priors import SWITCH
-from .protocol import Column, OfPoints, Population
-from .table import PowerTable
+from .catalogue_density import impossible
+from .parameters import COMMON_PARAMETERS, SWITCH, Parameter, check_parameter_name
+from .power_table import PowerTable
+from .protocol import Column, OfHyperparameters, Population
 
 _SIZE, *_DETECTION = COMMON_PARAMETERS
 LABEL = "population"
@@ -103,14 +102,14 @@ class Mixture(Population):
     def mean_size(self, params: Mapping[str, float]) -> float:
         return sum(own[_SIZE.name] for _, own, _ in self.each(params))
 
-    def is_tabulable(self, points: Points) -> Any:
+    def is_tabulable(self, points: Hyperparameters) -> Any:
         return np.all([model.is_tabulable(own) for model, own, _ in self.each(points)], axis=0)
 
     def require_code(self) -> None:
         for model in self.components.values():
             model.require_code()
 
-    def check_at(self, points: Points) -> int:
+    def check_at(self, points: Hyperparameters) -> int:
         return sum(model.check_at(self.own_points(name, points)) for name, model in self.components.items())
 
     @property
@@ -143,7 +142,7 @@ class Mixture(Population):
         def joined(arrays: list[Any]) -> Any:
             return np.concatenate(arrays, axis=-1)[..., order]
 
-        def evaluate(points: Points) -> tuple[Floats, Floats]:
+        def evaluate(points: Hyperparameters) -> tuple[Floats, Floats]:
             shares = []
             weights = []
             for table, count, (_, own, size) in zip(tables, counts, self.each(points), strict=True):
@@ -162,7 +161,7 @@ class Mixture(Population):
             joined([np.full(len(table.bins), k) for k, table in enumerate(tables)]),
         )
 
-    def log_marginal(self, column: str, values: Floats, points: Points) -> Floats:
+    def log_marginal(self, column: str, values: Floats, points: Hyperparameters) -> Floats:
         """Unlike the other densities here, this one integrates to 1."""
         marginals = [partial(model.log_marginal, column, values) for model in self.components.values()]
         return self._add(marginals, points) - np.log(sum(size for _, _, size in self.each(points)))[:, None]
@@ -170,10 +169,10 @@ class Mixture(Population):
     def can_make(self, binaries: Binaries) -> Any:
         return np.any([model.can_make(binaries) for model in self.components.values()], axis=0)
 
-    def log_densities(self, binaries: Binaries) -> OfPoints:
+    def log_densities(self, binaries: Binaries) -> OfHyperparameters:
         return partial(self._add, [model.log_densities(binaries) for model in self.components.values()])
 
-    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfPoints:
+    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfHyperparameters:
         """A binary that only one component can make goes to that one's quick sum."""
         possible = np.array([model.can_make(binaries) for model in self.components.values()])
         if not possible.any(axis=0).all():
@@ -186,7 +185,7 @@ class Mixture(Population):
         disputed = self.log_densities(select(binaries, ~is_alone))
         of_signals = self.log_densities(signal(binaries)) if given_signal else None
 
-        def total(points: Points) -> Floats:
+        def total(points: Hyperparameters) -> Floats:
             logs = disputed(points).sum(axis=1) if not is_alone.all() else np.zeros(len(points[_SIZE.name]))
             with np.errstate(divide="ignore", invalid="ignore"):
                 for (count, own_sum), (_, own, size) in zip(alone, self.each(points), strict=True):
@@ -195,7 +194,7 @@ class Mixture(Population):
 
         return total
 
-    def _add(self, log_densities: list[Any], points: Points) -> Floats:
+    def _add(self, log_densities: list[Any], points: Hyperparameters) -> Floats:
         """ln Σ_k (λ_k / λ_1) p_k. SciPy's logsumexp would cost more than the densities."""
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = zip(log_densities, self.each(points), strict=True)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..physics import waveform
+from .. import waveform
 from ..physics.grid import Grid
 from ..physics.sky import SKY
-from ..runtime.arrays import Binaries, Floats, Points
+from ..runtime.arrays import Binaries, Floats, Hyperparameters
 from ..runtime.errors import InputError
-from .densities import CatalogueDensity
+from .catalogue_density import CatalogueDensity
 from .parameters import Parameter, as_point
-from .protocol import Column, OfPoints, Population
-from .table import CELL, PowerTable, convolve
+from .power_table import CELL, PowerTable, convolve
+from .protocol import Column, OfHyperparameters, Population
 
 _NEGLIGIBLE = 1e-12
 _LEAST_DIRECTIONS = 20
@@ -126,7 +126,7 @@ class Product(Population):
         nearby = self.sources.power_table(grid)
         distances = distances or self.nodes.evaluate
 
-        def evaluate(points: Points) -> tuple[Floats, Floats]:
+        def evaluate(points: Hyperparameters) -> tuple[Floats, Floats]:
             shapes, weights = nearby.evaluate(points)
             gains = self.gains(distances(points)[1])
             return convolve(shapes, gains, _NEGLIGIBLE), weights
@@ -136,14 +136,14 @@ class Product(Population):
     def can_make(self, binaries: Binaries) -> Any:
         return CatalogueDensity(self, binaries).possible
 
-    def log_densities(self, binaries: Binaries) -> OfPoints:
+    def log_densities(self, binaries: Binaries) -> OfHyperparameters:
         return CatalogueDensity(self, binaries).each
 
-    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfPoints:
+    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfHyperparameters:
         density = CatalogueDensity(self, binaries).require_possible()
         return density.given_signal if given_signal else density.total
 
-    def log_marginal(self, column: str, values: Floats, points: Points) -> Floats:
+    def log_marginal(self, column: str, values: Floats, points: Hyperparameters) -> Floats:
         if column == _TILT.name:
             return np.full((len(points["n_binaries"]), len(values)), np.log(0.5))
         if column == "distance":
@@ -193,12 +193,12 @@ class Composed(Product):
     def has_table(self) -> bool:
         return all(owner.has_table for owner in self._owners)
 
-    def is_tabulable(self, points: Points) -> Any:
+    def is_tabulable(self, points: Hyperparameters) -> Any:
         return self._owners[0].is_tabulable(points)
 
     def require_code(self) -> None:
         for owner in self._owners:
             owner.require_code()
 
-    def check_at(self, points: Points) -> int:
+    def check_at(self, points: Hyperparameters) -> int:
         return sum(owner.check_at(points) for owner in self._owners)

@@ -3,20 +3,17 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.grid import Grid
-from ..runtime.arrays import Binaries, Floats, Points
+from ..runtime.arrays import Binaries, Floats, Hyperparameters
 from ..runtime.errors import InputError
-from ..selection.batch import Batch
-from ..selection.draws import Draws
 from .parameters import Parameter
-from .table import PowerTable
+from .power_table import PowerTable
 
-OfPoints = Callable[[Points], Floats]
+OfHyperparameters = Callable[[Hyperparameters], Floats]
 
 
 @dataclass(frozen=True)
@@ -27,14 +24,6 @@ class Column:
     unit: str
     low: float
     high: float
-
-
-class BinaryKernel(Protocol):
-    """A population's own way to draw and split every binary of a Poisson galaxy."""
-
-    def sample(self, batch: Batch, threads: int, resolved: bool) -> Draws: ...
-
-    def sample_on_cuda(self, batch: Batch) -> Draws: ...
 
 
 class Population:
@@ -49,7 +38,6 @@ class Population:
     parameters: tuple[Parameter, ...] = ()
     components: Mapping[str, "Population"] = MappingProxyType({})
     switches: Mapping[str, list[str]] = MappingProxyType({})
-    kernel: BinaryKernel | None = None
     may_fix_total = True
     defaults: tuple[Grid, str] | None = None
     convention = "paper"
@@ -95,7 +83,7 @@ class Population:
         if not self.has_density:
             raise InputError(f"{purpose} needs a population with a density")
 
-    def check_at(self, points: Points) -> int:
+    def check_at(self, points: Hyperparameters) -> int:
         """Get ready for these points, or refuse them. Its tables are stale once the result changes."""
         return 0
 
@@ -110,7 +98,7 @@ class Population:
     def power_table(self, grid: Grid) -> PowerTable:
         raise NotImplementedError
 
-    def is_tabulable(self, points: Points) -> NDArray[np.bool_]:
+    def is_tabulable(self, points: Hyperparameters) -> NDArray[np.bool_]:
         """Where the table resolves its law. Elsewhere the aggregate sampler draws every binary."""
         return np.ones(len(points["n_binaries"]), bool)
 
@@ -118,7 +106,7 @@ class Population:
         """Whether each binary lies within its bounds."""
         raise NotImplementedError
 
-    def log_densities(self, binaries: Binaries) -> OfPoints:
+    def log_densities(self, binaries: Binaries) -> OfHyperparameters:
         """Λ ↦ ln π(θ | Λ), (points, binaries).
 
         θ is what the table holds: the population's own columns; (f, h, ḟ), per d ln f d ln h² d ln ḟ²;
@@ -126,10 +114,10 @@ class Population:
         """
         raise NotImplementedError
 
-    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfPoints:
+    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfHyperparameters:
         """Λ ↦ Σ ln π(θ | Λ) or, `given_signal`, Σ ln [π(θ | Λ) / p(f, h | Λ)], up to a constant."""
         raise NotImplementedError
 
-    def log_marginal(self, column: str, values: Floats, points: Points) -> Floats:
+    def log_marginal(self, column: str, values: Floats, points: Hyperparameters) -> Floats:
         """ln p(value | Λ) of one column, (points, values)."""
         raise NotImplementedError

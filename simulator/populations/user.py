@@ -16,12 +16,12 @@ import numpy as np
 
 from ..physics.quantities import QUANTITIES, SKY_QUANTITIES, what_is_lacking
 from ..physics.sky import to_ecliptic
-from ..runtime.arrays import Binaries, Points, finite_array
+from ..runtime.arrays import Binaries, Hyperparameters, finite_array
 from ..runtime.errors import InputError, check_mapping, check_switch
-from .factors.sources import Sources
-from .factors.space import Space
 from .parameters import Parameter, declared
 from .product import Product, joined_parameters
+from .sources import Sources
+from .space import Space
 
 _NAMED: dict[str, "UserPopulation"] = {}
 """By class name, the populations whose code this process has been given."""
@@ -163,7 +163,7 @@ class UserPopulation(Product):
     def parameters_of(self, factor: str) -> tuple[Parameter, ...]:
         return self.only(factor).parameters
 
-    def check_at(self, points: Points) -> int:
+    def check_at(self, points: Hyperparameters) -> int:
         factors = self._factors.items()
         return sum(
             own.check_at(points) for name, own in factors if self.description.get("factor", name) == name

@@ -11,12 +11,11 @@ from scipy import special
 from ..populations.parameters import distinct
 from ..problem import Problem
 from ..runtime.arrays import Floats, Ints, Singles
-from ..runtime.threads import run_ranges
-from ..selection.batch import Batch
-from ..selection.draws import Draws
+from ..runtime.jobs import run_ranges
 from ..selection.selection import Selection
 from . import aggregate_kernel as kernels
 from . import binaries
+from .draws import Batch, Draws
 
 _TABLE_COST, _BIN_COST = 5_000, 40
 """In binaries of the per-binary path. They only balance the threads."""

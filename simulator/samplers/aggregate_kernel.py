@@ -15,11 +15,9 @@ import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
 
-from ..populations.table import CELL, accumulate
+from ..populations.power_table import CELL, accumulate
 from ..runtime.arrays import Floats, Ints, Singles
-from ..runtime.compilation import CACHE
-from ..runtime.philox import Stream, philox, unit_float
-from ..runtime.vector_math import FASTMATH, exp2, log2, minus_log
+from ..runtime.compiled import CACHE, FASTMATH, Stream, exp2, log2, minus_log, philox, unit_float
 from ..selection.kernels import beneath, boost_at, kernel, peel
 
 SAFETY_SIGMAS = 8.0

@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..physics import sky, waveform
+from .. import waveform
+from ..physics import sky
 from ..populations.mixture import LABEL, Mixture, join
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Ints, Points, select
-from ..runtime.threads import run_ranges
-from ..selection import reference
-from ..selection.batch import Batch
-from ..selection.draws import Draws
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
+from ..runtime.jobs import run_ranges
+from ..selection import thresholding
 from ..selection.kernels import OFFSET
 from ..selection.thresholding import RunningSplit
 from . import factorwise
+from .draws import Batch, Draws
+from .toy import ToyKernel
 
 _STREAM_CHUNK = 1 << 16
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -24,8 +25,8 @@ def sample(batch: Batch, threads: int, resolved: bool) -> Draws:
     population = batch.problem.population
     if isinstance(population, Mixture):
         return _sample_each(batch, population, threads, resolved)
-    if population.kernel and not batch.problem.fixed_total:
-        return population.kernel.sample(batch, threads, resolved)
+    if batch.problem.population_name == "toy" and not batch.problem.fixed_total:
+        return ToyKernel().sample(batch, threads, resolved)
 
     counts = np.empty(batch.shape, np.int64)
     foregrounds = np.empty(batch.shape)
@@ -60,14 +61,14 @@ def sample_reference(batch: Batch, _: int, resolved: bool) -> Draws:
             table = table | {OFFSET: rng.normal(0, scatter, len(next(iter(table.values()))))}
         table = select(table, np.isin(problem.grid.locate(waveform.frequency(table)), bins))
         signal = waveform.frequency(table), sky.strain(table)
-        is_resolved = reference.threshold(*signal, problem, point, table.get(OFFSET, 0.0))[2]
+        is_resolved = thresholding.reference_threshold(*signal, problem, point, table.get(OFFSET, 0.0))[2]
         counts[:, row], foregrounds[:, row] = (each[:, bins] for each in _tally(problem, table, is_resolved))
         tables += [select(table, is_resolved)] if resolved else []
     return batch.draws(counts, foregrounds, tables if resolved else None)
 
 
 def _request(
-    problem: Problem, point: Points, key: np.uint64
+    problem: Problem, point: Hyperparameters, key: np.uint64
 ) -> tuple[dict[str, float], int, np.random.Generator]:
     """The arguments of `draw` for a whole galaxy."""
     rng = np.random.default_rng(int(key))

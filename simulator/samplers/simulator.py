@@ -1,7 +1,11 @@
-"""The simulator: draw galaxies and split them."""
+"""The simulator: draw galaxies and split them.
+
+The samplers that run on a GPU.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -9,22 +13,81 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Ints, Params, Points, select
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Params, flatten, select
 from ..runtime.errors import InputError, check_count, check_names
-from ..selection.batch import Batch
+from ..selection import cuda
 from ..selection.cuda import require_cupy
-from ..selection.draws import Draws, Seed, flatten, galaxy_keys
-from . import binaries, cuda
-from .aggregate import AggregateSampler
+from . import aggregate_kernel as kernels
+from . import binaries
+from .aggregate import AggregateSampler, Plan
+from .draws import Batch, Draws, Seed, galaxy_keys
+from .toy import ToyKernel
+
+SOURCE = cuda.source(
+    Path(__file__).with_name("aggregate.cu"),
+    NODES=len(kernels.ODDS),
+    NODE_SHIFT=kernels.NODE_SHIFT,
+    FIRST_BITS=kernels.FIRST_BITS,
+    FIRST_ODDS=kernels.ODDS[0],
+    LAST_ODDS=kernels.ODDS[-1] * (1 - 1e-6),
+)
+
+
+def sample_binaries(batch: Batch, *_: object) -> Draws:
+    return ToyKernel().sample_on_cuda(batch)
+
+
+def aggregate_sampler(problem: Problem) -> Callable[[Batch, int, bool], Draws]:
+    """One thread plans and launches, because CuPy's current device belongs to a thread."""
+    sampler = AggregateSampler(problem, split_plan)
+    return lambda batch, *_: sampler(batch, 1)
+
+
+def split_plan(plan: Plan) -> tuple[Ints, Floats]:
+    cupy = cuda.require_cupy()
+    module = cuda.compiled(cupy, SOURCE)
+    n_jobs = len(plan.jobs)
+    inputs = cupy.asarray(plan.quantiles), cuda.upload(cupy, plan.jobs), cupy.zeros(n_jobs, np.int64)
+    cuda.launch(module, "count_jobs", -(-n_jobs // cuda.LANES), inputs[1], np.int64(n_jobs), inputs[2])
+
+    cells = np.zeros(len(plan.ratios), cuda.CELL)
+    cells["size"] = np.add.reduceat(
+        cuda.most_of(plan.jobs["share"] * plan.jobs["expected"]), plan.starts[:-1]
+    )
+    cells["noise"] = 1 + plan.bulks.sum(axis=0)
+    cells["ratio"] = plan.ratios
+    cells["softness"] = plan.softness
+    counts, foreground, cuts = cuda.split_cells(
+        cupy, SOURCE, "split_table", (*inputs, cupy.asarray(plan.starts)), cells
+    )
+    if len(plan.bulks) == 1:
+        return counts[None], plan.bulks + foreground
+
+    cell = np.repeat(np.arange(len(cells)), np.diff(plan.starts))
+    by_job = cupy.zeros(n_jobs, np.int64), cupy.zeros(n_jobs, np.float64)
+    cuda.launch(
+        module,
+        "tally_jobs",
+        n_jobs,
+        *inputs,
+        cupy.asarray(cuts[cell]),
+        cupy.asarray(plan.softness[cell]),
+        *by_job,
+    )
+    totals = np.zeros(plan.bulks.shape, np.int64), plan.bulks.copy()
+    for total, own in zip(totals, by_job, strict=True):
+        np.add.at(total, (plan.jobs["population"], cell), cupy.asnumpy(own))
+    return totals
+
 
 Sampler = Callable[[Batch, int, bool], Draws]
 """Takes a batch, a number of threads, and whether to keep the resolved binaries."""
 
 _SAMPLERS: dict[tuple[str, str], Callable[[Problem], Sampler]] = {
     ("binaries", "cpu"): lambda _: binaries.sample,
-    ("binaries", "cuda"): lambda _: cuda.sample_binaries,
+    ("binaries", "cuda"): lambda _: sample_binaries,
     ("aggregate", "cpu"): AggregateSampler,
-    ("aggregate", "cuda"): cuda.aggregate_sampler,
+    ("aggregate", "cuda"): aggregate_sampler,
     ("reference", "cpu"): lambda _: binaries.sample_reference,
 }
 METHODS = ("binaries", "aggregate", "reference")
@@ -42,7 +105,7 @@ def methods_for(problem: Problem, device: str) -> list[str]:
     """Those that can draw this problem's galaxies on this device."""
     population = problem.population
     is_possible = {
-        "binaries": device == "cpu" or (population.kernel is not None and not problem.fixed_total),
+        "binaries": device == "cpu" or (problem.population_name == "toy" and not problem.fixed_total),
         "aggregate": population.has_table and not problem.fixed_total,
         "reference": device == "cpu",
     }
@@ -155,7 +218,7 @@ class Simulator:
         )
 
     def _resolve_against(
-        self, points: Points, total_psd: Floats, bins: Ints, rng: np.random.Generator
+        self, points: Hyperparameters, total_psd: Floats, bins: Ints, rng: np.random.Generator
     ) -> list[Binaries]:
         """The resolved binaries of one galaxy at each point, with SNRs taken against `total_psd`."""
         self.problem.population.check_at(points)

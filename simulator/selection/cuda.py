@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..runtime.arrays import Floats, Ints, Points
+from ..runtime.arrays import Floats, Hyperparameters, Ints
+from ..runtime.compiled import Stream
 from ..runtime.errors import InputError
-from ..runtime.philox import Stream
 from .kernels import LEAST_THRESHOLD
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def _cells_that_fit(cupy: Any, slots: int) -> int:
 
 
 def threshold_arrays(
-    frequency: Any, strain: Any, problem: "Problem", point: Points, rng: np.random.Generator
+    frequency: Any, strain: Any, problem: "Problem", point: Hyperparameters, rng: np.random.Generator
 ) -> tuple[Any, Any, Any]:
     """Counts, foreground and mask as CuPy arrays. Only per-bin numbers visit the host, which draws any n."""
     cupy = require_cupy()

@@ -1,4 +1,7 @@
-"""The selection of a fit that misses faint and crowded binaries, and reports false ones."""
+"""The selection of a fit that misses faint and crowded binaries, and reports false ones.
+
+A simulated galaxy's resolved binaries, as a fit would report them.
+"""
 
 from dataclasses import dataclass
 
@@ -6,13 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ..physics import sky, waveform
-from ..physics.measured import group_by_bin
+from .. import waveform
+from ..detectors.errors import with_errors, with_interaction
+from ..physics import sky
+from ..physics.observables import group_by_bin
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Points, select
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, select
 from ..runtime.errors import check_number
 from .kernels import OFFSET
-from .reported import as_reported
+
+
+def as_reported(
+    table: Binaries, problem: Problem, point: Hyperparameters, psd: Floats, rng: np.random.Generator
+) -> Binaries:
+    """With the errors that the galaxy's total `psd` in each bin sets."""
+    strain_error = problem.strain_error(psd)[problem.grid.locate(waveform.frequency(table))]
+    binaries = with_interaction(table, point, rng)
+    return with_errors(binaries, strain_error, table.get(OFFSET, 0.0), problem.detector.duration, rng)
+
 
 _LIMITS = {
     "half_snr": (0, 1e3),
@@ -56,7 +70,12 @@ class ImperfectFit:
         )
 
     def _report(
-        self, binaries: Binaries, problem: Problem, point: Points, total_psd: Floats, rng: np.random.Generator
+        self,
+        binaries: Binaries,
+        problem: Problem,
+        point: Hyperparameters,
+        total_psd: Floats,
+        rng: np.random.Generator,
     ) -> tuple[Binaries, Floats]:
         """This fit's catalogue, with errors, and the total PSD that it leaves.
 
@@ -74,7 +93,12 @@ class ImperfectFit:
         return select(catalogue, by_frequency), left
 
     def _find(
-        self, binaries: Binaries, problem: Problem, point: Points, total_psd: Floats, rng: np.random.Generator
+        self,
+        binaries: Binaries,
+        problem: Problem,
+        point: Hyperparameters,
+        total_psd: Floats,
+        rng: np.random.Generator,
     ) -> tuple[NDArray[np.bool_], Floats]:
         """Which of the binaries that a perfect fit resolves are found, and the total PSD that is left.
 
@@ -99,7 +123,12 @@ class ImperfectFit:
             is_found |= is_new
 
     def _false_sources(
-        self, found: Binaries, problem: Problem, point: Points, total_psd: Floats, rng: np.random.Generator
+        self,
+        found: Binaries,
+        problem: Problem,
+        point: Hyperparameters,
+        total_psd: Floats,
+        rng: np.random.Generator,
     ) -> Binaries:
         """Faint sources anywhere on the sky, in the bins of real ones and with any ḟ that those have."""
         frequency = waveform.frequency(found)

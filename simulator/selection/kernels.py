@@ -14,9 +14,7 @@ import numpy as np
 from numpy import float32, uint32, uint64
 
 from ..runtime.arrays import Floats, Ints, Singles
-from ..runtime.compilation import CACHE
-from ..runtime.philox import unit_float
-from ..runtime.vector_math import inline, minus_log, normal_quantile
+from ..runtime.compiled import CACHE, inline, minus_log, normal_quantile, unit_float
 
 kernel = numba.njit(cache=CACHE, nogil=True, error_model="numpy")
 

@@ -1,4 +1,7 @@
-"""Split given binaries into resolved ones and a foreground."""
+"""Split given binaries into resolved ones and a foreground.
+
+The plain NumPy simulator. It reads like the formulas, and every fast path is tested against it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,13 +9,48 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics import sky, waveform
+from .. import waveform
+from ..physics import sky
+from ..physics.sky import CONVENTIONS
 from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Ints, Params, Points, finite_array
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Params, finite_array
 from ..runtime.errors import InputError, check_count
 from . import kernels
 from .cuda import device_of, require_cupy, threshold_arrays
+from .kernels import LEAST_THRESHOLD
 from .selection import Selection
+
+
+def reference_threshold(
+    frequency: Floats, strain: Floats, problem: Problem, point: Hyperparameters, offsets: Floats | float = 0.0
+) -> tuple[Ints, Floats, NDArray[np.bool_]]:
+    """Per bin the resolved count and the foreground, and per binary whether it is resolved.
+
+    In rising order of the margin T w / (ρ - n)², binary i passes if that reaches S_n + κ Σ_{k<i} w_k / Δf.
+    The resolved binaries are those above the last one that fails. `offsets` are their n.
+    """
+    grid = problem.grid
+    noise = problem.noise_psd(point)
+    bins = grid.locate(frequency)
+    power = strain**2 * problem.detector.response(grid.centres)[bins]
+    own_threshold = np.maximum(point["snr_threshold"] - offsets, LEAST_THRESHOLD * point["snr_threshold"])
+    margin = problem.detector.duration * power / own_threshold**2
+    order = np.lexsort((margin, bins))
+    starts = np.searchsorted(bins[order], np.arange(grid.n_bins + 1))
+
+    n_resolved = np.zeros(grid.n_bins, np.int64)
+    foreground = np.zeros(grid.n_bins)
+    resolved = np.zeros(len(frequency), bool)
+    for j in range(grid.n_bins):
+        members = order[starts[j] : starts[j + 1]]
+        beneath = CONVENTIONS[problem.convention] * np.append(0, np.cumsum(power[members])) / grid.bin_width
+        fails = margin[members] < noise[j] + beneath[:-1]
+        n_unresolved = np.flatnonzero(fails)[-1] + 1 if fails.any() else 0
+        n_resolved[j] = len(members) - n_unresolved
+        foreground[j] = beneath[n_unresolved]
+        resolved[members[n_unresolved:]] = True
+    return n_resolved, foreground, resolved
+
 
 CHUNK = 1 << 20
 
@@ -56,7 +94,7 @@ class RunningSplit:
         self.psd = self.offsets = np.empty(0)
 
     @classmethod
-    def at(cls, problem: Problem, point: Points, rng: np.random.Generator) -> "RunningSplit":
+    def at(cls, problem: Problem, point: Hyperparameters, rng: np.random.Generator) -> "RunningSplit":
         return cls(problem, problem.noise_psd(point), problem.selection(point), rng)
 
     @property
@@ -93,7 +131,7 @@ class RunningSplit:
         return self.rows[self.rows >= start] - start
 
 
-def one_point(problem: Problem, params: Params | None) -> Points:
+def one_point(problem: Problem, params: Params | None) -> Hyperparameters:
     point = problem.complete(params)
     if point["snr_threshold"].ndim:
         raise InputError("threshold takes one value of each parameter, not arrays")

@@ -1,20 +1,104 @@
-"""Make a training set: start it, resume it, repair it or extend it. All four fill in the missing shards."""
+"""Make a training set: start it, resume it, repair it or extend it. All four fill in the missing shards.
 
+Make shards on a Dask cluster. Workers are sent the population and send back arrays, so share no disk.
+"""
+
+import pickle
+import queue
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 from shutil import disk_usage
+from typing import Any
 
-from ..files.outputs import PathLike, publish, refuse_existing, single_writer
+from ..io.outputs import PathLike, publish, refuse_existing, single_writer
 from ..problem import Problem, differences
 from ..runtime.errors import InputError, UnavailableError, check_count
-from ..runtime.progress import progress_bar
+from ..runtime.jobs import progress_bar
 from ..samplers.simulator import check_method, methods_for
 from ..selection.cuda import require_cupy
-from . import cluster, shard_file
+from . import training_set
 from .recipe import Recipe, Shard
 from .training_set import open_shards
+
+CONNECT_SECONDS = 20
+_POLL_SECONDS = 2
+_SHARDS_IN_FLIGHT_PER_THREAD = 3
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask; install gbflow with its extra `dask`") from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def pack(recipe: Recipe) -> bytes:
+    """With any catalogues' histograms and any class of the user's."""
+    import cloudpickle
+
+    return zlib.compress(cloudpickle.dumps(recipe), 1)
+
+
+def unpack(packed: bytes, ours: str) -> Recipe:
+    """What a worker runs first. The bytes come from this command, and never from a file."""
+    if (theirs := version("gbflow")) != ours:
+        raise InputError(f"a worker has gbflow {theirs}, but this is gbflow {ours}")
+    return pickle.loads(zlib.decompress(packed))
+
+
+def make_shards(
+    client: Any, recipe: Recipe, sizes: Mapping[int, int], threads: int, waiting: Callable[[str], None]
+) -> Iterator[tuple[int, Shard]]:
+    """Yield the shards, given as {index: points}, as they finish. Dask redoes a dead worker's."""
+    # A task, and not scattered data, so that Dask can make it again if its worker dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        remote = client.submit(unpack, pack(recipe), version("gbflow"), pure=False)
+    pending = iter(sizes.items())
+    running: dict[str, tuple[int, Any]] = {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    try:
+        while True:
+            # A bounded window keeps memory flat, and grows as queued workers arrive.
+            workers = client.nthreads()
+            room = _SHARDS_IN_FLIGHT_PER_THREAD * max(sum(workers.values()), 1) - len(running)
+            for index, points in islice(pending, max(room, 0)):
+                future = client.submit(Recipe.simulate, remote, index, points, threads, pure=False)
+                running[future.key] = index, future
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            waiting(f"{len(workers)} workers" if workers else "waiting for workers")
+            for done in _drain(finished):
+                index, future = running.pop(done.key)
+                yield index, future.result()
+                future.release()
+    except InputError:
+        raise
+    except Exception as error:  # anything can fail on a cluster, and a rerun is the cure for all of it
+        message = f"the cluster failed ({type(error).__name__}: {error})"
+        raise InputError(f"{message}; the finished shards are kept, so run the command again") from error
+
+
+def _drain(finished: "queue.SimpleQueue[Any]") -> list[Any]:
+    try:
+        first = finished.get(timeout=_POLL_SECONDS)
+    except queue.Empty:
+        return []
+    return [first, *(finished.get() for _ in range(finished.qsize()))]
+
 
 MAX_SHARDS = 10_000_000
 
@@ -86,8 +170,8 @@ def write_training_set(
 
     with single_writer(path), ExitStack() as stack:
         donors = [] if force else _usable_files(path, recipe, points, resume)
-        _check_room(work, shard_file.size_in_bytes(recipe, points), work in donors)
-        client = stack.enter_context(cluster.connect(scheduler)) if scheduler else None
+        _check_room(work, training_set.size_in_bytes(recipe, points), work in donors)
+        client = stack.enter_context(connect(scheduler)) if scheduler else None
         missing = _prepare(work, recipe, points, donors)
         done = points - sum(missing.values())
 
@@ -97,14 +181,12 @@ def write_training_set(
                 work.unlink()
 
         with (
-            shard_file.open_writer(work, recipe) as writer,
+            training_set.open_writer(work, recipe) as writer,
             progress_bar("simulating", points, progress) as update,
         ):
             shards: Iterator[tuple[int, Shard]]
             if client:
-                shards = cluster.make_shards(
-                    client, recipe, missing, threads or 1, lambda note: update(done, note)
-                )
+                shards = make_shards(client, recipe, missing, threads or 1, lambda note: update(done, note))
             else:
                 shards = ((index, recipe.simulate(index, size, threads)) for index, size in missing.items())
             for index, shard in shards:
@@ -155,18 +237,18 @@ def _prepare(work: Path, recipe: Recipe, points: int, donors: list[Path]) -> dic
             return _copy_shards(donors[1:], work, recipe, missing)
         # Another length needs another layout. The old file stays until the new one has its shards.
         resized = work.with_name(f".{work.name}.resized")
-        shard_file.lay_out(resized, recipe, points)
+        training_set.lay_out(resized, recipe, points)
         missing = _copy_shards(donors, resized, recipe, missing)
         resized.replace(work)
         return missing
-    shard_file.lay_out(work, recipe, points)
+    training_set.lay_out(work, recipe, points)
     return _copy_shards(donors, work, recipe, missing)
 
 
 def _copy_shards(donors: list[Path], target: Path, recipe: Recipe, missing: dict[int, int]) -> dict[int, int]:
     missing = dict(missing)
     for donor in donors:
-        with shard_file.open_writer(target, recipe) as writer:
+        with training_set.open_writer(target, recipe) as writer:
             for index, shard in _intact_shards(donor, recipe, dict(missing)):
                 writer.write(index, shard)
                 del missing[index]

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..physics.measured import MEASURED, subsample
-from ..physics.uncertainties import with_interaction
+from ..detectors.errors import with_interaction
+from ..physics.observables import MEASURED, subsample
 from ..problem import Problem
-from ..runtime.arrays import Floats, Ints, Keys, Points, select
+from ..runtime.arrays import Floats, Hyperparameters, Ints, Keys, select
 from ..runtime.errors import InputError, check_count, check_names, check_switch
-from ..runtime.threads import run_ranges
+from ..runtime.jobs import run_ranges
 from ..samplers.simulator import Simulator
-from ..selection.reported import as_reported
+from ..selection.imperfect import as_reported
 
 Shard = dict[str, Any]
 """A shard's arrays by dataset name, with points along the first axis."""
@@ -133,7 +133,7 @@ class Recipe:
 
 
 def draw_with_binaries(
-    simulator: Simulator, points: Points, keys: Keys, bins: Ints, size: int, errors: bool
+    simulator: Simulator, points: Hyperparameters, keys: Keys, bins: Ints, size: int, errors: bool
 ) -> Shard:
     """Galaxies of `keys`, (points, realisations), with up to `size` resolved binaries from each of `bins`.
 

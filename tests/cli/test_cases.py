@@ -15,8 +15,8 @@ import pytest
 
 from gbflow.cli import main
 from gbflow.inference import Observation
-from gbflow.inference.data.observation import EXAMPLE
 from gbflow.inference.mcmc import run
+from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, threshold_catalogue
 
 CASES = Path(__file__).parents[1] / "data/cases"

@@ -11,9 +11,9 @@ import pytest
 import yaml
 
 from gbflow.cli import main
-from gbflow.cli.configuration import read_mapping
+from gbflow.cli.options import read_mapping
 from gbflow.inference import Observation
-from gbflow.inference.data.observation import EXAMPLE
+from gbflow.inference.observation import EXAMPLE
 from gbflow.reports import demo
 from gbflow.simulator import Problem, TrainingSet
 

@@ -17,7 +17,7 @@ from gbflow.cli import main
 from gbflow.cli.entry import COMMANDS
 from gbflow.inference import Observation
 from gbflow.simulator import InputError
-from gbflow.simulator.files import outputs
+from gbflow.simulator.io import outputs
 
 SHORT = "--sampler.max_steps=5 --sampler.warmup_steps=5 --sampler.search_generations=3"
 INFER = f"infer --spectrum {{spectrum}} --resolved {{resolved}} --emulator {{emulator}} --out o {SHORT}"

@@ -5,11 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from gbflow.emulator import binary_law
-from gbflow.emulator.binary_law import N_COEFFICIENTS, BinaryLaw, Coordinates
-from gbflow.simulator import Problem
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.emulator import binary_flow
+from gbflow.emulator.binary_flow import N_COEFFICIENTS, BinaryFlow, Coordinates
+from gbflow.simulator import Problem, waveform
+from gbflow.simulator.physics.observables import as_rows, measure
 
 
 def random_coefficients(seed):
@@ -33,7 +32,7 @@ def powers_above(cut):
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.integers(0, 5000), st.floats(-12, 4))
 def test_the_law_is_normalised_with_and_without_the_chirp(seed, count, cut):
-    law, power = BinaryLaw(random_coefficients(seed), torch.tensor(float(count)).double()), powers_above(cut)
+    law, power = BinaryFlow(random_coefficients(seed), torch.tensor(float(count)).double()), powers_above(cut)
     mean_over_place = np.exp(log_prob(law, cut, [[0.2], [0.8]], power)).mean(axis=0)
     assert integrate.simpson(mean_over_place, x=power) == pytest.approx(1, abs=1e-3)
 
@@ -47,9 +46,9 @@ def test_the_law_is_normalised_with_and_without_the_chirp(seed, count, cut):
 @pytest.mark.parametrize(("count", "cut"), [(0, -5.0), (1, 0.5), (200, 3.0)])
 def test_draws_follow_the_density(count, cut):
     coefficients, n = random_coefficients(count), 20_000
-    batch = BinaryLaw(coefficients.expand(n, -1), torch.full((n,), float(count)).double())
+    batch = BinaryFlow(coefficients.expand(n, -1), torch.full((n,), float(count)).double())
     drawn = batch.draw(np.full(n, cut), np.random.default_rng(0))
-    law = BinaryLaw(coefficients, torch.tensor(float(count)).double())
+    law = BinaryFlow(coefficients, torch.tensor(float(count)).double())
     place, power, chirp = np.linspace(0, 1, 101), powers_above(cut)[::6], np.linspace(-25, 25, 501)
     joint = np.exp(log_prob(law, cut, 0.5, power[:, None], chirp))
     marginals = (
@@ -106,9 +105,9 @@ def test_the_frequency_derivative_is_legworks():
 def test_training_gains_nothing_by_moving_the_mass_far_beneath_the_cut():
     """One narrow term of no weight sits on the data, and the floor under the others takes its height."""
     coefficients = torch.zeros(N_COEFFICIENTS)
-    *_, v_logit, v_mean, _, _ = coefficients.split(binary_law._SIZES)
+    *_, v_logit, v_mean, _, _ = coefficients.split(binary_flow._SIZES)
     v_mean[1:] = -30
     v_logit[0] = -80
-    law = BinaryLaw(coefficients, torch.tensor(5.0))
+    law = BinaryFlow(coefficients, torch.tensor(5.0))
     arguments = torch.tensor([[0.5, 0.5, 0.0]]), torch.zeros(1), True
     assert law.log_prob(*arguments) > 10 and law.training_score(*arguments) < -10

@@ -5,9 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gbflow.emulator.draw_kernel import draw
-from gbflow.emulator.law import BinLaw, log_normal_interval, n_coefficients
-from gbflow.emulator.splines import SPLINES
+from gbflow.emulator.bin_flow import SPLINES, BinFlow, log_normal_interval, n_coefficients
+from gbflow.emulator.bin_flow_kernels import draw
 
 COUNTS = torch.arange(400.0, dtype=torch.float64)
 
@@ -21,7 +20,7 @@ def random_coefficients(seed):
 
 
 def random_law(seed, backend="zuko"):
-    return BinLaw(random_coefficients(seed), backend)
+    return BinFlow(random_coefficients(seed), backend)
 
 
 def cell_probabilities(law, edges, nodes=400):
@@ -69,7 +68,7 @@ def test_the_compiled_draws_are_the_law_s_quantiles(backend, seed):
         random_coefficients(seed).float(),
         np.random.default_rng(seed).random((4, 1, 500, 1)),
     )
-    count, y = BinLaw(coefficients.double(), backend).quantile(torch.from_numpy(chance))
+    count, y = BinFlow(coefficients.double(), backend).quantile(torch.from_numpy(chance))
     chance[1::2], (fast_count, fast_y) = special.ndtri(chance[1::2]), np.empty((2, 1, 500, 1))
     draw(coefficients.numpy(), chance, fast_count, fast_y)
     same = (fast_count == count.numpy()) & np.isclose(fast_y, y.numpy(), rtol=1e-3, atol=1e-3)
@@ -99,7 +98,7 @@ def test_gradients_are_finite_for_zeros_and_outliers(backend):
         4, 3, n_coefficients(4), generator=torch.Generator().manual_seed(0), requires_grad=True
     )
     loss = (
-        BinLaw(coefficients, backend)
+        BinFlow(coefficients, backend)
         .log_prob(torch.tensor([0.0, 0, 1e5, 3]), torch.tensor([-np.inf, 40, -np.inf, -40]))
         .sum()
     )

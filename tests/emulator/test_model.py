@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.inputs import as_tensor
-from gbflow.emulator.network import Architecture, Network
+from gbflow.emulator.network import Architecture, Network, as_tensor
 from gbflow.simulator import InputError, Problem, Simulator
 
 

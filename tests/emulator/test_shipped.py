@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.law_kernels import LOG_CENTRE
-from gbflow.emulator.shipped import FOLDER, SHIPPED, caveats
+from gbflow.emulator.bin_flow_kernels import LOG_CENTRE
+from gbflow.emulator.model import FOLDER, SHIPPED, caveats
 from gbflow.inference import Likelihood, Observation, calibrate, infer
-from gbflow.inference.data.observation import EXAMPLE
+from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.training import validate
 from gbflow.training.validation import LIMITS

@@ -12,7 +12,7 @@ from legwork import psd
 
 from gbflow.cli import main
 from gbflow.inference import Likelihood, Observation, PopulationBlock, Whittle, observe
-from gbflow.inference.data.windows import gather
+from gbflow.inference.global_fit.gibbs_step import gather
 from gbflow.reports.galaxy_figures import karnesis, robson
 from gbflow.simulator import InputError, Problem
 

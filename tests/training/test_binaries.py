@@ -15,9 +15,9 @@ from gbflow.emulator.model import fingerprint
 from gbflow.inference import Likelihood, PopulationBlock, observe
 from gbflow.reports.cards import write_model_card
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
-from gbflow.simulator.physics.measured import as_rows, measure, subsample
+from gbflow.simulator.physics.observables import as_rows, measure, subsample
 from gbflow.training import refine, train, validate
-from gbflow.training.binary_check import binary_accuracy
+from gbflow.training.validation import binary_accuracy
 
 
 class Bare:

@@ -4,9 +4,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbflow.emulator.law import BinLaw, n_coefficients
-from gbflow.emulator.splines import SPLINES
-from gbflow.training.loss_kernel import CompiledLogProb
+from gbflow.emulator.bin_flow import SPLINES, BinFlow, n_coefficients
+from gbflow.training.module import CompiledLogProb
 
 
 @pytest.mark.parametrize("backend", SPLINES)
@@ -23,7 +22,7 @@ def test_the_compiled_loss_and_its_gradient_equal_autograd_s(backend, seed, comp
     coefficients = 0.8 * torch.randn(4, 20, components, n_coefficients(segments))
     coefficients[..., 1] = 0.3 * coefficients[..., 1] + torch.log(2 * (count[..., None] + 1).sqrt())
     coefficients.requires_grad_()
-    plain = BinLaw(coefficients.double(), backend).log_prob(count.double(), y.double())
+    plain = BinFlow(coefficients.double(), backend).log_prob(count.double(), y.double())
     fast = CompiledLogProb.apply(coefficients, count, y)
     torch.testing.assert_close(fast.double(), plain, rtol=1e-4, atol=1e-3)
     found, expected = (

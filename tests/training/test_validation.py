@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.law_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
+from gbflow.emulator.bin_flow_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
 from gbflow.simulator import Draws, InputError, Simulator
 from gbflow.training import validate
-from gbflow.training.classifier import held_out_accuracy
+from gbflow.training.discrepancy import held_out_accuracy
 from gbflow.training.validation import Check
 
 

@@ -5,13 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gbflow.inference import Likelihood, Observation, observe
-from gbflow.inference.data.completeness import MOST_PER_FOURIER_BIN
+from gbflow.inference.completeness import MOST_PER_FOURIER_BIN
 from gbflow.simulator import ImperfectFit, InputError, Orbit, Problem, Simulator
-from gbflow.simulator.physics import tdi
-from gbflow.simulator.physics.constellation import YEAR
-from gbflow.simulator.signals.rows import as_columns, as_waveform_rows
-from gbflow.simulator.signals.series import write_series
-from gbflow.simulator.signals.waveforms import WaveformSum
+from gbflow.simulator.detectors import tdi
+from gbflow.simulator.detectors.constellation import YEAR
+from gbflow.simulator.waveforms.subtraction import write_series
+from gbflow.simulator.waveforms.tdi_waveforms import WaveformSum, as_columns, as_waveform_rows
 
 
 def total_power(data):

@@ -8,8 +8,8 @@ import pytest
 from astropy import units
 
 from gbflow.inference import Observation
-from gbflow.simulator import CatalogueOptions, InputError
-from gbflow.simulator.physics import sky, waveform
+from gbflow.simulator import CatalogueOptions, InputError, waveform
+from gbflow.simulator.physics import sky
 
 pytestmark = pytest.mark.filterwarnings("error")
 

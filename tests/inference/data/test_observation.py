@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gbflow.inference import Likelihood, Observation, observe
-from gbflow.inference.data.observation import EXAMPLE
+from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
 
 

@@ -13,13 +13,14 @@ from scipy import fft, stats
 from gbflow.cli import main
 from gbflow.emulator import Emulator
 from gbflow.inference import Chain, Likelihood, Observation, SamplerSettings, infer
-from gbflow.inference.data.residuals.reading import read_residual
-from gbflow.inference.data.residuals.segments import Series
+from gbflow.inference.io.time_series import Series
+from gbflow.inference.residuals.reduction import read_residual
 from gbflow.simulator import InputError, Orbit, Problem, foreground_sky
-from gbflow.simulator.catalogues.formats import source
-from gbflow.simulator.files.tables import write_table
-from gbflow.simulator.physics import sky, tdi
-from gbflow.simulator.signals.waveforms import _EclipticOrbits
+from gbflow.simulator.detectors import tdi
+from gbflow.simulator.io import table_source
+from gbflow.simulator.io.tables import write_table
+from gbflow.simulator.physics import sky
+from gbflow.simulator.waveforms.tdi_waveforms import _EclipticOrbits
 
 PROBLEM = Problem("milky_way", grid={"f_min": 1e-3, "f_max": 2e-3, "bin_width": 1e-4}, detector={"years": 1})
 STEP, DAY = 200.0, 86_400
@@ -103,7 +104,7 @@ def test_segments_hold_each_good_sample_of_a_long_stretch_once_however_the_file_
         name: own[kind < 3] for name, own in {"t": 5 * index, "X": values, "Y": values, "Z": values}.items()
     }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(source, "MOST_CHUNK_ROWS", chunk)
+        patch.setattr(table_source, "MOST_CHUNK_ROWS", chunk)
         segments = list((stream := Series(table, None)).segments(500, 200))
     runs = np.split(index[kind == 0], np.flatnonzero(np.diff(index[kind == 0]) > 1) + 1)
     expected = [sample for run in runs if len(run) >= 40 for sample in run]

@@ -6,7 +6,7 @@ from scipy import stats
 
 from gbflow.inference import Whittle
 from gbflow.simulator import Detector, InputError, Problem
-from gbflow.simulator.physics import tdi
+from gbflow.simulator.detectors import tdi
 
 PROBLEM = Problem(grid={"f_min": 1e-3, "f_max": 1.2e-3})
 SEGMENT = 2e5

@@ -7,15 +7,16 @@ from astropy.coordinates import BarycentricMeanEcliptic, SkyCoord
 from scipy import stats
 
 from gbflow.inference import Chain, Likelihood, SamplerSettings, infer, observe
-from gbflow.inference.data.completeness import strain_noise
-from gbflow.inference.diagnostics.catalogue_checks import (
+from gbflow.inference.completeness import strain_noise
+from gbflow.inference.diagnostics.posterior_predictive import (
     CHECKS,
+    N_REPLICAS,
     _compare,
     check_catalogue,
+    draw_replicas,
     failures,
     observables,
 )
-from gbflow.inference.diagnostics.replicas import N_REPLICAS, draw_replicas
 from gbflow.reports import page
 from gbflow.simulator import Problem
 from gbflow.simulator.physics import sky

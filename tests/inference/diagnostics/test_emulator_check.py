@@ -10,7 +10,7 @@ import pytest
 from gbflow.cli import main
 from gbflow.emulator import Emulator
 from gbflow.inference import Chain, Likelihood, SamplerSettings, observe
-from gbflow.inference.diagnostics.emulator_check import (
+from gbflow.inference.diagnostics.approximation_checks import (
     _centred_draws,
     _shift_without_pull,
     check_emulator,

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from gbflow.inference import Observation
-from gbflow.inference.data.spectrum import other_convention
-from gbflow.inference.diagnostics.misfit import misfits
+from gbflow.inference.diagnostics.posterior_predictive import misfits
+from gbflow.inference.io.spectrum import other_convention
 from gbflow.simulator import Draws, Problem, Simulator
-from gbflow.simulator.physics.conventions import forms
+from gbflow.simulator.io.noise_curves import forms
 
 PROBLEM = Problem()
 NOISE = PROBLEM.noise_psd(PROBLEM.complete())

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, Whittle, infer, observe
-from gbflow.inference.data.windows import check_windows, gather
+from gbflow.inference.global_fit.gibbs_step import check_windows, gather
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Grid, InputError, Problem, Simulator
-from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, measure
 
 pytestmark = pytest.mark.filterwarnings("ignore:`in1d`", "ignore:All points input", "ignore:this prior ends")
 NOISE = "oms_noise", "acceleration_noise"

@@ -7,10 +7,10 @@ from scipy import special
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
 from gbflow.inference.global_fit.density_term import PopulationDensity
-from gbflow.simulator import InputError, Problem, Simulator, foreground_sky
-from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.measured import ORIENTED, measure, named
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
+from gbflow.simulator import InputError, Problem, Simulator, foreground_sky, waveform
+from gbflow.simulator.physics import sky
+from gbflow.simulator.physics.observables import ORIENTED, measure, named
+from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 
 pytestmark = pytest.mark.filterwarnings("ignore:this prior ends at the threshold", "ignore:.*emulator")
 TRUTH = {"n_binaries": 7e6, "disk_height": 0.4}
@@ -127,7 +127,7 @@ def test_faint_binaries_are_not_counted_and_leave_the_covariance(flows, whittle,
     point = problem.complete(state.parameters)
     of_fit = point | {"snr_threshold": np.array(4.0), "snr_scatter": np.array(0.5)}
     part, whole = (
-        UnresolvedLaw(problem)(each).sums(state.foreground).sum(axis=1) for each in (of_fit, point)
+        UnresolvedPower(problem)(each).sums(state.foreground).sum(axis=1) for each in (of_fit, point)
     )
     assert state.covariance.shape == (47, 479, 3, 3) and (part < 0.98 * whole).all()
     expected = whittle.covariance(state.foreground * part / whole, sky=state.sky)

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gbflow.inference.mcmc.newton import descend
 from gbflow.inference.mcmc.proposal import BentGaussian
+from gbflow.inference.peak import descend
 
 
 def banana(seed, n_free):

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from gbflow.emulator import Emulator
 from gbflow.inference import Calibration, SamplerSettings, calibrate
-from gbflow.inference.results import calibration
+from gbflow.inference.mcmc import calibration
 from gbflow.simulator import InputError, Problem
 
 SHORT = SamplerSettings(walkers=16, temperatures=1, search_generations=6, warmup_steps=25, max_steps=25)

@@ -9,7 +9,7 @@ from gbflow.inference.likelihood import default_likelihood
 from gbflow.inference.terms.analytic import AnalyticTerm
 from gbflow.inference.terms.exact import ExactTerm
 from gbflow.simulator import InputError, Problem, Simulator
-from gbflow.simulator.populations.expected import BinTables
+from gbflow.simulator.populations.power_table import BinTables
 
 FIXED = {"mass_mean": 0.6, "mass_std": 0.15, "disk_scale": 3.31, "bulge_radius": 0.75, "bulge_fraction": 0.33}
 SOFT = Problem(

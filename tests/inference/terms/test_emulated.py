@@ -8,12 +8,12 @@ import torch
 from scipy import special, stats
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.binary_law import Coordinates
-from gbflow.emulator.inputs import as_tensor
+from gbflow.emulator.binary_flow import Coordinates
+from gbflow.emulator.network import as_tensor
 from gbflow.inference import Likelihood, Observation, Whittle, observe
 from gbflow.inference.terms.emulated import EmulatedTerm
 from gbflow.simulator import InputError, Simulator
-from gbflow.simulator.physics.measured import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, measure
 from gbflow.simulator.runtime.arrays import select
 
 Y = np.linspace(-25, 12, 37_001)

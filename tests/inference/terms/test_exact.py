@@ -5,12 +5,10 @@ import pytest
 from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, infer, observe
-from gbflow.inference.terms.exact import ExactTerm
-from gbflow.inference.terms.exact_kernel import log_saddle_density
-from gbflow.simulator import InputError, Problem, Simulator
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.table import CELL
-from gbflow.simulator.selection.draws import flatten
+from gbflow.inference.terms.exact import ExactTerm, log_saddle_density
+from gbflow.simulator import InputError, Problem, Simulator, waveform
+from gbflow.simulator.populations.power_table import CELL
+from gbflow.simulator.runtime.arrays import flatten
 
 
 def one_bin(f_min, width, **parameters):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gbflow.inference.terms.expansion import TOLERANCE, Expansion
-from gbflow.inference.terms.protocol import Term
+from gbflow.inference.peak import TOLERANCE, Expansion
+from gbflow.inference.terms.resolved import Term
 from gbflow.simulator import Problem
 
 PROBLEM = Problem()

@@ -9,20 +9,19 @@ from scipy import integrate, special, stats
 from torch.nn.functional import softplus
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.law import BinLaw, n_coefficients
+from gbflow.emulator.bin_flow import BinFlow, n_coefficients
 from gbflow.inference import Likelihood, observe
-from gbflow.inference.terms import drawn
+from gbflow.inference.terms import direct
+from gbflow.inference.terms.emulated_kernel import EXTRA
 from gbflow.inference.terms.emulated_kernel import integrate as compiled
-from gbflow.inference.terms.evidence import EXTRA
-from gbflow.simulator import InputError, Simulator
-from gbflow.simulator.physics import waveform
+from gbflow.simulator import InputError, Simulator, waveform
 
 
 def test_the_count_term_is_poisson_averaged_over_the_mean_s_posterior():
     totals = np.array([[12000, 12300, 11900, 12500, 12100], [0, 0, 1, 0, 2]])
     mean = np.linspace(11_000, 13_500, 20_001)
     joint = stats.poisson.pmf(12130, mean) * stats.gamma.pdf(mean, 3 + totals[0].sum(), scale=1 / 5.001)
-    values = drawn.count_term(12130, totals)
+    values = direct.count_term(12130, totals)
     assert values[0] == pytest.approx(np.log(integrate.trapezoid(joint, mean)), abs=1e-6)
     assert -np.inf < values[1] < -1e4
 
@@ -47,7 +46,7 @@ def test_the_spectrum_term_is_the_student_t_convolved_with_the_error(n, offset, 
     )
     x = np.linspace(-42, -34, 80_001)
     expected = special.logsumexp(student.logpdf(x) + stats.norm.logpdf(observed, x, sigma)) + np.log(1e-4)
-    term = drawn.spectrum_term(np.array([observed]), np.array([sigma]), simulated[:, None])
+    term = direct.spectrum_term(np.array([observed]), np.array([sigma]), simulated[:, None])
     assert term == pytest.approx(expected, abs=2e-3 if expected > -30 else 0.05 * abs(expected))
 
 
@@ -62,7 +61,7 @@ def test_the_integral_over_the_foreground_equals_brute_force(sigma_dex, location
     coefficients = rng.normal(0, 0.3, (1, 1, 2, n_coefficients(4)))
     coefficients[..., [1, 3, 5, 7]] += 2, zero_logit, location, log_scale
     law, count, sigma = (
-        BinLaw(torch.from_numpy(coefficients)),
+        BinFlow(torch.from_numpy(coefficients)),
         torch.tensor([13.0]).double(),
         np.log(10) * sigma_dex,
     )
@@ -85,7 +84,7 @@ def test_the_compiled_integral_and_its_gradient_equal_their_plain_twin(seed, com
     coefficients = rng.normal(0, 0.5, (1, 10, components, n_coefficients(segments))).astype(np.float32)
     coefficients[..., [1, 3, 5, 7]] += rng.uniform([0, -12, -6, -3], [3, 8, 6, 0], (1, 10, components, 4))
     tracked = torch.from_numpy(coefficients).double().requires_grad_()
-    law, sigma = BinLaw(tracked), np.full(10, np.log(10) * sigma_dex)
+    law, sigma = BinFlow(tracked), np.full(10, np.log(10) * sigma_dex)
     count, y = (each.detach() for each in law.quantile(torch.from_numpy(rng.random((4, 1, 10)))))
     excess = (softplus(y) + torch.from_numpy(sigma * rng.normal(size=10))).requires_grad_()
 

@@ -11,15 +11,13 @@ from scipy import optimize, stats
 
 from gbflow.cli import main
 from gbflow.inference import Chain, Likelihood, Observation, observe
-from gbflow.inference.diagnostics.integration_check import check_integration, integration_warnings
+from gbflow.inference.diagnostics.approximation_checks import check_integration, integration_warnings
 from gbflow.inference.mcmc.binary_posteriors import QUANTILES, binary_posteriors
 from gbflow.inference.terms.resolved import ConditionalTerm
-from gbflow.inference.terms.uncertain import UncertainTerm, outlier_share
-from gbflow.simulator import InputError, Problem, Simulator
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.physics.uncertainties import INTERACTION
-from gbflow.simulator.runtime.arrays import select
-from gbflow.simulator.selection.draws import flatten
+from gbflow.inference.terms.with_errors import TermWithErrors, outlier_share
+from gbflow.simulator import InputError, Problem, Simulator, waveform
+from gbflow.simulator.detectors.errors import INTERACTION
+from gbflow.simulator.runtime.arrays import flatten, select
 from gbflow.training import refine
 
 HIGH_BAND = {"f_min": 4e-3, "f_max": 4.8e-3}
@@ -64,7 +62,7 @@ def test_a_mock_is_cut_on_the_measured_snr():
 
 @pytest.mark.parametrize(("name", "step"), [("primary_mass", 0.005), ("disk_height", 0.01)])
 def test_the_term_peaks_near_the_truth(measured, name, step):
-    shift, sigma = pull(UncertainTerm.of(measured, 1, 1), name, step)
+    shift, sigma = pull(TermWithErrors.of(measured, 1, 1), name, step)
     assert abs(shift) < 4 and sigma < 2 * step
 
 
@@ -74,7 +72,7 @@ def test_as_its_errors_vanish_it_becomes_the_term_of_exact_signals():
     table = {"frequency": exact.frequency, "strain": exact.strain, "strain_error": 0 * exact.strain}
     derivative = exact.resolved["frequency_derivative"]
     table |= {"frequency_derivative": derivative, "frequency_derivative_error": 1e-4 * derivative}
-    terms = UncertainTerm(problem, table, 2, 1), ConditionalTerm(exact)
+    terms = TermWithErrors(problem, table, 2, 1), ConditionalTerm(exact)
     for name, step in [("mass_mean", 0.003), ("bulge_radius", 0.03), ("bulge_fraction", 0.02)]:
         (shift, sigma), (exact_shift, exact_sigma) = (pull(term, name, step) for term in terms)
         assert shift == pytest.approx(exact_shift, abs=0.15) and sigma == pytest.approx(exact_sigma, rel=0.03)
@@ -83,7 +81,7 @@ def test_as_its_errors_vanish_it_becomes_the_term_of_exact_signals():
 def test_a_second_population_is_weighed_by_its_size():
     problem = Problem({"components": ["toy", "lmc"]}, grid=HIGH_BAND)
     truth = {"lmc_n_binaries": 1e5}
-    term = UncertainTerm.of(observe(truth, problem=problem, errors=True), 1, 1)
+    term = TermWithErrors.of(observe(truth, problem=problem, errors=True), 1, 1)
     shift, sigma = pull(term, "lmc_n_binaries", 5e3, truth)
     assert abs(shift) < 4 and sigma < 5e4
 
@@ -105,7 +103,7 @@ def test_junk_is_found_and_moves_nothing(measured):
     table["ecliptic_longitude"][:size] = rng.uniform(0, 2 * np.pi, size)
     table["ecliptic_latitude"][:size] = np.arcsin(rng.uniform(-1, 1, size))
     table["frequency_derivative"][:size] = rng.normal(0, 1e-15, size)
-    clean = UncertainTerm(measured.problem, select(table, slice(size, None)), 1, 1)
+    clean = TermWithErrors(measured.problem, select(table, slice(size, None)), 1, 1)
     dirty = clean.twin(table, 1)
     assert pull(dirty, "disk_height", 0.01)[0] == pytest.approx(pull(clean, "disk_height", 0.01)[0], abs=0.3)
     point = measured.problem.complete()
@@ -121,7 +119,7 @@ def test_mass_transfer_is_injected_and_recovered(narrow_milky_way):
     truth = {"interacting_fraction": 0.1}
     observation = observe(truth, problem=narrow_milky_way, seed=1, errors=True)
     assert 0.05 < (observation.resolved["frequency_derivative"] < 0).mean() < 0.15
-    term = UncertainTerm.of(replace(observation, problem=problem), 1, 1)
+    term = TermWithErrors.of(replace(observation, problem=problem), 1, 1)
     for name, step in zip(INTERACTION, (0.01, 0.05, 0.03), strict=True):
         shift, sigma = pull(term, name, step, truth)
         assert abs(shift) < 4 and sigma < 3 * step
@@ -132,7 +130,7 @@ def test_each_binary_s_intervals_cover_its_truth(narrow_milky_way, population):
     problem = narrow_milky_way if population == "milky_way" else Problem(grid=HIGH_BAND)
     true = observe(problem=problem, seed=2).resolved
     true["chirp_mass"] = (true["mass_1"] * true["mass_2"]) ** 0.6 / (true["mass_1"] + true["mass_2"]) ** 0.2
-    term = UncertainTerm.of(observe(problem=problem, seed=2, errors=True), 1, 1)
+    term = TermWithErrors.of(observe(problem=problem, seed=2, errors=True), 1, 1)
     found = binary_posteriors(term, problem.stack(problem.complete())[None], np.random.default_rng(0))
     for name in ("chirp_mass", "distance"):
         for key, level in QUANTILES.items():
@@ -141,7 +139,7 @@ def test_each_binary_s_intervals_cover_its_truth(narrow_milky_way, population):
 
 
 def test_the_check_finds_the_shift_that_a_wrong_integral_causes(measured):
-    class Tilted(UncertainTerm):
+    class Tilted(TermWithErrors):
         def __call__(self, points):
             return super().__call__(points) + 0.5 * points["disk_height"] / 0.01
 

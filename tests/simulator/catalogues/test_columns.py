@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue, waveform
-from gbflow.simulator.selection import reference
+from gbflow.simulator.selection import thresholding
 
 N = 3000
 RNG = np.random.default_rng(0)
@@ -14,7 +14,7 @@ F = RNG.uniform(3e-4, 5e-3, N)
 COSMIC = {"frequency": F, "chirp_mass": RNG.uniform(0.2, 1.0, N), "distance": RNG.uniform(0.5, 15, N)}
 AMPLITUDE = waveform.strain(COSMIC) / np.sqrt(16 / 5)
 COS = RNG.uniform(-1, 1, N)
-EXPECTED = reference.threshold(F, waveform.strain(COSMIC), Problem(), Problem().complete())
+EXPECTED = thresholding.reference_threshold(F, waveform.strain(COSMIC), Problem(), Problem().complete())
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from gbflow.cli import main
 from gbflow.inference import Observation
 from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue
-from gbflow.simulator.selection import reference
+from gbflow.simulator.selection import thresholding
 
 PROBLEM, N = Problem(), 3000
 RNG = np.random.default_rng(0)
@@ -24,17 +24,17 @@ M1, M2, DISTANCE = RNG.uniform(0.2, 1.2, N), RNG.uniform(0.2, 1.2, N), RNG.unifo
 F = np.concatenate([RNG.uniform(2e-4, 1e-3, N - 200), RNG.uniform(1e-3, 6e-3, 200)])
 
 # The galaxy's other descriptions, from astropy's constants and none of gbflow's formulas.
-CHIRP = (M1 * M2) ** 0.6 / (M1 + M2) ** 0.2
+FDOT = (M1 * M2) ** 0.6 / (M1 + M2) ** 0.2
 GM = constants.GM_sun.value
 AMPLITUDE = (
     2
-    * (GM * CHIRP) ** (5 / 3)
+    * (GM * FDOT) ** (5 / 3)
     * (np.pi * F) ** (2 / 3)
     / (constants.c.value**4 * DISTANCE * units.kpc.to("m"))
 )
 METRES = np.cbrt(GM * (M1 + M2) / (np.pi * F) ** 2)
 COS = np.full(N, np.sqrt(-3 + np.sqrt(8 + 16 / 5)))  # the inclination that gives the average strain
-EXPECTED = reference.threshold(F, AMPLITUDE * np.sqrt(16 / 5), PROBLEM, PROBLEM.complete())
+EXPECTED = thresholding.reference_threshold(F, AMPLITUDE * np.sqrt(16 / 5), PROBLEM, PROBLEM.complete())
 
 COSMIC = {"bin_num": np.arange(N), "mass_1": M1, "mass_2": M2, "f_gw": F, "dist_sun": DISTANCE}
 WITH_UNITS = QTable(
@@ -115,7 +115,7 @@ WRITERS = {
     "CSV, gzip": lambda path: path.write_bytes(gzip.compress(text(COSMIC).encode())),
     "CSV, European": saving("Galaxie été\r\n\r\n" + text(COSMIC, ";").replace(".", ",").upper(), "cp1252"),
     "TSV, UTF-16": saving(
-        text({"Chirp Mass": CHIRP, "f_orb (mHz)": 500 * F, "Dist_pc": 1e3 * DISTANCE}, "\t"), "utf-16"
+        text({"Chirp Mass": FDOT, "f_orb (mHz)": 500 * F, "Dist_pc": 1e3 * DISTANCE}, "\t"), "utf-16"
     ),
     "whitespace": saving(text({"M1": M1, "M2": M2, "a [Rsun]": METRES / 6.957e8, "D": DISTANCE}, "   ")),
     "separation in AU": saving(
@@ -134,7 +134,7 @@ WRITERS = {
     "SI": saving(
         text(
             {
-                "mc [kg]": CHIRP * constants.M_sun.value,
+                "mc [kg]": FDOT * constants.M_sun.value,
                 "period [s]": 2 / F,
                 "distance [m]": DISTANCE * units.kpc.to("m"),
             }
@@ -160,9 +160,9 @@ def assert_expected(split):
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     """So that every file is streamed in many pieces."""
-    monkeypatch.setattr("gbflow.simulator.catalogues.formats.source.MOST_CHUNK_ROWS", 130)
-    monkeypatch.setattr("gbflow.simulator.catalogues.formats.detection.MOST_CHUNK_ROWS", 130)
-    monkeypatch.setattr("gbflow.simulator.files.text.BLOCK", 20_000)
+    monkeypatch.setattr("gbflow.simulator.io.table_source.MOST_CHUNK_ROWS", 130)
+    monkeypatch.setattr("gbflow.simulator.io.formats.MOST_CHUNK_ROWS", 130)
+    monkeypatch.setattr("gbflow.simulator.io.text.BLOCK", 20_000)
 
 
 @pytest.mark.filterwarnings("error:.*(would give|no binary)")
@@ -348,7 +348,7 @@ def test_own_noise_and_thresholds_and_iterative_subtraction_follow_their_definit
         point = PROBLEM.complete(
             {"snr_threshold": snr[j], "oms_noise": factor[j], "acceleration_noise": factor[j]}
         )
-        assert split.n_resolved[j] == reference.threshold(F, strain, PROBLEM, point)[0][j]
+        assert split.n_resolved[j] == thresholding.reference_threshold(F, strain, PROBLEM, point)[0][j]
         left = whole = strain[grid.locate(F) == j] ** 2 * PROBLEM.psd_per_strain_squared[j]
         while (passes := left >= PROBLEM.pass_ratio(point) * (noise[j] + left.sum())).any():
             left = left[~passes]

@@ -9,7 +9,7 @@ from scipy import stats
 
 from gbflow.cli import main
 from gbflow.simulator import InputError, Problem, Simulator, threshold, waveform
-from gbflow.simulator.sets import cluster
+from gbflow.simulator.sets import generation
 from gbflow.simulator.sets.recipe import Recipe
 
 GRID = {"f_min": 1e-3, "f_max": 3e-3, "bin_width": 1e-4}
@@ -118,10 +118,10 @@ def test_a_worker_needs_none_of_the_catalogues_files(tmp_path):
     (folder := tmp_path / "runs").mkdir()
     stored = Problem(listing(folder, [(1, 2), (2, 2), (1, 3), (2, 3)], 0.1), grid=GRID).to_dict()
     recipe = Recipe(Problem.from_dict(stored), "aggregate", "cpu", 0, 1, None)
-    packed = cluster.pack(recipe)
+    packed = generation.pack(recipe)
     expected = recipe.simulate(0, 5, 1)
     folder.rename(tmp_path / "elsewhere")
-    found = cluster.unpack(packed, version("gbflow")).simulate(0, 5, 1)
+    found = generation.unpack(packed, version("gbflow")).simulate(0, 5, 1)
     np.testing.assert_array_equal(found["foreground"], expected["foreground"])
 
 

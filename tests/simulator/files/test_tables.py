@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbflow.simulator import InputError
-from gbflow.simulator.files.tables import read_table, write_table
+from gbflow.simulator.io.tables import read_table, write_table
 
 UNITS = {"mass_1": "Msun", "distance": "kpc"}
 CLEAN = "mass_1,distance\n0.5,1.25e-3\n1.125,8\n"

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from gbflow.simulator import Detector, Problem
-from gbflow.simulator.physics import waveform
+from gbflow.simulator import Detector, Problem, waveform
 
 
 def snr(mass_1, mass_2, frequency, distance):

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from gbflow.simulator import Problem, Simulator
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.toy import laws
+from gbflow.simulator import Problem, Simulator, waveform
+from gbflow.simulator.populations.models import toy
 from gbflow.simulator.runtime.arrays import select
 
 PROBLEM = Problem()
@@ -18,13 +17,13 @@ def conditional_term(binaries):
 def plain_density(binaries, points):
     """ln π(θ) from the formulas, (points, binaries)."""
     p = {name: values[:, None] for name, values in points.items()}
-    limits = [(limit - p["mass_mean"]) / p["mass_std"] for limit in (laws.MASS_MIN, laws.MASS_MAX)]
+    limits = [(limit - p["mass_mean"]) / p["mass_std"] for limit in (toy.MASS_MIN, toy.MASS_MAX)]
     z = [(binaries[name] - p["mass_mean"]) / p["mass_std"] for name in ("mass_1", "mass_2")]
     norm = np.sqrt(2 * np.pi) * p["mass_std"] * (special.ndtr(limits[1]) - special.ndtr(limits[0]))
     a, power = binaries["separation"], p["separation_slope"] + 1
-    inside = (a >= laws.SEPARATION_MIN) & (a <= laws.SEPARATION_MAX)
-    of_a = inside * power * a ** (power - 1) / (laws.SEPARATION_MAX**power - laws.SEPARATION_MIN**power)
-    of_d = laws.space(p, binaries["distance"]) / laws.distance_norm(points)[:, None]
+    inside = (a >= toy.SEPARATION_MIN) & (a <= toy.SEPARATION_MAX)
+    of_a = inside * power * a ** (power - 1) / (toy.SEPARATION_MAX**power - toy.SEPARATION_MIN**power)
+    of_d = toy.space(p, binaries["distance"]) / toy.distance_norm(points)[:, None]
     with np.errstate(divide="ignore"):
         return np.log(of_a * of_d / norm**2) - (z[0] ** 2 + z[1] ** 2) / 2
 
@@ -32,7 +31,7 @@ def plain_density(binaries, points):
 def plain_term(binaries, points):
     """Σ ln [π(θ) / p(f, h)], with p(f, h) by brute-force integration over both masses."""
     # Two different steps, so that a cut in m1 + m2 does not run along the grid's diagonals.
-    centres = [laws.MASS_MIN + (np.arange(n) + 0.5) * (laws.MASS_MAX - laws.MASS_MIN) / n for n in (500, 437)]
+    centres = [toy.MASS_MIN + (np.arange(n) + 0.5) * (toy.MASS_MAX - toy.MASS_MIN) / n for n in (500, 437)]
     mass_1, mass_2 = (m.ravel() for m in np.meshgrid(*centres))
     term = plain_density(binaries, points).sum(axis=1)
     for f, h in zip(waveform.frequency(binaries), waveform.strain(binaries), strict=True):

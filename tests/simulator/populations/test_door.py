@@ -7,11 +7,11 @@ import pytest
 
 from gbflow.inference import Likelihood, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space
-from gbflow.simulator.physics.measured import measure
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.physics.observables import measure
+from gbflow.simulator.runtime.arrays import flatten
 
 GRID = {"f_min": 1e-3, "f_max": 5e-3, "bin_width": 5e-4}
-CHIRP = {"frequency": (1e-3, 5e-3), "chirp_mass": (0.2, 1.2)}
+FDOT = {"frequency": (1e-3, 5e-3), "chirp_mass": (0.2, 1.2)}
 PAIR = {"frequency": (1e-3, 5e-3), "mass_1": (0.2, 1.2), "mass_2": (0.2, 1.2)}
 
 
@@ -19,7 +19,7 @@ def shell(params, distance):
     return distance**2 * np.exp(-distance / 2)
 
 
-def population(density, parameters=None, bounds=CHIRP, name="Own", **options):
+def population(density, parameters=None, bounds=FDOT, name="Own", **options):
     factors = {
         "sources": Sources(density, parameters, **bounds, **options),
         "space": Space(shell, distance=(0.1, 40)),
@@ -44,7 +44,7 @@ def rates(problem):
     return np.bincount(table.bins, weights * shares.sum(axis=1)[table.which])
 
 
-@pytest.mark.parametrize(("density", "bounds"), [(tilted, CHIRP), (lopsided, PAIR)])
+@pytest.mark.parametrize(("density", "bounds"), [(tilted, FDOT), (lopsided, PAIR)])
 def test_a_fixed_parameter_that_is_changed_later_gives_what_it_would_have_from_the_start(density, bounds):
     def problem(tilt):
         return Problem(population(density, {"tilt": tilt}, bounds), grid=GRID)
@@ -78,7 +78,7 @@ def test_a_step_in_frequency_is_named():
         return frequency ** (-11 / 3) * (frequency < 6.3e-3) + 0 * chirp_mass
 
     with pytest.warns(UserWarning, match=r"changes abruptly near 0\.006[23]\d* Hz"):
-        Problem(population(cut, bounds=CHIRP | {"frequency": (1e-4, 2e-2)}))
+        Problem(population(cut, bounds=FDOT | {"frequency": (1e-4, 2e-2)}))
 
 
 def test_a_bump_narrower_than_a_bin_is_counted():
@@ -125,7 +125,7 @@ def test_two_classes_of_one_name_keep_their_own_code(tmp_path):
 )
 def test_bounds_in_another_unit_draw_a_warning(bounds):
     with pytest.warns(UserWarning, match="is it in"):
-        Sources(tilted, **CHIRP | bounds)
+        Sources(tilted, **FDOT | bounds)
 
 
 def test_sources_that_miss_the_grid_draw_a_warning():
@@ -152,7 +152,7 @@ def test_a_factor_s_own_draw_is_checked(draw, message):
 
 def test_a_class_with_one_factor_is_told_which_it_lacks():
     class Half:
-        sources = Sources(tilted, {"tilt": 0.0}, **CHIRP)
+        sources = Sources(tilted, {"tilt": 0.0}, **FDOT)
         parameters: ClassVar = {"n_binaries": 100}
 
     with pytest.raises(InputError, match="Half has no space"):

@@ -12,10 +12,10 @@ from scipy import stats
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.simulator import InputError, Problem, Simulator, threshold
 from gbflow.simulator.physics import sky
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.runtime.arrays import flatten
 
 PROBLEM = Problem("milky_way")
-PLAIN = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/plain_milky_way.py"))
+PLAIN = runpy.run_path(str(Path(__file__).parents[3] / "tests/plain_milky_way.py"))
 CORNER = {"primary_mass": 0.52, "secondary_slope": -0.9, "separation_slope": -0.1, "disk_length": 3.8}
 CORNER |= {"disk_height": 0.16, "bulge_radius": 0.31, "bulge_fraction": 0.48}
 TRUE_VALUES = ["frequency", "mass_1", "mass_2", "distance", "cos_inclination", *sky.SKY]

@@ -12,11 +12,11 @@ from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space, waveform
-from gbflow.simulator.physics.measured import measure, signal
+from gbflow.simulator.physics.observables import measure, signal
 from gbflow.simulator.populations import user
-from gbflow.simulator.populations.table import CELL, convolve, convolve_at
-from gbflow.simulator.registry import as_given
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.populations.power_table import CELL, convolve, convolve_at
+from gbflow.simulator.populations.registry import as_given
+from gbflow.simulator.runtime.arrays import flatten
 
 ROOT = Path(__file__).parents[3]
 EXAMPLE, RELEASED = (f"{ROOT / folder}/galaxy.py:Galaxy" for folder in ("examples", "tests/data/released"))
@@ -117,7 +117,7 @@ def test_each_density_peaks_at_the_truth_and_its_quick_sum_is_its_sum(problem, d
 
 
 def test_aggregate_and_single_binaries_have_one_law(problem):
-    params = {"n_binaries": 2e5 if problem.population.kernel else 1e4, "snr_threshold": 12}
+    params = {"n_binaries": 2e5 if problem.population_name == "toy" else 1e4, "snr_threshold": 12}
     singly = Simulator(problem).sample(params, 120, seed=1)
     aggregate = Simulator(problem, method="aggregate")
     assert least_p_value(aggregate.sample(params, 2000, seed=2), singly) > FALSE_ALARM

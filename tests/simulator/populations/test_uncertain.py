@@ -6,15 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gbflow.simulator import Problem
-from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.uncertainties import INTERACTION, scattered
-from gbflow.simulator.populations import milky_way
-from gbflow.simulator.populations.uncertain import lattice, likelihoods
-from gbflow.simulator.populations.uncertain.density import UncertainDensity
-from gbflow.simulator.populations.uncertain.patches import patches
-from gbflow.simulator.populations.uncertain.rays import Rays
-from gbflow.simulator.selection.draws import flatten
+from gbflow.inference.terms import error_weights
+from gbflow.inference.terms.error_weights import patches
+from gbflow.inference.terms.with_errors import DensityWithErrors
+from gbflow.simulator import Problem, waveform
+from gbflow.simulator.detectors.errors import INTERACTION, scattered
+from gbflow.simulator.physics import sky
+from gbflow.simulator.populations import interpolation
+from gbflow.simulator.populations.models import milky_way
+from gbflow.simulator.populations.sky_grid import Rays
+from gbflow.simulator.runtime.arrays import flatten
 
 PROBLEM = Problem("milky_way")
 FREQUENCY = 3e-3
@@ -116,7 +117,7 @@ def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, i
         excess = rng.normal(*interaction[1:], len(strain)) * (rng.random(len(strain)) < interaction[0])
         derivative = derivative * (1 + excess)
         point |= {name: np.array([value]) for name, value in zip(INTERACTION, interaction, strict=True)}
-    above, below = UncertainDensity(PROBLEM.population, catalogue, bool(interaction), 1)(point, False)
+    above, below = DensityWithErrors(PROBLEM.population, catalogue, bool(interaction), 1)(point, False)
     for i, case in enumerate(CASES):
         odds, error = plain_odds(
             {name: own[i] for name, own in catalogue.items()}, strain, derivative, *angles
@@ -126,7 +127,7 @@ def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, i
 
 
 def test_the_marginals_add_up_to_the_numerator(catalogue):
-    density = UncertainDensity(PROBLEM.population, catalogue, False, 1)
+    density = DensityWithErrors(PROBLEM.population, catalogue, False, 1)
     point = flatten(PROBLEM.complete())
     by_chirp, by_nearness, interacting, factor = density.marginals(point, True)
     for marginal in (by_chirp, by_nearness):
@@ -140,13 +141,13 @@ def test_absurd_binaries_have_no_density(catalogue, strain, derivative):
     absurd = {"strain": strain, "strain_error": strain / 10, "frequency_derivative": derivative}
     table = {name: np.append(own[:1], absurd.get(name, own[0])) for name, own in catalogue.items()}
     table["frequency_derivative_error"][1] = 0
-    above, _ = UncertainDensity(PROBLEM.population, table, False, 1)(flatten(PROBLEM.complete()), False)
+    above, _ = DensityWithErrors(PROBLEM.population, table, False, 1)(flatten(PROBLEM.complete()), False)
     assert above[0] > 0 and above[1] == 0
 
 
 @pytest.fixture(scope="module")
 def rays():
-    return Rays(PROBLEM.population, lattice.STEP, 1)
+    return Rays(PROBLEM.population, interpolation.STEP, 1)
 
 
 @settings(max_examples=60)
@@ -170,9 +171,11 @@ def test_a_patch_anywhere_has_the_mean_direction_of_its_law(rays, longitude, lat
 
 @given(st.floats(0.1, 10), st.floats(0, 0.15))
 def test_a_normal_likelihood_keeps_its_mean_and_variance_on_the_lattice(value, share):
-    window = likelihoods.normal_windows(np.array([value]), np.array([share * value]), -999, 999, lattice.STEP)
-    truth = np.exp((window.first + np.arange(len(window.values))) * lattice.STEP / 2)
-    chances = window.values * truth * lattice.STEP / 2
+    window = error_weights.normal_windows(
+        np.array([value]), np.array([share * value]), -999, 999, interpolation.STEP
+    )
+    truth = np.exp((window.first + np.arange(len(window.values))) * interpolation.STEP / 2)
+    chances = window.values * truth * interpolation.STEP / 2
     assert chances.sum() == pytest.approx(1, abs=1e-4)
     assert chances @ truth == pytest.approx(value, rel=1e-4)
     assert chances @ (truth / value - 1) ** 2 == pytest.approx(share**2, abs=1e-5)

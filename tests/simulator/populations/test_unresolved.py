@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from gbflow.simulator import InputError, Problem, Simulator, foreground_sky
-from gbflow.simulator.physics import constellation, sky, waveform
-from gbflow.simulator.populations.unresolved import UnresolvedLaw
+from gbflow.simulator import InputError, Problem, Simulator, foreground_sky, waveform
+from gbflow.simulator.detectors import constellation
+from gbflow.simulator.physics import sky
+from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 
 GRID = {"f_min": 1.5e-3, "f_max": 1.6e-3, "bin_width": 1e-4}
 
@@ -36,7 +37,7 @@ def test_the_sky_and_its_scatter_are_those_of_the_binaries_that_are_left(params)
     departures = (each - psds[:, None] * predicted.moments) / psds.sum()
     errors = np.linalg.norm(departures, axis=0)
     assert (np.abs(departures.sum(axis=0)) < 4.5 * errors).all() and errors.max() < 0.08
-    covariance, _ = UnresolvedLaw(problem)(point).scatter(predicted.foreground)
+    covariance, _ = UnresolvedPower(problem)(point).scatter(predicted.foreground)
     squares = (departures**2).sum(axis=1)
     assert np.trace(covariance[0]) == pytest.approx(squares.sum(), abs=4 * np.linalg.norm(squares))
 

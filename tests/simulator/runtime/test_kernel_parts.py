@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gbflow.simulator.runtime import vector_math
-from gbflow.simulator.runtime.philox import philox, poisson_quantile, uniforms
-from gbflow.simulator.runtime.threads import run_ranges
+from gbflow.simulator.runtime import compiled
+from gbflow.simulator.runtime.compiled import philox, poisson_quantile, uniforms
+from gbflow.simulator.runtime.jobs import run_ranges
 
 
 @pytest.mark.parametrize(
@@ -44,12 +44,12 @@ def elementwise(function, *arrays):
 
 def test_vector_functions_match_the_library_s():
     x = np.geomspace(1e-30, 1e30, 3001).astype(np.float32).astype(float)
-    np.testing.assert_allclose(elementwise(vector_math.log2, x), np.log2(x), rtol=2e-6)
+    np.testing.assert_allclose(elementwise(compiled.log2, x), np.log2(x), rtol=2e-6)
     x = np.linspace(-100, 100, 3001).astype(np.float32).astype(float)
-    np.testing.assert_allclose(elementwise(vector_math.exp2, x), np.exp2(x), rtol=1e-6)
+    np.testing.assert_allclose(elementwise(compiled.exp2, x), np.exp2(x), rtol=1e-6)
 
     quantile = numba.njit(
-        lambda lo, hi: vector_math.normal_quantile(lo - hi, vector_math.minus_log(np.float32(4) * lo * hi))
+        lambda lo, hi: compiled.normal_quantile(lo - hi, compiled.minus_log(np.float32(4) * lo * hi))
     )
     z = np.linspace(-6.2, 6.2, 3001)
     np.testing.assert_allclose(

@@ -7,16 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from gbflow.simulator import InputError, Problem, Simulator
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.table import CELL
-from gbflow.simulator.populations.toy import laws
-from gbflow.simulator.runtime.philox import Stream, philox
+from gbflow.simulator import InputError, Problem, Simulator, waveform
+from gbflow.simulator.populations.models import toy
+from gbflow.simulator.populations.power_table import CELL
+from gbflow.simulator.runtime.arrays import flatten
+from gbflow.simulator.runtime.compiled import Stream, philox
 from gbflow.simulator.samplers import aggregate_kernel as aggregate
 from gbflow.simulator.samplers.aggregate import AggregateSampler
-from gbflow.simulator.selection import reference
-from gbflow.simulator.selection.batch import Batch
-from gbflow.simulator.selection.draws import flatten
+from gbflow.simulator.samplers.draws import Batch
+from gbflow.simulator.selection import thresholding
 
 FALSE_ALARM = 1e-4
 
@@ -119,7 +118,7 @@ def test_the_table_gives_the_right_number_and_power(corner):
     parts = np.flatnonzero(table.bins == 0)
 
     nodes, rule = special.roots_sh_legendre(150)
-    mass = laws.MASS_MIN + (laws.MASS_MAX - laws.MASS_MIN) * nodes
+    mass = toy.MASS_MIN + (toy.MASS_MAX - toy.MASS_MIN) * nodes
     weight = special.softmax(np.log(rule) + stats.norm.logpdf(mass, params["mass_mean"], params["mass_std"]))
     total, product, pair = (
         f.outer(x, x).ravel() for f, x in ((np.add, mass), (np.multiply, mass), (np.multiply, weight))
@@ -127,15 +126,15 @@ def test_the_table_gives_the_right_number_and_power(corner):
     nodes, rule = special.roots_sh_legendre(8)
     power, frequency = params["separation_slope"] + 1, 3e-4 + 5e-5 * nodes
     a = waveform.separation(total[:, None], frequency)
-    number = pair[:, None] * power * a**power / (laws.SEPARATION_MAX**power - laws.SEPARATION_MIN**power)
+    number = pair[:, None] * power * a**power / (toy.SEPARATION_MAX**power - toy.SEPARATION_MIN**power)
     number *= 2 / 3 / frequency * 5e-5 * rule  # d ln a
     assert weights[parts].sum() * shares[0].sum() == pytest.approx(number.sum(), rel=2e-5)
 
     # A smooth cut, so that the comparison does not depend on where a cell's edge falls.
     ours = np.exp(table.first_edge[parts, None] + CELL * (np.arange(shares.shape[1]) + 0.5))
     cut = ours[0, np.searchsorted(shares[0].cumsum(), 0.996)]
-    distance = np.geomspace(laws.DISTANCE_MIN, 500, 40_000)
-    per_cell = laws.space(params, distance) * np.gradient(distance)
+    distance = np.geomspace(toy.DISTANCE_MIN, 500, 40_000)
+    per_cell = toy.space(params, distance) * np.gradient(distance)
     nearby = (waveform.STRAIN_UNIT * product[:, None] / a) ** 2
     levels = np.geomspace(nearby.min(), nearby.max(), 300)
     means = (per_cell / (distance**2 + levels[:, None] / cut)).sum(axis=1) / per_cell.sum()
@@ -180,7 +179,7 @@ def test_the_kernel_equals_its_plain_twin(quantiles, log_size, rho, j):
         np.append(loud, crumbs) * problem.noise_psd(point)[j] / problem.psd_per_strain_squared[j]
     )
     frequency = np.full(len(strain), problem.grid.centres[j])
-    n_resolved, foreground, resolved = reference.threshold(
+    n_resolved, foreground, resolved = thresholding.reference_threshold(
         frequency, strain, problem, problem.complete(params)
     )
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gbflow.simulator import InputError, Problem, Simulator
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.toy import kernel, laws, sampler
-from gbflow.simulator.selection import reference
-from gbflow.simulator.selection.batch import Batch
+from gbflow.simulator import InputError, Problem, Simulator, waveform
+from gbflow.simulator.populations.models.toy import SEPARATION_MAX
+from gbflow.simulator.samplers import toy
+from gbflow.simulator.samplers.draws import Batch
+from gbflow.simulator.selection import thresholding
 
 FALSE_ALARM = 1e-4
 """The chance that a right simulator fails one statistical assertion."""
@@ -18,8 +18,8 @@ def z_limit(n_tests):
 
 def whole_galaxy(problem, point, key):
     batch = Batch(problem, point, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
-    galaxies, bins, _ = sampler.lay_out(batch)
-    sampler.count_candidates(batch, bins)
+    galaxies, bins, _ = toy.lay_out(batch)
+    toy.count_candidates(batch, bins)
     return galaxies, bins
 
 
@@ -109,11 +109,11 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
     point = problem.complete(params | {"n_binaries": [total]})
     galaxies, bins = whole_galaxy(problem, point, 1)
     tiny = np.full(problem.grid.n_bins, 1e-30)
-    mass_1, mass_2, closeness, distance = kernel.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)[:4]
+    mass_1, mass_2, closeness, distance = toy.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)[:4]
     tuned = {
         "mass_1": mass_1,
         "mass_2": mass_2,
-        "separation": laws.SEPARATION_MAX / closeness,
+        "separation": SEPARATION_MAX / closeness,
         "distance": distance,
     }
 
@@ -135,16 +135,17 @@ def test_the_kernel_thresholds_its_own_binaries_as_the_reference_does(params):
     galaxies, bins = whole_galaxy(problem, point, 7)
     powers = []
     for record in bins[0]:
-        out = np.empty(kernel.MARGIN + kernel.CHUNK, np.float32)
-        chunks = range(-(-record["candidates"] // kernel.CHUNK))
+        out = np.empty(toy.MARGIN + toy.CHUNK, np.float32)
+        chunks = range(-(-record["candidates"] // toy.CHUNK))
         drawn = [
-            out[kernel.POWER :][: kernel._draw_chunk(galaxies[0], record, c, out)].astype(float)
-            for c in chunks
+            out[toy.POWER :][: toy._draw_chunk(galaxies[0], record, c, out)].astype(float) for c in chunks
         ]
         powers.append(np.concatenate(drawn))
     frequency = np.repeat(problem.grid.centres, [len(p) for p in powers])
-    strain = np.sqrt(np.concatenate(powers)) * waveform.STRAIN_UNIT / laws.SEPARATION_MAX
-    n_resolved, foreground, _ = reference.threshold(frequency, strain, problem, problem.complete(params))
+    strain = np.sqrt(np.concatenate(powers)) * waveform.STRAIN_UNIT / SEPARATION_MAX
+    n_resolved, foreground, _ = thresholding.reference_threshold(
+        frequency, strain, problem, problem.complete(params)
+    )
 
     draws = Simulator(problem).sample(params, seed=keys)
     np.testing.assert_array_equal(draws.n_resolved[0], n_resolved)

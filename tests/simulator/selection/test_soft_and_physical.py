@@ -8,7 +8,7 @@ from scipy import stats
 
 from gbflow.simulator import InputError, Problem, Simulator, threshold, write_training_set
 from gbflow.simulator.physics import sky
-from gbflow.simulator.selection import reference
+from gbflow.simulator.selection import thresholding
 from gbflow.simulator.selection.thresholding import RunningSplit
 
 GRID = {"f_min": 1e-3, "f_max": 3e-3, "bin_width": 2.5e-4}
@@ -41,7 +41,7 @@ def test_the_resolved_are_those_whose_final_snr_plus_n_reaches_the_threshold(
     point = problem.complete({"snr_scatter": scatter})
     offsets = np.random.default_rng(5).normal(0, scatter, size)
     split = threshold(f, h, point, problem=problem, seed=5)
-    counts, foreground, resolved = reference.threshold(f, h, problem, point, offsets)
+    counts, foreground, resolved = thresholding.reference_threshold(f, h, problem, point, offsets)
     np.testing.assert_array_equal(split.resolved, resolved)
     np.testing.assert_array_equal(split.n_resolved, counts)
     np.testing.assert_allclose(split.foreground, foreground, rtol=1e-10, atol=0)

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbflow.simulator import Grid, InputError, Problem, threshold
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.selection import reference
+from gbflow.simulator import Grid, InputError, Problem, threshold, waveform
+from gbflow.simulator.selection import thresholding
 from gbflow.simulator.selection.thresholding import RunningSplit
 
 PROBLEM = Problem()
@@ -23,7 +22,7 @@ def strain_of(snr, j=40):
 def both(frequency, strain, params=None, problem=PROBLEM):
     frequency, strain = np.asarray(frequency, float), np.asarray(strain, float)
     split = threshold(frequency, strain, params, problem=problem)
-    n_resolved, foreground, resolved = reference.threshold(
+    n_resolved, foreground, resolved = thresholding.reference_threshold(
         frequency, strain, problem, problem.complete(params)
     )
     np.testing.assert_array_equal(split.n_resolved, n_resolved)

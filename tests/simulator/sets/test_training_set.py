@@ -15,11 +15,10 @@ import pytest
 from scipy import stats
 
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
-from gbflow.simulator.files.outputs import single_writer
+from gbflow.simulator.io.outputs import single_writer
 from gbflow.simulator.sets.generation import unfinished_path
 from gbflow.simulator.sets.recipe import Recipe
-from gbflow.simulator.sets.shard_file import ShardWriter
-from gbflow.simulator.sets.training_set import open_shards
+from gbflow.simulator.sets.training_set import ShardWriter, open_shards
 
 # Both are 13 shards of 39 points. Other processes need the real shard size, and time to be interrupted.
 OPTIONS = {"points": 500, "realisations": 7, "seed": 4}

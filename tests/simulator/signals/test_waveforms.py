@@ -10,13 +10,19 @@ from hypothesis import strategies as st
 from scipy import fft
 
 from gbflow.cli import main
-from gbflow.simulator import Detector, Grid, InputError, Orbit, Problem, threshold_catalogue
-from gbflow.simulator.catalogues.cross_checks import WAVEFORM_QUANTITIES
-from gbflow.simulator.catalogues.opening import open_table
-from gbflow.simulator.files.tables import write_table
-from gbflow.simulator.physics import constellation, sky, tdi, waveform
-from gbflow.simulator.signals.rows import as_columns, as_waveform_rows
-from gbflow.simulator.signals.waveforms import WaveformSum, _EclipticOrbits, require_fastgb
+from gbflow.simulator import Detector, Grid, InputError, Orbit, Problem, threshold_catalogue, waveform
+from gbflow.simulator.catalogue_thresholding import WAVEFORM_QUANTITIES
+from gbflow.simulator.detectors import constellation, tdi
+from gbflow.simulator.io.formats import open_table
+from gbflow.simulator.io.tables import write_table
+from gbflow.simulator.physics import sky
+from gbflow.simulator.waveforms.tdi_waveforms import (
+    WaveformSum,
+    _EclipticOrbits,
+    as_columns,
+    as_waveform_rows,
+    require_fastgb,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:for the waveforms", "ignore:.*waveforms have ḟ = 0")
 GRID = Grid(1.5e-3, 1.7e-3)

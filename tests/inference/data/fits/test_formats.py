@@ -11,10 +11,10 @@ import yaml
 
 from gbflow.cli import main
 from gbflow.inference import Chain, Observation, observe
-from gbflow.inference.data.fits.priors import FIT_PRIORS
-from gbflow.simulator import CatalogueOptions, InputError, Problem
-from gbflow.simulator.physics import sky, waveform
-from gbflow.simulator.physics.uncertainties import scattered
+from gbflow.inference.io.samples import FIT_PRIORS
+from gbflow.simulator import CatalogueOptions, InputError, Problem, waveform
+from gbflow.simulator.detectors.errors import scattered
+from gbflow.simulator.physics import sky
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
@@ -337,7 +337,7 @@ def test_samples_that_have_lost_their_source_are_doubted(long_table, read):
 def test_the_source_column_may_have_any_name_and_its_rows_any_order(long_table, expected, read, monkeypatch):
     table = long_table.drop(columns="log_prior")
     assert_same(read(table.rename(columns={"source": "binary"}), columns={"source": "binary"}), expected)
-    monkeypatch.setattr("gbflow.simulator.catalogues.formats.source.MOST_CHUNK_ROWS", SOURCES)
+    monkeypatch.setattr("gbflow.simulator.io.table_source.MOST_CHUNK_ROWS", SOURCES)
     with pytest.raises(InputError, match="--fit_prior"):
         read(table.iloc[np.argsort(np.arange(len(table)) % SAMPLES, kind="stable")][:80], None)
 

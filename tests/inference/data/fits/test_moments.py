@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from gbflow.inference.data.fits.moments import Moments, normal_likelihood
+from gbflow.inference.io.sample_moments import Moments, normal_likelihood
 from gbflow.simulator.physics import sky
 
 

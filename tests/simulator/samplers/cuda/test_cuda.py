@@ -10,12 +10,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, threshold, write_training_set
-from gbflow.simulator.physics import waveform
-from gbflow.simulator.populations.toy import sampler
-from gbflow.simulator.samplers import cuda as samplers
+from gbflow.simulator import (
+    InputError,
+    Problem,
+    Simulator,
+    TrainingSet,
+    threshold,
+    waveform,
+    write_training_set,
+)
+from gbflow.simulator.samplers import simulator as samplers
+from gbflow.simulator.samplers import toy as sampler
 from gbflow.simulator.selection import cuda as launch
-from gbflow.simulator.selection import reference
+from gbflow.simulator.selection import thresholding
 
 PROBLEM = Problem()
 SOURCES = {"split_toy": sampler.CUDA_SOURCE, "split_table": samplers.SOURCE}
@@ -90,7 +97,7 @@ def test_the_real_cupy_with_no_device_gives_that_error_too():
 
 def against_reference(cupy, frequency, strain, params=None, problem=PROBLEM):
     split = threshold(cupy.asarray(frequency), cupy.asarray(strain), params, problem=problem)
-    n_resolved, foreground, resolved = reference.threshold(
+    n_resolved, foreground, resolved = thresholding.reference_threshold(
         frequency, strain, problem, problem.complete(params)
     )
     np.testing.assert_array_equal(cupy.asnumpy(split.n_resolved), n_resolved)

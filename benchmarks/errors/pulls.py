@@ -1,0 +1,61 @@
+"""Pulls of the term with errors, on fiducial Milky Ways from plain NumPy, which shares none of its tables.
+
+usage: python -m benchmarks.errors.pulls [GALAXIES]
+
+Binaries are cut on their measured SNR against one galaxy's spectrum, since the term cancels any such cut.
+Each pull is one Newton step from the truth, with the binaries' own scores as the Fisher matrix.
+"""
+
+import sys
+
+import numpy as np
+import plain_milky_way as plain
+
+from gbflow.inference.terms.with_errors import TermWithErrors
+from gbflow.simulator import Problem, Simulator
+from gbflow.simulator.detectors import errors
+from gbflow.simulator.physics import sky
+from gbflow.simulator.runtime.arrays import Binaries, Floats, flatten, select
+
+NAMES = "primary_mass", "secondary_slope", "disk_length", "disk_height", "bulge_radius", "bulge_fraction"
+PROBLEM = Problem("milky_way")
+TRUTH = flatten(PROBLEM.complete())
+
+
+def catalogue(psd: Floats, rng: np.random.Generator) -> Binaries:
+    point = {name: float(value[0]) for name, value in TRUTH.items()}
+    grid = PROBLEM.grid
+    binaries = plain.sources(point, 1e-3, grid.f_max, rng, trials=1_000_000)
+    size = len(binaries["frequency"])
+    places = plain.places(point, size, rng)[:, rng.permutation(size)]
+    distance = np.linalg.norm(places, axis=0)
+    binaries |= {"distance": distance, "cos_inclination": rng.uniform(-1, 1, size)}
+    binaries |= sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance))
+    error = PROBLEM.strain_error(psd)[grid.locate(binaries["frequency"])]
+    offsets = rng.standard_normal(size)
+    kept = sky.strain(binaries) / error + offsets > point["snr_threshold"]
+    return errors.with_errors(
+        select(binaries, kept), error[kept], offsets[kept], PROBLEM.detector.duration, rng
+    )
+
+
+def pulls(binaries: Binaries) -> Floats:
+    term = TermWithErrors(PROBLEM, binaries, 1, 1)
+    scores = []
+    for name in NAMES:
+        step = 1e-3 * np.ptp(PROBLEM.limits(name))
+        ahead, behind = (term.odds(TRUTH | {name: TRUTH[name] + side * step}) + 1e-4 for side in (1, -1))
+        scores.append(np.log(ahead / behind) / (2 * step))
+    covariance = np.linalg.inv(np.inner(scores, scores))
+    return covariance @ np.sum(scores, axis=1) / np.sqrt(np.diag(covariance))
+
+
+def main(galaxies: int) -> None:
+    psd = Simulator(PROBLEM).sample(seed=0).foreground[0] + PROBLEM.noise_psd(PROBLEM.complete())
+    found = np.array([pulls(catalogue(psd, np.random.default_rng(seed))) for seed in range(galaxies)])
+    for name, own in zip(NAMES, found.T, strict=True):
+        print(f"{name:<18} mean {own.mean():+.2f} ± {own.std() / galaxies**0.5:.2f}, spread {own.std():.2f}")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 60)

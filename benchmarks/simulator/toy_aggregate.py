@@ -1,0 +1,39 @@
+"""The aggregate sampler on one thread, with a new parameter point for every galaxy."""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks import plain
+from benchmarks.timing import judge, race
+from gbflow.simulator import Problem, Simulator
+
+
+def job(method: str, galaxies: int, size: float, bin_width: float = 5e-5) -> tuple[int, Callable[[], object]]:
+    problem = Problem(grid={"bin_width": bin_width})
+    points = problem.from_quantiles(np.random.default_rng(0).random((galaxies, len(problem.priors))))
+    simulator = Simulator(problem, method=method, threads=1)
+    return galaxies, lambda: simulator.sample(points | {"n_binaries": size}, seed=0)
+
+
+def main() -> int:
+    jobs = {"plain, band only, 1e7": (1, lambda: plain.band_only(Problem(), {"n_binaries": 1e7}))}
+    jobs |= {"plain, whole galaxy, 1e7": (1, lambda: plain.whole_galaxy(Problem(), {"n_binaries": 1e7}))}
+    jobs |= {"binaries, 1e7": job("binaries", 60, 1e7)}
+    jobs |= {f"aggregate, {size}": job("aggregate", 2000, float(size)) for size in ("1e6", "1e7", "1e8")}
+    jobs["aggregate, 1e7, 470 bins"] = job("aggregate", 1000, 1e7, 1e-5)
+    jobs["aggregate, 1e7, 4,700 bins"] = job("aggregate", 300, 1e7, 1e-6)
+    targets = [
+        ("plain, whole galaxy, 1e7", "aggregate, 1e7", ">= 2000"),
+        ("plain, band only, 1e7", "aggregate, 1e7", ""),
+        ("binaries, 1e7", "aggregate, 1e7", ""),
+        ("aggregate, 1e8", "aggregate, 1e6", "<= 2"),
+        ("aggregate, 1e7, 470 bins", "aggregate, 1e7", "<= 5"),
+        ("aggregate, 1e7, 4,700 bins", "aggregate, 1e7", "<= 50"),
+    ]
+    return judge(race(jobs, rounds=3), targets)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

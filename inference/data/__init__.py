@@ -1,1 +1,0 @@
-"""Observations, mocks, catalogues and residuals."""

@@ -1,1 +1,0 @@
-"""Read the posterior samples that global fits write, as values with errors."""

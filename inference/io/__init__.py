@@ -1,0 +1,1 @@
+"""Read what global fits write: spectra, catalogues, posterior samples and time series."""

@@ -1,0 +1,1 @@
+"""The residual that a global fit leaves: its power through the year, and its likelihood."""

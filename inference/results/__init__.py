@@ -1,1 +1,0 @@
-"""Compare runs, and calibrate a likelihood."""

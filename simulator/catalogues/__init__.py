@@ -1,1 +1,0 @@
-"""Catalogues of binaries, in the formats that people hold them in."""

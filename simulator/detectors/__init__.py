@@ -1,0 +1,1 @@
+"""The detectors: their noise, response, orbit and measurement errors."""

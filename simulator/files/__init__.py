@@ -1,1 +1,0 @@
-"""Atomic outputs, versioned HDF5, text tables and units."""

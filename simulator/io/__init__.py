@@ -1,0 +1,1 @@
+"""Read catalogues and tables in the formats that people hold them in, and write outputs safely."""

@@ -1,1 +1,0 @@
-"""Sources and space: a user's two densities, and the quadratures that turn them into laws."""

@@ -1,1 +1,0 @@
-"""A population's density of binaries that are measured with errors."""
