@@ -149,7 +149,7 @@ def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
         amplitude = mass_1 * mass_2 * closeness / max(distance, float32(toy.DISTANCE_MIN))
         out[CLOSENESS + i] = closeness
         out[POWER + i] = out[MARGIN + i] = amplitude * amplitude if kept else float32(0)
-    softness = galaxy.relative_scatter_
+    softness = galaxy.softness
     for i in range(padded if softness else 0):
         out[MARGIN + i] *= random_boost(
             philox(key, uint32(i), uint32(chunk), number, uint32(_SCATTER))[0], softness

@@ -54,7 +54,7 @@ def test_every_cupy_call_fits_the_installed_cupy():
     folder = Path(launch.__file__).parent
     calls = [
         node
-        for path in (*folder.glob("*.py"), folder.parent / "samplers/cuda.py")
+        for path in (*folder.glob("*.py"), folder.parent / "samplers/simulator.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8").replace("require_cupy().", "cupy.")))
         if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("cupy.")
     ]
