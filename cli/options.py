@@ -143,19 +143,20 @@ def problem_options(
     population: Settings | list[str] | str | None = None,
     parameters: Settings | None = None,
     grid: Settings | None = None,
-    detector: Settings | None = None,
+    detector: Settings | str | None = None,
     fixed_total: bool | None = None,
     convention: str | None = None,
 ) -> None:
     """The problem. What is left out keeps its default.
 
     Args:
-        population: "toy", "milky_way", "black_holes" or "lmc"; FILE.py:CLASS, which is imported;
-            {catalogues: TABLE}; {sources: ..., space: ...};
+        population: "milky_way", "large_magellanic_cloud", "toy", "black_holes" or "lmc";
+            FILE.py:CLASS, which is imported; {catalogues: TABLE}; {sources: ..., space: ...};
             or {components: [...], shared: [...], optional: [...]}.
         parameters: Per name, a number to fix it, "free", or a prior: {law, low, high}.
         grid: f_min, f_max and bin_width, in Hz.
-        detector: years, and arm_length in metres.
+        detector: name ("lisa", "taiji" or "tianqin"); years; arm_length in metres; and noise, the file of
+            a noise curve.
         fixed_total: Draw exactly n_binaries in place of a Poisson number.
         convention: "physical", which is what LISA would see, or "paper". The default is the population's own.
     """
@@ -169,16 +170,18 @@ def read_problem(options: Settings | None, stored: Any = None) -> Any:
     for key, value in (options or {}).items():
         if value is not None:
             is_merged = isinstance(value, dict) and key != "population"
+            if key == "detector" and is_merged and "name" in value and stored:
+                is_merged = value["name"] == stored.detector.name  # another detector has other arms
             description[key] = description.get(key, {}) | value if is_merged else value
     return Problem(**description)
 
 
 def load_code(population: list[str] | str | None) -> None:
     """Import the classes that a stored problem names, now that the user has named them too."""
-    from gbflow.simulator.populations.user import UserPopulation
+    from gbflow.simulator.populations.user import UserComponent
 
     for place in [population] if isinstance(population, str) else population or []:
-        UserPopulation.load(place)
+        UserComponent.load(place)
 
 
 def choose_likelihood(

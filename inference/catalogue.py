@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gbflow.simulator.detectors import errors
 from gbflow.simulator.detectors.errors import (
     ABS_COS_INCLINATION,
     ELLIPSE,
@@ -147,7 +146,7 @@ def from_table(reader: Reader, table: Table, names: Any, problem: Problem, psd: 
     given = table.columns
     for name in given.keys() & {*_ERRORS, ELLIPSE[0], ABS_COS_INCLINATION[1]}:
         table.require(~(given[name] < 0), name, "an error must not be negative")
-    frequency, strain = reader.signal(given)
+    frequency, strain = reader.signal(given, problem.sky_response)
     modelled = problem.strain_error(psd)[problem.grid.locate(frequency)]
     if "strain_error" in given:
         strain_error = given["strain_error"]
@@ -158,10 +157,7 @@ def from_table(reader: Reader, table: Table, names: Any, problem: Problem, psd: 
         strain_error = modelled
     binaries = dict(zip(SIGNAL, (frequency, strain, strain_error), strict=True))
     snr = strain / np.where(strain_error > 0, strain_error, modelled)
-    usual = {
-        FDOT: errors.derivative_error(snr, problem.detector.duration),
-        POSITION: errors.sky_error(snr, frequency),
-    }
+    usual = dict(zip((FDOT, POSITION), problem.detector.measurement_errors(snr, frequency), strict=True))
     for (*values, error), expected in usual.items():
         if not set(values) <= given.keys():
             if (
@@ -183,7 +179,7 @@ def from_table(reader: Reader, table: Table, names: Any, problem: Problem, psd: 
         if error not in given:
             reader.warn(f"it has no {error}, so that is taken from each binary's SNR")
         elif len(ratios) and abs(np.log(ratio := np.median(ratios))) > np.log(_DOUBTFUL_RATIO):
-            reader.warn(f"{error} is {ratio:.3g} times what LISA would measure; check --units.{error}")
+            reader.warn(f"{error} is {ratio:.3g} times what is expected; check --units.{error}")
     kept = SAMPLES + ABS_COS_INCLINATION + (ELLIPSE if sky.SKY[0] in binaries else ())
     binaries |= {name: given[name] for name in kept if name in given}
     missing = np.full(len(frequency), np.nan)

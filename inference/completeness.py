@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from gbflow.simulator import waveform
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import group_by_bin
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
@@ -68,7 +67,7 @@ def strain_noise(problem: Problem, binaries: Binaries, psd: Floats) -> Floats:
 def complete_strain(problem: Problem, binaries: Binaries, noise: Floats, snr: float) -> Floats:
     """The strain above which a fit is taken to be complete, in each bin. It is NaN where `noise` is."""
     bins = problem.grid.locate(waveform.frequency(binaries))
-    strain = sky.strain(binaries)
+    strain = problem.detector.strain(binaries)
     own_noise = binaries.get("strain_error", noise[bins])
     _require_above_threshold(snr, problem, strain / np.where(own_noise > 0, own_noise, noise[bins]))
 

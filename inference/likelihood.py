@@ -185,7 +185,9 @@ class Likelihood:
         uses_all = self.resolved_term in ("conditional", "paper")
         if data.has_errors or not len(data.bins) or not (uses_all or self._is_exact):
             return np.zeros(len(data.bins), bool)
-        is_outside = ~self.problem.population.can_make(data.resolved if uses_all else signal(data.resolved))
+        is_outside = ~self.problem.population.can_make(
+            data.resolved if uses_all else signal(data.resolved, self.problem.sky_response)
+        )
         if is_outside.mean() > 0.5:  # the term then refuses the catalogue, and names a binary
             return np.zeros(len(data.bins), bool)
         if is_outside.any():
@@ -206,7 +208,7 @@ class Likelihood:
         if self.name == "analytic":
             return AnalyticTerm(data, self._threads)
         if self.name == "emulator" and self._emulator:
-            rows = as_rows(measure(data.resolved))
+            rows = as_rows(measure(data.resolved, self.problem.sky_response))
             spectrum = data.psd, data.sigma_dex
             return EmulatedTerm(self.problem, self._emulator, rows, self.resolved_term == "flow", spectrum)
         return DrawnTerm(data)

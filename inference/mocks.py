@@ -20,9 +20,7 @@ from gbflow.simulator.io.outputs import PathLike, refuse_existing
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.observables import measure
-from gbflow.simulator.populations.foreground_sky import has_sky
 from gbflow.simulator.populations.parameters import COMMON_PARAMETERS
-from gbflow.simulator.populations.product import Product
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Params, select
 from gbflow.simulator.runtime.errors import InputError, build, check_count, check_mapping, check_number
@@ -45,20 +43,20 @@ def draw_band(
     problem: Problem, point: Hyperparameters, rng: np.random.Generator, progress: bool = False
 ) -> Binaries:
     """Every binary of one galaxy that lies in the grid."""
-    population: Any = problem.population
+    population = problem.population
     params = {name: float(value) for name, value in point.items()}
     size = population.mean_size(params)
     total = round(size) if problem.fixed_total else rng.poisson(size)
-    is_product = isinstance(problem.population, Product) and population.has_density
+    is_product = not population.is_mixture and population.has_density
     pieces = []
     with progress_bar("drawing", total, progress) as update:
         for start in range(0, max(total, 1), _CHUNK):
             # Placing a binary costs most, and few are in the band.
-            table = (population.sources if is_product else population).draw(
+            table = (population.first.sources if is_product else population).draw(
                 params, min(_CHUNK, total - start), rng
             )
             table = select(table, problem.grid.locate(waveform.frequency(table)) >= 0)
-            pieces.append(population.placed(table, params, rng) if is_product else table)
+            pieces.append(population.first.placed(table, params, rng) if is_product else table)
             done = min(start + _CHUNK, total)
             if sum(len(waveform.frequency(piece)) for piece in pieces) * total > MAX_BINARIES * done:
                 raise InputError(
@@ -182,7 +180,7 @@ def observe(
         assert galaxy.resolved is not None
         table = galaxy.resolved[0]
         foreground = galaxy.foreground[0]
-    lacking = [name for name, own in problem.population.components.items() if not has_sky(own)]
+    lacking = [name for name, own in problem.population.components.items() if not own.has_sky]
     if catalogue is None and 0 < len(lacking) < len(problem.population.components):
         message = f"no binary of this mock has a sky position, because {lacking[0]} has none"
         warnings.warn(message, stacklevel=2)
@@ -194,7 +192,7 @@ def observe(
     elif errors:
         resolved = as_reported(table, problem, point, total, rng)
     elif measured or catalogue is not None:
-        resolved = measure(with_interaction(table, point, rng))
+        resolved = measure(with_interaction(table, point, rng), problem.sky_response)
         resolved = {name: values for name, values in resolved.items() if not np.isnan(values).any()}
     else:
         resolved = as_observed(with_interaction(table, point, rng), problem)
@@ -222,7 +220,7 @@ def _threshold_table(
             if reader.has("weight"):
                 reader.warn("it has weights, but here each row counts as one binary")
             for table, _ in reader.chunks():
-                frequency, strain = reader.signal(table.columns)
+                frequency, strain = reader.signal(table.columns, problem.sky_response)
                 derivative = waveform.frequency_derivative(table.columns | {"frequency": frequency})
                 known = {"frequency_derivative": derivative} | {n: table.columns.get(n) for n in sky.SKY}
                 split.add_table(

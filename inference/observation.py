@@ -22,7 +22,6 @@ from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.io.text import read_text
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.quantities import QUANTITIES
-from gbflow.simulator.populations.foreground_sky import has_sky
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, finite_array, select
 from gbflow.simulator.runtime.errors import InputError
@@ -165,7 +164,7 @@ class Observation:
     @property
     def strain(self) -> Floats:
         """h of each resolved binary."""
-        return sky.strain(self.resolved)
+        return self.problem.detector.strain(self.resolved)
 
     @property
     def bins(self) -> Ints:
@@ -304,11 +303,12 @@ class Observation:
             key: The table to read in an HDF5 file. The default is `obs/tdi`, or the only one.
         """
         problem = problem or Problem()
+        problem.detector._require_cartwheel("inference from a residual")
         fit = FitOptions(fit_prior, min_confidence, progress)
         _require_conventions(resolved, problem)
-        if sky == "population" and not has_sky(problem.population):
+        if sky == "population" and not problem.population.has_sky:
             raise InputError(f"the population {problem.population_name} has no sky; choose the sky 'free'")
-        sky = sky or ("population" if has_sky(problem.population) else "free")
+        sky = sky or ("population" if problem.population.has_sky else "free")
         reduced = read_residual(residual, problem, sky, generation, orbit, key, progress)
         spectrum = reduced.spectrum(problem)
         observation = cls._with_catalogue(problem, *spectrum, resolved, options, fit)

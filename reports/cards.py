@@ -15,7 +15,7 @@ import numpy as np
 
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import card_paths, latest, together, write_text
-from gbflow.simulator.populations.registry import as_given, defaults_of
+from gbflow.simulator.populations.registry import defaults_of
 from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.sets.training_set import TrainingSet
 
@@ -75,7 +75,7 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
         words += ["--design", metadata["design"]]
     described = problem.to_dict()
     changed = differences(problem.to_dict(), Problem().to_dict())
-    described["population"] = as_given(described["population"])
+    described["population"] = problem.population.describe(as_given=True)
     keys = [field.split(".")[0] for field, _, _ in changed]
     if defaults_of(described["population"]) != defaults_of("toy"):
         keys += ["grid", "convention"]

@@ -15,7 +15,6 @@ from gbflow.inference.observation import Observation
 from gbflow.simulator import foreground_sky
 from gbflow.simulator.detectors.constellation import YEAR
 from gbflow.simulator.physics import sky
-from gbflow.simulator.populations.foreground_sky import has_sky
 from gbflow.simulator.runtime.arrays import Floats
 
 from .posterior_figures import INTERVAL, Runs
@@ -39,7 +38,7 @@ def _predicted(chain: Chain, foreground: Floats, shares: Floats) -> tuple[Floats
     """The moments of the bins together, and what they are."""
     data = chain.observation.residual
     problem = chain.problem
-    if data and data.sky == "population" and has_sky(problem.population):
+    if data and data.sky == "population" and problem.population.has_sky:
         sky = foreground_sky(problem.unstack(chain.flat.mean(axis=0)), problem=problem, foreground=foreground)
         return shares @ sky.moments, "the population's sky"
     return (data.seasons.moments, f"the sky {data.sky}") if data else None
@@ -176,7 +175,8 @@ def positions(runs: Runs) -> Figure:
         return figure
 
     plane = figure.add_subplot(layout[1])
-    sun = getattr(getattr(data.problem.population, "space", None), "sun", None)
+    first = data.problem.population.first
+    sun = first.space.sun if first.has_space else None
     radius = _SUN if sun is None else np.hypot(*sun[:2])
     towards, ahead, _ = sky.unit_vectors(longitude, latitude)
     plane.scatter((distance * towards - radius)[order], (distance * ahead)[order], **dots)

@@ -12,7 +12,7 @@ from scipy import ndimage
 from gbflow.inference.mcmc.chain import Chain
 from gbflow.simulator import waveform
 from gbflow.simulator.physics.sky import SKY
-from gbflow.simulator.populations.protocol import Column
+from gbflow.simulator.populations.parameters import Column
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters
 
 from .style import (

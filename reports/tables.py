@@ -5,7 +5,7 @@ Tables of text, shared by the terminal, the cards and the HTML report.
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -289,7 +289,9 @@ def description_tables(description: dict[str, Any]) -> list[TextTable]:
         "convention": problem.convention,
         "fixed_total": problem.fixed_total,
     }
-    facts |= {"grid": problem.grid, "detector": asdict(problem.detector)} | description["metadata"]
+    detector = problem.detector
+    mission = f"{detector.name}, {detector.years:g} years, arms of {detector.arm_length:g} m"
+    facts |= {"grid": problem.grid, "detector": mission} | description["metadata"]
     if history := facts.pop("history", None):
         facts["last epoch"] = history[-1]
     if later := facts.pop("binaries", None):

@@ -3,6 +3,8 @@
 from .catalogue_thresholding import CatalogueSplit, threshold_catalogue
 from .detectors.constellation import Orbit
 from .detectors.detector import Detector
+from .detectors.taiji import Taiji
+from .detectors.tianqin import TianQin
 from .io.columns import CatalogueOptions
 from .physics.grid import Grid
 from .populations.foreground_sky import ForegroundSky, foreground_sky
@@ -32,6 +34,8 @@ __all__ = [
     "Sources",
     "Space",
     "Split",
+    "Taiji",
+    "TianQin",
     "TrainingSet",
     "foreground_sky",
     "threshold",

@@ -13,14 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .detectors import constellation
+from .detectors.constellation import CARTWHEEL
 from .io.catalogue_reader import Reader
 from .io.columns import OWN_PREFIX, CatalogueOptions
 from .io.formats import open_catalogues
-from .io.noise_curves import check_noise_curve, read_noise, read_thresholds
+from .io.noise_curves import check_noise_curve, on_logarithms, read_noise_curve, read_thresholds
 from .io.outputs import PathLike
 from .io.table_source import MOST_COMPONENTS
 from .io.text import is_number
-from .physics import sky
 from .physics.quantities import distinct_names, is_known_unit, name_and_unit
 from .physics.sky import CONVENTIONS, SKY
 from .problem import Problem
@@ -113,7 +113,7 @@ class WaveformRows:
         rows, lacking = as_waveform_rows(select(binaries, inside), self._of_angles, epoch=self._epoch or 0.0)
         self._drawn += lacking
         strain = np.zeros(len(frequency))
-        strain[inside] = sky.strain(as_columns(rows))
+        strain[inside] = CARTWHEEL.strain(as_columns(rows))
         offsets = self._selection.draw_offsets(len(frequency), self._of_offsets)[inside]
         self._pieces.append(
             (rows, self._selection.snr_threshold[bins[inside]] - offsets, inside + self._rule.n_added)
@@ -250,14 +250,14 @@ def threshold_catalogue(
     point = one_point(problem, params)
     grid = problem.grid
     if isinstance(noise_psd, str | os.PathLike):
-        noise = read_noise(noise_psd, problem)
+        noise = on_logarithms(grid.centres, *read_noise_curve(noise_psd, grid, problem.detector))
     elif noise_psd is None:
         noise = problem.noise_psd(point)
     else:
         noise = _per_bin(noise_psd, "noise_psd", "1/Hz", problem)
         check_noise_curve(grid.centres, noise, problem.detector, "noise_psd")
     if isinstance(snr_threshold, str | os.PathLike) and not is_number(str(snr_threshold)):
-        snr_threshold = read_thresholds(snr_threshold, problem)
+        snr_threshold = read_thresholds(snr_threshold, grid)
     snr = _per_bin(
         point["snr_threshold"] if snr_threshold is None else snr_threshold, "snr_threshold", "", problem
     )
@@ -277,7 +277,7 @@ def threshold_catalogue(
         for name in (CONVENTIONS if both_conventions else [problem.convention])
     }
     has_sky = any(reader.describe()["sky"] for reader in readers)
-    unresolved = UnresolvedSky(problem) if has_sky else None
+    unresolved = UnresolvedSky(problem) if has_sky and problem.detector._is_cartwheel else None
     band = WaveformRows(detections["physical"], noise, point, seed) if waveforms else None
     split = splits[problem.convention]
     kept = []
@@ -287,10 +287,10 @@ def threshold_catalogue(
         for reader in readers:
             counts = {"n_binaries": 0, "n_below": 0, "n_above": 0}
             for table, chunk in reader.chunks():
-                frequency, averaged = reader.signal(table.columns, "paper")
+                frequency, averaged = reader.signal(table.columns)
                 strains = dict.fromkeys(splits, averaged)
                 if "physical" in splits and SKY[1] in table.columns:
-                    strains["physical"] = averaged * sky.amplification(table.columns)
+                    strains["physical"] = averaged * problem.sky_response.amplification(table.columns)
                 start = split.n_added
                 rows = {name: each.add(frequency, strains[name]) for name, each in splits.items()}[
                     problem.convention
@@ -338,7 +338,7 @@ def threshold_catalogue(
         snrs | resolved,
         sources,
         totals,
-        None if moments is None else constellation.modulation(moments),
+        None if moments is None else constellation.modulation(moments, problem.detector.orbit),
         band.split(seed, progress) if band else None,
     )
 

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .detectors.description import as_detector, describe
 from .detectors.detector import Detector
+from .detectors.errors import INTERACTION
 from .physics.grid import Grid
 from .physics.sky import CONVENTIONS
 from .populations.parameters import (
@@ -20,20 +22,15 @@ from .populations.parameters import (
     Prior,
     probe_quantiles,
 )
-from .populations.protocol import Population
-from .populations.registry import Context, defaults_of, name_of, resolve
+from .populations.population import Population
+from .populations.registry import Context, as_population, defaults_of
 from .runtime.arrays import Floats, Hyperparameters, Ints, Params, finite_array, flatten
-from .runtime.errors import InputError, build, check_mapping, check_names, check_number, check_switch
+from .runtime.errors import InputError, check_mapping, check_names, check_number, check_switch
 from .selection.selection import Selection
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
 _UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even", "errors": False}
 """What a file of format version 1 means by saying nothing."""
-
-
-class _Resolved(NamedTuple):
-    population: Any
-    description: Any
 
 
 class Problem:
@@ -73,18 +70,14 @@ class Problem:
         convention: str | None = None,
     ) -> None:
         fixed_total = check_switch(fixed_total, "fixed_total")
-        is_resolved = isinstance(population, _Resolved)
-        own_grid, own_convention = defaults_of(population.description if is_resolved else population)
-        self.grid = _grid(grid, own_grid)
-        self.convention = _convention(own_convention if convention is None else convention)
-        found, self._described = (
-            population if is_resolved else resolve(population, Context(self.grid, self.convention, True))
+        is_new = not isinstance(population, Population)
+        self.grid, self.convention, self.detector, self.population = _parts(
+            population, grid, convention, detector, trusted=True
         )
-        self.population: Population = found.under(self.convention)
-        self.population_name = name_of(self._described)
+        self.population_name = self.population.name
+        self.sky_response = self.detector._sky_response
         if fixed_total and not self.population.may_fix_total:
             raise InputError("fixed_total does not apply to catalogues or to several populations")
-        self.detector = build(Detector, detector, "detector")
         self.fixed_total = fixed_total
         own = {p.name: p for p in self.population.parameters}
         self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
@@ -99,13 +92,13 @@ class Problem:
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
         self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
         self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
-        if not is_resolved and own_convention == "physical" and "snr_scatter" not in {*given, *own}:
+        if is_new and defaults_of(population)[1] == "physical" and "snr_scatter" not in {*given, *own}:
             warnings.warn(
                 f"{self.population_name} takes milky_way's grid and convention, but its threshold is sharp; "
                 "set the parameter snr_scatter to 1, as in milky_way, or to 0",
                 stacklevel=2,
             )
-        if not is_resolved and given:
+        if is_new and given:
             self._prepare()
 
     def _prepare(self) -> int:
@@ -116,21 +109,23 @@ class Problem:
     def from_dict(cls, description: Any) -> "Problem":
         """From `to_dict`'s result. It imports no code, whatever the description names."""
         settings = check_mapping(description, FIELDS, "problem")
-        described = settings.get("population", "toy")
-        own_grid, own_convention = defaults_of(described)
-        convention = _convention(settings.get("convention") or own_convention)
-        context = Context(_grid(settings.get("grid"), own_grid), convention, False)
-        settings["population"] = _Resolved(*resolve(described, context))
+        settings["grid"], settings["convention"], settings["detector"], settings["population"] = _parts(
+            settings.get("population", "toy"),
+            settings.get("grid"),
+            settings.get("convention"),
+            settings.get("detector"),
+            trusted=False,
+        )
         return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
         """Every setting as plain values, as a file stores them."""
         return {
             "convention": self.convention,
-            "population": deepcopy(self._described),
-            "parameters": {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed,
+            "population": deepcopy(self.population.describe()),
+            "parameters": self._parameter_settings,
             "grid": asdict(self.grid),
-            "detector": asdict(self.detector),
+            "detector": describe(self.detector, self.grid),
             "fixed_total": self.fixed_total,
         }
 
@@ -150,7 +145,7 @@ class Problem:
         """Their descriptions would be too long to show, or would not show the difference."""
         for field, ours, theirs in (
             ("population", self.population_name, other.population_name),
-            ("detector", type(self.detector).__name__, type(other.detector).__name__),
+            ("detector", self.detector.name, other.detector.name),
         ):
             if ours != theirs:
                 raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
@@ -181,24 +176,25 @@ class Problem:
 
     def with_parameters(self, settings: Mapping[str, Any]) -> "Problem":
         """This problem, with some parameters set anew."""
-        description = self.to_dict()
-        description["parameters"] |= settings
-        description["population"] = _Resolved(self.population, self._described)
-        description["detector"] = self.detector
-        return Problem(**description)
+        return self._with(self._parameter_settings | dict(settings))
 
     def without_interaction(self) -> "Problem":
         """This problem, in which every ḟ is that of radiation."""
-        description = self.to_dict()
-        for parameter in INTERACTION_PARAMETERS:
-            description["parameters"].pop(parameter.name, None)
-        description["population"] = _Resolved(self.population, self._described)
-        description["detector"] = self.detector
-        return Problem(**description)
+        return self._with({n: own for n, own in self._parameter_settings.items() if n not in INTERACTION})
+
+    def _with(self, parameters: Mapping[str, Any]) -> "Problem":
+        same: dict[str, Any] = {name: getattr(self, name) for name in FIELDS}
+        same["parameters"] = parameters
+        return Problem(**same)
+
+    @property
+    def _parameter_settings(self) -> dict[str, Any]:
+        return {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed
 
     def component(self, name: str) -> "Problem":
         """One of several populations, alone on this grid."""
-        population = _Resolved(self.population.components[name], self._described["components"][name])
+        component = self.population.components[name]
+        population = Population({component.name: component})
         return Problem(population, grid=self.grid, detector=self.detector, convention=self.convention)
 
     @property
@@ -272,7 +268,7 @@ class Problem:
     @cached_property
     def noise_parts(self) -> Floats:
         """S_n is linear in the squares of the two noise factors. These are its two parts, (2, bins)."""
-        return np.array([self.detector.noise_psd(self.grid.centres, *unit) for unit in np.eye(2)])
+        return self.detector._noise_parts(self.grid.centres)
 
     @property
     def psd_per_strain_squared(self) -> Floats:
@@ -309,18 +305,21 @@ class Problem:
             )
 
 
-def _grid(given: Any, own: Grid) -> Grid:
-    return (
-        given
-        if isinstance(given, Grid)
-        else replace(own, **check_mapping({} if given is None else given, asdict(own), "grid"))
-    )
-
-
-def _convention(given: Any) -> str:
-    name = given.lower() if isinstance(given, str) else given
-    check_names([name], CONVENTIONS, "convention")
-    return str(name)
+def _parts(
+    population: Any, grid: Any, convention: Any, detector: Any, trusted: bool
+) -> tuple[Grid, str, Detector, Population]:
+    """Build a problem's parts from its settings. Only `trusted` ones may import code or open files."""
+    is_built = isinstance(population, Population)
+    own_grid, own_convention = defaults_of(population.describe() if is_built else population)
+    if not isinstance(grid, Grid):
+        grid = replace(own_grid, **check_mapping({} if grid is None else grid, asdict(own_grid), "grid"))
+    convention = own_convention if convention is None else convention
+    convention = convention.lower() if isinstance(convention, str) else convention
+    check_names([convention], CONVENTIONS, "convention")
+    detector = as_detector(detector, grid, trusted)
+    if not is_built:
+        population = as_population(population, Context(grid, convention, detector._sky_response, trusted))
+    return grid, convention, detector, population.seen_with(convention, detector._sky_response)
 
 
 def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, Any, Any]]:
@@ -338,7 +337,8 @@ def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, A
                 ours.get(key, unstated), theirs.get(key, unstated), f"{path}.{key}" if path else key
             )
     elif ours != theirs:
-        yield path, ours, theirs
+        is_column = path.startswith("detector.table") and isinstance(ours, list) and len(ours) > 2
+        yield (path, "one table", "another") if is_column else (path, ours, theirs)
 
 
 def _setting(parameter: Parameter, value: Any) -> Prior | float:

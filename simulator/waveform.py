@@ -55,6 +55,11 @@ def strain(binaries: Binaries) -> Floats:
     return averaged / STRAIN_PER_AMPLITUDE * np.sqrt((1 + square) ** 2 + 4 * square)
 
 
+def log_inclination_factor(cosine: Floats) -> Floats:
+    """ln(h² / ⟨h²⟩) at each cos ι, where the mean is over inclinations."""
+    return 2 * np.log(strain({"amplitude": np.ones(1), "cos_inclination": cosine}) / STRAIN_PER_AMPLITUDE)
+
+
 def frequency_derivative(binaries: Binaries) -> Floats | None:
     """ḟ in Hz/s: as given, or else (96/5) π^(8/3) (G M_c / c³)^(5/3) f^(11/3) if the masses are known."""
     if "frequency_derivative" in binaries:

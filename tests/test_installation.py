@@ -40,7 +40,7 @@ def refuse(_):
     raise PermissionError
 caching._CacheLocator.ensure_cache_path = refuse
 from gbflow.simulator import threshold
-from gbflow.simulator.runtime.compilation import CACHE
+from gbflow.simulator.runtime.compiled import CACHE
 assert not CACHE and threshold([2e-3], [1e-20]).resolved.all()
 import gbflow.inference
 """

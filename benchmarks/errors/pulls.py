@@ -12,10 +12,10 @@ import numpy as np
 import plain_milky_way as plain
 
 from gbflow.inference.terms.with_errors import TermWithErrors
-from gbflow.simulator import Problem, Simulator
-from gbflow.simulator.detectors import errors
+from gbflow.simulator import Detector, Problem, Simulator
 from gbflow.simulator.physics import sky
 from gbflow.simulator.runtime.arrays import Binaries, Floats, flatten, select
+from gbflow.simulator.selection.imperfect import with_errors
 
 NAMES = "primary_mass", "secondary_slope", "disk_length", "disk_height", "bulge_radius", "bulge_fraction"
 PROBLEM = Problem("milky_way")
@@ -33,10 +33,8 @@ def catalogue(psd: Floats, rng: np.random.Generator) -> Binaries:
     binaries |= sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance))
     error = PROBLEM.strain_error(psd)[grid.locate(binaries["frequency"])]
     offsets = rng.standard_normal(size)
-    kept = sky.strain(binaries) / error + offsets > point["snr_threshold"]
-    return errors.with_errors(
-        select(binaries, kept), error[kept], offsets[kept], PROBLEM.detector.duration, rng
-    )
+    kept = Detector().strain(binaries) / error + offsets > point["snr_threshold"]
+    return with_errors(select(binaries, kept), error[kept], offsets[kept], PROBLEM.detector, rng)
 
 
 def pulls(binaries: Binaries) -> Floats:

@@ -16,8 +16,7 @@ from benchmarks import plain
 from benchmarks.timing import Jobs, judge, race
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
-from gbflow.simulator import Problem, Simulator, foreground_sky, waveform
-from gbflow.simulator.physics import sky
+from gbflow.simulator import Detector, Problem, Simulator, foreground_sky, waveform
 from gbflow.simulator.physics.observables import ORIENTED, as_rows, measure
 
 UPDATES, WEEK = 20, 7 * 86_400
@@ -29,7 +28,7 @@ def milky_way_update() -> Callable[[], object]:
     galaxy = Simulator(problem).sample(seed=0, resolved=True)
     table = galaxy.resolved[0]
     angles = {name: table[name] for name in ORIENTED[3:]}
-    amplitude = sky.strain(table) / sky.strain(angles | {"amplitude": 1.0})
+    amplitude = Detector().strain(table) / Detector().strain(angles | {"amplitude": 1.0})
     rows = np.column_stack(
         [amplitude, table["frequency"], waveform.frequency_derivative(table), *angles.values()]
     )

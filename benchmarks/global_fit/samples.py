@@ -21,9 +21,8 @@ from benchmarks.timing import measure
 from gbflow.inference import Likelihood, Observation, SamplerSettings, observe
 from gbflow.inference.diagnostics.approximation_checks import check_integration
 from gbflow.inference.mcmc.run import sample_in_memory
-from gbflow.simulator import Problem
+from gbflow.simulator import Detector, Problem
 from gbflow.simulator.detectors.errors import scattered
-from gbflow.simulator.physics import sky
 
 LARGEST_SHIFT, MOST_MB = 0.5, 4000
 ROWS_AT_ONCE = 500_000
@@ -41,7 +40,7 @@ def pieces(data: Observation, size: int) -> Iterator[pa.Table]:
         table["cos_inclination"] = rng.uniform(-1, 1, len(own["frequency"]))
         table |= scattered(own, own["sky_error"], rng)
         strain = rng.normal(own["strain"], own["strain_error"])
-        amplitude = strain / sky.strain(table | {"amplitude": np.ones(len(strain))})
+        amplitude = strain / Detector().strain(table | {"amplitude": np.ones(len(strain))})
         yield pa.table(table | {"amplitude": amplitude, "log_prior": np.log(strain)})
 
 

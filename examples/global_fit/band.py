@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gbflow.inference import Whittle
-from gbflow.simulator import Problem, Simulator, foreground_sky, threshold, waveform
+from gbflow.simulator import Detector, Problem, Simulator, foreground_sky, threshold, waveform
 from gbflow.simulator.detectors import tdi
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import ORIENTED, named
 from gbflow.simulator.waveforms.tdi_waveforms import require_fastgb
 
@@ -107,7 +106,7 @@ class Band:
 
 
 def strain(leaves: np.ndarray) -> np.ndarray:
-    return sky.strain(named(leaves))
+    return Detector().strain(named(leaves))
 
 
 def with_phases(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -142,7 +141,7 @@ class Sky:
         table = Simulator(problem).sample(truth | everything, seed=seed, resolved=True).resolved[0]
         table["frequency_derivative"] = waveform.frequency_derivative(table)
         unit = {name: table[name] for name in ORIENTED[3:]} | {"amplitude": 1.0}
-        table["amplitude"] = sky.strain(table) / sky.strain(unit)
+        table["amplitude"] = Detector().strain(table) / Detector().strain(unit)
         binaries = with_phases(np.column_stack([table[name] for name in ORIENTED]), rng)
 
         noise = rng.standard_normal((2, 2, band.size, 2)).view(complex)[..., 0] / np.sqrt(2)

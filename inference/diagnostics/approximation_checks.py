@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.simulator import waveform
 from gbflow.simulator.detectors.errors import (
     ABS_COS_INCLINATION,
     ELLIPSE,
@@ -172,7 +173,7 @@ def _simulator(likelihood: Likelihood, centres: Floats, kind: str) -> tuple[Simu
     problem = likelihood.problem
     problem.population.require_code()
     method = "aggregate" if kind != "flow" and "aggregate" in methods_for(problem, "cpu") else "binaries"
-    size = max(problem.population.mean_size(problem.unstack(centre)) for centre in centres)  # type: ignore[arg-type]
+    size = max(problem.population.mean_size(problem.unstack(centre)) for centre in centres)
     most = _MOST_BINARIES * (_FACTORWISE_GAIN if problem.population.has_density else 1)
     affordable = most / max(size, 1) if method == "binaries" else np.inf
     if affordable < _LEAST_GALAXIES:
@@ -226,9 +227,9 @@ def _of_emulator(
                 )
             else:
                 table = with_interaction(table, point, rng)
-            rows = as_rows(measure(table))
+            rows = as_rows(measure(table, problem.sky_response))
             rows = rows[likelihood.observation.band[problem.grid.locate(rows[:, 1])]]
-            if "frequency_derivative" not in measure(likelihood.observation.resolved):
+            if waveform.frequency_derivative(likelihood.observation.resolved) is None:
                 rows[:, 2] = np.nan
             term = EmulatedTerm(problem, likelihood._emulator, rows, True, data)
             scores.append(stencil.slopes(term(stencil.points)))

@@ -14,8 +14,8 @@ from scipy import special, stats
 from gbflow.simulator import waveform
 from gbflow.simulator.detectors.errors import FDOT, POSITION, scattered, with_interaction
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.observables import measure
+from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
 from gbflow.simulator.samplers.draws import Draws
 from gbflow.simulator.samplers.simulator import Simulator
@@ -63,10 +63,10 @@ def draw_replicas(
         if data.has_errors:
             table = _with_errors_of(data, table, noise, rng)
         elif data.signal_only:
-            table = measure(table)
+            table = measure(table, problem.sky_response)
         if data.cut:
             bins = problem.grid.locate(waveform.frequency(table))
-            table = select(table, sky.strain(table) >= data.cut.strain[bins])
+            table = select(table, problem.detector.strain(table) >= data.cut.strain[bins])
         replicas.append(table)
     return replicas
 
@@ -77,7 +77,9 @@ def _with_errors_of(data: Observation, table: Binaries, noise: Floats, rng: np.r
     So the check assumes no error model of its own, and a value is missing as often as in the catalogue.
     """
     frequency = waveform.frequency(table)
-    strain = sky.strain(table) + noise[data.problem.grid.locate(frequency)] * table.get(OFFSET, 0.0)
+    strain = data.problem.detector.strain(table) + noise[data.problem.grid.locate(frequency)] * table.get(
+        OFFSET, 0.0
+    )
     by_frequency = np.argsort(data.frequency)
     donor = by_frequency.take(np.searchsorted(data.frequency[by_frequency], frequency), mode="clip")
     observed = select(data.resolved, donor)
@@ -187,21 +189,21 @@ CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("long
 """The observables of each check."""
 
 
-def observables(binaries: Binaries, noise: Floats, grid: Grid) -> Binaries:
+def observables(binaries: Binaries, noise: Floats, problem: Problem) -> Binaries:
     """Those of `OBSERVABLES` that a table gives, with NaN where a binary's is not measured.
 
     `noise` is the strain of SNR 1 in each bin. Unless the table has distances, they follow from the strain
     and the chirp mass, for a binary of average inclination.
     """
     frequency = waveform.frequency(binaries)
-    strain = sky.strain(binaries)
-    found = {"frequency": 1e3 * frequency, "snr": strain / noise[grid.locate(frequency)]}
+    strain = problem.detector.strain(binaries)
+    found = {"frequency": 1e3 * frequency, "snr": strain / noise[problem.grid.locate(frequency)]}
     if (derivative := waveform.frequency_derivative(binaries)) is not None:
         is_measured = derivative > _CHIRP_SIGMAS * binaries.get("frequency_derivative_error", 0.0)
         chirp_mass = (np.where(is_measured, derivative, np.nan) / waveform.unit_derivative(frequency)) ** 0.6
         at_one_kpc = {"frequency": frequency, "chirp_mass": chirp_mass, "distance": np.ones(len(strain))}
         at_one_kpc |= {name: binaries[name] for name in sky.SKY if name in binaries}
-        found |= {"chirp_mass": chirp_mass, "distance": sky.strain(at_one_kpc) / strain}
+        found |= {"chirp_mass": chirp_mass, "distance": problem.detector.strain(at_one_kpc) / strain}
     if "distance" in binaries:
         found["distance"] = binaries["distance"]
     if set(sky.SKY) <= binaries.keys():
@@ -216,10 +218,14 @@ def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) 
     Returns, by name: its `p_value`, the cells' `edges` along each axis, and in each cell the `observed` and
     `predicted` counts and their `residual` in σ.
     """
-    grid = data.problem.grid
+    problem = data.problem
     least = _least_compared(data, noise)
     observed, *tables = (
-        observables(select(own, sky.strain(own) > least[grid.locate(waveform.frequency(own))]), noise, grid)
+        observables(
+            select(own, problem.detector.strain(own) > least[problem.grid.locate(waveform.frequency(own))]),
+            noise,
+            problem,
+        )
         for own in (data.resolved, *replicas)
     )
     predicted = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

@@ -17,7 +17,7 @@ from gbflow.emulator.model import Emulator, as_emulator, fingerprint, one_thread
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import PathLike, refuse_existing
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, flatten, select
 from gbflow.simulator.runtime.errors import (
     InputError,
@@ -98,8 +98,10 @@ class PopulationBlock:
         whittle = whittle and check_type(whittle, Whittle, "whittle")
         self.problem = problem = check_type(problem or emulator.problem, Problem, "problem")
         emulator.problem.require_covers(problem, "the emulator", "the block's problem")
-        for part in ("convention", "grid", "detector"):
-            if whittle and (theirs := getattr(whittle.problem, part)) != (ours := getattr(problem, part)):
+        for part, theirs, ours in (
+            differences(whittle.problem.to_dict(), problem.to_dict()) if whittle else ()
+        ):
+            if part.startswith(("convention", "grid", "detector")):
                 raise InputError(
                     f"the Whittle likelihood and the block disagree on {part}: {theirs} against {ours}"
                 )

@@ -15,7 +15,6 @@ from scipy import special
 
 from gbflow.emulator.model import Emulator
 from gbflow.simulator import waveform
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import ORIENTED, named
 from gbflow.simulator.populations.chirp_masses import ChirpMassDistributions, log_strain_squared
 from gbflow.simulator.populations.power_table import CELL
@@ -105,7 +104,7 @@ class DensityPriors(BinPriors):
         columns = named(rows)
         logs[is_valid] = (
             self._population.of(columns).each(self._point)[0]
-            + self._log_passing(2 * np.log(sky.strain(columns)), bins)
+            + self._log_passing(2 * np.log(self._problem.detector.strain(columns)), bins)
             - self._log_shares[bins]
             + np.log(2 / rows[:, :3]).sum(axis=1)
             - np.log(2)
@@ -118,7 +117,7 @@ class DensityPriors(BinPriors):
         for j in np.unique(bins).tolist():
             cells[bins == j] = self._of_signals(j).draw(np.zeros((bins == j).sum(), int), rng)
         power, chirp = np.divmod(cells, self._n_chirps) + rng.random((2, len(bins)))
-        power = self._first_chirp + self._first_gain + _STEP * power
+        power = self._first_chirp + self._first_strain_factor + _STEP * power
         chirp = self._first_chirp + _STEP * chirp
         frequency = self.grid.centres[bins]
         strain = np.exp((power + log_strain_squared(frequency)) / 2)
@@ -131,7 +130,7 @@ class DensityPriors(BinPriors):
             rows[:, 3] = tilt / _TILTS * rng.choice([-1, 1], len(bins))
             cells = self._of_directions.draw(self._shell_rows(power - chirp, rows[:, 3]), rng)
             rows[:, 4:] = np.transpose(list(directions().draw_in(cells, rng).values()))
-        rows[:, 0] = strain / sky.strain(named(rows))
+        rows[:, 0] = strain / self._problem.detector.strain(named(rows))
         return rows
 
     def log_proposal(self, binaries: Floats, bins: Ints, counts: Ints) -> Floats:
@@ -141,8 +140,10 @@ class DensityPriors(BinPriors):
         rows = binaries[is_valid]
         bins = bins[is_valid]
         columns = named(rows)
-        power = 2 * np.log(sky.strain(columns)) - log_strain_squared(rows[:, 1])
-        firsts = self._n_chirps * np.floor((power - self._first_chirp - self._first_gain) / _STEP).astype(int)
+        power = 2 * np.log(self._problem.detector.strain(columns)) - log_strain_squared(rows[:, 1])
+        firsts = self._n_chirps * np.floor(
+            (power - self._first_chirp - self._first_strain_factor) / _STEP
+        ).astype(int)
         own = np.log(2 / (_STEP * rows[:, 0] * self.grid.bin_width))
         cells = firsts[:, None] + np.arange(self._n_chirps)
         if rows.shape[1] > 2:
@@ -172,8 +173,8 @@ class DensityPriors(BinPriors):
         return len(_pooled(self._product.sources.knots().chirps))
 
     @cached_property
-    def _first_gain(self) -> float:
-        return self._product.first_gain - CELL / 2
+    def _first_strain_factor(self) -> float:
+        return self._product.first_strain_factor - CELL / 2
 
     @cached_property
     def _by_distance(self) -> Floats:
@@ -185,30 +186,35 @@ class DensityPriors(BinPriors):
             frequency = self.grid.centres[[j]]
             laws = ChirpMassDistributions(self._product.sources.knots(), frequency)
             chirps = _pooled(laws.weights[:, 0] @ laws.evaluate(self._point)[0][0, laws.shapes[:, 0]])
-            gains = _pooled(self._product.gains(self._by_distance)[0])
+            gains = _pooled(self._product.strain_factors(self._by_distance)[0])
             cells = np.arange(len(gains) + len(chirps))
             # Two cells whose indices differ by k span the gains' cells k - 1 and k.
             spread = np.pad(np.convolve(gains, [0.5, 0.5]), len(chirps))
             joint = chirps * spread[cells[:, None] - np.arange(len(chirps)) + len(chirps)]
-            top = self._first_chirp + self._first_gain + _STEP * (cells + 1) + log_strain_squared(frequency)
+            top = (
+                self._first_chirp
+                + self._first_strain_factor
+                + _STEP * (cells + 1)
+                + log_strain_squared(frequency)
+            )
             self._signals[j] = _Cells((joint * np.exp(self._log_passing(top, j))[:, None]).reshape(1, -1))
         return self._signals[j]
 
     @cached_property
     def _of_tilts(self) -> _Cells:
         nodes = self._product.density_nodes
-        gains = self._first_gain + _STEP * (np.arange(self._n_gains) + 0.5)
-        nearness = gains[:, None] - _log_tilt((np.arange(_TILTS) + 0.5) / _TILTS)
+        gains = self._first_strain_factor + _STEP * (np.arange(self._n_gains) + 0.5)
+        nearness = gains[:, None] - waveform.log_inclination_factor((np.arange(_TILTS) + 0.5) / _TILTS)
         return _Cells(
             np.interp(nearness, nodes.first + CELL * np.arange(nodes.n_cells), self._by_distance[0])
         )
 
     @cached_property
     def _n_gains(self) -> int:
-        return len(_pooled(self._product.gains(self._by_distance)[0]))
+        return len(_pooled(self._product.strain_factors(self._by_distance)[0]))
 
     def _gain_rows(self, gain: Floats) -> Ints:
-        return ((gain - self._first_gain) / _STEP).astype(int).clip(0, self._n_gains - 1)
+        return ((gain - self._first_strain_factor) / _STEP).astype(int).clip(0, self._n_gains - 1)
 
     @cached_property
     def _shells(self) -> ShellShares:
@@ -219,14 +225,10 @@ class DensityPriors(BinPriors):
         return _Cells(self._shells(self._point))
 
     def _shell_rows(self, gain: Floats, cosine: Floats) -> Ints:
-        nearness = self._shells.nearness
-        return np.rint(np.interp(_log_tilt(cosine) - gain, -nearness, np.arange(len(nearness)))).astype(int)
-
-
-def _log_tilt(cosine: Floats) -> Floats:
-    """ln h² over its mean over the inclination."""
-    strain = waveform.strain({"amplitude": np.ones(1), "cos_inclination": cosine})
-    return 2 * np.log(strain / waveform.STRAIN_PER_AMPLITUDE)
+        nearness = self._shells.log_inverse_distance_squared
+        return np.rint(
+            np.interp(waveform.log_inclination_factor(cosine) - gain, -nearness, np.arange(len(nearness)))
+        ).astype(int)
 
 
 def _is_valid(rows: Floats) -> Any:

@@ -7,12 +7,10 @@ import numpy as np
 
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import NOISE_FACTORS
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import named
 from gbflow.simulator.populations.catalogue_density import CatalogueDensity
 from gbflow.simulator.populations.parameters import remembered
 from gbflow.simulator.populations.power_table import BinTables, ExpectedBinaries
-from gbflow.simulator.populations.product import Product
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Ints, flatten
 from gbflow.simulator.runtime.errors import InputError
@@ -33,9 +31,9 @@ class PopulationDensity:
     """A population's density of one binary, and its expected binaries in each bin, on the same nodes."""
 
     def __init__(self, problem: Problem) -> None:
-        product = problem.population
-        product.require_density("a block's resolved term 'conditional', or its faintest_snr,")
-        if not isinstance(product, Product) or problem.is_interacting:
+        product = problem.population.first
+        problem.population.require_density("a block's resolved term 'conditional', or its faintest_snr,")
+        if problem.population.is_mixture or problem.is_interacting:
             raise InputError(
                 "a block's resolved term 'conditional' and its faintest_snr are for one population, whose ḟ "
                 "is from radiation"
@@ -85,7 +83,7 @@ class DensityTerm(EmulatedTerm):
         binaries = named(rows)
         self._density = population.of(binaries).require_possible() if len(rows) else None
         bins = problem.grid.locate(rows[:, 1])
-        log_psd = np.log(sky.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins])
+        log_psd = np.log(problem.detector.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins])
         self._log_psd = log_psd[np.lexsort((log_psd, bins))]
         self._filled = np.flatnonzero(self._counts)
         self._sizes = self._counts[self._filled].astype(int)

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gbflow.simulator.io.formats import open_table
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.observables import MEASURED, ORIENTED, as_rows, measure, named
 from gbflow.simulator.physics.quantities import QUANTITIES
@@ -52,17 +51,14 @@ def check_windows(windows: Any, grid: Grid) -> Floats:
 def gather(catalogue: Any, windows: Floats | None, problem: Problem, oriented: bool = False) -> Floats:
     """The binaries inside the grid, each once: 2 columns, 3 with ḟ, or if `oriented` perhaps 6."""
     if windows is None or not isinstance(catalogue, list | tuple):
-        rows = _table(catalogue, "the catalogue", problem.convention, oriented)
+        rows = _table(catalogue, "the catalogue", problem, oriented)
     elif len(catalogue) != len(windows):
         raise InputError(
             f"the catalogue must be one array, or a list of {len(windows)} tables for the windows"
         )
     else:
         rows = _once(
-            [
-                _table(own, f"window {i}'s catalogue", problem.convention, oriented)
-                for i, own in enumerate(catalogue)
-            ],
+            [_table(own, f"window {i}'s catalogue", problem, oriented) for i, own in enumerate(catalogue)],
             windows,
         )
     return rows[problem.grid.locate(rows[:, 1]) >= 0]
@@ -99,17 +95,17 @@ def _seam(frequency: Floats, low: float, high: float) -> float:
     return float(points[widest] + points[widest + 1]) / 2
 
 
-def _folded(columns: Binaries) -> Floats:
+def _folded(columns: Binaries, problem: Problem) -> Floats:
     """With an orientation, the amplitude is the one whose mean strain is the same."""
-    measured = measure(columns)
+    measured = measure(columns, problem.sky_response)
     return np.column_stack([measured[quantity] for quantity in MEASURED if quantity in measured])
 
 
-def _named_columns(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats:
+def _named_columns(catalogue: Any, name: str, problem: Problem, oriented: bool) -> Floats:
     """Read as a file's are."""
     wanted = (("frequency_derivative",), *[("mass_1", "mass_2"), ("chirp_mass",)] * oriented)
-    columns = read_whole(open_table(catalogue, name, wanted, convention)).columns
-    rows = _folded(columns)
+    columns = read_whole(open_table(catalogue, name, wanted, problem.convention)).columns
+    rows = _folded(columns, problem)
     if "inclination" in columns:
         columns["cos_inclination"] = np.cos(columns["inclination"])
     angles = [columns[quantity] for quantity in ORIENTED[3:] if quantity in columns]
@@ -122,11 +118,11 @@ def _named_columns(catalogue: Any, name: str, convention: str, oriented: bool) -
             )
         return rows
     rows = np.column_stack([rows, *angles])
-    rows[:, 0] *= sky.strain(columns) / sky.strain(named(rows))
+    rows[:, 0] *= problem.detector.strain(columns) / problem.detector.strain(named(rows))
     return rows
 
 
-def _with_orientation(rows: Floats, name: str, convention: str, oriented: bool) -> Floats:
+def _with_orientation(rows: Floats, name: str, problem: Problem, oriented: bool) -> Floats:
     for values, label, most in ((rows[:, 3], "cos ι", 1), (rows[:, 5], "ecliptic latitude", np.pi / 2)):
         if len(bad := np.flatnonzero(np.abs(values) > most)):
             raise InputError(
@@ -135,12 +131,16 @@ def _with_orientation(rows: Floats, name: str, convention: str, oriented: bool) 
             )
     rows = rows.copy()
     rows[:, 4] %= 2 * np.pi
-    return rows if oriented else _folded(named(rows if convention == "physical" else rows[:, :4]))
+    return (
+        rows
+        if oriented
+        else _folded(named(rows if problem.convention == "physical" else rows[:, :4]), problem)
+    )
 
 
-def _table(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats:
+def _table(catalogue: Any, name: str, problem: Problem, oriented: bool) -> Floats:
     if hasattr(catalogue, "keys") or getattr(getattr(catalogue, "dtype", None), "names", None):
-        rows = _named_columns(catalogue, name, convention, oriented)
+        rows = _named_columns(catalogue, name, problem, oriented)
     else:
         rows = finite_array(catalogue, name)
         rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
@@ -157,7 +157,7 @@ def _table(catalogue: Any, name: str, convention: str, oriented: bool) -> Floats
                 f"row {bad[0]} of {name} has the {label} {values[bad[0]]:g}, which is not in (0, {most:g}]"
                 + f"; it must have the columns {', '.join(ORIENTED)}" * (rows.shape[1] > 3)
             )
-    return _with_orientation(rows, name, convention, oriented) if rows.shape[1] > 3 else rows
+    return _with_orientation(rows, name, problem, oriented) if rows.shape[1] > 3 else rows
 
 
 class GibbsStep:
@@ -196,7 +196,7 @@ class GibbsStep:
         if context.population and context.resolved_term == "conditional":
             self.term: EmulatedTerm = DensityTerm(problem, context.emulator, rows, data, context.population)
         else:
-            signals = as_rows(measure(named(rows)))
+            signals = as_rows(measure(named(rows), problem.sky_response))
             self.term = EmulatedTerm(
                 problem, context.emulator, signals, context.resolved_term == "flow", data
             )

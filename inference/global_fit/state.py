@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from gbflow.emulator.model import Emulator, one_thread
 from gbflow.emulator.network import NOISE_FACTORS
 from gbflow.simulator.physics.observables import named
-from gbflow.simulator.physics.sky import strain
 from gbflow.simulator.populations.foreground_sky import ForegroundSky, UnresolvedPower, sky_at
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, finite_array
@@ -104,7 +103,7 @@ class BlockState:
         problem = self._context.problem
         bins = self._grid.locate(rows[:, 1])
         selection = problem.selection(self._point)
-        psd = strain(named(rows)) ** 2 * problem.psd_per_strain_squared[bins]
+        psd = problem.detector.strain(named(rows)) ** 2 * problem.psd_per_strain_squared[bins]
         offsets = selection.draw_offsets(len(rows), np.random.default_rng(seed))
         needed = selection.pass_ratio * (problem.noise_psd(self._point) + self.foreground)[bins]
         return (bins >= 0) & (selection.detection_statistic(psd, offsets) >= needed)

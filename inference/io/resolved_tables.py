@@ -39,7 +39,9 @@ def as_observed(binaries: Binaries, problem: Problem) -> Binaries:
     known = _derived(binaries)
     names = _own_columns(problem)
     return (
-        {name: known[name] for name in names} if names and not _obstacle(known, names) else measure(binaries)
+        {name: known[name] for name in names}
+        if names and not _obstacle(known, names)
+        else measure(binaries, problem.sky_response)
     )
 
 
@@ -100,7 +102,7 @@ def read_resolved(
         return joined([each.cut(problem, psd, fit.min_confidence) for each in reported])
     parts = [_read_one(reader, problem, fit.min_confidence) for reader in readers]
     if len({tuple(part) for part in parts}) > 1:
-        parts = [measure(part) for part in signals(parts)]
+        parts = [measure(part, problem.sky_response) for part in signals(parts, problem.sky_response)]
     rows = [np.unique(np.column_stack(list(part.values())), axis=0) for part in parts if len(parts) > 1]
     if rows and (n_shared := sum(map(len, rows)) - len(np.unique(np.concatenate(rows), axis=0))):
         warnings.warn(f"{n_shared:,} binaries repeat one of another catalogue; each is counted", stacklevel=4)
@@ -188,7 +190,11 @@ def _within_population(table: Table, is_left_out: Any, problem: Problem) -> Tabl
     If the population orders the two stars, so does the result.
     """
     half = len(table.lines) / 2
-    sources = getattr(problem.population, "sources", None)
+    sources = (
+        problem.population.first.sources
+        if problem.population.columns and not problem.population.is_mixture
+        else None
+    )
     columns = table.columns
     if sources and sources.sides == (1, 0) and (n_swapped := (columns["mass_2"] > columns["mass_1"]).sum()):
         lighter, heavier = np.sort([columns["mass_1"], columns["mass_2"]], axis=0)
@@ -214,7 +220,7 @@ def _detectable(table: Table, bins: Ints, problem: Problem) -> Any:
     A few that could not are left out. More of them point to a wrong unit or threshold, and are refused.
     """
     sensitive = most_sensitive_point(problem)
-    psd = sky.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
+    psd = problem.detector.strain(table.columns) ** 2 * problem.psd_per_strain_squared[bins]
     threshold = float(sensitive["snr_threshold"])
     snr = threshold * np.sqrt(psd / (problem.pass_ratio(sensitive) * problem.noise_psd(sensitive)[bins]))
     name = "the binary's SNR in instrument noise"

@@ -149,7 +149,7 @@ class _Stream:
         """Dividing by the prior per ln A and multiplying by h leaves the likelihood, per unit of h."""
         frequency = waveform.frequency(samples)
         is_physical = self._problem.convention == "physical"
-        strain = sky.strain(samples) if is_physical else waveform.strain(samples)
+        strain = self._problem.detector.strain(samples) if is_physical else waveform.strain(samples)
         if "inclination" in samples:
             samples = samples | {"cos_inclination": np.cos(samples["inclination"])}
         if "log_prior" in samples:

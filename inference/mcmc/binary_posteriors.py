@@ -53,7 +53,9 @@ def _of_chunk(term: TermWithErrors, points: list[Hyperparameters]) -> Binaries:
     chirp = _quantiles(chirps[0], step, error, centre)
     strain_error = 2 * binaries["strain_error"] / binaries["strain"]
     nearness = _quantiles(nearnesses[0], step, np.hypot(error, strain_error), np.full_like(error, np.nan))
-    stretch = sky.amplification({name: binaries[name] for name in sky.SKY if name in binaries})
+    stretch = term.problem.sky_response.amplification(
+        {name: binaries[name] for name in sky.SKY if name in binaries}
+    )
     has_sky = any(own.has_sky for own, _, _ in term.parts(points[0]))
     columns = {
         "chirp_mass": np.exp(0.3 * chirp),

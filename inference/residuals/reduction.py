@@ -187,7 +187,8 @@ def read_residual(
             "--orbit",
             stacklevel=3,
         )
-    orbit = build(Orbit, series.attributes.get("orbit") if orbit is None else orbit, "orbit")
+    orbit = series.attributes.get("orbit", problem.detector.orbit) if orbit is None else orbit
+    orbit = build(Orbit, orbit, "orbit")
     stated = series.attributes.get("generation") if generation is None else generation
     stated = None if stated is None else check_count(stated, "generation", 1, 2)
     found = _read_segments(series, problem, progress, added)

@@ -65,6 +65,7 @@ class Whittle:
         orbit: Any = None,
     ) -> None:
         self.problem = problem = check_type(problem or Problem(), Problem, "problem")
+        problem.detector._require_cartwheel("the Whittle likelihood")
         self.segment = check_number(segment, "segment", 1.0, 1e10, "s")
         self.frequency = frequency = _checked_frequencies(frequency, self.segment, problem)
         self.channels = str(channels).upper()
@@ -83,7 +84,7 @@ class Whittle:
         )
         self._strain_psd = problem._strain_psd
         self.times = None if times is None else _checked_times(times, self.segment)
-        self._orbit = build(Orbit, orbit, "orbit")
+        self._orbit = build(Orbit, problem.detector.orbit if orbit is None else orbit, "orbit")
         if (response is not None and times is not None) or (orbit is not None and times is None):
             raise InputError("times take the place of a response, and an orbit needs times")
 

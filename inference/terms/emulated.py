@@ -16,7 +16,7 @@ from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import NOISE_FACTORS, BinaryNetwork, as_tensor
 from gbflow.simulator import waveform
-from gbflow.simulator.detectors.errors import FDOT, derivative_error
+from gbflow.simulator.detectors.errors import FDOT
 from gbflow.simulator.physics.observables import group_by_bin
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, flatten, select
@@ -120,7 +120,7 @@ def require_fitting_flow(network: BinaryNetwork, learned: Problem, data: Observa
         raise InputError("the emulator's flow has learned measured values, but the catalogue has no errors")
     if has_chirps and network.errors:
         snr = binaries["strain"] / binaries["strain_error"].clip(1e-300)
-        ratios = binaries[FDOT[1]] / derivative_error(snr, data.problem.detector.duration)
+        ratios = binaries[FDOT[1]] / data.problem.detector.measurement_errors(snr, binaries["frequency"])[0]
         if np.isfinite(ratios).any() and abs((ratio := np.nanmedian(ratios)) - 1) > _OTHER_ERRORS:
             warnings.warn(
                 f"the errors of ḟ are {ratio:.2g} times those that the flow has learned, which will bias the "

@@ -129,7 +129,7 @@ def patches(binaries: Binaries, rays: Rays) -> Patches:
     rows = np.flatnonzero(is_known(binaries, POSITION) & rays.has_sky)
     if not len(rows):
         return Patches(corners, shapes, np.zeros(len(corners) + 1, np.int64), np.empty(0, np.float32))
-    frames, errors = _ellipses(select(binaries, rows))
+    frames, errors = _ellipses(select(binaries, rows), rays.to_ecliptic)
     limits, smoothness = _limits(frames, errors)
 
     first, last = around(*rays.latitudes.place(limits[:, 0].T))
@@ -148,15 +148,15 @@ def patches(binaries: Binaries, rays: Rays) -> Patches:
     return found
 
 
-def _ellipses(binaries: Binaries) -> tuple[Floats, Floats]:
-    """The centre and the two axes as Galactic unit vectors, (binaries, 3, 3), and the error along each."""
+def _ellipses(binaries: Binaries, to_ecliptic: Floats) -> tuple[Floats, Floats]:
+    """The centre and the two axes as unit vectors of the grid, (binaries, 3, 3), and the error along each."""
     centre, east, north = sky.local_axes(*(binaries[name] for name in sky.SKY))
     major = binaries["sky_error"]
     is_ellipse = is_known(binaries, ELLIPSE)
     minor = np.where(is_ellipse, binaries.get(ELLIPSE[0], 0), major)
     angle = np.where(is_ellipse, binaries.get(ELLIPSE[1], 0), 0)
     axes = centre, np.cos(angle) * east + np.sin(angle) * north, np.cos(angle) * north - np.sin(angle) * east
-    frames = np.einsum("akn,ki->nai", np.array(axes), sky.TO_ECLIPTIC["galactic"])
+    frames = np.einsum("akn,ki->nai", np.array(axes), to_ecliptic)
     return np.ascontiguousarray(frames), np.column_stack([major, minor]).clip(_LEAST_ERROR)
 
 

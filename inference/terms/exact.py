@@ -310,7 +310,7 @@ class ExactTerm(Term):
         self._band = observation.band
         psd = np.where(self._band, observation.psd, problem.noise_psd(problem.complete()))
         self._spectrum = np.array([np.log(psd), math.log(10) * observation.sigma_dex])
-        binaries = signal(observation.resolved) if signal_only else observation.resolved
+        binaries = signal(observation.resolved, problem.sky_response) if signal_only else observation.resolved
         self._density = problem.population.log_likelihood(binaries)
         self._table = problem.population.power_table(problem.grid)
         self._parts, self._starts = self._table.parts(problem.psd_per_strain_squared)

@@ -42,7 +42,7 @@ class Scatter(NamedTuple):
         law = UnresolvedPower(problem, bins[-1] + 1)
         foreground = foreground[: law.n_bins].clip(0)
         errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / (counts[bins] + 1)))
-        everywhere = np.ones((len(directions().gains), 1))
+        everywhere = np.ones((len(directions().longitude), 1))
 
         def residuals(position: Floats) -> Floats:
             unresolved = law(problem.from_quantiles(special.ndtr(position)))
@@ -75,7 +75,7 @@ class ModulationTerm(Term):
         steady_error: Floats | None = None,
     ) -> None:
         self._problem = problem
-        self.unused = frozenset(() if problem.population.components else ["n_binaries"])
+        self.unused = frozenset(() if problem.population.is_mixture else ["n_binaries"])
         self.bins = bins = scatter.bins
         self._law = UnresolvedPower(problem, bins[-1] + 1)
         self._foreground = np.maximum(seasons.foreground, seasons.error)[: self._law.n_bins]

@@ -104,7 +104,7 @@ def is_costly(observation: Observation) -> bool:
 def unused_parameters(problem: Problem) -> frozenset[str]:
     """Those on which a binary's law, given its signal, does not depend."""
     population = problem.population
-    of_detection = {"snr_scatter", *(() if population.components else ["n_binaries"])}
+    of_detection = {"snr_scatter", *(() if population.is_mixture else ["n_binaries"])}
     return frozenset(problem.parameters.keys() - ({p.name for p in population.parameters} - of_detection))
 
 

@@ -6,7 +6,7 @@ A product's density of binaries that are measured with errors: equation (M) of d
 import math
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +14,7 @@ from scipy import linalg
 from gbflow.simulator import waveform
 from gbflow.simulator.detectors.errors import ABS_COS_INCLINATION, FDOT, INTERACTION, SAMPLES, is_known
 from gbflow.simulator.populations.chirp_masses import ChirpMassDistributions, log_strain_squared
+from gbflow.simulator.populations.component import Component
 from gbflow.simulator.populations.interpolation import STEP, onto_nodes
 from gbflow.simulator.populations.parameters import probe_quantiles
 from gbflow.simulator.populations.sky_grid import Rays
@@ -27,10 +28,6 @@ from ..observation import Observation
 from . import error_weights, with_errors_kernel
 from .error_weights import patches
 from .resolved import Term, differences, unused_parameters
-
-if TYPE_CHECKING:
-    from gbflow.simulator.populations.product import Product
-
 
 _BROAD_DERIVATIVE = 0.5
 """In M☉^(5/3). With its error, it is the scale of an outlier's Cauchy law of ḟ."""
@@ -53,7 +50,7 @@ class DensityWithErrors:
         fineness: Divides the spacing of every node.
     """
 
-    def __init__(self, product: "Product", binaries: Binaries, interacting: bool, fineness: int) -> None:
+    def __init__(self, product: Component, binaries: Binaries, interacting: bool, fineness: int) -> None:
         self._product = product
         self._interacting = interacting
         self.has_sky = product.has_sky
@@ -188,7 +185,7 @@ class TermWithErrors(Term):
         population: Any = problem.population
         self._densities = [
             DensityWithErrors(model, binaries, problem.is_interacting, fineness)
-            for model in population.components.values() or [population]
+            for model in population.components.values()
         ]
         self.is_mixed = len(self._densities) > 1
         self.unused = unused_parameters(problem) - set(INTERACTION)
@@ -235,8 +232,7 @@ class TermWithErrors(Term):
 
     def parts(self, point: Hyperparameters) -> Iterator[tuple[DensityWithErrors, Hyperparameters, Any]]:
         """Each population's density, with its own parameters and its relative size."""
-        population: Any = self.problem.population
-        each = population.each(point) if population.components else [(population, point, 1.0)]
+        each = self.problem.population.each(point)
         shared = {name: point[name] for name in INTERACTION if name in point}
         for density, (_, own, size) in zip(self._densities, each, strict=True):
             yield density, own | shared, size

@@ -15,8 +15,10 @@ from ..physics import sky
 from ..runtime.arrays import Floats
 from ..runtime.errors import check_number
 from ..waveform import AU, GM_SUN
-from .tdi import AET_FROM_XYZ
 
+CARTWHEEL = sky.SkyResponse(0.0, np.pi / 2, np.pi / 3)
+"""LISA's plane, whose normal turns about the ecliptic pole at 60° from it."""
+AET_FROM_XYZ = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]) / np.sqrt([[2], [6], [3]])
 YEAR = 2 * np.pi * float(np.sqrt(AU**3 / GM_SUN))
 """The orbit's period, in seconds."""
 LONG_WAVES = 0.3
@@ -96,8 +98,8 @@ class Orbit:
         return np.einsum("pskm,k->spm", products, weights / weights.sum())
 
 
-_THROUGH_A_YEAR = Orbit()._design(YEAR * np.arange(_TIMES) / _TIMES)
-YEARLY_MEAN = _THROUGH_A_YEAR[:, :2].mean(axis=(0, 1))
+_THROUGH_A_YEAR = YEAR * np.arange(_TIMES) / _TIMES
+YEARLY_MEAN = Orbit()._design(_THROUGH_A_YEAR)[:, :2].mean(axis=(0, 1))
 """From moments to the mean power in A and E."""
 
 
@@ -115,13 +117,13 @@ def direction_moments(longitude: Floats, latitude: Floats) -> Floats:
     return 2.5 * np.array([of_plus + of_cross, of_plus - of_cross, -2 * _product(plus, cross)])
 
 
-def harmonics(moments: Floats) -> Any:
-    """The complex c₀ to c₈ in pattern(t) = Re Σ c_k e^(2πikt/yr), for the default orbit: (..., 3, 9)."""
-    pattern = np.einsum("tpm,...m->...pt", _THROUGH_A_YEAR, moments)
+def harmonics(moments: Floats, orbit: Orbit) -> Any:
+    """The complex c₀ to c₈ in pattern(t) = Re Σ c_k e^(2πikt/yr): (..., 3, 9)."""
+    pattern = np.einsum("tpm,...m->...pt", orbit._design(_THROUGH_A_YEAR), moments)
     return np.fft.rfft(pattern)[..., :9] * np.where(np.arange(9), 2, 1) / _TIMES
 
 
-def modulation(moments: Floats) -> Any:
+def modulation(moments: Floats, orbit: Orbit) -> Any:
     """The complex harmonics 1 to 4 of the power in A + E, over its mean: (..., 4)."""
-    power = harmonics(moments)[..., :2, :5].sum(axis=-2)
+    power = harmonics(moments, orbit)[..., :2, :5].sum(axis=-2)
     return power[..., 1:] / power[..., :1].real

@@ -1,6 +1,10 @@
-"""Binaries as values with errors: their columns, and the error model of docs/measured.md."""
+"""The columns of a catalogue with errors, and the errors with which a detector measures a binary.
+
+See docs/measured.md for the columns, and docs/detectors.md for the errors.
+"""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +12,7 @@ import numpy as np
 from .. import waveform
 from ..physics import sky
 from ..runtime.arrays import Binaries, Floats
+from .constellation import YEAR
 
 SIGNAL = "frequency", "strain", "strain_error"
 FDOT = "frequency_derivative", "frequency_derivative_error"
@@ -33,12 +38,12 @@ def is_known(binaries: Binaries, group: tuple[str, ...]) -> Any:
 
 
 def derivative_error(snr: Floats, duration: float) -> Floats:
-    """In Hz/s, for a duration in seconds. It is a fit to Fisher matrices of four-year waveforms."""
+    """The error of ḟ in Hz/s, for a duration in seconds, from a fit to four years of LISA."""
     return 4.3 / (snr * duration**2)
 
 
 def sky_error(snr: Floats, frequency: Floats) -> Floats:
-    """In radians, along each axis. It is a fit likewise."""
+    """The error of the position along each axis in radians, from a fit to four years of LISA."""
     return np.radians(10 / snr / np.sqrt(2 * np.pi * (1 / 200 + (frequency / 1e-2) ** 2)))
 
 
@@ -52,27 +57,72 @@ def with_interaction(binaries: Binaries, point: Mapping[str, Any], rng: np.rando
     return binaries | {"frequency_derivative": derivative * (1 + excess)}
 
 
-def with_errors(
-    binaries: Binaries, strain_error: Floats, offsets: Any, duration: float, rng: np.random.Generator
-) -> Binaries:
-    """What a fit reports of these binaries. `offsets` are the draws n that decided their detection."""
-    frequency = waveform.frequency(binaries)
-    strain = sky.strain(binaries) + strain_error * offsets
-    snr = strain / strain_error
-    table = dict(zip(SIGNAL, (frequency, strain, strain_error), strict=True))
-    if (derivative := waveform.frequency_derivative(binaries)) is not None:
-        error = derivative_error(snr, duration)
-        table |= dict(zip(FDOT, (rng.normal(derivative, error), error), strict=True))
-    if set(sky.SKY) <= binaries.keys():
-        error = sky_error(snr, frequency)
-        table |= scattered(binaries, error, rng) | {"sky_error": error}
-    return table
-
-
 def scattered(binaries: Binaries, error: Floats, rng: np.random.Generator) -> Binaries:
-    """Sky positions from the von Mises–Fisher law of concentration 1 / error² about each binary's."""
+    """Random positions about each binary's, from a von Mises–Fisher distribution of width `error`."""
     drop = -(error**2) * np.log1p(rng.random(len(error)) * np.expm1(-2 / error**2))
     turn = rng.uniform(0, 2 * np.pi, len(error))
     centre, east, north = sky.local_axes(*(binaries[name] for name in sky.SKY))
     aside = np.sqrt(drop * (2 - drop)) * (np.cos(turn) * east + np.sin(turn) * north)
     return sky.angles((1 - drop) * centre + aside)
+
+
+FISHER_FREQUENCIES = np.geomspace(1e-5, 1, 21)
+"""Where `fisher_errors` are computed, in Hz."""
+_FISHER_SOURCES, _FISHER_TIMES = 200, 400
+_SKY_STEP = 1e-4
+
+
+@lru_cache(16)
+def fisher_errors(plane: sky.SkyResponse, span: float, duty_cycle: float) -> tuple[Floats, Floats]:
+    """The errors of ḟ in Hz/s and of position in radians, at an SNR of 1, at each of `FISHER_FREQUENCIES`.
+
+    Each is the median over isotropic sources, of Fisher matrices in all eight parameters of a waveform.
+    The detector goes round the Sun at 1 AU for `span` seconds, and responds as it does to long waves.
+    """
+    # Sample the observing time evenly. A detector that pauses observes while it faces the Sun or away.
+    observed = (np.arange(_FISHER_TIMES) + 0.5) / _FISHER_TIMES * span * duty_cycle
+    window, within = np.divmod(observed, duty_cycle * YEAR / 2)
+    time = window * YEAR / 2 + within
+    angle = plane.longitude + 2 * np.pi * time / YEAR - np.pi * duty_cycle / 2
+    axis, east, north = sky.local_axes(np.array(plane.longitude), np.array(plane.latitude))[..., None]
+    outwards = north * np.cos(angle) - east * np.sin(angle)
+    tilted = outwards * np.cos(plane.cone_angle) - axis * np.sin(plane.cone_angle)
+    # A rotation of the triangle within its plane only mixes its two channels, so any axes there will do.
+    in_plane = tilted + 1j * np.cross(axis, outwards, axis=0)
+    position = waveform.AU / waveform.SPEED_OF_LIGHT * sky.unit_vectors(angle, 0 * angle)
+
+    longitude, sine, cosine, twist = np.random.default_rng(0).uniform(-1, 1, (4, _FISHER_SOURCES))
+    direction, *across = sky.local_axes(np.pi * longitude, np.arcsin(sine))
+    amplitudes = np.array([(1 + cosine) ** 2 * np.exp(2j * np.pi * twist), (1 - cosine) ** 2])[
+        ..., None, None
+    ]
+
+    def circular_responses(first: Floats, second: Floats) -> Any:
+        """To a right- and a left-handed wave with these transverse axes: (2, sources, channels, times)."""
+        waves = np.array([first + 1j * second, first - 1j * second])
+        return np.einsum("wks,ckt->wsct", waves, np.array([in_plane, in_plane.conj()])) ** 2
+
+    responses = circular_responses(*across)
+    signal = (amplitudes * responses).sum(axis=0)
+    moved = (across[0] - _SKY_STEP * direction, across[1]), (across[0], across[1] - _SKY_STEP * direction)
+    by_pattern = [((amplitudes * circular_responses(*own)).sum(axis=0) - signal) / _SKY_STEP for own in moved]
+    by_doppler = np.array([2j * np.pi * (own.T @ position)[:, None] * signal for own in across])
+    centred = time / span - 0.5
+    # The two complex amplitudes stand for the amplitude, inclination, polarisation and phase.
+    others = [1j * np.pi * centred**2 * signal, 1j * centred * signal, *responses, *1j * responses]
+    derivatives = (
+        np.array([*by_pattern, *by_doppler, *others]).reshape(10, _FISHER_SOURCES, -1).swapaxes(0, 1)
+    )
+    power = (np.abs(signal) ** 2).sum(axis=(1, 2))
+    products = (derivatives @ derivatives.conj().swapaxes(1, 2)).real / power[:, None, None]
+
+    found = []
+    for frequency in FISHER_FREQUENCIES:
+        # A step on the sky changes both the antenna pattern and the Doppler phase, which grows with f.
+        combine = np.eye(10)[2:] * np.r_[frequency, frequency, np.ones(6)][:, None]
+        combine[:2, :2] = np.eye(2)
+        covariance = np.linalg.inv(combine @ products @ combine.T + 1e-12 * np.eye(8))
+        area = np.abs(np.linalg.det(covariance[:, :2, :2]))
+        found.append(np.median([np.sqrt(np.abs(covariance[:, 2, 2])) / span**2, area**0.25], axis=1))
+    derivative, sky_position = np.transpose(found)
+    return derivative, sky_position

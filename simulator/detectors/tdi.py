@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from ..runtime.arrays import Floats
+from .constellation import AET_FROM_XYZ
 from .detector import Detector
 
-AET_FROM_XYZ = np.array([[-1, 0, 1], [1, -2, 1], [1, 1, 1]]) / np.sqrt([[2], [6], [3]])
 HIGHEST_ARM_PHASE = 5.5
 """T's response vanishes at 2π, where its logarithm could not be interpolated."""
 _SKY_NODES = 20
@@ -19,9 +19,11 @@ _NODE_SPACING = 0.02
 def noise_parts(detector: Detector, frequency: Floats) -> Floats:
     """The nominal metrology noise and acceleration noise, (2, frequencies, 3)."""
     x = detector.arm_phase(frequency)
-    metrology, acceleration = (
-        part * (x / detector.arm_length) ** 2 for part in detector.link_noise(frequency)
-    )
+    if type(detector).noise_psd is Detector.noise_psd:
+        metrology, acceleration = np.array(detector.link_noise(frequency)) * (x / detector.arm_length) ** 2
+    else:  # the subclass's own S_n decides, so take it apart into the noises of a link
+        metrology, acceleration = detector._noise_parts(frequency) * x**2
+        acceleration /= 2 * (1 + np.cos(x) ** 2)
     of_a = 8 * (2 + np.cos(x)) * metrology, 16 * (3 + 2 * np.cos(x) + np.cos(2 * x)) * acceleration
     of_t = 32 * np.sin(x / 2) ** 2 * metrology, 128 * np.sin(x / 2) ** 4 * acceleration
     return np.stack([of_a, of_a, of_t], axis=-1) * np.sin(x)[:, None] ** 2

@@ -188,11 +188,14 @@ class Reader:
             "n_skipped": self.n_skipped,
         }
 
-    def signal(self, binaries: Binaries, convention: str | None = None) -> tuple[Any, Any]:
-        """The frequency and strain of binaries that `chunks` gave, by default in its own convention."""
-        names = [*self.columns.signal, *(SKY if (convention or self.convention) == "physical" else ())]
-        own = {name: binaries[name] for name in names if name in binaries}
-        return waveform.frequency(own), sky.strain(own)
+    def signal(self, binaries: Binaries, response: sky.SkyResponse | None = None) -> tuple[Any, Any]:
+        """The frequency in Hz and the strain of binaries that `chunks` gave.
+
+        In the physical convention, the strain includes a detector's sky `response` if one is given.
+        """
+        own = {name: binaries[name] for name in (*self.columns.signal, *SKY) if name in binaries}
+        strain = response.strain(own) if response and self.convention == "physical" else waveform.strain(own)
+        return waveform.frequency(own), strain
 
     def chunks(self) -> Iterator[tuple[Table, Chunk]]:
         """Each chunk, with a table of its checked quantities. Those of `MAY_HAVE_GAPS` may hold NaN."""
@@ -350,7 +353,7 @@ class Reader:
                 spare = next(self.source.chunks([meaning.column for meaning in meanings.values()]))
             except InputError:
                 continue  # a column that is not needed may be unreadable
-            used = dict(zip(("frequency", "strain"), self.signal(binaries, "paper"), strict=True))
+            used = dict(zip(("frequency", "strain"), self.signal(binaries), strict=True))
             rows = np.searchsorted(spare.places, places)
             other = {name: spare.numbers[m.column][rows] * m.factor for name, m in meanings.items()}
             if kind == "strain":

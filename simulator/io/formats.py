@@ -18,6 +18,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..detectors.detector import Detector
+from ..detectors.tianqin import TianQin
 from ..physics.quantities import INCLINATIONS, QUANTITIES, SKY_QUANTITIES, recognise
 from ..runtime.errors import InputError, check_names, first_line, refuse_if_unavailable
 from .catalogue_reader import Reader, Wanted
@@ -344,7 +346,10 @@ def _own_reader(
 def _gives_own_strain(reader: Reader) -> bool:
     column = _OWN_SIGNAL["strain"]
     with warnings.catch_warnings(action="ignore"):  # they come when the rows are read for use
-        strains = [reader.signal(table.columns)[1] for table, _ in reader.chunks()]
-    own = [chunk.numbers[column] for chunk in reader.source.chunks([column])]
-    ours, theirs = (np.concatenate([[], *parts]) for parts in (strains, own))
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-4, atol=0)
+        tables = [table.columns for table, _ in reader.chunks()]
+    theirs = np.concatenate([[], *(chunk.numbers[column] for chunk in reader.source.chunks([column]))])
+    for detector in (Detector(), TianQin()):  # the table does not say which sky response thresholded it
+        ours = np.concatenate([[], *(reader.signal(table, detector._sky_response)[1] for table in tables)])
+        if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-4, atol=0):
+            return True
+    return False

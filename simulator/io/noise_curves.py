@@ -6,16 +6,17 @@ The forms in which LISA's noise is published. A curve in another form is not S_n
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..detectors import tdi
 from ..detectors.detector import Detector
+from ..physics.grid import Grid
 from ..physics.quantities import readings
-from ..problem import Problem
-from ..runtime.arrays import Floats, select
-from ..runtime.errors import InputError
+from ..runtime.arrays import Floats, finite_array, select
+from ..runtime.errors import InputError, check_mapping
 from . import delimited
 from .delimited import TableHeader
 from .outputs import PathLike
@@ -115,7 +116,7 @@ def check_noise_curve(
 def _is_rescaled(frequency: Floats, values: Floats, detector: Detector, stated: str) -> bool:
     """Whether the curve is just the model in the stated form, with other amplitudes for its two parts."""
     factor = next(form.factor for form in forms(detector, frequency) if form.name == stated)
-    parts = np.column_stack([factor * detector.noise_psd(frequency, *unit) / values for unit in np.eye(2)])
+    parts = (factor * detector._noise_parts(frequency) / values).T
     return len(values) > 2 and bool(
         np.abs(parts @ np.linalg.lstsq(parts, np.ones(len(values)))[0] - 1).max() < 1e-3
     )
@@ -130,8 +131,8 @@ _JUDGED_BAND = 1e-4, 2e-2
 """In Hz. Beyond it, models of LISA differ more than conventions do."""
 
 
-def read_noise(path: PathLike, problem: Problem) -> Floats:
-    """S_n per bin, from a column `psd` or `noise`, or from `sensitivity`, which is S_n / R."""
+def read_noise_curve(path: PathLike, grid: Grid, detector: Detector) -> tuple[Floats, Floats]:
+    """Rising frequencies in Hz and S_n in 1/Hz, from a column `psd`, `noise` or `sensitivity` (S_n / R)."""
     header = table_header(path, ["frequency", "noise"], ["frequency"])
     names = [name for name in _FORMS if find_column(name, header.cells)]
     if {"noise", "psd"} <= set(names):  # as in gbflow's foreground.csv, where psd is the total
@@ -139,31 +140,45 @@ def read_noise(path: PathLike, problem: Problem) -> Floats:
     if len(names) != 1 and header.cells:
         raise InputError(
             f"{path} must have either a column psd, for S_n, or a column sensitivity, for S_n / R. "
-            f"It has {', '.join(header.cells)}{_what_they_hold(path, header, problem) if not names else ''}"
+            f"It has {', '.join(header.cells)}{_what_they_hold(path, header, detector) if not names else ''}"
         )
     name = names[0] if names else "psd"
-    table = _without_zero(read_table(path, {"frequency": "Hz", name: "1/Hz"}, header=header))
-    centres = problem.grid.centres
-    noise = _on_grid(table, name, problem) * (
-        problem.detector.response(centres) if name == "sensitivity" else 1
-    )
-    frequency = _judged(table.columns["frequency"], centres)
-    values = _interpolated(table, name, frequency)
-    check_noise_curve(frequency, values, problem.detector, f"{path}: {name}", _FORMS[name])
-    _doubt_foreground(
-        frequency, values * problem.detector.response(frequency) ** (name == "sensitivity"), problem, path
-    )
-    ratio = np.median(noise / problem.detector.noise_psd(centres))
+    return _noise_of(read_table(path, {"frequency": "Hz", name: "1/Hz"}, header=header), name, grid, detector)
+
+
+def checked_noise_curve(columns: Any, grid: Grid, detector: Detector, label: str) -> tuple[Floats, Floats]:
+    """As `read_noise_curve`, from the columns `frequency` and either `psd` or `sensitivity` in memory."""
+    given = check_mapping(columns, ("frequency", "psd", "sensitivity"), label)
+    arrays = {n: finite_array(own, n, "Hz" if n == "frequency" else "1/Hz") for n, own in given.items()}
+    frequency = arrays.get("frequency", np.ones(()))
+    if (
+        len(arrays) != 2
+        or frequency.ndim != 1
+        or any(own.shape != frequency.shape for own in arrays.values())
+    ):
+        raise InputError(f"{label} needs a column frequency, and one of the same length, psd or sensitivity")
+    table = Table(label, arrays, np.arange(1, len(frequency) + 1), "row")
+    return _noise_of(table, "psd" if "psd" in arrays else "sensitivity", grid, detector)
+
+
+def _noise_of(table: Table, name: str, grid: Grid, detector: Detector) -> tuple[Floats, Floats]:
+    frequency, values = _curve(table, name, grid)
+    judged = _judged(frequency, grid.centres)
+    subject = f"{table.path}: {name}"
+    check_noise_curve(judged, on_logarithms(judged, frequency, values), detector, subject, _FORMS[name])
+    noise = values * detector.response(frequency) if name == "sensitivity" else values
+    _doubt_foreground(judged, on_logarithms(judged, frequency, noise), detector, table.path)
+    ratio = np.median(on_logarithms(grid.centres, frequency, noise) / detector.noise_psd(grid.centres))
     if not _PLAUSIBLE_NOISE[0] < ratio < _PLAUSIBLE_NOISE[1]:
         raise InputError(
-            f"{path}: {name} is {ratio:.1g} times LISA's; it must be in 1/Hz, against frequency in Hz"
+            f"{subject} is {ratio:.1g} times LISA's; it must be in 1/Hz, against frequency in Hz"
         )
-    return noise
+    return frequency, noise
 
 
-def _doubt_foreground(frequency: Floats, noise: Floats, problem: Problem, path: PathLike) -> None:
+def _doubt_foreground(frequency: Floats, noise: Floats, detector: Detector, path: PathLike) -> None:
     """Warn of a bump near 1 mHz, above the loudest instrument noise that fits beneath the curve."""
-    parts = np.array([problem.detector.noise_psd(frequency, *unit) for unit in np.eye(2)])
+    parts = detector._noise_parts(frequency)
     excess = noise / (loudest_noise_beneath(noise, parts) @ parts)
     peak = excess.argmax()
     if excess[peak] > _BUMP and _CONFUSED_BAND[0] < frequency[peak] < _CONFUSED_BAND[1]:
@@ -175,12 +190,13 @@ def _doubt_foreground(frequency: Floats, noise: Floats, problem: Problem, path: 
         )
 
 
-def read_thresholds(path: PathLike, problem: Problem) -> Floats:
-    table = _without_zero(read_table(path, {"frequency": "Hz", "snr_threshold": ""}))
-    return _on_grid(table, "snr_threshold", problem)
+def read_thresholds(path: PathLike, grid: Grid) -> Floats:
+    """The SNR threshold of each bin, (bins,), from a table of `frequency` and `snr_threshold`."""
+    table = read_table(path, {"frequency": "Hz", "snr_threshold": ""})
+    return on_logarithms(grid.centres, *_curve(table, "snr_threshold", grid))
 
 
-def _what_they_hold(path: PathLike, header: TableHeader, problem: Problem) -> str:
+def _what_they_hold(path: PathLike, header: TableHeader, detector: Detector) -> str:
     """A remark on the convention of columns with other names, if their values or names show it."""
     positions = {"frequency": next(iter(find_column("frequency", header.cells)), 0)}
     others = {cell: i for i, cell in enumerate(header.cells) if i != positions["frequency"]}
@@ -189,9 +205,7 @@ def _what_they_hold(path: PathLike, header: TableHeader, problem: Problem) -> st
         for name in others:
             rows = (columns["frequency"] > 0) & (columns[name] > 0)
             if rows.any():
-                form, distances = nearest_form(
-                    columns["frequency"][rows], columns[name][rows], problem.detector
-                )
+                form, distances = nearest_form(columns["frequency"][rows], columns[name][rows], detector)
                 if distances[form.name] < 0.5:
                     return f", and {name} looks like {form.name}"
     is_tdi = any(_TDI_CHANNEL.fullmatch(readings(cell)[0][0]) for cell in others)
@@ -208,27 +222,23 @@ def _judged(frequency: Floats, centres: Floats) -> Floats:
     return inside[nearest] if len(inside) else centres
 
 
-def _without_zero(table: Table) -> Table:
+def _curve(table: Table, name: str, grid: Grid) -> tuple[Floats, Floats]:
+    """A table's rising frequencies and its column `name`, which must be positive and cover the grid."""
     rows = table.columns["frequency"] != 0  # as an FFT's first
-    return Table(table.path, select(table.columns, rows), table.lines[rows])
-
-
-def _on_grid(table: Table, name: str, problem: Problem) -> Floats:
+    table = replace(table, columns=select(table.columns, rows), lines=table.lines[rows])
     for column in ("frequency", name):
         table.require(table.columns[column] > 0, column, "must be above 0")
     frequency, firsts = np.unique(table.columns["frequency"], return_index=True)
     table.require(np.isin(np.arange(len(table.lines)), firsts), "frequency", "an earlier row has that too")
-    centres = problem.grid.centres
-    slack = 1e-3 * problem.grid.bin_width
+    centres = grid.centres
+    slack = 1e-3 * grid.bin_width
     if not len(frequency) or frequency[0] > centres[0] + slack or frequency[-1] < centres[-1] - slack:
         raise InputError(
             f"{table.path} must cover the bins' centres, from {centres[0]:g} to {centres[-1]:g} Hz"
         )
-    return _interpolated(table, name, centres)
+    return frequency, table.columns[name][firsts]
 
 
-def _interpolated(table: Table, name: str, frequency: Floats) -> Floats:
-    """In logarithms."""
-    order = np.argsort(table.columns["frequency"])
-    knots, values = (np.log(table.columns[column][order]) for column in ("frequency", name))
-    return np.exp(np.interp(np.log(frequency), knots, values))
+def on_logarithms(frequency: Floats, nodes: Floats, values: Floats) -> Floats:
+    """Interpolate a curve, given at rising `nodes`, linearly in the logarithms of both axes."""
+    return np.exp(np.interp(np.log(frequency), np.log(nodes), np.log(values)))

@@ -33,10 +33,6 @@ class FileHeader:
 @contextmanager
 def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any]) -> Iterator[h5py.File]:
     """Write a file. The header goes in last, so that the scratch file of a killed run is refused."""
-    if (detector := type(problem.detector)).__module__.partition(".")[0] != "gbflow":
-        raise InputError(
-            f"a {kind} cannot store the detector {detector.__name__}, and would reload as LISA's"
-        )
     with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
         yield file
         file.attrs.update(

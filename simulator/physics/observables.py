@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import waveform
+from ..detectors.constellation import CARTWHEEL
 from ..runtime.arrays import Binaries, Floats, Ints
 from . import sky
 from .grid import Grid
@@ -20,28 +21,29 @@ def named(rows: Floats) -> Binaries:
     return dict(zip(ORIENTED, rows.T, strict=False))
 
 
-def measure(binaries: Binaries) -> Binaries:
+def measure(binaries: Binaries, response: sky.SkyResponse = CARTWHEEL) -> Binaries:
     """The measured columns. The derivative is among them if it is given or follows from the masses."""
     columns = {
         "frequency": waveform.frequency(binaries),
-        "amplitude": sky.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE,
+        "amplitude": response.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE,
     }
     if (derivative := waveform.frequency_derivative(binaries)) is not None:
         columns["frequency_derivative"] = derivative
     return columns
 
 
-def signal(binaries: Binaries) -> Binaries:
-    return {"frequency": waveform.frequency(binaries), "strain": sky.strain(binaries)}
+def signal(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
+    return {"frequency": waveform.frequency(binaries), "strain": response.strain(binaries)}
 
 
-def signals(tables: list[Binaries]) -> list[Binaries]:
+def signals(tables: list[Binaries], response: sky.SkyResponse) -> list[Binaries]:
     """Tables with the same columns: frequency, strain and, if every table has one, the derivative."""
     derivatives: list[Any] = [waveform.frequency_derivative(table) for table in tables]
     if any(own is None for own in derivatives):
-        return [signal(table) for table in tables]
+        return [signal(table, response) for table in tables]
     return [
-        signal(table) | {"frequency_derivative": own} for table, own in zip(tables, derivatives, strict=True)
+        signal(table, response) | {"frequency_derivative": own}
+        for table, own in zip(tables, derivatives, strict=True)
     ]
 
 

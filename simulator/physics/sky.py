@@ -1,4 +1,7 @@
-"""Frames on the sky, and how LISA's yearly mean response depends on the ecliptic latitude."""
+"""Coordinate frames on the sky, and how a detector's yearly mean response varies over it."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +13,6 @@ CONVENTIONS = {"paper": 1.0, "physical": 0.25}
 """By convention, κ: the share of Σ w / Δf that counts as foreground. One channel sees a quarter."""
 SKY = "ecliptic_longitude", "ecliptic_latitude"
 """Barycentric, on the mean ecliptic of J2000, in radians."""
-GAIN_RANGE = 0.8, 1.082
 
 _OBLIQUITY = np.radians(84381.406 / 3600)
 _GALACTIC_POLE = np.radians([192.85948, 27.12825])
@@ -85,21 +87,51 @@ def ecliptic_polarization(frame: str, longitude: Floats, latitude: Floats, polar
     return np.arctan2((axis * north).sum(axis=0), -(axis * east).sum(axis=0)) % np.pi
 
 
-def gain(sine: Floats) -> Floats:
-    """G(β) of sin β: equation (G) of docs/method.md, averaged over the year. Its mean over the sky is 1."""
-    steady = sine**2 / 4
-    swinging = 0.75 * (1 - sine**2)
-    return (1 + 6 * steady + 3 * swinging + steady**2 + 3 * steady * swinging + 3 / 8 * swinging**2) / 3.2
+class SkyResponse(NamedTuple):
+    """How a detector's yearly mean response G depends on a source's direction. Its mean over the sky is 1.
 
+    The normal of the detector's plane turns once a year about an axis, at `cone_angle` from it. The axis has
+    this ecliptic `longitude` and `latitude`. All three are in radians.
+    """
 
-def amplification(binaries: Binaries) -> Floats | float:
-    """√G(β), or 1 where the latitude is not known. Only tables in the physical convention carry one."""
-    if SKY[1] not in binaries or "strain" in binaries:
-        return 1.0
-    return np.sqrt(np.nan_to_num(gain(np.sin(binaries[SKY[1]])), nan=1.0))
+    longitude: float
+    latitude: float
+    cone_angle: float
 
+    @property
+    def axis(self) -> Floats:
+        """The axis as an ecliptic unit vector, (3,)."""
+        return unit_vectors(np.array(self.longitude), np.array(self.latitude)).round(15)
 
-def strain(binaries: Binaries) -> Floats:
-    """h, with all that is known of each binary's orientation."""
-    averaged = waveform.strain(binaries)
-    return averaged * amplification(binaries) if SKY[1] in binaries else averaged
+    def at(self, cosine: Floats) -> Floats:
+        """G for sources at these cosines from the axis: equation (G) of docs/method.md.
+
+        It is the yearly mean of (1 + 6c² + c⁴) / 3.2, where c is the cosine from the plane's normal.
+        """
+        along = round(math.cos(self.cone_angle) ** 2, 15)
+        steady = along * cosine**2
+        varying = (1 - along) * (1 - cosine**2)
+        return (1 + 6 * steady + 3 * varying + steady**2 + 3 * steady * varying + 3 / 8 * varying**2) / 3.2
+
+    @property
+    def extremes(self) -> Floats:
+        """Bounds on G over the whole sky, (2,)."""
+        thousandths = 1000 * self.at(np.linspace(0, 1, 1001))
+        return np.array([np.floor(thousandths.min()), np.ceil(thousandths.max())]) / 1000
+
+    def amplification(self, binaries: Binaries) -> Floats | float:
+        """√G of each binary. It is 1 where the position is unknown, or a column `strain` already holds it."""
+        x, y, z = self.axis
+        is_polar = int(x == y == 0)  # then the latitude is enough
+        if "strain" in binaries or not binaries.keys() >= set(SKY[is_polar:]):
+            return 1.0
+        cosine = z * np.sin(binaries[SKY[1]])
+        if not is_polar:
+            longitude, latitude = (binaries[name] for name in SKY)
+            cosine = cosine + np.cos(latitude) * (x * np.cos(longitude) + y * np.sin(longitude))
+        return np.sqrt(np.nan_to_num(self.at(cosine), nan=1.0))
+
+    def strain(self, binaries: Binaries) -> Floats:
+        """The strain h of each binary, given all that is known of its orientation and position."""
+        averaged = waveform.strain(binaries)
+        return averaged * self.amplification(binaries) if SKY[1] in binaries else averaged

@@ -5,7 +5,7 @@ The catalogue is reduced once, to weights on a few hundred nodes and cells, what
 
 import math
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -15,12 +15,11 @@ from ..physics import sky
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
 from ..runtime.errors import InputError
 from .chirp_masses import ChirpMassDistributions, log_strain_squared
+from .component import Component
 from .interpolation import FLOOR, lagrange_weights
 from .parameters import distinct
 from .power_table import CELL, LEAST_SHARE, convolve_at
-
-if TYPE_CHECKING:
-    from .sources import Sources
+from .sources import Sources
 
 _BLOCK = 8192
 
@@ -56,7 +55,7 @@ class _Reading:
 class _SourceSum:
     """Σ ln of the sources' density. If that is quadratic in the coordinates or their logs, 27 nodes do."""
 
-    def __init__(self, sources: "Sources", binaries: Binaries) -> None:
+    def __init__(self, sources: Sources, binaries: Binaries) -> None:
         self._sources = sources
         self._binaries = {name: binaries[name][None] for name in sources.bounds}
         self._rule = None
@@ -119,7 +118,7 @@ class CatalogueDensity:
     too.
     """
 
-    def __init__(self, product: Any, binaries: Binaries, space_law: Any = None) -> None:
+    def __init__(self, product: Component, binaries: Binaries, space_law: Any = None) -> None:
         """`space_law` stands in for `product.density_nodes.evaluate`, where a caller keeps its results."""
         self._space_law = space_law or product.density_nodes.evaluate
         self._product = product
@@ -130,7 +129,7 @@ class CatalogueDensity:
         self._size = len(frequency)
         self._laws = ChirpMassDistributions(product.sources.knots(), frequency)
         self._rates = _Reading(self._laws.knots, self._laws.rate_weights)
-        self._power = 2 * np.log(sky.strain(binaries)) - log_strain_squared(frequency)
+        self._power = 2 * np.log(product.sky_response.strain(binaries)) - log_strain_squared(frequency)
         self.possible = self._laws.inside
         if "distance" in binaries:
             self._own = self._of_columns
@@ -149,7 +148,9 @@ class CatalogueDensity:
             limits = [(self._chirp, self._chirps[0] - CELL, self._chirps[-1] + 1.5 * CELL)]
             if product.has_sky and {"amplitude", "cos_inclination", *sky.SKY} <= binaries.keys():
                 self._own = self._of_oriented
-                self._distance *= sky.strain(binaries) / waveform.strain({"amplitude": binaries["amplitude"]})
+                self._distance *= product.sky_response.strain(binaries) / waveform.strain(
+                    {"amplitude": binaries["amplitude"]}
+                )
                 limits.append((self._distance, *product.space.bounds["distance"]))
         else:
             self._own = self._of_signals
@@ -199,6 +200,7 @@ class CatalogueDensity:
     @cached_property
     def _places(self) -> tuple[Binaries, Floats]:
         shells = self._nodes.shells
+        assert shells
         distance = self._distance.clip(*self._product.space.bounds["distance"])
         places = select(shells.places(distance, shells.direction(self._binaries)), None)
         return places, np.log(distance**2 * np.abs(np.cos(self._binaries[sky.SKY[1]])))
@@ -252,18 +254,20 @@ class CatalogueDensity:
 
     @cached_property
     def _gain_cells(self) -> _Reading:
-        return _Reading.between((self._power - self._chirp - self._product.first_gain) / CELL, self._n_gains)
+        return _Reading.between(
+            (self._power - self._chirp - self._product.first_strain_factor) / CELL, self._n_gains
+        )
 
     @cached_property
     def _n_gains(self) -> int:
-        return self._product.gains(np.zeros((1, self._nodes.n_cells))).shape[1]
+        return self._product.strain_factors(np.zeros((1, self._nodes.n_cells))).shape[1]
 
     @cached_property
     def _signal_cells(self) -> tuple[tuple[int, int, int], _Reading]:
         """The convolution is as smooth as the sources' law, so every few cells near the binaries do."""
         step = max(self._product.sources.level.stride // 2, 1)
         end = len(self._chirps) + self._n_gains - 2
-        position = ((self._power - self._chirps[0] - self._product.first_gain) / CELL).clip(0, end)
+        position = ((self._power - self._chirps[0] - self._product.first_strain_factor) / CELL).clip(0, end)
         first = step * max(int(position.min(initial=end)) // step - 1, 0)
         size = int(position.max(initial=first) - first) // step + 4
         reading = _Reading.between((position - first) / step, size, self._laws.shapes, self._laws.weights, 4)
@@ -287,7 +291,7 @@ class _Factors:
 
     @cached_property
     def gains(self) -> Floats:
-        return self._density._product.gains(self.of_space[1])
+        return self._density._product.strain_factors(self.of_space[1])
 
 
 def _log_per_unit(shares: Floats) -> Floats:

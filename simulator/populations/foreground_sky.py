@@ -9,7 +9,7 @@ on the bin and the shell alone, and the directions come from the space's density
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,13 +25,9 @@ from ..runtime.errors import InputError, build, check_number
 from ..selection.kernels import kernel
 from ..selection.selection import Selection
 from ..selection.thresholding import one_point
+from .component import Component
 from .power_table import CELL
-from .product import Product
 from .sky_grid import ShellShares, directions
-
-if TYPE_CHECKING:
-    from ..problem import Problem
-
 
 POWER, COUNT, SQUARE, POLARISED = range(4)
 """What is summed: h² of the unresolved binaries; 1 for each resolved one; h⁴ of the unresolved; and h⁴ times
@@ -44,16 +40,10 @@ _LEAST_SHARE = 1e-12
 """Left unresolved however loud, so that a cleared bin still has a sky."""
 
 
-def has_sky(population: Any) -> bool:
-    """Whether its unresolved sky can be predicted, and is not simply isotropic."""
-    parts = list(population.components.values()) or [population]
-    return all(isinstance(p, Product) and p.has_table for p in parts) and any(p.has_sky for p in parts)
-
-
 class _Component:
     """One product, in the first `n_bins` bins."""
 
-    def __init__(self, product: Product, problem: "Problem", n_bins: int) -> None:
+    def __init__(self, product: Component, problem: Problem, n_bins: int) -> None:
         self._product = product
         self._problem = problem
         grid = problem.grid
@@ -64,7 +54,7 @@ class _Component:
         self.which = parts["table"].copy()
         self.log_psd = parts["log_psd"] + CELL / 2
         self.shares = ShellShares.of(product)
-        self.nearness = self.shares.nearness
+        self.nearness = self.shares.log_inverse_distance_squared
 
     def sources(self, point: Hyperparameters) -> tuple[Floats, Floats]:
         """The histograms of ln h² at 1 kpc, and the mean number of binaries in each part."""
@@ -96,24 +86,22 @@ def _selection(n_cells: int, kind: int, softness: float, inclined: bool) -> Floa
 class UnresolvedPower:
     """A problem's unresolved binaries in its first `n_bins` bins. Call it with one point."""
 
-    def __init__(self, problem: "Problem", n_bins: int | None = None) -> None:
-        population: Any = problem.population
+    def __init__(self, problem: Problem, n_bins: int | None = None) -> None:
+        population = problem.population
         population.require_code()
-        if not has_sky(population):
+        problem.detector._require_cartwheel("the foreground's annual modulation")
+        if not population.has_sky:
             raise InputError(
                 "the foreground's sky needs a population of sources × space with a place for the Sun, "
                 "in the physical convention"
             )
         self.problem = problem
         self.n_bins = n_bins or problem.grid.n_bins
-        products = list(population.components.values()) or [population]
-        self.components = [_Component(product, problem, self.n_bins) for product in products]
+        self.components = [_Component(own, problem, self.n_bins) for own in population.components.values()]
 
     def __call__(self, point: Hyperparameters) -> "Unresolved":
         point = {name: np.reshape(value, 1) for name, value in point.items()}
-        population: Any = self.problem.population
-        points = [own for _, own, _ in population.each(point)] if population.components else [point]
-        return Unresolved(self, point, points)
+        return Unresolved(self, point, [own for _, own, _ in self.problem.population.each(point)])
 
 
 class Unresolved:
@@ -232,6 +220,7 @@ class ForegroundSky:
         longitude, latitude, solid_angle: The ecliptic directions of a quadrature, and their weights in sr.
         power: The share of a bin's strain power per steradian, (bins, directions).
         moments: All that A and E can tell of each bin's sky, (bins, 15).
+        orbit: The detector's.
     """
 
     grid: Grid
@@ -241,11 +230,12 @@ class ForegroundSky:
     solid_angle: Floats
     power: Floats
     moments: Floats
+    orbit: Orbit = Orbit()  # noqa: RUF009
 
     @property
     def harmonics(self) -> Any:
-        """The complex c₀ to c₈ in `pattern` = Re Σ c_k e^(2πikt/yr), for the default orbit: (bins, 3, 9)."""
-        return constellation.harmonics(self.moments)
+        """The complex c₀ to c₈ in `pattern` = Re Σ c_k e^(2πikt/yr), for its own orbit: (bins, 3, 9)."""
+        return constellation.harmonics(self.moments, self.orbit)
 
     def pattern(self, times: ArrayLike, segment: float = 0.0, orbit: Any = None) -> Floats:
         """The PSD of A, that of E, and their cross-spectrum, over the yearly mean PSD: (times, bins, 3).
@@ -256,7 +246,9 @@ class ForegroundSky:
             orbit: An `Orbit`, or its fields.
         """
         middles = finite_array(times, "times", "s").reshape(-1)
-        design = build(Orbit, orbit, "orbit")._design(middles, check_number(segment, "segment", 0, 1e10, "s"))
+        design = build(Orbit, orbit or self.orbit, "orbit")._design(
+            middles, check_number(segment, "segment", 0, 1e10, "s")
+        )
         return (design @ self.moments.T).swapaxes(1, 2)
 
 
@@ -290,7 +282,7 @@ def sky_at(law: UnresolvedPower, point: Hyperparameters, foreground: ArrayLike |
     if level.shape != (problem.grid.n_bins,) or level.min() < 0:
         raise InputError(f"foreground must be {problem.grid.n_bins} numbers, one per bin, and none negative")
     nodes = directions()
-    power = unresolved.sums(level) / nodes.gains + 1e-200 * nodes.solid_angles
+    power = unresolved.sums(level) / nodes.cartwheel_response + 1e-200 * nodes.solid_angles
     power /= power.sum(axis=1, keepdims=True) * nodes.solid_angles
     return ForegroundSky(
         problem.grid,
@@ -300,4 +292,5 @@ def sky_at(law: UnresolvedPower, point: Hyperparameters, foreground: ArrayLike |
         nodes.solid_angles,
         power,
         unresolved.moments(level),
+        problem.detector.orbit,
     )

@@ -114,6 +114,16 @@ class Parameter:
         return {"fiducial": self.fiducial, "unit": self.unit, "free": self.free} | prior
 
 
+@dataclass(frozen=True)
+class Column:
+    """One property of a binary, with the range that the population can produce."""
+
+    name: str
+    unit: str
+    low: float
+    high: float
+
+
 def check_parameter_name(name: object) -> str:
     """A name becomes a flag and a dataset, so it must be a plain word."""
     if not isinstance(name, str) or not name.isidentifier():

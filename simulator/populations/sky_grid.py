@@ -1,35 +1,38 @@
-"""A space's binaries on shells of effective distance, in directions that all shells share.
+"""Grids of directions and distances on which a component's binaries are counted.
 
-A space's law of v = -2 ln d along rays from the Sun, where d is the radius of its `Shells`.
+`Rays` serves the integrals over each binary's errors, and `ShellShares` the sky of the foreground. Both lie
+on shells of effective distance, and crowd towards the Galactic plane and centre or towards a satellite.
 """
 
 import math
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..detectors import constellation
 from ..physics import sky
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Singles, select
+from .component import Component
 from .interpolation import onto_nodes, sharpening, spread
 from .power_table import CELL
+from .space import Satellite, grid_to_ecliptic
 
-if TYPE_CHECKING:
-    from .product import Product
-
-
-_GROWTH = 0.25
-"""Of the nodes' spacing, from one to the next."""
+_RAY_GROWTH, _DIRECTION_GROWTH, _SHELL_GROWTH = 0.25, 0.35, 0.2
+"""How much the spacing of nodes grows from one to the next, for rays, directions and their shells."""
+_GALACTIC_CORES = 0.03, 0.07
+"""In radians of latitude and longitude. Within these of the Galactic centre, nodes are evenly spaced."""
 _SHELL_CORE = 0.5
-"""In kpc. Within this of the centre's distance, the shells are evenly spaced."""
+"""In kpc. Within this of the Galactic centre's distance, shells are evenly spaced."""
 _SAMPLES_PER_STEP = 16
+_POOLED_CELLS = 5
 _LEAST_SHARE = 1e-22
 """Products of smaller shares would be subnormal numbers, which are slow."""
 
 
 class Axis(NamedTuple):
-    """Nodes in a Galactic angle from -`end` to `end`, crowded within `core` of 0.
+    """Nodes in an angle from -`end` to `end`, crowded within `core` of 0.
 
     Node k lies where scale · (asinh(angle / core) + angle / arm) + (size - 1) / 2 is k.
     """
@@ -40,69 +43,86 @@ class Axis(NamedTuple):
     scale: float
     size: int
 
-    @classmethod
-    def of(cls, end: float, core: float, arm: float, growth: float) -> "Axis":
-        length = 2 * (math.asinh(end / core) + end / arm)
-        size = math.ceil(length / growth)
-        return cls(end, core, arm, size / length, size)
-
     def place(self, angle: Floats) -> Floats:
+        """The fractional index of each angle among the nodes."""
         return self.scale * (np.arcsinh(angle / self.core) + angle / self.arm) + (self.size - 1) / 2
 
     def density(self, angle: Floats) -> Floats:
-        """Nodes per radian."""
+        """The number of nodes per radian at each angle."""
         return self.scale * (1 / np.hypot(angle, self.core) + 1 / self.arm)
 
     def angles(self, per_node: int = 1) -> Floats:
+        """The angles of the nodes in radians, or of `per_node` even samples about each."""
         fine = np.linspace(-self.end, self.end, 200_001)
         return np.interp((np.arange(self.size * per_node) + 0.5) / per_node - 0.5, self.place(fine), fine)
 
 
+def _axes(satellite: Satellite | None, arms: tuple[float, float], growth: float) -> list[Axis]:
+    """The nodes in latitude and in longitude, in the axes of `grid_to_ecliptic`."""
+    cores = [satellite.radius / satellite.distance] * 2 if satellite else _GALACTIC_CORES
+    axes = []
+    for end, core, arm in zip((math.pi / 2, math.pi), cores, arms, strict=True):
+        length = 2 * (math.asinh(end / core) + end / arm)
+        size = math.ceil(length / growth)
+        axes.append(Axis(end, core, arm, size / length, size))
+    return axes
+
+
+def _shells(component: Component, samples: Floats, near_sun: float, growth: float, spare: int = 0) -> Any:
+    """Shells that crowd towards the space's centre and, with the weight `near_sun`, towards the Sun.
+
+    Returns their radii and thicknesses in kpc, and the fractional index among them of the radii `samples`.
+    """
+    space = component.space
+    core = space.satellite.radius if space.satellite else _SHELL_CORE
+    # The sky response moves the centre to another shell, which matters only if that lies outside the core.
+    centre = space.centre if abs(component.nodes.centre - space.centre) < core else component.nodes.centre
+    index = np.arcsinh((samples - centre) / core) + near_sun * np.log(samples / (samples + centre))
+    size = math.ceil(np.ptp(index) / growth) + spare
+    index = (index - index[0]) / np.ptp(index) * size - 0.5
+    nodes = np.arange(size)
+    return np.interp(nodes, index, samples), np.interp(nodes, index, np.gradient(samples, index)), index
+
+
 class Rays:
-    """For a population with no sky there is only the whole sky's law.
+    """A component's distribution of v = -2 ln d along rays from the Sun, where d is the effective distance.
+
+    A component with no sky has only the distribution over the whole sky.
 
     Attributes:
-        first, size: The lattice's nodes that the space reaches.
+        first, size: The nodes of the lattice in v that the space reaches.
         latitudes, longitudes: The rays' nodes.
+        to_ecliptic: The rotation from the axes of those nodes to ecliptic ones.
     """
 
-    def __init__(self, product: "Product", step: float, fineness: int) -> None:
-        self._space = product.space
-        self._nodes = product.nodes
-        self.has_sky = product.has_sky
-        growth = _GROWTH / fineness
-        self.latitudes = Axis.of(math.pi / 2, 0.03, 2.5, growth)
-        self.longitudes = Axis.of(math.pi, 0.07, 2.0, growth)
+    def __init__(self, component: Component, step: float, fineness: int) -> None:
+        self._space = component.space
+        self._nodes = nodes = component.nodes
+        self.has_sky = component.has_sky
+        growth = _RAY_GROWTH / fineness
+        self.to_ecliptic = grid_to_ecliptic(self._space.satellite)
+        self.latitudes, self.longitudes = _axes(self._space.satellite, (2.5, 2.0), growth)
         if self.has_sky:
-            self._lay_out(self._shells(step, growth))
+            nearest, farthest = np.log(nodes.distances[[0, -1]])
+            samples = np.exp(np.arange(nearest, farthest, step / 2 / _SAMPLES_PER_STEP))
+            radius, thickness, index = _shells(component, samples, 0.7, growth, spare=4)
+            self.first, on_lattice = onto_nodes(-2 * np.log(samples) / step)
+            on_shells = spread(index, len(radius)).T * np.gradient(index)
+            self._to_lattice = sharpening(len(radius)) @ on_shells @ on_lattice
+            self._lay_out(radius, thickness)
         else:
-            cells = self._nodes.first + CELL * np.arange(self._nodes.n_cells)
-            self.first, self._to_lattice = onto_nodes(cells / step)
+            self.first, self._to_lattice = onto_nodes((nodes.first + CELL * np.arange(nodes.n_cells)) / step)
         self.size = self._to_lattice.shape[1]
 
-    def _shells(self, step: float, growth: float) -> tuple[Floats, Floats]:
-        """Their radii, and the thickness of each. They crowd towards the Sun and the centre's distance."""
-        centre = self._space.centre
-        nearest, farthest = np.log(self._nodes.distances[[0, -1]])
-        radius = np.exp(np.arange(nearest, farthest, step / 2 / _SAMPLES_PER_STEP))
-        index = np.arcsinh((radius - centre) / _SHELL_CORE) + 0.7 * np.log(radius / (radius + centre))
-        size = math.ceil(np.ptp(index) / growth) + 4
-        index = (index - index[0]) / np.ptp(index) * size - 0.5
-        self.first, on_lattice = onto_nodes(-2 * np.log(radius) / step)
-        self._to_lattice = sharpening(size) @ (spread(index, size).T * np.gradient(index)) @ on_lattice
-        nodes = np.arange(size)
-        return np.interp(nodes, index, radius), np.interp(nodes, index, np.gradient(radius, index))
-
-    def _lay_out(self, shells: tuple[Floats, Floats]) -> None:
-        radius, thickness = shells
+    def _lay_out(self, radius: Floats, thickness: Floats) -> None:
+        shells = self._nodes.shells
+        assert shells
         latitude = self.latitudes.angles()[:, None, None]
         longitude = self.longitudes.angles()[:, None]
-        direction = self._nodes.shells.from_galactic(
-            sky.unit_vectors(*np.broadcast_arrays(longitude, latitude))
-        )
-        stretch = self._nodes.shells.stretch(direction)
+        direction = shells.from_grid(sky.unit_vectors(*np.broadcast_arrays(longitude, latitude)))
+        stretch = shells.stretch(direction)
         inside = (radius * stretch).clip(*self._space.bounds["distance"])
-        self._places = select(self._nodes.shells.places(inside, direction), None)
+        self._places = select(shells.places(inside, direction), None)
         # The factor cos b of the solid angle goes with the likelihood, so that the poles are ordinary.
         angles = self.latitudes.density(latitude) * self.longitudes.density(longitude)
         self._volumes = (inside == radius * stretch) * radius**2 * thickness * stretch**3 / angles
@@ -112,16 +132,16 @@ class Rays:
         self._up = sharpening(self.latitudes.size).astype(np.float32)
         self._around = sharpening(self.longitudes.size, is_periodic=True).astype(np.float32)
 
-    def evaluate(self, point: Hyperparameters, first: int, size: int) -> tuple[Singles, Floats]:
-        """At one point, each ray's shares and the whole sky's.
+    def evaluate(self, params: Hyperparameters, first: int, size: int) -> tuple[Singles, Floats]:
+        """The share of the binaries at each node of v, along each ray and over the whole sky.
 
-        The former are (latitudes, longitudes, size), from the node `first`. The latter have all nodes.
+        The former is (latitudes, longitudes, size), from the node `first`. The latter has all the nodes.
         """
         if not self.has_sky:
-            return np.empty((0, 0, size), np.float32), self._nodes.evaluate(point)[1][0] @ self._to_lattice
-        masses = self._space.scaled_density(point, self._places)[0][0] * self._volumes
+            return np.empty((0, 0, size), np.float32), self._nodes.evaluate(params)[1][0] @ self._to_lattice
+        masses = self._space.scaled_density(params, self._places)[0][0] * self._volumes
         whole = self._cosines @ self._up @ masses.sum(axis=1) @ self._to_lattice
-        self._space.require_mass(whole.sum(keepdims=True), point)
+        self._space.require_mass(whole.sum(keepdims=True), params)
         masses *= 1 / whole.sum()
         shares = np.maximum(masses, _LEAST_SHARE, out=masses).astype(np.float32)
         shares = self._around @ (self._up @ shares.reshape(len(shares), -1)).reshape(shares.shape)
@@ -129,47 +149,65 @@ class Rays:
         return rays.reshape(*shares.shape[:2], size), whole / whole.sum()
 
     def window(self, values: Floats, first: int, size: int) -> Singles:
-        """From all nodes, along the last axis, to `size` of them from `first`."""
+        """Of values at all the nodes of v, along the last axis, those at `size` nodes from `first`."""
         nodes = first - self.first + np.arange(size)
         kept = values.take(nodes, axis=-1, mode="clip") * ((nodes >= 0) & (nodes < self.size))
         return (kept * (np.abs(kept) > _LEAST_SHARE)).astype(np.float32)
 
 
-_DIRECTION_GROWTH = 0.35
-_SHELL_STEP = 0.2
-_POOLED_CELLS = 5
-
-
 class Directions:
-    """Nodes on the sky, crowded towards the Galactic plane and centre."""
+    """A quadrature over the sky. The Galactic one, `directions()`, holds the sky of every foreground.
 
-    def __init__(self) -> None:
-        self._up = up = Axis.of(math.pi / 2, 0.03, 1.0, _DIRECTION_GROWTH)
-        self._around = around = Axis.of(math.pi, 0.07, 1.0, _DIRECTION_GROWTH)
+    Attributes:
+        vectors: The nodes as unit vectors in the axes of `grid_to_ecliptic`, (3, directions).
+        longitude, latitude, solid_angles: Their ecliptic coordinates in radians, and their weights in sr.
+    """
+
+    def __init__(self, satellite: Satellite | None) -> None:
+        self._up, self._around = up, around = _axes(satellite, (1.0, 1.0), _DIRECTION_GROWTH)
         latitude, longitude = (own.ravel() for own in np.meshgrid(up.angles(), around.angles()))
-        self.galactic = sky.unit_vectors(longitude, latitude)
+        self.vectors = sky.unit_vectors(longitude, latitude)
         self.solid_angles = np.cos(latitude) / (up.density(latitude) * around.density(longitude))
-        ecliptic = sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], self.galactic))
-        self.longitude, self.latitude = ecliptic.values()
-        self.gains = sky.gain(np.sin(self.latitude))
-        # A binary's h² holds the yearly mean response G, so these have a yearly mean of 1.
-        self.moments = constellation.direction_moments(self.longitude, self.latitude) / self.gains[:, None]
+        self.position = sky.angles(sky.turned(grid_to_ecliptic(satellite), self.vectors))
+        self.longitude, self.latitude = self.position.values()
+
+    @cached_property
+    def cartwheel_response(self) -> Floats:
+        """The sky response G of a cartwheeling detector in each direction."""
+        return constellation.CARTWHEEL.at(np.sin(self.latitude))
+
+    @cached_property
+    def moments(self) -> Floats:
+        """`direction_moments` with a yearly mean of 1, because a binary's h² already holds G."""
+        moments = constellation.direction_moments(self.longitude, self.latitude)
+        return moments / self.cartwheel_response[:, None]
 
     def draw_in(self, cells: Ints, rng: np.random.Generator) -> Binaries:
-        """An ecliptic position in each node's cell, evenly in both axes' indices."""
+        """An ecliptic position in each Galactic node's cell, evenly in the indices of both axes."""
         places = np.divmod(cells, self._up.size) + rng.random((2, len(cells))) - 0.5
         angles = (np.interp(own, *table) for own, table in zip(places, self._inverses, strict=True))
         return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(*angles)))
 
     def locate(self, binaries: Binaries) -> tuple[Ints, Floats]:
-        """Each position's cell, and ln of the density of `draw_in` there, per unit of both angles."""
-        ecliptic = sky.unit_vectors(*(binaries[name] for name in sky.SKY))
-        x, y, z = sky.turned(sky.TO_ECLIPTIC["galactic"].T, ecliptic)
-        longitude, latitude = np.arctan2(y, x), np.arcsin(z.clip(-1, 1))
+        """Each position's Galactic cell, and ln of the density of `draw_in` there, per rad²."""
+        longitude, latitude = sky.galactic_angles(binaries)
         column = np.rint(self._around.place(longitude)).clip(0, self._around.size - 1)
         row = np.rint(self._up.place(latitude)).clip(0, self._up.size - 1)
         density = self._around.density(longitude) * self._up.density(latitude) / np.cos(latitude)
         return (column * self._up.size + row).astype(int), np.log(density * np.cos(binaries[sky.SKY[1]]))
+
+    def sharing(self, positions: Binaries) -> Any:
+        """The sparse matrix, (positions, directions), that shares each among the four nearest nodes."""
+        longitude, latitude = sky.galactic_angles(positions)
+        places = np.array(
+            [self._around.place(longitude), self._up.place(latitude).clip(0, self._up.size - 1)]
+        )
+        corners = np.floor(places).astype(int) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[..., None]
+        weights = (1 - np.abs(places - corners)).prod(axis=1)
+        nodes = corners[:, 0] % self._around.size * self._up.size + corners[:, 1].clip(max=self._up.size - 1)
+        rows = np.broadcast_to(np.arange(len(longitude)), nodes.shape)
+        shape = len(longitude), len(self.longitude)
+        return sparse.csr_array((weights.ravel(), (rows.ravel(), nodes.ravel())), shape)
 
     @cached_property
     def _inverses(self) -> list[tuple[Floats, Floats]]:
@@ -177,58 +215,58 @@ class Directions:
         return [(axis.place(angles), angles) for axis, angles in fine]
 
 
-@lru_cache(1)
-def directions() -> Directions:
-    return Directions()
+@lru_cache(8)
+def directions(satellite: Satellite | None = None) -> Directions:
+    """The quadrature over the sky that is centred on the Galactic centre, or on a satellite."""
+    return Directions(satellite)
 
 
 class ShellShares:
-    """A product's space, by shell and direction. With no sky, its strain power is isotropic.
+    """The share of a component's binaries on each shell, and in each of the Galactic `directions()`.
+
+    A component with no sky has isotropic strain power.
 
     Attributes:
-        nearness: -2 ln d of each shell.
+        log_inverse_distance_squared: -2 ln d of each shell, where d is the effective distance in kpc.
     """
 
     @staticmethod
     @lru_cache(8)
-    def _cached(product: "Product", *_: Any) -> "ShellShares":
-        return ShellShares(product)
+    def _cached(component: Component, *_: Any) -> "ShellShares":
+        return ShellShares(component)
 
     @classmethod
-    def of(cls, product: "Product") -> "ShellShares":
-        return cls._cached(product, product.space, product.nodes)
+    def of(cls, component: Component) -> "ShellShares":
+        """The shares of a component, which are kept until its quadrature changes."""
+        return cls._cached(component, component.space, component.nodes)
 
-    def __init__(self, product: "Product") -> None:
-        self._product = product
-        nodes = product.nodes
-        if product.has_sky:
-            self._lay_out(nodes)
-        else:
+    def __init__(self, component: Component) -> None:
+        self._component = component
+        nodes = component.nodes
+        space = component.space
+        if not (component.has_sky and nodes.shells):
             self._pools = np.arange(0, nodes.n_cells, _POOLED_CELLS)
-            self.nearness = nodes.first + CELL * (self._pools + (_POOLED_CELLS - 1) / 2)
-
-    def _lay_out(self, nodes: Any) -> None:
-        space = self._product.space
-        radius = np.geomspace(nodes.distances[0], nodes.distances[-1], 20_000)
-        index = np.arcsinh((radius - space.centre) / _SHELL_CORE) + np.log(radius / (radius + space.centre))
-        size = math.ceil(np.ptp(index) / _SHELL_STEP)
-        index = (index - index[0]) / np.ptp(index) * size - 0.5
-        thickness = np.interp(np.arange(size), index, np.gradient(radius, index))[:, None]
-        radius = np.interp(np.arange(size), index, radius)[:, None]
-        self.nearness = -2 * np.log(radius[:, 0])
-        on_sky = directions()
-        distance = radius * np.sqrt(on_sky.gains)
+            self.log_inverse_distance_squared = nodes.first + CELL * (self._pools + (_POOLED_CELLS - 1) / 2)
+            return
+        samples = np.geomspace(nodes.distances[0], nodes.distances[-1], 20_000)
+        radius, thickness = (own[:, None] for own in _shells(component, samples, 1, _SHELL_GROWTH)[:2])
+        self.log_inverse_distance_squared = -2 * np.log(radius[:, 0])
+        own = directions(space.satellite)
+        direction = nodes.shells.from_grid(own.vectors)
+        distance = radius * nodes.shells.stretch(direction)
         inside = distance.clip(*space.bounds["distance"])
-        places = nodes.shells.places(inside, nodes.shells.from_galactic(on_sky.galactic))
-        self._places = select(places, None)
-        self._volumes = (inside == distance) * distance**3 / radius * thickness * on_sky.solid_angles
+        self._places = select(nodes.shells.places(inside, direction), None)
+        self._volumes = (inside == distance) * distance**3 / radius * thickness * own.solid_angles
+        self._to_galactic = directions().sharing(own.position) if space.satellite else None
 
-    def __call__(self, point: Hyperparameters) -> Floats:
-        """Of the binaries on each shell and in each direction, (shells, directions)."""
-        if self._product.has_sky:
-            masses = self._product.space.scaled_density(point, self._places)[0][0] * self._volumes
+    def __call__(self, params: Hyperparameters) -> Floats:
+        """The shares at one set of hyperparameters, (shells, directions)."""
+        space = self._component.space
+        if self._component.has_sky:
+            masses = space.scaled_density(params, self._places)[0][0] * self._volumes
+            masses = masses @ self._to_galactic if space.satellite else masses
         else:
-            by_shell = np.add.reduceat(self._product.nodes.evaluate(point)[1][0], self._pools)
-            masses = np.outer(by_shell, directions().solid_angles * directions().gains)
-        self._product.space.require_mass(masses.sum().reshape(1), point)
+            by_shell = np.add.reduceat(self._component.nodes.evaluate(params)[1][0], self._pools)
+            masses = np.outer(by_shell, directions().solid_angles * directions().cartwheel_response)
+        space.require_mass(masses.sum().reshape(1), params)
         return masses / masses.sum()

@@ -1,17 +1,18 @@
-"""The second factor of a population: where its binaries are.
+"""The second factor of a component: where its binaries are, and the quadrature over that space.
 
-Directions from the Sun, crowded towards the Galactic plane and the centre.
+The quadrature lies on shells about the Sun. Its nodes crowd towards the Galactic plane and centre or, if the
+density is that of a satellite, towards the satellite.
 """
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..physics import sky
-from ..physics.sky import GAIN_RANGE
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, finite_array, select
 from ..runtime.errors import InputError, check_number
 from ..selection.kernels import kernel
@@ -20,20 +21,46 @@ from .parameters import as_point, distinct
 from .power_table import CELL
 from .user_density import Factor, Sampler, cell_centres, draw_in_cube
 
-_THIN, _NARROW = 0.05, 0.05
+_CROWDING = 0.05, 0.05
 """Directions crowd to within this height of the plane, in kpc, and this angle of the centre."""
 
 
-class Shells:
-    """Surfaces about the Sun. The axes are right-handed, with z to the north Galactic pole.
+class Satellite(NamedTuple):
+    """A compact group of binaries away from the Galactic centre, on which a space's grids are centred.
 
-    With `weighs_sky`, a shell holds the places of one *effective* distance d / √G(β), from which equal
-    binaries are equally loud. Otherwise it is a sphere.
+    Attributes:
+        longitude, latitude: Its Galactic coordinates, in radians.
+        distance: From the Sun, in kpc.
+        radius: The standard deviation of its binaries' positions along one axis, in kpc.
     """
 
-    def __init__(self, sun: Floats, weighs_sky: bool) -> None:
+    longitude: float
+    latitude: float
+    distance: float
+    radius: float
+
+
+def grid_to_ecliptic(satellite: Satellite | None) -> Floats:
+    """The rotation to ecliptic axes from those of a sky grid, whose x axis points at the grid's centre.
+
+    Without a satellite, the grid's axes are the Galactic ones.
+    """
+    if satellite is None:
+        return sky.TO_ECLIPTIC["galactic"]
+    return sky.TO_ECLIPTIC["galactic"] @ sky.local_axes(*np.array(satellite[:2])).T
+
+
+class Shells:
+    """Surfaces about the Sun, in the axes of the user's density, whose z points to the north Galactic pole.
+
+    With a detector's sky `response` G, a shell holds the places of one effective distance d / √G, from which
+    equal binaries are equally loud. Without one it is a sphere.
+    """
+
+    def __init__(self, sun: Floats, response: sky.SkyResponse | None, satellite: Satellite | None) -> None:
         self._sun = sun
-        self._weighs_sky = weighs_sky
+        self._response = response
+        self._satellite = satellite
         self._to_centre = math.atan2(-sun[1], -sun[0])
         cosine, sine = math.cos(self._to_centre), math.sin(self._to_centre)
         self._to_ecliptic = sky.TO_ECLIPTIC["galactic"] @ np.array(
@@ -41,43 +68,48 @@ class Shells:
         )
 
     def stretch(self, direction: Floats) -> Any:
-        """The distance over the shell's radius."""
-        if not self._weighs_sky:
+        """√G, the distance over the shell's radius, in each direction, (3, ...)."""
+        if self._response is None:
             return np.ones(())
-        return np.sqrt(sky.gain(np.einsum("k,k...->...", self._to_ecliptic[2], direction)))
+        axis = self._response.axis @ self._to_ecliptic
+        return np.sqrt(self._response.at(np.einsum("k,k...->...", axis, direction)))
 
     def at(self, radius: Floats, height: Floats, turn: Floats) -> tuple[Floats, Floats, Floats]:
-        """Distances, unit vectors (3, ...), and volumes per unit of all three arguments.
+        """Distances in kpc, unit vectors (3, ...), and volumes per unit of all three arguments.
 
-        `height` and `turn` run from -1 to 1, through the plane and the centre.
+        `height` and `turn` run from -1 to 1, and at 0 pass through the Galactic centre or the satellite.
         """
-        sun_z = self._sun[2]
+        satellite = self._satellite
+        sun_z = 0 if satellite else self._sun[2]
+        thin, narrow = (satellite.radius, satellite.radius / satellite.distance) if satellite else _CROWDING
         plane = np.clip(0, sun_z - radius, sun_z + radius)
-        z, of_height = _crowded(radius + np.sign(height) * (sun_z - plane), _THIN, height)
-        angle, of_turn = _crowded(np.pi, _NARROW, turn)
+        z, of_height = _crowded(radius + np.sign(height) * (sun_z - plane), thin, height)
+        angle, of_turn = _crowded(np.pi, narrow, turn)
         rise = ((plane + z - sun_z) / radius).clip(-1, 1)
         across = np.sqrt(1 - rise**2)
-        longitude = angle + self._to_centre
+        longitude = angle if satellite else angle + self._to_centre
         direction = np.array(
             np.broadcast_arrays(across * np.cos(longitude), across * np.sin(longitude), rise)
         )
+        direction = self.from_grid(direction) if satellite else direction
         stretch = self.stretch(direction)
         return radius * stretch, direction, radius * of_height * of_turn * stretch**3
 
     def places(self, distance: Floats, direction: Floats) -> Binaries:
+        """The columns x, y and z, in kpc, of places at these distances and in these directions."""
         return {name: self._sun[k] + distance * direction[k] for k, name in enumerate("xyz")}
 
-    def from_galactic(self, vectors: Floats) -> Floats:
-        return self.from_ecliptic(sky.turned(sky.TO_ECLIPTIC["galactic"], vectors))
+    def from_grid(self, vectors: Floats) -> Floats:
+        """Turn vectors, (3, ...), from the axes of the sky grid to those of the density."""
+        return sky.turned(self._to_ecliptic.T, sky.turned(grid_to_ecliptic(self._satellite), vectors))
 
     def angles(self, direction: Floats) -> Binaries:
+        """The ecliptic longitude and latitude of unit vectors, (3, ...)."""
         return sky.angles(sky.turned(self._to_ecliptic, direction))
 
     def direction(self, binaries: Binaries) -> Floats:
-        return self.from_ecliptic(sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
-
-    def from_ecliptic(self, vectors: Floats) -> Floats:
-        return sky.turned(self._to_ecliptic.T, vectors)
+        """The unit vector towards each binary, (3, binaries)."""
+        return sky.turned(self._to_ecliptic.T, sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
 
 
 def two_sided_rule(size: int) -> tuple[Floats, Floats]:
@@ -96,6 +128,9 @@ _FINEST_ON_A_LINE, _FINEST_IN_SPACE = 2e-3, 0.1
 """In kpc. Nodes crowd towards the centre's distance, down to a spacing of this times their step."""
 _GUIDE = 48, 48
 """Cells in height and in longitude, from which directions are proposed."""
+_SEARCH_DIRECTIONS, _SEARCH_DISTANCES, _SEARCH_ZOOMS = 20_000, 32, 4
+_COMPACT = 0.15
+"""The greatest angular radius of a satellite, in radians."""
 
 
 class SpaceLevel(NamedTuple):
@@ -152,11 +187,53 @@ class Space(Factor):
             raise InputError("sun must be three numbers, x, y and z, and takes no centre beside it")
         low, high = self.bounds["distance"]
         middle = math.sqrt(low * high) if self.sun is None else np.linalg.norm(self.sun).clip(low, high)
-        self.centre = check_number(middle if centre is None else centre, "centre", low, high, "kpc")
-        self._nodes: dict[tuple[SpaceLevel, bool], DistanceNodes] = {}
+        self._centre = check_number(middle if centre is None else centre, "centre", low, high, "kpc")
+        self._nodes: dict[tuple[SpaceLevel, sky.SkyResponse | None], DistanceNodes] = {}
 
-    def nodes(self, level: SpaceLevel | None = None, weighs_sky: bool = False) -> "DistanceNodes":
-        key = level or self.level, weighs_sky
+    @property
+    def centre(self) -> float:
+        """The distance in kpc near which the density has its finest detail."""
+        return self.satellite.distance if self.satellite else self._centre
+
+    @cached_property
+    def satellite(self) -> Satellite | None:
+        """Where the fiducial density lies, if it is compact and away from the Galactic centre, or None."""
+        if self.sun is None:
+            return None
+        low, high = self.bounds["distance"]
+        index = np.arange(_SEARCH_DIRECTIONS) + 0.5  # of a Fibonacci lattice, which covers the sky evenly
+        directions = sky.unit_vectors(
+            np.pi * (3 - math.sqrt(5)) * index, np.arcsin(2 * index / len(index) - 1)
+        )
+        radii = np.geomspace(max(low, high / 200), high, _SEARCH_DISTANCES)
+        offsets = directions[..., None] * radii
+        volumes: Any = radii**3
+        spacing = math.log(radii[1] / radii[0]) + 0.02
+        for zoom in range(_SEARCH_ZOOMS):
+            distance = np.linalg.norm(offsets, axis=0)
+            places = {name: (self.sun[k] + offsets[k])[None] for k, name in enumerate("xyz")}
+            masses = self.scaled_density(select(self.tried, [0]), places)[0][0] * volumes
+            masses = masses * ((distance > 0.999 * low) & (distance < 1.001 * high))
+            if not masses.sum() > 0:
+                return None
+            mean = np.tensordot(offsets, masses / masses.sum(), masses.ndim)
+            spread = math.sqrt(max(np.average(distance**2, weights=masses) - mean @ mean, 0) / 3)
+            reach = np.linalg.norm(mean)
+            if spread > _COMPACT * reach or np.linalg.norm(self.sun + mean) < 5 * spread:
+                return None
+            # Look again, in a cube about the mean, in case the nodes were too sparse to show its size.
+            steps = 0.3 * max(spread, spacing * reach / 4**zoom / 2) * np.arange(-15, 16)
+            offsets = mean[:, None, None, None] + np.array(np.meshgrid(steps, steps, steps))
+            volumes = 1.0
+        # The density's axes differ from the Galactic ones by a turn about z.
+        longitude = math.atan2(mean[1], mean[0]) - math.atan2(-self.sun[1], -self.sun[0])
+        return Satellite(longitude, math.asin(mean[2] / reach), float(reach), spread)
+
+    def nodes(
+        self, level: SpaceLevel | None = None, response: sky.SkyResponse | None = None
+    ) -> "DistanceNodes":
+        """The quadrature of a `level`, on shells of effective distance if a sky `response` is given."""
+        key = level or self.level, response
         if key not in self._nodes:
             self._nodes[key] = DistanceNodes(self, *key)
         return self._nodes[key]
@@ -191,20 +268,24 @@ class DistanceNodes:
     """Turns a space's density into a law of v = -2 ln d, where d is the radius of its `Shells`.
 
     Attributes:
+        centre: The radius of the shell through the Galactic centre or the satellite, in kpc.
         distances: Where the density is evaluated.
         steps: The edges of the intervals over which its interpolation is summed.
         first: v at the centre of the first cell, which is the farthest.
     """
 
-    def __init__(self, space: Space, level: SpaceLevel, weighs_sky: bool) -> None:
+    def __init__(self, space: Space, level: SpaceLevel, response: sky.SkyResponse | None) -> None:
         self._space = space
         low, high = space.bounds["distance"]
         centre = space.centre
-        self.shells = None if space.sun is None else Shells(space.sun, weighs_sky)
-        if self.shells and space.sun is not None and weighs_sky:
-            high, low = np.array([high, low]) / np.sqrt(GAIN_RANGE)
-            centre /= float(self.shells.stretch(-space.sun / (np.linalg.norm(space.sun) + 1e-300)))
+        self.shells = None if space.sun is None else Shells(space.sun, response, space.satellite)
+        if self.shells and space.sun is not None and response:
+            high, low = np.array([high, low]) / np.sqrt(response.extremes)
+            towards = self.shells.from_grid(np.eye(3)[0]) if space.satellite else -space.sun
+            centre /= float(self.shells.stretch(towards / (np.linalg.norm(towards) + 1e-300)))
+        self.centre = centre
         finest = _FINEST_IN_SPACE if self.shells else _FINEST_ON_A_LINE
+        finest = space.satellite.radius if space.satellite else finest
         # An index that grows with ln |d - centre| and, near the Sun, with ln d.
         offsets = np.geomspace(finest / 100, high, 4000)
         fine = np.unique(

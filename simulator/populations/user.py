@@ -18,12 +18,12 @@ from ..physics.quantities import QUANTITIES, SKY_QUANTITIES, what_is_lacking
 from ..physics.sky import to_ecliptic
 from ..runtime.arrays import Binaries, Hyperparameters, finite_array
 from ..runtime.errors import InputError, check_mapping, check_switch
+from .component import Component, joined_parameters
 from .parameters import Parameter, declared
-from .product import Product, joined_parameters
 from .sources import Sources
 from .space import Space
 
-_NAMED: dict[str, "UserPopulation"] = {}
+_NAMED: dict[str, "UserComponent"] = {}
 """By class name, the populations whose code this process has been given."""
 _FACTORS = {"sources": Sources, "space": Space}
 
@@ -33,23 +33,23 @@ def _factors_of(model: Any) -> dict[str, Any]:
     return {name: factor for name, factor in found.items() if isinstance(factor, _FACTORS[name])}
 
 
-class UserPopulation(Product):
+class UserComponent(Component):
     """With `factor` in its description, it stands for only that factor of the class."""
 
     def __init__(self, description: Mapping[str, Any], model: Any = None) -> None:
         self.description = check_mapping(
             description, ("class", "found_at", "parameters", "factor"), "population"
         )
-        self._name = str(description["class"])
-        self.parameters = declared(description.get("parameters"), self._name)
+        self.name = str(description["class"])
+        self.parameters = declared(description.get("parameters"), self.name)
         self.description["parameters"] = {p.name: p.to_dict() for p in self.parameters}
         self._model = model
-        self._whole: UserPopulation | None = None
+        self._whole: UserComponent | None = None
         self._is_vetted = False
         self._code: bytes | None = None
 
     @classmethod
-    def wrap(cls, model: Any, found_at: str | None = None) -> "UserPopulation":
+    def wrap(cls, model: Any, found_at: str | None = None) -> "UserComponent":
         """From the user's class, or an instance of it."""
         kind = model if isinstance(model, type) else type(model)
         if not (callable(getattr(model, "draw", None)) or _factors_of(model)):
@@ -71,7 +71,7 @@ class UserPopulation(Product):
         return wrapped
 
     @classmethod
-    def load(cls, found_at: str, code: bytes | None = None) -> "UserPopulation":
+    def load(cls, found_at: str, code: bytes | None = None) -> "UserComponent":
         """Import `file.py:Class`, `module:Class` or `module.Class`. `code` stands in for the file."""
         source, _, name = found_at.rpartition(":" if ":" in found_at else ".")
         if source.endswith(".py"):
@@ -95,44 +95,44 @@ class UserPopulation(Product):
         population._code = code
         return population
 
-    def only(self, factor: str) -> "UserPopulation":
+    def only(self, factor: str) -> "UserComponent":
         if "factor" in self.description:
             return self
         self._factor(factor)
         parameters = super().parameters_of(factor) if "space" in self._factors else self.parameters
-        part = UserPopulation(self.description | {"factor": factor, "parameters": parameters})
+        part = UserComponent(self.description | {"factor": factor, "parameters": parameters})
         part._whole = self._named
         return part
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return *self._recipe(), {"convention": self.convention}
+        return *self._recipe(), {"convention": self.convention, "sky_response": self.sky_response}
 
     def _recipe(self) -> tuple[Any, tuple[Any, ...]]:
         """Another process gets the code of a file, which it may not see, or as little as this one has."""
         if self._named is None:
-            return UserPopulation, (self.description,)
+            return UserComponent, (self.description,)
         named = self._bound()
         if "factor" in self.description:
-            return UserPopulation.only, (named, self.description["factor"])
+            return UserComponent.only, (named, self.description["factor"])
         if named._code is not None:
-            return UserPopulation.load, (named.description["found_at"], named._code)
-        return UserPopulation.wrap, (named._model,)
+            return UserComponent.load, (named.description["found_at"], named._code)
+        return UserComponent.wrap, (named._model,)
 
     @property
-    def _named(self) -> "UserPopulation | None":
+    def _named(self) -> "UserComponent | None":
         """The one that holds its code, if this process has been given any."""
-        return self if self._model is not None else self._whole or _NAMED.get(self._name)
+        return self if self._model is not None else self._whole or _NAMED.get(self.name)
 
-    def _bound(self) -> "UserPopulation":
+    def _bound(self) -> "UserComponent":
         if (named := self._named) is None:
             raise InputError(
-                f"this needs the code of the population {self._name}, which a stored file never loads; "
+                f"this needs the code of the population {self.name}, which a stored file never loads; "
                 f"if you trust it, name {self.description.get('found_at')} "
                 "with --population or --problem.population"
             )
         factor = self.description.get("factor")
         if (named.only(factor) if factor else named).parameters != self.parameters:
-            raise InputError(f"the parameters of {self._name} have changed since the file was made")
+            raise InputError(f"the parameters of {self.name} have changed since the file was made")
         return named
 
     @property
@@ -142,7 +142,7 @@ class UserPopulation(Product):
 
     def _factor(self, name: str) -> Any:
         if name not in (factors := _factors_of(self._bound()._model)):
-            raise InputError(f"{self._name} has no {name}, which must be a gbflow.simulator.{name.title()}")
+            raise InputError(f"{self.name} has no {name}, which must be a gbflow.simulator.{name.title()}")
         return factors[name]
 
     sources = property(lambda self: self._factor("sources"))
@@ -150,6 +150,14 @@ class UserPopulation(Product):
     inclined = property(
         lambda self: check_switch(getattr(self._bound()._model, "inclined", True), "inclined")
     )
+
+    @property
+    def as_given(self) -> Any:
+        return self.description["found_at"]
+
+    @property
+    def classes(self) -> list[tuple[str, Any]]:
+        return [(self.name, self.description.get("found_at"))]
 
     @property
     def has_table(self) -> bool:
@@ -174,11 +182,11 @@ class UserPopulation(Product):
             return super().draw(params, n, rng)
         drawn = model.draw(dict(params), n, rng)
         if not hasattr(drawn, "keys"):
-            raise InputError(f"{self._name}.draw must return columns by name, not {type(drawn).__name__}")
+            raise InputError(f"{self.name}.draw must return columns by name, not {type(drawn).__name__}")
         if lacking := what_is_lacking(set(drawn.keys())):
-            raise InputError(f"{self._name}.draw returns no {lacking[0]!r}, only {', '.join(drawn.keys())}")
+            raise InputError(f"{self.name}.draw returns no {lacking[0]!r}, only {', '.join(drawn.keys())}")
         binaries = {
-            name: finite_array(drawn[name], f"{name} from {self._name}.draw", quantity.unit)
+            name: finite_array(drawn[name], f"{name} from {self.name}.draw", quantity.unit)
             for name, quantity in QUANTITIES.items()
             if name in drawn.keys()  # noqa: SIM118  # an astropy table iterates over rows
             and (name not in SKY_QUANTITIES or self.convention == "physical")
@@ -187,20 +195,18 @@ class UserPopulation(Product):
             binaries = {name: v if v.ndim else np.full(size, v) for name, v in binaries.items()}
         shapes = {values.shape for values in binaries.values()}
         if len(shapes) > 1 or len(shape := shapes.pop()) != 1 or shape[0] > n:
-            raise InputError(f"{self._name}.draw must return 1-D columns of one length, at most n")
+            raise InputError(f"{self.name}.draw must return 1-D columns of one length, at most n")
         for name, values in binaries.items() if shape[0] else ():
             self._check(name, values)
         self._is_vetted |= shape[0] > 0
         place = {name: binaries.pop(name) for name in SKY_QUANTITIES & binaries.keys()}
         if place and not (ecliptic := to_ecliptic(place)):
-            raise InputError(
-                f"{self._name}.draw returns {min(place)!r}, which is only half of a sky position"
-            )
+            raise InputError(f"{self.name}.draw returns {min(place)!r}, which is only half of a sky position")
         return binaries | ecliptic if place else binaries
 
     def _check(self, name: str, values: Any) -> None:
         quantity = QUANTITIES[name]
-        subject = f"{self._name}.draw gives {name}"
+        subject = f"{self.name}.draw gives {name}"
         (low, high) = quantity.allowed
         least = values.min()
         most = values.max()

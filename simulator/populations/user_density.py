@@ -13,8 +13,7 @@ import numpy as np
 from ..physics.quantities import QUANTITIES
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, finite_array, select
 from ..runtime.errors import InputError, check_switch
-from .parameters import COMMON_PARAMETERS, N_PROBES, declared, probes
-from .protocol import Column
+from .parameters import COMMON_PARAMETERS, N_PROBES, Column, declared, probes
 
 _UNIFORM_SHARE = 0.02
 _LEAST_STEPS, _MOST_STEPS = 3, 60
@@ -243,7 +242,8 @@ class Factor:
     def _judge(self, error: float) -> None:
         message = (
             f"{self.name} is not resolved by the quadrature: finer nodes change its law by {error:.1%}; "
-            "narrow its bounds or priors, smooth its edges, or write a class with `draw`"
+            "narrow its bounds or priors, smooth its edges, make any satellite a component of its own, "
+            "or write a class with `draw`"
         )
         if not error < UNRESOLVED:
             raise InputError(message)

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import waveform
-from ..physics import sky
-from ..populations.mixture import LABEL, Mixture, join
+from ..populations.population import LABEL
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
 from ..runtime.jobs import run_ranges
@@ -22,9 +21,8 @@ _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
 
 
 def sample(batch: Batch, threads: int, resolved: bool) -> Draws:
-    population = batch.problem.population
-    if isinstance(population, Mixture):
-        return _sample_each(batch, population, threads, resolved)
+    if batch.problem.population.is_mixture:
+        return _sample_each(batch, threads, resolved)
     if batch.problem.population_name == "toy" and not batch.problem.fixed_total:
         return ToyKernel().sample(batch, threads, resolved)
 
@@ -60,7 +58,7 @@ def sample_reference(batch: Batch, _: int, resolved: bool) -> Draws:
         if scatter := params["snr_scatter"]:
             table = table | {OFFSET: rng.normal(0, scatter, len(next(iter(table.values()))))}
         table = select(table, np.isin(problem.grid.locate(waveform.frequency(table)), bins))
-        signal = waveform.frequency(table), sky.strain(table)
+        signal = waveform.frequency(table), problem.detector.strain(table)
         is_resolved = thresholding.reference_threshold(*signal, problem, point, table.get(OFFSET, 0.0))[2]
         counts[:, row], foregrounds[:, row] = (each[:, bins] for each in _tally(problem, table, is_resolved))
         tables += [select(table, is_resolved)] if resolved else []
@@ -86,20 +84,24 @@ def _stream(batch: Batch, row: int, resolved: bool) -> RunningSplit:
         if resolved:
             split.add_table(binaries)
         else:
-            split.add(waveform.frequency(binaries), sky.strain(binaries))
+            split.add(waveform.frequency(binaries), problem.detector.strain(binaries))
     return split
 
 
-def _sample_each(batch: Batch, mixture: Mixture, threads: int, resolved: bool) -> Draws:
+def _sample_each(batch: Batch, threads: int, resolved: bool) -> Draws:
     """More binaries never resolve one that was unresolved. So each population is split alone, by its own
     fastest sampler, and only what it resolves is thresholded again with the others.
     """
     problem = batch.problem
+    population = problem.population
     keys = batch.keys
     alone = []
-    for name in mixture.components:
+    for name in population.components:
         own = replace(
-            batch, problem=problem.component(name), points=mixture.own_points(name, batch.points), keys=keys
+            batch,
+            problem=problem.component(name),
+            points=population.own_parameters(name, batch.points),
+            keys=keys,
         )
         alone.append(sample(own, threads, True))
         keys = keys + _KEY_STEP
@@ -107,7 +109,7 @@ def _sample_each(batch: Batch, mixture: Mixture, threads: int, resolved: bool) -
     foregrounds = np.array([draws.foreground for draws in alone])
     tables = []
     for row, bins in enumerate(batch.bins):
-        table = join([(draws.resolved or [])[row] for draws in alone])
+        table = population.join([(draws.resolved or [])[row] for draws in alone])
         own_bins, psd = _bins_and_psd(problem, table)
         beneath = np.zeros(problem.grid.n_bins)
         beneath[bins] = foregrounds[:, row].sum(axis=0)
@@ -122,13 +124,13 @@ def _sample_each(batch: Batch, mixture: Mixture, threads: int, resolved: bool) -
 
 def _bins_and_psd(problem: Problem, table: Binaries) -> tuple[Ints, Floats]:
     bins = problem.grid.locate(waveform.frequency(table))
-    return bins, sky.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
+    return bins, problem.detector.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
 
 
 def _tally(problem: Problem, table: Binaries, is_resolved: np.ndarray) -> tuple[Ints, Floats]:
     """The resolved count and the foreground, each (populations, bins)."""
     bins, psd = _bins_and_psd(problem, table)
-    shape = max(len(problem.population.components), 1), problem.grid.n_bins
+    shape = len(problem.population.components), problem.grid.n_bins
     cells = np.asarray(table.get(LABEL, 0), int) * shape[1] + bins
     counts = np.bincount(cells[is_resolved], minlength=shape[0] * shape[1])
     foregrounds = np.bincount(cells[~is_resolved], psd[~is_resolved], len(counts))

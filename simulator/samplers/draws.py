@@ -130,8 +130,8 @@ class Batch:
 
     def draws(self, counts: Ints, foregrounds: Floats, resolved: list[Binaries] | None = None) -> Draws:
         """From arrays of the `shape` (populations, galaxies, k)."""
-        return Draws.of_parts(self.problem.population.components, counts, foregrounds, resolved)
+        return Draws.of_parts(self.problem.population.labels, counts, foregrounds, resolved)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return max(len(self.problem.population.components), 1), *self.bins.shape
+        return len(self.problem.population.components), *self.bins.shape

@@ -19,7 +19,6 @@ from numpy import float32, int32, uint32, uint64
 from numpy.typing import NDArray
 
 from .. import waveform
-from ..physics import sky
 from ..populations.chirp_masses import (
     ChirpMassDistributions,
     above,
@@ -27,8 +26,8 @@ from ..populations.chirp_masses import (
     pair_at,
     ratio_ranges,
 )
+from ..populations.component import Component
 from ..populations.power_table import CELL, accumulate
-from ..populations.product import Product
 from ..populations.sources import Sources
 from ..populations.user_density import cell_centres, draw_in_cube
 from ..problem import Problem
@@ -211,17 +210,18 @@ def redraw_resolved(galaxy: Any, slices: Any, cuts: Floats, total: int) -> tuple
 
 LEAST_BINARIES = 2e6
 """A smaller galaxy streams through its population's `draw`, which shares no table with `aggregate`."""
+LEAST_IN_SATELLITE = 2e4
+"""A satellite is small, but a Milky Way's mocks should not wait for each of its binaries to be placed."""
 _WIDEST_SLICE = 0.01
 _MOST_PARTS = 1 << 12
 """Of one bin: the slices of ten e-folds in frequency, with two laws each, are fewer."""
 
 
 def applies(problem: Problem, point: Hyperparameters) -> bool:
-    population = problem.population
-    is_product = isinstance(population, Product) and population.has_density
+    population = problem.population.first
     return (
-        is_product
-        and point["n_binaries"][0] > LEAST_BINARIES
+        population.has_density
+        and point["n_binaries"][0] > (LEAST_IN_SATELLITE if population.space.satellite else LEAST_BINARIES)
         and not problem.fixed_total
         and population.is_tabulable(point)[0]
     )
@@ -229,7 +229,7 @@ def applies(problem: Problem, point: Hyperparameters) -> bool:
 
 def sample(batch: Batch, resolved: bool) -> tuple[Ints, Floats, Binaries]:
     """The counts, the foreground and, if asked, the resolved binaries of a batch of one galaxy."""
-    population: Any = batch.problem.population
+    population = batch.problem.population.first
     point = batch.points
     slices, starts, log_frequency, widths, chirps = _lay_out(batch)
     steps = population.nodes.steps
@@ -253,7 +253,7 @@ def sample(batch: Batch, resolved: bool) -> tuple[Ints, Floats, Binaries]:
 
 def _lay_out(batch: Batch) -> tuple[Any, Ints, Floats, Floats, Singles]:
     """The slices; where each bin's begin; their starts and widths in ln f; and the laws' quantiles."""
-    sources = batch.problem.population.sources  # type: ignore[attr-defined]
+    sources = batch.problem.population.first.sources
     knots = sources.knots()
     low, high = np.log(batch.edges)[:, 0].clip(*knots.log_frequency[[0, -1]])
     lengths = 2 * np.ceil((high - low) / _WIDEST_SLICE).clip(1, _MOST_PARTS // 2).astype(int)
@@ -287,13 +287,17 @@ def _lay_out(batch: Batch) -> tuple[Any, Ints, Floats, Floats, Singles]:
 
 
 def _completed(
-    population: Any, point: Hyperparameters, frequency: Floats, columns: Floats, rng: np.random.Generator
+    population: Component,
+    point: Hyperparameters,
+    frequency: Floats,
+    columns: Floats,
+    rng: np.random.Generator,
 ) -> Binaries:
     chirp, nearness, cosine, _, power, margin = columns
     chirp = np.log(chirp) + population.sources.knots().chirps[0] - CELL / 2
     table = complete(population.sources, point, frequency, chirp, rng)
     # If the masses were moved inside an edge, the distance keeps the strain that was thresholded.
-    nearby = sky.strain(table | {"distance": np.ones(len(chirp))})
+    nearby = waveform.strain(table | {"distance": np.ones(len(chirp))})
     radius = nearby / np.sqrt(nearness * np.exp(chirp + log_strain_squared(waveform.frequency(table))))
     place = population.nodes.place(point, radius, rng) if population.has_sky else {}
     table["distance"] = place.pop("distance", radius.clip(*population.space.bounds["distance"]))

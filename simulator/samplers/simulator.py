@@ -199,7 +199,7 @@ class Simulator:
         if (revision := self.problem.population.check_at(points)) != self._revision:
             self._revision = revision
             vars(self).pop("_sampler", None)
-        names = self.problem.population.components
+        names = self.problem.population.labels
         shape = max(len(names), 1), keys.size, n_bins
         counts = np.empty(shape, np.int64)
         foregrounds = np.empty(shape)

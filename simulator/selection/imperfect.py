@@ -4,13 +4,15 @@ A simulated galaxy's resolved binaries, as a fit would report them.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from .. import waveform
-from ..detectors.errors import with_errors, with_interaction
+from ..detectors.detector import Detector
+from ..detectors.errors import FDOT, SIGNAL, scattered, with_interaction
 from ..physics import sky
 from ..physics.observables import group_by_bin
 from ..problem import Problem
@@ -19,13 +21,28 @@ from ..runtime.errors import check_number
 from .kernels import OFFSET
 
 
+def with_errors(
+    binaries: Binaries, strain_error: Floats, offsets: Any, detector: Detector, rng: np.random.Generator
+) -> Binaries:
+    """What a fit reports of these binaries. `offsets` are the draws n that decided their detection."""
+    frequency = waveform.frequency(binaries)
+    strain = detector.strain(binaries) + strain_error * offsets
+    derivative_error, sky_error = detector.measurement_errors(strain / strain_error, frequency)
+    table = dict(zip(SIGNAL, (frequency, strain, strain_error), strict=True))
+    if (derivative := waveform.frequency_derivative(binaries)) is not None:
+        table |= dict(zip(FDOT, (rng.normal(derivative, derivative_error), derivative_error), strict=True))
+    if set(sky.SKY) <= binaries.keys():
+        table |= scattered(binaries, sky_error, rng) | {"sky_error": sky_error}
+    return table
+
+
 def as_reported(
     table: Binaries, problem: Problem, point: Hyperparameters, psd: Floats, rng: np.random.Generator
 ) -> Binaries:
     """With the errors that the galaxy's total `psd` in each bin sets."""
     strain_error = problem.strain_error(psd)[problem.grid.locate(waveform.frequency(table))]
     binaries = with_interaction(table, point, rng)
-    return with_errors(binaries, strain_error, table.get(OFFSET, 0.0), problem.detector.duration, rng)
+    return with_errors(binaries, strain_error, table.get(OFFSET, 0.0), problem.detector, rng)
 
 
 _LIMITS = {
@@ -106,7 +123,7 @@ class ImperfectFit:
         """
         selection = problem.selection(point)
         bins = problem.grid.locate(waveform.frequency(binaries))
-        psd = sky.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins]
+        psd = problem.detector.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins]
         by_power = np.argsort(-psd)
         order, n_louder = group_by_bin(bins[by_power], len(total_psd))
         crowding = np.empty(len(psd))

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import waveform
-from ..physics import sky
 from ..physics.sky import CONVENTIONS
 from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Params, finite_array
@@ -81,6 +80,7 @@ class RunningSplit:
         self, problem: Problem, noise: Floats, selection: Selection, rng: np.random.Generator
     ) -> None:
         """The selection's threshold is for all bins, or for each. `rng` draws any offsets."""
+        self._detector = problem.detector
         self._edges = problem.grid.edges
         per_bin = problem.psd_per_strain_squared, noise, selection.pass_ratio, selection.snr_threshold
         self._per_bin = np.array(np.broadcast_arrays(*per_bin))
@@ -105,7 +105,7 @@ class RunningSplit:
     def add_table(self, binaries: Binaries) -> None:
         """As `add`, but keep every column of the resolved binaries."""
         earlier = self.rows
-        new = self.add(waveform.frequency(binaries), sky.strain(binaries))
+        new = self.add(waveform.frequency(binaries), self._detector.strain(binaries))
         old = np.isin(earlier, self.rows)
         self._kept = {
             name: np.append(self._kept.get(name, own[:0])[old], own[new]) for name, own in binaries.items()

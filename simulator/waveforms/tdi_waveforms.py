@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import waveform
 from ..detectors import tdi
-from ..detectors.constellation import YEAR, Orbit
+from ..detectors.constellation import CARTWHEEL, YEAR, Orbit
 from ..detectors.detector import Detector
 from ..physics import sky
 from ..physics.grid import Grid
@@ -77,7 +77,7 @@ def as_waveform_rows(
     unit = {"amplitude": np.ones(len(frequency))}
     oriented = columns if keeps_strain or "strain" in binaries else known
     unit |= {name: oriented[name] for name in _ORIENTATION if name in oriented}
-    columns["amplitude"] = sky.strain(binaries) / sky.strain(unit)
+    columns["amplitude"] = CARTWHEEL.strain(binaries) / CARTWHEEL.strain(unit)
     elapsed = epoch - np.nan_to_num(binaries.get("reference_time", 0.0))
     if np.any(elapsed):
         columns["frequency"] = frequency + columns["frequency_derivative"] * elapsed
@@ -142,13 +142,14 @@ class WaveformSum:
     def __init__(
         self, detector: Detector, grid: Grid, threads: int | None = None, orbit: Orbit | None = None
     ) -> None:
+        detector._require_cartwheel("a sum of TDI waveforms")
         self._generator, orbits = require_fastgb()
         if detector.arm_phase(np.array(grid.f_max)) > tdi.HIGHEST_ARM_PHASE:
             raise InputError(
                 f"the TDI model ends where 2πfL/c is {tdi.HIGHEST_ARM_PHASE}, below {grid.f_max:g} Hz"
             )
         self.detector = detector
-        orbit = orbit or Orbit()
+        orbit = orbit or detector.orbit
         anomaly = orbit.longitude - orbit.rotation
         self._orbits = _EclipticOrbits(orbits(L=detector.arm_length, lambda1=orbit.rotation, m_init1=anomaly))
         self._threads = check_count(threads or numba.config.NUMBA_NUM_THREADS, "threads", 1, 1024)

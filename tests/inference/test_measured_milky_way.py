@@ -8,7 +8,7 @@ import pytest
 from gbflow.inference import Likelihood, SamplerSettings, infer, observe
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Problem, waveform
-from gbflow.simulator.detectors import errors
+from gbflow.simulator.selection.imperfect import with_errors
 
 pytestmark = pytest.mark.slow
 PROBLEM = Problem("milky_way")
@@ -50,7 +50,7 @@ def test_junk_in_a_hundredth_of_the_catalogue_moves_nothing(clean, kind):
     junk["ecliptic_longitude"] = rng.uniform(0, 2 * np.pi, size)
     junk["ecliptic_latitude"] = np.arcsin(rng.uniform(-1, 1, size))
     table = {name: values.copy() for name, values in data.resolved.items()}
-    for name, values in errors.with_errors(junk, error, 0, PROBLEM.detector.duration, rng).items():
+    for name, values in with_errors(junk, error, 0, PROBLEM.detector, rng).items():
         table[name][rows] = values
     dirty = sample_in_memory(Likelihood(replace(data, resolved=table)), LONG, 1)
     shifts = (dirty.flat.mean(axis=0) - clean.flat.mean(axis=0)) / clean.flat.std(axis=0)

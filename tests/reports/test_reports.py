@@ -16,7 +16,7 @@ from gbflow.reports.cards import write_model_card
 from gbflow.reports.posterior_figures import _bin_edges
 from gbflow.reports.tables import posterior_table
 from gbflow.simulator import TrainingSet
-from gbflow.simulator.populations.protocol import Column
+from gbflow.simulator.populations.parameters import Column
 from gbflow.training import validate
 
 

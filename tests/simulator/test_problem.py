@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gbflow.simulator import Detector, InputError, Problem, write_training_set
+from gbflow.simulator import InputError, Problem
 
 
 def test_a_problem_survives_json():
@@ -84,20 +84,6 @@ def test_a_population_of_one_s_own_may_have_a_switch():
     problem = Problem(Switched)
     assert problem.switches == {"x": []}
     assert problem.from_quantiles(np.array([[0.3], [0.7]]))["x"].tolist() == [0, 1]
-
-
-def test_a_detector_of_one_s_own_is_kept_and_never_stored_as_lisa(tmp_path):
-    class Quiet(Detector):
-        def noise_psd(self, frequency, *amplitudes):
-            return super().noise_psd(frequency, *amplitudes) / 4
-
-    problem = Problem(detector=Quiet()).with_parameters({"mass_std": 0.1})
-    assert isinstance(problem.detector, Quiet)
-    with pytest.raises(InputError, match="disagree on detector: Detector against Quiet"):
-        Problem().require_covers(problem, "the emulator", "the problem")
-    with pytest.raises(InputError, match="cannot store the detector Quiet"):
-        write_training_set(tmp_path / "set.h5", problem, points=2)
-    assert not list(tmp_path.glob("[!.]*"))
 
 
 def test_milky_way_s_space_says_that_it_brings_no_snr_scatter():

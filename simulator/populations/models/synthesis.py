@@ -25,12 +25,13 @@ from ...io.tables import Table
 from ...io.text import is_number, require_small, split
 from ...physics.grid import Grid
 from ...physics.quantities import name_and_unit, plain
+from ...physics.sky import SkyResponse
 from ...runtime.arrays import Binaries, Floats, Hyperparameters, short_digest
 from ...runtime.errors import InputError, build, check_mapping
 from ..chirp_masses import log_strain_squared
+from ..component import Component
 from ..parameters import Parameter, Prior, check_parameter_name, size_parameter
 from ..power_table import CELL, PowerTable
-from ..protocol import Population
 
 
 def read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]]:
@@ -87,11 +88,19 @@ _N_CELLS = int((_LOUDEST - _FAINTEST) / CELL)
 _OPTIONS = "columns", "units", "key", "names", "skip_bad_rows"
 
 
-class CataloguePopulation(Population):
+class CatalogueComponent(Component):
+    name = "catalogues"
     may_fix_total = False
+    has_space = False
     _has_positions = True
 
-    def __init__(self, description: Mapping[str, Any], grid: Grid, convention: str = "paper") -> None:
+    def __init__(
+        self,
+        description: Mapping[str, Any],
+        grid: Grid,
+        convention: str = "paper",
+        sky_response: SkyResponse | None = None,
+    ) -> None:
         """From `{"catalogues": table}` or `{"catalogue": file}` and any reading options, or as stored."""
         self._key = next(key for key in CATALOGUE_KEYS if key in description)
         self.description = given = check_mapping(description, (self._key, *_OPTIONS), "population")
@@ -100,6 +109,7 @@ class CataloguePopulation(Population):
         )
         self._grid = grid
         self._read_in = convention
+        self._read_with = sky_response
         if not isinstance(given[self._key], Mapping):
             try:
                 given[self._key], self._histograms = self._read(str(given[self._key]))
@@ -125,6 +135,7 @@ class CataloguePopulation(Population):
             ),
             size_parameter(size, size / 2, 2 * size, free=False),
         )
+        self.notes = self._notes()
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process may not see the files, so it gets the histograms, if this one can read them."""
@@ -133,12 +144,10 @@ class CataloguePopulation(Population):
         return vars(self)
 
     @property
-    def has_table(self) -> bool:
-        return True
+    def as_given(self) -> Any:
+        return self.description | {self._key: self._stored["found_at"]}
 
-    @property
-    def notes(self) -> str:
-        """For the cards."""
+    def _notes(self) -> str:
         stored = self._stored
         coarsest = max(self._stored["mean_weight"])
         return (
@@ -180,7 +189,7 @@ class CataloguePopulation(Population):
             summed = np.zeros(histograms[k].size)
             for reader in own:
                 for table, _ in reader.chunks():
-                    frequency, strain = reader.signal(table.columns)
+                    frequency, strain = reader.signal(table.columns, self._read_with)
                     table.require(
                         np.log(strain) < _LOUDEST / 2 - CELL,
                         next(iter(table.columns)),
@@ -255,7 +264,7 @@ class CataloguePopulation(Population):
         log_power = self._histograms[1] + CELL * (cells + rng.random(len(bins)))
         return {"frequency": frequency, "strain": np.exp(log_power / 2)}
 
-    def power_table(self, grid: Grid) -> PowerTable:
+    def power_table(self, grid: Grid, distances: Any = None) -> PowerTable:
         def evaluate(points: Hyperparameters) -> tuple[Floats, Floats]:
             rows = range(len(points["n_binaries"]))
             rates = np.array(
@@ -267,7 +276,7 @@ class CataloguePopulation(Population):
         return PowerTable(bins, bins, np.full(grid.n_bins, self._histograms[1]), evaluate)
 
 
-class CatalogueSources(CataloguePopulation):
+class CatalogueSources(CatalogueComponent):
     """Catalogues with no positions, as a population's first factor. Each row is read as if at 1 kpc."""
 
     _has_positions = False

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ...runtime.arrays import Binaries, Floats, Hyperparameters
+from ..component import Shipped
 from ..parameters import Parameter, Prior, size_parameter
-from ..product import Shipped
 from ..sources import Sources
 from ..space import Space
 
@@ -132,13 +132,9 @@ _LMC_DISTANCE = 49.6
 _LMC_BOUNDS = _LMC_DISTANCE - 32, _LMC_DISTANCE + 32  # 8 σ at the greatest depth
 
 
-class _Toy(Shipped):
-    def __init__(self, sources: Sources, space: Space, *more: Parameter) -> None:
-        super().__init__(sources, space, *more, inclined=False)
-
-    def is_tabulable(self, points: Hyperparameters) -> Any:
-        """Where the chirp masses spread over at least four cells, as they do in the default priors."""
-        return points["mass_std"] >= 0.034 * points["mass_mean"]
+def _has_spread_masses(params: Hyperparameters) -> Any:
+    """Where the chirp masses spread over at least four cells, as they do in the default priors."""
+    return params["mass_std"] >= 0.034 * params["mass_mean"]
 
 
 def _fixed(*parameters: Parameter) -> tuple[Parameter, ...]:
@@ -167,16 +163,19 @@ def _draw_cloud(params: Mapping[str, float], n: int, rng: np.random.Generator) -
     return {"distance": cut(lambda count: rng.normal(_LMC_DISTANCE, params["depth"], count), n, *_LMC_BOUNDS)}
 
 
-POPULATIONS = {
-    "toy": _Toy(_sources((*_MASSES, _SLOPE)), _galaxy(_GALAXY)),
-    "black_holes": _Toy(
+_toy = partial(Shipped, inclined=False, is_tabulable=_has_spread_masses)
+TOYS = (
+    _toy("toy", _sources((*_MASSES, _SLOPE)), _galaxy(_GALAXY)),
+    _toy(
+        "black_holes",
         _sources((*_HEAVY_MASSES, *_fixed(_SLOPE)), _HEAVIER),
         _galaxy(_fixed(*_GALAXY)),
         size_parameter(300, 10, 1e4),
     ),
-    "lmc": _Toy(
+    _toy(
+        "lmc",
         _sources(_fixed(*_MASSES, _SLOPE)),
         Space(_log_cloud, (_DEPTH,), distance=_LMC_BOUNDS, centre=_LMC_DISTANCE, log=True, draw=_draw_cloud),
         size_parameter(2e4, 1e3, 2e5),
     ),
-}
+)

@@ -9,7 +9,7 @@ from astropy import units
 
 from gbflow.inference import Observation
 from gbflow.simulator import CatalogueOptions, InputError, waveform
-from gbflow.simulator.physics import sky
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -50,7 +50,7 @@ def test_other_names_and_units_read_alike(table, read):
 
 
 def test_an_amplitude_s_error_is_relative(table, read):
-    factor = waveform.STRAIN_PER_AMPLITUDE * np.sqrt(sky.gain(np.sin(table["ecliptic_latitude"])))
+    factor = waveform.STRAIN_PER_AMPLITUDE * np.sqrt(CARTWHEEL.at(np.sin(table["ecliptic_latitude"])))
     other = table.assign(amplitude=table["strain"] / factor, amplitude_error=table["strain_error"] / factor)
     assert_same(read(other.drop(columns=["strain", "strain_error"])), table)
 

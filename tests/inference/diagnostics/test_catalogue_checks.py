@@ -18,7 +18,7 @@ from gbflow.inference.diagnostics.posterior_predictive import (
     observables,
 )
 from gbflow.reports import page
-from gbflow.simulator import Problem
+from gbflow.simulator import Detector, Problem
 from gbflow.simulator.physics import sky
 
 
@@ -67,7 +67,7 @@ def test_observables_recover_a_known_binary():
     true = {"frequency": 5e-3, "chirp_mass": 0.4, "distance": 3.0}
     true |= dict(zip(sky.SKY, (place.lon.rad, place.lat.rad), strict=True))
     true = {name: np.array([value]) for name, value in true.items()}
-    seen = {name: true[name] for name in ("frequency", *sky.SKY)} | {"strain": sky.strain(true)}
+    seen = {name: true[name] for name in ("frequency", *sky.SKY)} | {"strain": Detector().strain(true)}
     seen["frequency_derivative"] = 5.8e-7 * 0.4 ** (5 / 3) * true["frequency"] ** (11 / 3)
     grid = Problem("milky_way").grid
     found = observables(seen, np.full(grid.n_bins, seen["strain"][0] / 20), grid)

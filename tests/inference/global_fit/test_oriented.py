@@ -7,8 +7,7 @@ from scipy import special
 from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
 from gbflow.inference.global_fit.density_term import PopulationDensity
-from gbflow.simulator import InputError, Problem, Simulator, foreground_sky, waveform
-from gbflow.simulator.physics import sky
+from gbflow.simulator import Detector, InputError, Problem, Simulator, foreground_sky, waveform
 from gbflow.simulator.physics.observables import ORIENTED, measure, named
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 
@@ -29,7 +28,7 @@ def whittle(flows):
 
 
 def as_leaves(table):
-    amplitude = sky.strain(table) / sky.strain(
+    amplitude = Detector().strain(table) / Detector().strain(
         {name: table[name] for name in ORIENTED[3:]} | {"amplitude": 1.0}
     )
     derivative = waveform.frequency_derivative(table)
@@ -60,7 +59,7 @@ def test_z_is_the_share_of_the_binaries_that_pass(scatter):
         Simulator(problem).sample({"snr_threshold": 0.1, "snr_scatter": 0}, seed=0, resolved=True).resolved[0]
     )
     bins = problem.grid.locate(table["frequency"])
-    psd = sky.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
+    psd = Detector().strain(table) ** 2 * problem.psd_per_strain_squared[bins]
     cuts = np.tile(np.quantile(psd, [0.1, 0.7, 0.95]), (2, 1))
     passes = special.ndtr((np.sqrt(psd[:, None] / cuts[bins]) - 1) * 7 / (scatter + 1e-9))
     point = problem.complete({"snr_scatter": scatter})
@@ -93,13 +92,15 @@ def test_the_prior_is_normalised_births_have_their_density_and_together_they_giv
         {"snr_threshold": 2, "snr_scatter": 0}, n=25, seed=2, bins=[3], resolved=True
     )
     real = np.vstack([as_leaves(table) for table in galaxies.resolved])
-    real = real[sky.strain(named(real)) / errors[3] + np.random.default_rng(0).normal(0, 0.5, len(real)) > 5]
+    real = real[
+        Detector().strain(named(real)) / errors[3] + np.random.default_rng(0).normal(0, 0.5, len(real)) > 5
+    ]
     assert len(real) / 25 == pytest.approx(
         state.count_prior[3] @ np.arange(state.count_prior.shape[1]), abs=4 * np.sqrt(len(real)) / 25
     )
 
     def features(rows):
-        own = [np.log(sky.strain(named(rows))), np.log(rows[:, 2:3].T)]
+        own = [np.log(Detector().strain(named(rows))), np.log(rows[:, 2:3].T)]
         return np.vstack([*own, rows[:, 3:4].T ** 2, np.cos(rows[:, 4:5].T - 4.6), rows[:, 5:].T ** 2])
 
     ours = features(drawn)
@@ -120,7 +121,7 @@ def test_faint_binaries_are_not_counted_and_leave_the_covariance(flows, whittle,
     np.testing.assert_allclose(noise + state.foreground, noise + galaxy[1], rtol=4.5 / np.sqrt(11_000))
     rows = galaxy[0][:1].repeat(4000, axis=0)
     error = problem.strain_error(noise + state.foreground)[problem.grid.locate(rows[:, 1])]
-    rows[:, 0] *= np.repeat([2, 6, 7, 12], 1000) * error / sky.strain(named(rows))
+    rows[:, 0] *= np.repeat([2, 6, 7, 12], 1000) * error / Detector().strain(named(rows))
     shares = state.counted(rows, 0).reshape(4, -1).mean(axis=1)
     np.testing.assert_allclose(shares, special.ndtr([-5, -1, 0, 5]), atol=4 * np.sqrt(0.25 / 1000))
 

@@ -21,7 +21,7 @@ from gbflow.simulator import (
     threshold_catalogue,
     waveform,
 )
-from gbflow.simulator.physics import sky
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 
 in_both = partial(threshold_catalogue, both_conventions=True)
 N = 4000
@@ -56,10 +56,10 @@ FORMS = {
 
 
 def test_the_gain_averages_to_one_within_its_stated_range():
-    gains = sky.gain(np.linspace(-1, 1, 200_001))
+    gains = CARTWHEEL.at(np.linspace(-1, 1, 200_001))
     assert gains.mean() == pytest.approx(1, abs=1e-5)
-    assert pytest.approx((gains.min(), gains.max()), abs=1e-3) == sky.GAIN_RANGE
-    assert sky.GAIN_RANGE[0] <= gains.min() and gains.max() <= sky.GAIN_RANGE[1]
+    assert pytest.approx((gains.min(), gains.max()), abs=1e-3) == tuple(CARTWHEEL.extremes)
+    assert CARTWHEEL.extremes[0] <= gains.min() and gains.max() <= CARTWHEEL.extremes[1]
 
 
 @pytest.mark.filterwarnings("error")

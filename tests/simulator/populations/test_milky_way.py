@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, observe
-from gbflow.simulator import InputError, Problem, Simulator, threshold
+from gbflow.simulator import Detector, InputError, Problem, Simulator, threshold
 from gbflow.simulator.physics import sky
 from gbflow.simulator.runtime.arrays import flatten
 
@@ -96,7 +96,7 @@ def test_the_resolved_binaries_are_those_that_were_counted_and_each_passes():
     bins = PROBLEM.grid.locate(table["frequency"])
     np.testing.assert_array_equal(np.bincount(bins, minlength=394), draws.n_resolved[0])
     total = (PROBLEM.noise_psd(PROBLEM.complete()) + draws.foreground[0])[bins]
-    snr = sky.strain(table) * np.sqrt(
+    snr = Detector().strain(table) * np.sqrt(
         PROBLEM.detector.duration * PROBLEM.detector.response(PROBLEM.grid.centres)[bins] / total
     )
     assert 6.9999 < (snr + table["snr_offset"]).min() < 7.05

@@ -15,7 +15,6 @@ from gbflow.simulator import InputError, Problem, Simulator, Sources, Space, wav
 from gbflow.simulator.physics.observables import measure, signal
 from gbflow.simulator.populations import user
 from gbflow.simulator.populations.power_table import CELL, convolve, convolve_at
-from gbflow.simulator.populations.registry import as_given
 from gbflow.simulator.runtime.arrays import flatten
 
 ROOT = Path(__file__).parents[3]
@@ -167,7 +166,7 @@ def test_factors_of_two_populations_combine_and_a_stored_one_loads_no_code(monke
     names = "mass_mean", "mass_std", "separation_slope", "n_binaries", "disk_length", "bulge_share"
     assert tuple(problem.parameters)[:6] == names
     draws, sent = Simulator(problem, method="aggregate").sample(seed=0), pickle.dumps(problem)
-    assert Problem(as_given(problem.to_dict()["population"]), grid=GRID) == problem
+    assert Problem(problem.population.describe(as_given=True), grid=GRID) == problem
     monkeypatch.setattr(user, "_NAMED", {})
     stored = Problem.from_dict(problem.to_dict())
     assert stored == problem

@@ -9,7 +9,7 @@ from scipy import stats
 from gbflow.inference.terms import error_weights
 from gbflow.inference.terms.error_weights import patches
 from gbflow.inference.terms.with_errors import DensityWithErrors
-from gbflow.simulator import Problem, waveform
+from gbflow.simulator import Detector, Problem, waveform
 from gbflow.simulator.detectors.errors import INTERACTION, scattered
 from gbflow.simulator.physics import sky
 from gbflow.simulator.populations import interpolation
@@ -76,7 +76,7 @@ def drawn():
     binaries = {"mass_1": mass_1, "mass_2": mass_2, "distance": distance, "frequency": FREQUENCY}
     binaries |= {"cos_inclination": rng.random(size)} | sky.angles(direction)
     return (
-        sky.strain(binaries),
+        Detector().strain(binaries),
         waveform.frequency_derivative(binaries),
         direction,
         binaries["cos_inclination"],

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gbflow.simulator import InputError, Problem, Simulator, foreground_sky, waveform
+from gbflow.simulator import Detector, InputError, Problem, Simulator, foreground_sky, waveform
 from gbflow.simulator.detectors import constellation
 from gbflow.simulator.physics import sky
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
@@ -22,7 +22,7 @@ def test_the_sky_and_its_scatter_are_those_of_the_binaries_that_are_left(params)
     point = problem.complete(params)
     predicted = foreground_sky(params, problem=problem)
     rng = np.random.default_rng(0)
-    snr = sky.strain(table) / problem.strain_error(problem.noise_psd(point) + predicted.foreground)
+    snr = Detector().strain(table) / problem.strain_error(problem.noise_psd(point) + predicted.foreground)
     left = snr + rng.normal(0, point["snr_scatter"], len(snr)) < 7
     plain, along, across = constellation.direction_moments(*(table[name][left] for name in sky.SKY))
     square = table["cos_inclination"][left, None] ** 2
@@ -45,7 +45,7 @@ def test_the_sky_and_its_scatter_are_those_of_the_binaries_that_are_left(params)
 def test_the_threshold_removes_the_near_binaries_so_the_swing_grows():
     problem = Problem("milky_way", grid=GRID)
     left, whole = (foreground_sky({"snr_threshold": snr}, problem=problem) for snr in (7, 1e4))
-    sizes = [abs(constellation.modulation(each.moments)[0, 1]) for each in (left, whole)]
+    sizes = [abs(constellation.modulation(each.moments, each.orbit)[0, 1]) for each in (left, whole)]
     assert sizes[0] > sizes[1] + 0.1
     assert left.power @ left.solid_angle == pytest.approx(1)
     of_map = (left.power * left.solid_angle) @ constellation.direction_moments(left.longitude, left.latitude)[

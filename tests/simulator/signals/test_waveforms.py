@@ -13,6 +13,7 @@ from gbflow.cli import main
 from gbflow.simulator import Detector, Grid, InputError, Orbit, Problem, threshold_catalogue, waveform
 from gbflow.simulator.catalogue_thresholding import WAVEFORM_QUANTITIES
 from gbflow.simulator.detectors import constellation, tdi
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.io.formats import open_table
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.physics import sky
@@ -64,7 +65,7 @@ def test_a_direction_s_power_swings_as_the_formula_says(longitude, latitude):
     np.testing.assert_allclose(
         (Orbit()._design(times) @ moments)[:, :2].mean(axis=1), (1 + 6 * c**2 + c**4) / 3.2
     )
-    assert moments @ constellation.YEARLY_MEAN == pytest.approx(sky.gain(np.sin(latitude)))
+    assert moments @ constellation.YEARLY_MEAN == pytest.approx(CARTWHEEL.at(np.sin(latitude)))
 
 
 @settings(max_examples=4)
@@ -98,7 +99,7 @@ def test_drawn_angles_keep_the_amplitude_or_if_asked_the_strain(lacking):
     assert {name.removeprefix("cos_") for name in lacking} | {"polarization", "initial_phase"} <= set(drawn)
     np.testing.assert_allclose(rows[:, 2], table["amplitude"])
     rows, _ = as_waveform_rows(table, np.random.default_rng(0), keeps_strain=True)
-    np.testing.assert_allclose(sky.strain(as_columns(rows)), sky.strain(table))
+    np.testing.assert_allclose(Detector().strain(as_columns(rows)), Detector().strain(table))
 
 
 @pytest.mark.parametrize("scatter", [0, 1])

@@ -12,7 +12,7 @@ import yaml
 from gbflow.cli import main
 from gbflow.inference import Chain, Observation, observe
 from gbflow.inference.io.samples import FIT_PRIORS
-from gbflow.simulator import CatalogueOptions, InputError, Problem, waveform
+from gbflow.simulator import CatalogueOptions, Detector, InputError, Problem, waveform
 from gbflow.simulator.detectors.errors import scattered
 from gbflow.simulator.physics import sky
 
@@ -33,7 +33,7 @@ def samples_of(binary, size, rng):
     table["frequency_derivative"] = rng.normal(own["frequency_derivative"], own["frequency_derivative_error"])
     table |= {"cos_inclination": rng.uniform(-1, 1, size)} | scattered(own, own["sky_error"], rng)
     strain = rng.normal(own["strain"], own["strain_error"])
-    amplitude = strain / sky.strain(table | {"amplitude": np.ones(size)})
+    amplitude = strain / Detector().strain(table | {"amplitude": np.ones(size)})
     return pd.DataFrame(table | {"amplitude": amplitude, "log_prior": np.log(strain)})
 
 

@@ -1,0 +1,296 @@
+"""A population: a list of one or more components, whose binaries share a galaxy.
+
+The first component keeps its parameters' names. Those of each other component get its name as a prefix,
+unless they are shared. Densities and tables are per binary of the first component, so the components add
+with the weights λ_k / λ_1, their *relative sizes*.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..physics.grid import Grid
+from ..physics.observables import signal, signals
+from ..physics.sky import SkyResponse
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, select
+from ..runtime.errors import InputError, check_names
+from ..selection.kernels import OFFSET
+from .catalogue_density import CatalogueDensity, impossible
+from .component import Component
+from .parameters import COMMON_PARAMETERS, SWITCH, Column, Parameter, check_parameter_name
+from .power_table import PowerTable
+
+OfHyperparameters = Callable[[Hyperparameters], Floats]
+_SIZE, *_DETECTION = COMMON_PARAMETERS
+LABEL = "population"
+"""The column that holds the index of each binary's component, where there are several."""
+
+
+class Population:
+    """The sum of some components. It can do whatever all of them can.
+
+    Args:
+        shared: The parameters that have one value in all the components that declare them.
+        optional: The components that may be absent. Each gets a switch, the parameter NAME_present.
+
+    Attributes:
+        first: The first component, whose `sources` and `space` these also are.
+        labels: The names by which counts and foregrounds are broken down. A lone component has none.
+        switches: By switch, the parameters that matter only when it is on.
+    """
+
+    def __init__(
+        self, components: dict[str, Component], shared: Sequence[str] = (), optional: Sequence[str] = ()
+    ) -> None:
+        self.components = components
+        self.first = next(iter(components.values()))
+        self.is_mixture = len(components) > 1
+        self.labels = list(components) if self.is_mixture else []
+        self.name = " + ".join(components)
+        self.may_fix_total = self.first.may_fix_total and not self.is_mixture
+        self.notes = "" if self.is_mixture else self.first.notes
+        self.switches: dict[str, list[str]] = {}
+        self._settings = {"shared": list(shared), "optional": list(optional)}
+        self._renamed: dict[str, dict[str, str]] = {}
+        self.parameters = (
+            self._join_parameters(shared, optional) if self.is_mixture else self.first.parameters
+        )
+
+    def _join_parameters(self, shared: Sequence[str], optional: Sequence[str]) -> tuple[Parameter, ...]:
+        """Name every component's parameters within the whole, and add the switches."""
+        check_names(optional, self.labels[1:], "optional population (the first cannot be)")
+        declared = {
+            check_parameter_name(label): {p.name: p for p in (_SIZE, *component.parameters)}
+            for label, component in self.components.items()
+        }
+        names = [name for own in declared.values() for name in own if name != _SIZE.name]
+        check_names(shared, [n for n in dict.fromkeys(names) if names.count(n) > 1], "parameter to share")
+        everywhere = {*shared, *(p.name for p in _DETECTION)}
+
+        parameters: dict[str, Parameter] = {}
+        for label, own in declared.items():
+            prefix = "" if label == self.labels[0] else f"{label}_"
+            self._renamed[label] = renamed = {n: n if n in everywhere else prefix + n for n in own}
+            for name, parameter in sorted(own.items(), key=lambda item: item[0] == _SIZE.name):
+                new = renamed[name]
+                if new in parameters and name not in everywhere:
+                    raise InputError(f"two parameters would be called {new}; rename the population {label}")
+                if new in parameters:
+                    parameters[new] = _overlap(parameters[new], parameter)
+                else:
+                    owner = f"in {label}, " if new != name and parameter.meaning else ""
+                    parameters[new] = replace(parameter, name=new, meaning=owner + parameter.meaning)
+            if label in optional:
+                switch = f"{label}_present"
+                meaning = f"whether {label} is there"
+                parameters[switch] = Parameter(switch, 1.0, SWITCH, (0.0, 1.0), meaning=meaning)
+                self.switches[switch] = [new for name, new in renamed.items() if name not in everywhere]
+        # The relative sizes divide by the first component's.
+        parameters[_SIZE.name] = replace(parameters[_SIZE.name], domain=(1e-6, _SIZE.domain[1]))
+        return tuple(parameters.values())
+
+    sources = property(lambda self: self.first.sources)
+    space = property(lambda self: self.first.space)
+
+    def seen_with(self, convention: str, sky_response: SkyResponse) -> "Population":
+        """This population in a convention, for a detector with this response over the sky."""
+        components = {name: own.seen_with(convention, sky_response) for name, own in self.components.items()}
+        return Population(components, **self._settings)
+
+    def describe(self, as_given: bool = False) -> Any:
+        """The plain values that a file stores of it or, `as_given`, those that a user would write."""
+        described = {n: own.as_given if as_given else own.description for n, own in self.components.items()}
+        return {"components": described} | self._settings if self.is_mixture else described[self.name]
+
+    def own_parameters(self, label: str, params: Mapping[str, Any]) -> dict[str, Any]:
+        """One component's hyperparameters under its own names. Its `n_binaries` is 0 where it is absent."""
+        if not self.is_mixture:
+            return dict(params)
+        own = {p.name: params[p.name] for p in _DETECTION}
+        own |= {name: params[new] for name, new in self._renamed[label].items()}
+        return own | {_SIZE.name: own[_SIZE.name] * params.get(f"{label}_present", 1)}
+
+    def each(self, params: Mapping[str, Any]) -> Iterator[tuple[Component, dict[str, Any], Any]]:
+        """Each component, with its own hyperparameters and its relative size."""
+        for label, component in self.components.items():
+            own = self.own_parameters(label, params)
+            size = own[_SIZE.name]
+            yield component, own, size / params[_SIZE.name] if self.is_mixture else np.ones_like(size)
+
+    def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
+        """`n` independent binaries of all the components together."""
+        if not self.is_mixture:
+            return self.first.draw(params, n, rng)
+        components, own_params, sizes = zip(*self.each(params), strict=True)
+        counts = rng.multinomial(n, np.array(sizes) / sum(sizes))
+        drawn = zip(components, own_params, counts, strict=True)
+        return self.join([component.draw(own, count, rng) for component, own, count in drawn])
+
+    def join(self, tables: list[Binaries]) -> Binaries:
+        """One table from the components', with `LABEL`. If their columns differ, it has the signal alone."""
+        if any(table.keys() != tables[0].keys() for table in tables):
+            offsets = [{OFFSET: table[OFFSET]} if OFFSET in table else {} for table in tables]
+            common = signals(tables, self.first.sky_response)
+            tables = [table | own for table, own in zip(common, offsets, strict=True)]
+        lengths = [len(next(iter(table.values()))) for table in tables]
+        joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        return joined | {LABEL: np.repeat(np.arange(float(len(tables))), lengths)}
+
+    def mean_size(self, params: Mapping[str, Any]) -> float:
+        """The mean number of binaries in a galaxy, of all components together."""
+        return sum(own[_SIZE.name] for _, own, _ in self.each(params))
+
+    def is_tabulable(self, params: Hyperparameters) -> NDArray[np.bool_]:
+        """Where every component's table resolves its distribution."""
+        return np.all([component.is_tabulable(own) for component, own, _ in self.each(params)], axis=0)
+
+    def require_code(self) -> None:
+        """Refuse if a component came from a stored file, and the user has not named its class since."""
+        for component in self.components.values():
+            component.require_code()
+
+    def require_density(self, purpose: str) -> None:
+        """Refuse, in the name of `purpose`, unless the density of a binary is known."""
+        self.require_code()
+        if not self.has_density:
+            raise InputError(f"{purpose} needs a population with a density")
+
+    def check_at(self, params: Hyperparameters) -> int:
+        """Validate it at these hyperparameters. Returns a number that changes when its tables go stale."""
+        return sum(own.check_at(self.own_parameters(name, params)) for name, own in self.components.items())
+
+    @property
+    def has_table(self) -> bool:
+        """Whether it has a `power_table`, which the aggregate sampler needs."""
+        return all(component.has_table for component in self.components.values())
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the density of a binary is known, which the conditional and analytic likelihoods need."""
+        return all(component.has_density for component in self.components.values())
+
+    @property
+    def has_sky(self) -> bool:
+        """Whether the sky of its unresolved binaries can be predicted, and is not simply isotropic."""
+        components = self.components.values()
+        return all(own.has_space for own in components) and any(own.has_sky for own in components)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether its tables take many milliseconds for each set of hyperparameters."""
+        return any(component.is_costly for component in self.components.values())
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The properties of a binary in which its density is known, if all components have the same."""
+        own = [component.columns for component in self.components.values()]
+        if len({tuple(column.name for column in columns) for columns in own}) > 1:
+            return ()
+        return tuple(
+            replace(same[0], low=min(c.low for c in same), high=max(c.high for c in same))
+            for same in zip(*own, strict=True)
+        )
+
+    def power_table(self, grid: Grid) -> PowerTable:
+        """The distribution of h² in each bin, per binary of the first component."""
+        tables = [component.power_table(grid) for component in self.components.values()]
+        if not self.is_mixture:
+            return tables[0]
+        counts = [table.which.max() + 1 for table in tables]
+        order = np.argsort(np.concatenate([table.bins for table in tables]), kind="stable")
+
+        def joined(arrays: list[Any]) -> Any:
+            return np.concatenate(arrays, axis=-1)[..., order]
+
+        def evaluate(params: Hyperparameters) -> tuple[Floats, Floats]:
+            shares = []
+            weights = []
+            for table, count, (_, own, size) in zip(tables, counts, self.each(params), strict=True):
+                histograms, own_weights = table.evaluate(own)
+                shares.append(histograms[:, :count])
+                weights.append(own_weights * size[:, None])
+            cells = max(each.shape[-1] for each in shares)
+            padded = [np.pad(each, ((0, 0), (0, 0), (0, cells - each.shape[-1]))) for each in shares]
+            return np.concatenate(padded, axis=1), np.ascontiguousarray(joined(weights))
+
+        return PowerTable(
+            joined([table.bins for table in tables]),
+            joined([table.which + sum(counts[:k]) for k, table in enumerate(tables)]),
+            joined([table.first_edge for table in tables]),
+            evaluate,
+            joined([np.full(len(table.bins), k) for k, table in enumerate(tables)]),
+        )
+
+    def log_marginal(self, column: str, values: Floats, params: Hyperparameters) -> Floats:
+        """ln p(value | Λ) of one column, (sets of hyperparameters, values). It integrates to 1."""
+        marginals = [partial(own.log_marginal, column, values) for own in self.components.values()]
+        return self._add(marginals, params) - np.log(sum(size for _, _, size in self.each(params)))[:, None]
+
+    def _densities(self, binaries: Binaries) -> list[CatalogueDensity]:
+        return [CatalogueDensity(component, binaries) for component in self.components.values()]
+
+    def can_make(self, binaries: Binaries) -> NDArray[np.bool_]:
+        """Whether each binary lies within the bounds of any component."""
+        return np.any([density.possible for density in self._densities(binaries)], axis=0)
+
+    def log_densities(self, binaries: Binaries) -> OfHyperparameters:
+        """The function Λ ↦ ln π(θ | Λ), which returns (sets of hyperparameters, binaries).
+
+        θ is what the table holds: the population's own columns; (f, h, ḟ), per d ln f d ln h² d ln ḟ²;
+        or (f, h), per d ln f d ln h².
+        """
+        return partial(self._add, [density.each for density in self._densities(binaries)])
+
+    def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfHyperparameters:
+        """The function Λ ↦ Σ ln π(θ | Λ) or, `given_signal`, Σ ln [π(θ | Λ) / p(f, h | Λ)], plus a constant.
+
+        A component sums its own binaries quickly, so only those that several can make are taken one by one.
+        """
+        densities = self._densities(binaries)
+        possible = np.array([density.possible for density in densities])
+        if not possible.any(axis=0).all():
+            raise impossible(binaries, possible.any(axis=0))
+        if not self.is_mixture:
+            return densities[0].given_signal if given_signal else densities[0].total
+        is_alone = possible.sum(axis=0) == 1
+        alone = [
+            (mask.sum(), CatalogueDensity(component, select(binaries, mask)).total)
+            for component, mask in zip(self.components.values(), possible & is_alone, strict=True)
+        ]
+        disputed = self.log_densities(select(binaries, ~is_alone))
+        of_signals = self.log_densities(signal(binaries, self.first.sky_response)) if given_signal else None
+
+        def total(params: Hyperparameters) -> Floats:
+            logs = disputed(params).sum(axis=1) if not is_alone.all() else np.zeros(len(params[_SIZE.name]))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                for (count, own_sum), (_, own, size) in zip(alone, self.each(params), strict=True):
+                    logs += own_sum(own) + count * np.log(size) if count else 0
+            return logs - of_signals(params).sum(axis=1) if of_signals else logs
+
+        return total
+
+    def _add(self, log_densities: Sequence[Any], params: Hyperparameters) -> Floats:
+        """ln Σ_k (λ_k / λ_1) p_k. SciPy's logsumexp would cost more than the densities."""
+        if not self.is_mixture:
+            return log_densities[0](params)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts = zip(log_densities, self.each(params), strict=True)
+            terms = [density(own) + np.log(size)[:, None] for density, (_, own, size) in parts]
+            top = np.maximum(reduce(np.maximum, terms), -1e300)
+            return top + np.log(sum(np.exp(term - top) for term in terms))
+
+
+def _overlap(first: Parameter, other: Parameter) -> Parameter:
+    """A shared parameter is as its first owner declares it, within the other owner's domain too."""
+    domain = max(first.domain[0], other.domain[0]), min(first.domain[1], other.domain[1])
+    needed = (first.prior.low, first.prior.high, first.fiducial) if first.prior else (first.fiducial,)
+    if min(needed) < domain[0] or max(needed) > domain[1]:
+        raise InputError(
+            f"{first.name} cannot be shared: one population needs it "
+            f"between {other.domain[0]:g} and {other.domain[1]:g}"
+        )
+    return replace(first, domain=domain)
