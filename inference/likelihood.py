@@ -283,7 +283,7 @@ class Likelihood:
 
     @property
     def _is_costly(self) -> bool:
-        return any(term.is_costly for term in self._terms) and not self.problem.switches
+        return any(term.is_costly for term in self._terms)
 
     def _expanded(self, points: Hyperparameters) -> "Likelihood":
         """A twin with polynomials, fitted at `points`, in place of the terms that they match."""

@@ -5,17 +5,19 @@ Damped Newton descent from several starts at once, on finite differences.
 The posterior lies along narrow, bent valleys. Differential evolution stalls in them, and Newton does not.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import interpolate
 
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
 from gbflow.simulator.samplers.draws import Draws
 
-from .terms.resolved import Term
+from .terms.resolved import Term, used_parameters
 
 STENCIL, WIDEST_STENCIL = 0.4, 0.1
 """A difference's step, in local standard deviations, and at most in those of the prior."""
@@ -121,60 +123,120 @@ _REACH = 2
 """Of the fit's radius. Only the hotter walkers pass that radius, and their samples are not kept."""
 
 
-class Expansion(Term):
-    """Far outside the region of its fit, it gives the term itself."""
+_PROFILE_STEP = 0.15
+"""Between the nodes of a `_SizeProfile`, in the logarithm of the size."""
 
-    def __init__(self, term: Term, problem: Problem, points: Hyperparameters, degree: int) -> None:
+
+class _SizeProfile:
+    """A term as a function of one further component's relative size, with all else held at `typical`.
+
+    A jump may switch the component off, or propose any size that its prior allows. No polynomial follows the
+    term that far, but this table does.
+    """
+
+    def __init__(self, term: Term, problem: Problem, label: str, typical: Hyperparameters) -> None:
+        self.size, self.switch = problem.population.size_parameters(label)
+        low, high = np.divide(problem.limits(self.size), problem.limits("n_binaries")[::-1]).clip(1e-30)
+        self._limits = np.log([max(low, 1e-6 * high) / 1.3, high * 1.3])
+        nodes = np.linspace(self._limits[0], self._limits[1], math.ceil(np.ptp(self._limits) / _PROFILE_STEP) + 1)
+        sizes = np.append(0, np.exp(nodes)) * typical["n_binaries"]
+        params = {name: np.full(len(sizes), value) for name, value in (typical | {self.switch: 1.0}).items()}
+        self._when_absent, *values = term(params | {self.size: sizes})
+        self._spline = interpolate.make_interp_spline(nodes, values, check_finite=False)
+
+    def relative_size(self, params: Hyperparameters) -> Floats:
+        """The component's number of binaries over the first component's. It is 0 where it is absent."""
+        return params[self.size] * params.get(self.switch, 1) / params["n_binaries"]
+
+    def __call__(self, params: Hyperparameters) -> Floats:
+        size = self.relative_size(params)
+        logs = np.log(np.maximum(size, 1e-300)).clip(*self._limits)
+        return np.where(size > 0, self._spline(logs), self._when_absent)
+
+
+class Expansion(Term):
+    """A polynomial that stands in for a term, plus a `_SizeProfile` for each component after the first.
+
+    Get one from `fit`. Far outside the region of its fit, it evaluates the term itself.
+    """
+
+    def __init__(self, term: Term, problem: Problem, params: Hyperparameters) -> None:
         self._term = term
-        self._logarithmic = {n: p.is_logarithmic for n, p in problem.priors.items() if n not in term.unused}
-        coordinates = self._coordinates(points)
-        self._centre = coordinates.mean(axis=0)
-        self._spread = coordinates.std(axis=0)
-        correlation = np.atleast_2d(np.corrcoef(coordinates.T))
-        self._whiten = np.linalg.inv(np.linalg.cholesky(correlation)).T
-        self._monomials = np.array(list(combinations_with_replacement(range(len(self._centre) + 1), degree)))
-        self.n_points = int(_POINTS_PER_COEFFICIENT * len(self._monomials)) + 20
+        self._problem = problem
+        self._typical = {name: np.asarray(np.median(values)) for name, values in params.items()}
+        labels = problem.population.labels[1:]
+        self._profiles = [_SizeProfile(term, problem, label, self._typical) for label in labels]
+        free_sizes = [profile for profile in self._profiles if profile.size in problem.priors]
+        self._sizes = {own.size: (own, np.quantile(own.relative_size(params), [0, 1])) for own in free_sizes}
+        # A free size enters as a relative size, which holds its switch and the first component's size too.
+        held = {profile.switch for profile in free_sizes}
+        held |= term.unused if len(free_sizes) == len(labels) else set()
+        names = [name for name in used_parameters(term, problem) if name not in held]
+        self._names = [name for name in names if np.ptp(self._coordinate(name, params))]
 
     @classmethod
-    def fit(cls, term: Term, problem: Problem, points: Hyperparameters) -> Term:
-        """The expansion of the least degree that is accurate, or else `term`. It uses the first `points`."""
+    def fit(cls, term: Term, problem: Problem, params: Hyperparameters) -> Term:
+        """The expansion of the least degree that is accurate, or else `term`. It uses the first `params`."""
+        expansion = cls(term, problem, params)
         values = np.empty(0)
-        for degree in _DEGREES if problem.priors.keys() - term.unused else ():
-            expansion = cls(term, problem, points, degree)
-            if expansion.n_points > len(points["n_binaries"]):
+        for degree in _DEGREES if expansion._names else ():
+            needed = expansion._lay_out(params, degree)
+            if needed > len(params["n_binaries"]):
                 break
-            for start in range(len(values), expansion.n_points, _BATCH):
-                values = np.append(values, term(select(points, slice(start, start + _BATCH))))
+            for start in range(len(values), needed, _BATCH):
+                batch = select(params, slice(start, start + _BATCH))
+                values = np.append(values, term(batch) - expansion._of_sizes(batch))
             if not np.isfinite(values).all():
                 break
-            if expansion._solve(select(points, slice(len(values))), values) < TOLERANCE:
+            if expansion._solve(select(params, slice(len(values))), values) < TOLERANCE:
                 return expansion
         return term
 
-    def _coordinates(self, points: Hyperparameters) -> Floats:
-        return np.column_stack(
-            [np.log(points[n]) if is_log else points[n] for n, is_log in self._logarithmic.items()]
-        )
+    def _coordinate(self, name: str, params: Hyperparameters) -> Floats:
+        """One argument of the polynomial."""
+        if name in self._sizes:  # the profile alone follows the term beyond the range of the fit
+            profile, limits = self._sizes[name]
+            return profile.relative_size(params).clip(*limits)
+        values = params[name]
+        for switch, names in self._problem.switches.items():
+            values = np.where(params[switch], values, self._typical[name]) if name in names else values
+        return np.log(values) if self._problem.priors[name].is_logarithmic else values
 
-    def _design(self, points: Hyperparameters) -> tuple[Floats, Floats]:
-        """The monomials at each point, and its distance from the centre."""
-        white = (self._coordinates(points) - self._centre) / self._spread @ self._whiten
+    def _lay_out(self, params: Hyperparameters, degree: int) -> int:
+        """Choose the monomials, in coordinates that whiten `params`. Returns the evaluations they need."""
+        coordinates = np.array([self._coordinate(name, params) for name in self._names])
+        self._centre = coordinates.mean(axis=1)
+        self._spread = coordinates.std(axis=1)
+        self._whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.corrcoef(coordinates)))).T
+        self._monomials = np.array(list(combinations_with_replacement(range(len(self._centre) + 1), degree)))
+        return int(_POINTS_PER_COEFFICIENT * len(self._monomials)) + 20
+
+    def _design(self, params: Hyperparameters) -> tuple[Floats, Floats]:
+        """The monomials at each set of hyperparameters, and its distance from the centre in σ."""
+        coordinates = np.column_stack([self._coordinate(name, params) for name in self._names])
+        white = (coordinates - self._centre) / self._spread @ self._whiten
         padded = np.column_stack([np.ones(len(white)), white])
         return padded[:, self._monomials].prod(axis=-1), np.linalg.norm(white, axis=1)
 
-    def _solve(self, points: Hyperparameters, values: Floats) -> float:
-        """Fit it, and return the rms error of predicting each of the inner points from all the others."""
-        design, radius = self._design(points)
+    def _of_sizes(self, params: Hyperparameters) -> Floats | float:
+        return sum(profile(params) for profile in self._profiles)
+
+    def _solve(self, params: Hyperparameters, values: Floats) -> float:
+        """Fit it, and return the rms error of predicting each of the inner values from all the others."""
+        design, radius = self._design(params)
         self._reach = _REACH * np.quantile(radius, 0.9)
-        q, r = np.linalg.qr(design)
+        # A switch has only two values, so its powers repeat each other, and some directions have no weight.
+        left, weights, right = np.linalg.svd(design, full_matrices=False)
+        kept = weights > 1e-10 * weights[0]
         self._offset = values.mean()
-        self._coefficients = np.linalg.solve(r, q.T @ (values - self._offset))
-        errors = (values - self._offset - design @ self._coefficients) / (1 - (q**2).sum(axis=1))
+        self._coefficients = (values - self._offset) @ left[:, kept] / weights[kept] @ right[kept]
+        leverage = (left[:, kept] ** 2).sum(axis=1)
+        errors = (values - self._offset - design @ self._coefficients) / (1 - leverage)
         return float(np.sqrt(np.mean(errors[radius <= np.quantile(radius, 0.3)] ** 2)))
 
-    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
-        design, radius = self._design(points)
-        values = self._offset + design @ self._coefficients
+    def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+        design, radius = self._design(params)
+        values = self._offset + design @ self._coefficients + self._of_sizes(params)
         if (is_far := radius > self._reach).any():
-            values[is_far] = self._term(select(points, is_far))
+            values[is_far] = self._term(select(params, is_far))
         return values

@@ -36,6 +36,7 @@ from gbflow.simulator.selection.imperfect import as_reported
 from ..likelihood import Likelihood
 from ..terms.direct import log_likelihood
 from ..terms.emulated import EmulatedTerm
+from ..terms.resolved import used_parameters
 from ..terms.with_errors import TermWithErrors
 
 LARGEST_SHIFT = 0.3
@@ -282,7 +283,7 @@ def check_integration(term: TermWithErrors, samples: Floats, rng: np.random.Gene
     """
     problem = term.problem
     names = [name for name in problem.priors if name not in problem.switches]
-    is_used = np.array([name not in term.unused for name in names])
+    is_used = np.array([name in used_parameters(term, problem) for name in names])
     draws = rng.choice(samples, is_used.sum() + _SPARE_DRAWS)
     points = problem.unstack(draws)
     errors = term(points) - term.twin(_resampled(term.binaries, rng), 2 * term.fineness)(points)

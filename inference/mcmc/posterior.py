@@ -7,7 +7,9 @@ Last comes a switch, 0 or 1, for each population that may be absent.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -16,7 +18,7 @@ from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
 from gbflow.simulator.runtime.errors import InputError
 
 from ..likelihood import Likelihood
-from ..peak import MOST_POINTS, WIDENING, find_peak, polish
+from ..peak import MOST_POINTS, WIDENING, Descent, find_peak, polish
 from .eryn_bridge import IMPOSSIBLE
 
 _SEARCH_BOUND = 5.0
@@ -24,6 +26,14 @@ _STARTS = 5
 _RIVAL = 15.0
 """In ln L. A fit within this of the best could still win, once its fewer parameters are counted."""
 _SEARCH_MEMBERS_PER_PARAMETER = 8
+
+
+class _Peak(NamedTuple):
+    """With these switches: positions spread about the posterior's peak, and any descent that found it."""
+
+    switches: Floats
+    members: Floats
+    best: Descent | None
 
 
 class Target:
@@ -82,9 +92,13 @@ class Target:
         fit is therefore searched for too, and has its own starts unless another is far better.
         """
         seeds = rng.random(self.n_seeds)
+        states = 1 - np.eye(len(self.leaves) + 1, len(self.leaves), -1)
+        peaks: Iterable[_Peak] = (self._find_peak(seeds, switches, rng) for switches in states)
+        if self.likelihood._is_costly and not self.n_seeds:
+            peaks = self._expand_about(list(peaks), rng)
         fits = []
-        for switches in 1 - np.eye(len(self.leaves) + 1, len(self.leaves), -1):
-            members = self._whole(self._search(seeds, switches, generations, rng, report), seeds, switches)
+        for peak in peaks:
+            members = self._whole(self._evolve(peak, seeds, generations, rng, report), seeds, peak.switches)
             fits.append((np.fmax(self.log_likelihood(members[:1])[0], IMPOSSIBLE), members))
         if (best := max(value for value, _ in fits)) <= IMPOSSIBLE:
             raise InputError(
@@ -93,39 +107,50 @@ class Target:
         kept = [members for value, members in fits if value > best - _RIVAL]
         return np.stack(kept, axis=1).reshape(-1, kept[0].shape[-1])
 
-    def _search(
+    def _cost(self, seeds: Floats, switches: Floats, free: Floats) -> Floats:
+        position = self._whole(free, seeds, switches)
+        return -np.fmax(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
+
+    def _find_peak(self, seeds: Floats, switches: Floats, rng: np.random.Generator) -> _Peak:
+        """Descend a smooth likelihood to its peak. A noisy one is left at draws from the prior."""
+        members = rng.standard_normal((max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free))
+        if self.n_seeds:
+            return _Peak(switches, members, None)
+        cost = partial(self._cost, seeds, switches)
+        self._quick = (coarse := self.likelihood._coarse()) or self.likelihood
+        best = find_peak(cost, self.n_free, 1 if self.likelihood._is_costly else _STARTS, rng)
+        self._quick = self.likelihood
+        best = polish(cost, best) if coarse else best
+        return _Peak(switches, best.position + members @ best.axes.T, best)
+
+    def _expand_about(self, peaks: list[_Peak], rng: np.random.Generator) -> list[_Peak]:
+        """Fit one set of polynomials about all the peaks that could win, and return those peaks."""
+        least = min(peak.best.cost for peak in peaks if peak.best)
+        rivals = []
+        positions = []
+        for peak in peaks:
+            if peak.best and peak.best.cost <= least + _RIVAL:
+                steps = WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ peak.best.axes.T
+                free = _stepped_in_quantiles(peak.best.position, steps)
+                positions.append(self._whole(free, np.empty(0), peak.switches))
+                rivals.append(peak)
+        self.expand(np.stack(positions, axis=1).reshape(-1, positions[0].shape[1])[:MOST_POINTS])
+        return rivals
+
+    def _evolve(
         self,
+        peak: _Peak,
         seeds: Floats,
-        switches: Floats,
         generations: int,
         rng: np.random.Generator,
         report: Callable[[int], None],
     ) -> Floats:
-        """A smooth likelihood is descended from several starts. Differential evolution finishes whatever
-        that leaves, such as a posterior against a wall, and does all of a noisy likelihood's search.
-        """
-
-        def cost(free: Floats) -> Floats:
-            position = self._whole(free, seeds, switches)
-            return -np.fmax(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
-
-        shape = max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free
-        members = rng.standard_normal(shape)
-        is_costly = self.likelihood._is_costly
-        if not self.n_seeds:
-            self._quick = (coarse := self.likelihood._coarse()) or self.likelihood
-            best = find_peak(cost, self.n_free, 1 if is_costly else _STARTS, rng)
-            self._quick = self.likelihood
-            best = polish(cost, best) if coarse else best
-            members = best.position + members @ best.axes.T
-            if is_costly:
-                steps = WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ best.axes.T
-                self.expand(_stepped_in_quantiles(best.position, steps))
+        """Differential evolution finishes whatever the descent left, such as a posterior against a wall."""
         result = optimize.differential_evolution(
-            lambda columns: cost(columns.T),
+            lambda columns: self._cost(seeds, peak.switches, columns.T),
             [(-_SEARCH_BOUND, _SEARCH_BOUND)] * self.n_free,
             strategy="randtobest1bin",
-            init=members,
+            init=peak.members,
             recombination=0.9,
             maxiter=generations,
             tol=0,

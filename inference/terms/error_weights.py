@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from gbflow.simulator import waveform
@@ -123,10 +124,21 @@ class Patches(NamedTuple):
     weights: Singles
 
 
-def patches(binaries: Binaries, rays: Rays) -> Patches:
+def lies_beyond(binaries: Binaries, rays: Rays) -> NDArray[np.bool_]:
+    """Which binaries cannot belong to a satellite, because their error regions miss it."""
+    is_beyond = is_known(binaries, POSITION)
+    if not is_beyond.any():
+        return is_beyond
+    longitude, latitude, error = (binaries[name] for name in POSITION)
+    angle = np.arccos((rays.to_ecliptic[:, 0] @ sky.unit_vectors(longitude, latitude)).clip(-1, 1))
+    error = np.fmax(error, binaries.get(ELLIPSE[0], 0))
+    return is_beyond & (angle > rays.angular_reach() + 2 * np.arcsin((_REACH * error / 2).clip(0, 1)))
+
+
+def patches(binaries: Binaries, rays: Rays, is_left_out: NDArray[np.bool_]) -> Patches:
     corners = np.zeros((len(binaries["frequency"]), 2), np.int64)
     shapes = np.zeros_like(corners)
-    rows = np.flatnonzero(is_known(binaries, POSITION) & rays.has_sky)
+    rows = np.flatnonzero(is_known(binaries, POSITION) & rays.has_sky & ~is_left_out)
     if not len(rows):
         return Patches(corners, shapes, np.zeros(len(corners) + 1, np.int64), np.empty(0, np.float32))
     frames, errors = _ellipses(select(binaries, rows), rays.to_ecliptic)

@@ -75,7 +75,7 @@ class ModulationTerm(Term):
         steady_error: Floats | None = None,
     ) -> None:
         self._problem = problem
-        self.unused = frozenset(() if problem.population.is_mixture else ["n_binaries"])
+        self.unused = frozenset(["n_binaries"])
         self.bins = bins = scatter.bins
         self._law = UnresolvedPower(problem, bins[-1] + 1)
         self._foreground = np.maximum(seasons.foreground, seasons.error)[: self._law.n_bins]

@@ -23,7 +23,7 @@ class Term:
     Attributes:
         draws_galaxies: Whether it needs galaxies drawn at each point, which makes it noisy.
         is_costly: Whether a chain should replace it by an `Expansion`.
-        unused: Parameters on which it is known not to depend.
+        unused: Parameters on which it does not depend, while the components' relative sizes stay fixed.
     """
 
     draws_galaxies = False
@@ -102,15 +102,20 @@ def is_costly(observation: Observation) -> bool:
 
 
 def unused_parameters(problem: Problem) -> frozenset[str]:
-    """Those on which a binary's law, given its signal, does not depend."""
-    population = problem.population
-    of_detection = {"snr_scatter", *(() if population.is_mixture else ["n_binaries"])}
-    return frozenset(problem.parameters.keys() - ({p.name for p in population.parameters} - of_detection))
+    """The parameters on which a binary's distribution, given its signal, does not depend."""
+    own = {p.name for p in problem.population.parameters} - {"snr_scatter", "n_binaries"}
+    return frozenset(problem.parameters.keys() - own)
+
+
+def used_parameters(term: Term, problem: Problem) -> list[str]:
+    """The free parameters that change a term. In a mixture, `n_binaries` changes the relative sizes."""
+    unused = term.unused - {"n_binaries"} if problem.population.is_mixture else term.unused
+    return [name for name in problem.priors if name not in unused]
 
 
 def differences(term: Term, problem: Problem, points: Hyperparameters, step: float) -> Floats:
     """A term's gradient, by steps of this share of each prior's width, towards its middle."""
-    moving = [name for name in problem.priors if name not in term.unused]
+    moving = used_parameters(term, problem)
     stepped = {name: np.repeat(values[:, None], len(moving) + 1, axis=1) for name, values in points.items()}
     steps = np.ones((len(points["n_binaries"]), len(moving)))
     for k, name in enumerate(moving):

@@ -92,11 +92,17 @@ class DensityWithErrors:
 
         self._first_nearness = int((powers.first - ranges[:, 1]).min()) + 1
         self._n_nearness = int((powers.last - ranges[:, 0]).max()) + 1 - self._first_nearness + LANES
+        # Most binaries lie far from a satellite, and for those only its denominator needs computing.
+        is_elsewhere = error_weights.lies_beyond(binaries, self._rays)
+        ranges[is_elsewhere, 1] = ranges[is_elsewhere, 0]
+        self._parameters = [p.name for factor in (product.sources, product.space) for p in factor.parameters]
+        self._parameters += INTERACTION * interacting
+        self._last: tuple[Any, Floats] = None, np.empty(0)
         self._data = with_errors_kernel.Data(
             strains,
             powers,
             chirps,
-            patches(binaries, self._rays),
+            patches(binaries, self._rays, is_elsewhere),
             ranges,
             np.column_stack([value, np.where(has_derivative, error, -1)])
             .clip(-1e15, 1e15)
@@ -110,11 +116,17 @@ class DensityWithErrors:
 
         If `normalised` they are per binary of the galaxy. Otherwise only their ratios have a meaning.
         """
+        # A satellite's shape is often fixed, and only its size changes from one call to the next.
+        key = normalised, *(point[name].item() for name in self._parameters)
+        if (last := self._last)[0] == key:
+            return last[1]
         laws, rates = self._laws(point, normalised)
         sums = np.empty((2, len(self._over_outlier)))
         with_errors_kernel.integrate(self._data, laws, with_errors_kernel.Scratch.of(laws), sums)
         sums[0] *= self._over_outlier
-        return sums.clip(0) * rates
+        sums = sums.clip(0) * rates
+        self._last = key, sums
+        return sums
 
     def marginals(
         self, point: Hyperparameters, normalised: bool

@@ -141,7 +141,11 @@ def integrate(data: Data, laws: Laws, scratch: Scratch, out: Floats) -> None:
     """`out`, (2, binaries), gets each binary's numerator and denominator, without the sources' rate."""
     nearness, sums, radiating, interacting, offsets = scratch
     for i in range(out.shape[1]):
+        out[0, i] = 0
+        out[1, i] = _denominator(data, laws, i)
         low, high = data.chirp_ranges[i, 0], data.chirp_ranges[i, 1]
+        if low == high:
+            continue
         powers = data.powers.values[data.powers.starts[i] : data.powers.starts[i + 1]]
         farthest = data.powers.first[i] - (high - 1) - laws.first_nearness
         _towards(data, laws, i, farthest, len(powers) + high - low - 1, scratch)
@@ -154,7 +158,6 @@ def integrate(data: Data, laws: Laws, scratch: Scratch, out: Floats) -> None:
         for k in range(uint64(len(powers))):
             total += powers[k] * sums[k]
         out[0, i] = total
-        out[1, i] = _denominator(data, laws, i)
 
 
 @_fast
@@ -165,6 +168,8 @@ def marginals(
     nearness, _, radiating, interacting, _ = scratch
     for i in range(len(by_chirp)):
         low, high = data.chirp_ranges[i, 0], data.chirp_ranges[i, 1]
+        if low == high:
+            continue
         powers = data.powers.values[data.powers.starts[i] : data.powers.starts[i + 1]]
         farthest = data.powers.first[i] - (high - 1) - laws.first_nearness
         _towards(data, laws, i, farthest, len(powers) + high - low - 1, scratch)

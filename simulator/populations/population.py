@@ -121,6 +121,10 @@ class Population:
             size = own[_SIZE.name]
             yield component, own, size / params[_SIZE.name] if self.is_mixture else np.ones_like(size)
 
+    def size_parameters(self, label: str) -> tuple[str, str]:
+        """The names of a further component's number of binaries and of its switch, which it may lack."""
+        return self._renamed[label][_SIZE.name], f"{label}_present"
+
     def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
         """`n` independent binaries of all the components together."""
         if not self.is_mixture:

@@ -148,6 +148,15 @@ class Rays:
         rays = shares.reshape(-1, shares.shape[-1]) @ self.window(self._to_lattice, first, size)
         return rays.reshape(*shares.shape[:2], size), whole / whole.sum()
 
+    def angular_reach(self) -> float:
+        """The angle from the grid's centre, in radians, beyond which a satellite has hardly any binaries."""
+        if not (self.has_sky and self._space.satellite):
+            return math.pi
+        masses = (self._space.scaled_density(self._space.tried, self._places)[0] * self._volumes).sum(axis=-1)
+        is_filled = (masses > 1e-12 * masses.max(axis=(1, 2), keepdims=True)).any(axis=0)
+        cosines = np.outer(np.cos(self.latitudes.angles()), np.cos(self.longitudes.angles()))
+        return (1 + _RAY_GROWTH) * math.acos(cosines[is_filled].min())
+
     def window(self, values: Floats, first: int, size: int) -> Singles:
         """Of values at all the nodes of v, along the last axis, those at `size` nodes from `first`."""
         nodes = first - self.first + np.arange(size)
