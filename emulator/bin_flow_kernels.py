@@ -1,9 +1,11 @@
-"""Draws from equation (Q) of docs/method.md: `BinFlow.quantile`, compiled, for only the chosen component.
+"""Compiled building blocks of equation (Q) of docs/method.md, and the kernel that draws from it.
 
-The pieces of `law.py` for one component of one bin, compiled: equation (Q) of docs/method.md.
+`bin_flow.py` defines the distribution and is the reference implementation. The functions here evaluate it
+for one mixture component of one bin at a time, and training and the likelihood build their kernels from them.
 
-Training and the likelihood build their kernels from these. A component is one row of a 2-D array of
-coefficients, and a spline is its knots, (3, segments + 1): inputs, outputs and slopes.
+`coefficients` is always a 2-D array with one row per component. A spline is held as its `knots`, of shape
+(3, segments + 1), whose rows are the inputs, the outputs and the slopes. A name such as `per_width` is the
+reciprocal of that quantity.
 """
 
 import math
@@ -17,98 +19,105 @@ from gbflow.simulator.runtime.arrays import Floats, Singles
 from gbflow.simulator.runtime.compiled import CACHE, exp2, log2
 
 from . import bin_flow
-from .bin_flow import BOUND, SHARE_CLIP, SLOPE_CLIP
+from .bin_flow import BOUND, CLIP, LOG_CENTRE, LOG_SCALE, LOG_WIDTH, LOGIT, N_SCALARS, SIZE_CLIP, SLOPE_CLIP
 
-_ANY_ORDER = {"contract", "arcp", "nsz", "reassoc"}  # infinities keep their meaning
-# Counting references to their arrays would cost the inlined functions more than their work.
+_ANY_ORDER = {"contract", "arcp", "nsz", "reassoc"}  # fast-math flags that still allow infinities
+# Reference counting is off (_nrt), because it would cost the inlined functions more than their arithmetic.
 inline = numba.njit(forceinline=True, fastmath=_ANY_ORDER, error_model="numpy", _nrt=False)
 kernel = numba.njit(cache=CACHE, nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
 LOG2_E = 1 / math.log(2)
-LOGIT, LOG_CENTRE, LOG_WIDTH, ZERO, ZERO_SLOPE, LOCATION, LOCATION_SLOPE, LOG_SCALE, SCALE_SLOPE = range(9)
 _ROOT_HALF = math.sqrt(0.5)
 
 
 @inline
 def quick_exp(x: float) -> float:
-    """Good to 1e-6, and never below 1e-35 or above 1e35."""
+    """Return exp(x) to a relative error of 1e-6, limited to about [1e-35, 1e35]."""
     return float(exp2(float32(LOG2_E * min(max(x, -80.0), 80.0))))
 
 
 @inline
 def quick_log(x: float) -> float:
-    """Good to 1e-6 near 1, for x from 1e-37 to 1e37."""
+    """Return ln(x) for x from 1e-37 to 1e37. The error is 1e-6 near x = 1."""
     return float(log2(float32(x))) * (1 / LOG2_E)
 
 
 @inline
 def soft_clip(x: float, limit: float) -> float:
+    """Return limit · tanh(x / limit)."""
     return limit - 2 * limit / (quick_exp(2 * x / limit) + 1)
 
 
 @inline
 def log_sigmoid(x: float) -> float:
+    """Return -ln(1 + exp(-x))."""
     return min(x, 0.0) - quick_log(1 + quick_exp(-abs(x)))
 
 
 @inline
 def log_normal_density(z: float) -> float:
+    """Return ln φ(z), the log-density of the standard normal distribution."""
     return -0.5 * z * z - bin_flow.HALF_LOG_TWO_PI
 
 
 @inline
 def log_normal_interval(low: float, high: float) -> float:
-    """ln [Φ(high) - Φ(low)], precise in both tails."""
+    """Return ln [Φ(high) - Φ(low)] for the standard normal CDF Φ, accurately in both tails."""
     near, far = (low, high) if low + high > 0 else (-high, -low)
     middle = (near + far) / 2
     square = (far - near) ** 2
-    if (
-        square * (middle * middle + 4) < 1
-    ):  # a narrow interval, as most counts have: Hermite's series, good to 1e-7
+    # Most counts give a narrow interval, where Hermite's series about its middle is good to 1e-7.
+    if square * (middle * middle + 4) < 1:
         x = middle * middle
-        series = 1 + square / 24 * (
-            x - 1 + square / 80 * (x * (x - 6) + 3 + square / 168 * x * (x * (x - 15) + 45))
-        )
+        sixth_order = square / 168 * x * (x * (x - 15) + 45)
+        series = 1 + square / 24 * (x - 1 + square / 80 * (x * (x - 6) + 3 + sixth_order))
         return log_normal_density(middle) + quick_log(max((far - near) * series, 1e-30))
     if near < 30:
         return math.log(max(0.5 * (math.erfc(_ROOT_HALF * near) - math.erfc(_ROOT_HALF * far)), 1e-300))
-    share = -math.expm1(min(0.5 * (near - far) * (near + far) + math.log(near / far), -1e-12))
-    return log_normal_density(near) + math.log(share * (1 - 1 / near**2) / near)
+    # erfc would underflow here, so use the asymptotic form of the tail.
+    fraction = -math.expm1(min(0.5 * (near - far) * (near + far) + math.log(near / far), -1e-12))
+    return log_normal_density(near) + math.log(fraction * (1 - 1 / near**2) / near)
 
 
 @inline
 def second_spline(coefficients: Singles) -> int:
-    """The column at which the foreground's spline starts. The count's starts after the scalars."""
-    return (coefficients.shape[1] + bin_flow.SCALARS) // 2
+    """Return the column at which the foreground's spline starts. The count's starts at `N_SCALARS`."""
+    return (coefficients.shape[1] + N_SCALARS) // 2
 
 
 @kernel
 def new_knots(coefficients: Singles) -> Floats:
-    return np.zeros((3, (second_spline(coefficients) - bin_flow.SCALARS + 4) // 3))
+    """Return zeros of shape (3, segments + 1), to hold the knots of one spline."""
+    return np.zeros((3, (second_spline(coefficients) - N_SCALARS + 4) // 3))
 
 
 @inline
-def _squeezed_exp(raw: float32, clip: float) -> float32:
+def _clipped_exp(raw: float32, clip: float) -> float32:
+    """Return exp[raw / (1 + abs(raw) / clip)]."""
     return exp2(raw * float32(LOG2_E) / (float32(1) + abs(raw) * float32(1 / clip)))
 
 
 @inline
 def fill_knots(coefficients: Singles, row: int, first: int, knots: Floats) -> None:
-    """The knots of the spline whose coefficients start at column `first`."""
+    """Write into `knots` the spline whose coefficients start at column `first` of `row`.
+
+    The segments' widths and heights are softmaxes that sum to 2 · BOUND, and the two outer slopes are 1.
+    """
+    # Unsigned indices spare Numba the test for negative ones.
     segments = uint64(knots.shape[1] - 1)
     one = uint64(1)
-    own = uint64(row)
+    urow = uint64(row)
     start = uint64(first)
     width = height = 0.0
     for k in range(segments):
-        width += _squeezed_exp(coefficients[own, start + k], SHARE_CLIP)
-        height += _squeezed_exp(coefficients[own, start + segments + k], SHARE_CLIP)
+        width += _clipped_exp(coefficients[urow, start + k], SIZE_CLIP)
+        height += _clipped_exp(coefficients[urow, start + segments + k], SIZE_CLIP)
         knots[0, k + one] = width
         knots[1, k + one] = height
     width = 2 * BOUND / width
     height = 2 * BOUND / height
     for k in range(one, segments):
         knots[0, k], knots[1, k] = width * knots[0, k] - BOUND, height * knots[1, k] - BOUND
-        knots[2, k] = _squeezed_exp(coefficients[own, start + segments + segments + k - one], SLOPE_CLIP)
+        knots[2, k] = _clipped_exp(coefficients[urow, start + segments + segments + k - one], SLOPE_CLIP)
     knots[0, 0] = knots[1, 0] = -BOUND
     knots[0, segments] = knots[1, segments] = BOUND
     knots[2, 0] = knots[2, segments] = 1.0
@@ -116,6 +125,7 @@ def fill_knots(coefficients: Singles, row: int, first: int, knots: Floats) -> No
 
 @inline
 def find_segment(knots: Floats, axis: int, value: float) -> int:
+    """Return the index of the segment that holds an input (axis 0) or an output (axis 1) of the spline."""
     segment = 0
     for k in range(1, knots.shape[1] - 1):
         segment += knots[axis, k] < value
@@ -124,27 +134,33 @@ def find_segment(knots: Floats, axis: int, value: float) -> int:
 
 @inline
 def spline(knots: Floats, x: float) -> tuple[float, float]:
-    """The spline's value and slope."""
+    """Return the value and the slope of the rational-quadratic spline at `x`.
+
+    Take a segment with the lower corner y₀, the height h, the secant slope s and the end slopes d₀ and d₁.
+    At the fraction z of its width, the value is::
+
+        y₀ + h [s z² + d₀ z (1 - z)] / [s + (d₀ + d₁ - 2s) z (1 - z)]
+    """
     value = x
     slope = 1.0
     if abs(x) < BOUND:
         k = find_segment(knots, 0, x)
         per_width = 1 / (knots[0, k + 1] - knots[0, k])
         height = knots[1, k + 1] - knots[1, k]
-        mean = height * per_width
+        secant = height * per_width
         left = knots[2, k]
         right = knots[2, k + 1]
         z = (x - knots[0, k]) * per_width
         bend = z * (1 - z)
-        inverse = 1 / (mean + (left + right - 2 * mean) * bend)
-        value = knots[1, k] + height * (mean * z * z + left * bend) * inverse
-        slope = (mean * inverse) ** 2 * (2 * mean * bend + left * (1 - z) ** 2 + right * z * z)
+        per_denominator = 1 / (secant + (left + right - 2 * secant) * bend)
+        value = knots[1, k] + height * (secant * z * z + left * bend) * per_denominator
+        slope = (secant * per_denominator) ** 2 * (2 * secant * bend + left * (1 - z) ** 2 + right * z * z)
     return value, slope
 
 
 @numba.njit(inline="always")
 def segment_of(knots: Floats, k: int, real: Any) -> Any:
-    """A segment's corner, width, height and two slopes, in the precision `real`."""
+    """Return segment k's lower corner (x, y), width, height and two end slopes, in the float type `real`."""
     width = real(knots[0, k + 1] - knots[0, k])
     height = real(knots[1, k + 1] - knots[1, k])
     return real(knots[0, k]), real(knots[1, k]), width, height, real(knots[2, k]), real(knots[2, k + 1])
@@ -152,17 +168,18 @@ def segment_of(knots: Floats, k: int, real: Any) -> Any:
 
 @numba.njit(inline="always")
 def inverse_in_segment(segment: Any, z: Any, real: Any) -> Any:
-    """The x at which the spline is z."""
+    """Return the x at which the spline equals `z` in a `segment_of` it, by solving a quadratic equation."""
     start, bottom, width, height, left, right = segment
-    mean = height / width
+    secant = height / width
     rise = z - bottom
-    linear = height * left - rise * (left + right - mean - mean)
-    square = linear * linear + real(4) * (height * mean - linear) * mean * rise
-    return start + width * real(2) * mean * rise / (linear + np.sqrt(max(square, real(0))))
+    linear = height * left - rise * (left + right - secant - secant)
+    square = linear * linear + real(4) * (height * secant - linear) * secant * rise
+    return start + width * real(2) * secant * rise / (linear + np.sqrt(max(square, real(0))))
 
 
 @inline
 def inverse_spline(knots: Floats, z: float) -> float:
+    """Return the x at which the spline equals `z`."""
     if abs(z) >= BOUND:
         return z
     return inverse_in_segment(segment_of(knots, find_segment(knots, 1, z), np.float64), z, np.float64)
@@ -170,27 +187,36 @@ def inverse_spline(knots: Floats, z: float) -> float:
 
 @inline
 def count_scale(coefficients: Singles, row: int) -> tuple[float, float]:
-    """The centre of the count's flow, and the inverse of its width."""
+    """Return the centre of the count's flow in t = 2√x, and the reciprocal of its width."""
     centre = math.exp(min(float(coefficients[row, LOG_CENTRE]), bin_flow.MAX_LOG_CENTRE))
     return centre, quick_exp(-soft_clip(coefficients[row, LOG_WIDTH], bin_flow.WIDTH_CLIP))
 
 
 @inline
+def count_deviation(count: float, centre: float, per_width: float) -> float:
+    """Return the standardised count, softly clipped, on which the foreground's flow is conditioned."""
+    return soft_clip((2 * math.sqrt(count + 0.5) - centre) * per_width, CLIP)
+
+
+@inline
 def count_mass(coefficients: Singles, row: int, count: float, knots: Floats) -> tuple[float, float]:
-    """ln P_k(N), and the count's surprise. It may overwrite `knots`."""
+    """Return ln P_k(N) of equation (Q), and the `count_deviation`. `knots` is scratch space."""
     centre, per_width = count_scale(coefficients, row)
     low = (2 * math.sqrt(count) - centre) * per_width
     high = (2 * math.sqrt(count + 1) - centre) * per_width
     if high > -BOUND and low < BOUND:
-        fill_knots(coefficients, row, bin_flow.SCALARS, knots)
+        fill_knots(coefficients, row, N_SCALARS, knots)
         low, high = spline(knots, low)[0], spline(knots, high)[0]
-    surprise = soft_clip((2 * math.sqrt(count + 0.5) - centre) * per_width, bin_flow.CLIP)
-    return log_normal_interval(low if count else bin_flow.NO_LOWER_EDGE, high), surprise
+    deviation = count_deviation(count, centre, per_width)
+    return log_normal_interval(low if count else bin_flow.NO_LOWER_EDGE, high), deviation
 
 
 @inline
 def most_count_mass(coefficients: Singles, row: int, count: float) -> float:
-    """A quick upper bound on the logit plus ln P_k(N), from the tails, where the spline is the identity."""
+    """Return a cheap upper bound on the component's logit plus ln P_k(N).
+
+    It uses the Gaussian tails, where the spline is the identity.
+    """
     centre = quick_exp(min(float(coefficients[row, LOG_CENTRE]), bin_flow.MAX_LOG_CENTRE))
     per_width = quick_exp(-soft_clip(coefficients[row, LOG_WIDTH], bin_flow.WIDTH_CLIP))
     z = max(2 * math.sqrt(count) - centre, centre - 2 * math.sqrt(count + 1)) * per_width * 0.99
@@ -198,66 +224,72 @@ def most_count_mass(coefficients: Singles, row: int, count: float) -> float:
 
 
 @inline
-def foreground_law(coefficients: Singles, row: int, surprise: float) -> tuple[float, float, float, float]:
-    """The logit of S = 0, the location and log-scale of ln(S / S_n), and the unit of the location's slope."""
+def foreground_law(coefficients: Singles, row: int, deviation: float) -> tuple[float, float, float, float]:
+    """Return the parameters of z_k(N) and p_k(S | N) in equation (Q), given the `count_deviation`.
+
+    They are the logit of the probability that S = 0, the location and the log-scale of y = ln(S / S_n), and
+    the unit in which the location's slope is measured, which the gradient needs.
+    """
     log_scale = float(coefficients[row, LOG_SCALE])
-    unit = quick_exp(soft_clip(log_scale, bin_flow.CLIP))
-    return (
-        coefficients[row, ZERO] + coefficients[row, ZERO_SLOPE] * surprise,
-        coefficients[row, LOCATION] + coefficients[row, LOCATION_SLOPE] * unit * surprise,
-        soft_clip(log_scale + bin_flow.SCALE_GAIN * coefficients[row, SCALE_SLOPE] * surprise, bin_flow.CLIP),
-        unit,
-    )
+    unit = quick_exp(soft_clip(log_scale, CLIP))
+    zero_logit = coefficients[row, bin_flow.ZERO] + coefficients[row, bin_flow.ZERO_SLOPE] * deviation
+    location_shift = coefficients[row, bin_flow.LOCATION_SLOPE] * unit * deviation
+    log_scale += bin_flow.SCALE_GAIN * coefficients[row, bin_flow.SCALE_SLOPE] * deviation
+    return zero_logit, coefficients[row, bin_flow.LOCATION] + location_shift, soft_clip(log_scale, CLIP), unit
 
 
 @inline
 def log_weight_norm(coefficients: Singles, first: int, components: int) -> float:
-    """ln Σ exp of the logits of the mixture whose components start at row `first`."""
-    top = -math.inf
+    """Return ln Σ_k exp(logit_k), which normalises the π_k of the mixture that starts at row `first`."""
+    largest = -math.inf
     total = 0.0
     for row in range(first, first + components):
-        top = max(top, coefficients[row, LOGIT])
+        largest = max(largest, coefficients[row, LOGIT])
     for row in range(first, first + components):
-        total += quick_exp(coefficients[row, LOGIT] - top)
-    return top + quick_log(total)
+        total += quick_exp(coefficients[row, LOGIT] - largest)
+    return largest + quick_log(total)
 
 
 @kernel
 def draw(coefficients: Singles, variates: Floats, counts: Floats, ys: Floats) -> None:
-    """Fill in N and y = ln(S / S_n), each (points, n, bins).
+    """Draw from equation (Q), evaluating the splines only of the components that are chosen.
 
-    `coefficients` has a row per point, bin and component. `variates`, (4, points, n, bins), holds a uniform
-    number for the component, a normal for the count, a uniform for the atom and a normal for y.
+    Args:
+        coefficients: One row for each set of hyperparameters, bin and component.
+        variates: (4, sets, n, bins). For each draw, a uniform number chooses the component, a normal number
+            gives the count, a uniform number decides whether S = 0, and a normal number gives y.
+        counts: Receives N, (sets, n, bins).
+        ys: Receives y = ln(S / S_n), (sets, n, bins).
     """
-    n_points, n, n_bins = counts.shape
-    components = len(coefficients) // (n_points * n_bins)
-    second = second_spline(coefficients)
+    n_sets, n, n_bins = counts.shape
+    components = len(coefficients) // (n_sets * n_bins)
     count_knots = new_knots(coefficients)
-    size_knots = new_knots(coefficients)
-    for cell in range(n_points * n_bins):
-        point, j = divmod(cell, n_bins)
-        norm = log_weight_norm(coefficients, cell * components, components)
+    y_knots = new_knots(coefficients)
+    for mixture in range(n_sets * n_bins):
+        p, j = divmod(mixture, n_bins)
+        first = mixture * components
+        norm = log_weight_norm(coefficients, first, components)
+        # A component takes the draws whose first variate falls between two cumulative weights.
         below = 0.0
-        for row in range(cell * components, (cell + 1) * components):
-            is_last = row + 1 == (cell + 1) * components
-            ready = False
+        for row in range(first, first + components):
+            is_last = row + 1 == first + components
             above = 2.0 if is_last else below + quick_exp(coefficients[row, LOGIT] - norm)
             centre, per_width = count_scale(coefficients, row)
+            has_knots = False
             for i in range(n):
-                if not below <= variates[0, point, i, j] < above:
+                if not below <= variates[0, p, i, j] < above:
                     continue
-                if not ready:
-                    fill_knots(coefficients, row, bin_flow.SCALARS, count_knots)
-                    fill_knots(coefficients, row, second, size_knots)
-                    ready = True
-                t = centre + inverse_spline(count_knots, variates[1, point, i, j]) / per_width
-                counts[point, i, j] = count = np.floor((max(t, 0.0) / 2) ** 2)
-                surprise = soft_clip((2 * math.sqrt(count + 0.5) - centre) * per_width, bin_flow.CLIP)
-                zero, location, log_scale, _ = foreground_law(coefficients, row, surprise)
-                if variates[2, point, i, j] * (1 + quick_exp(-zero)) < 1:
-                    ys[point, i, j] = -math.inf
+                if not has_knots:
+                    fill_knots(coefficients, row, N_SCALARS, count_knots)
+                    fill_knots(coefficients, row, second_spline(coefficients), y_knots)
+                    has_knots = True
+                t = centre + inverse_spline(count_knots, variates[1, p, i, j]) / per_width
+                counts[p, i, j] = count = np.floor((max(t, 0.0) / 2) ** 2)
+                deviation = count_deviation(count, centre, per_width)
+                zero_logit, location, log_scale, _ = foreground_law(coefficients, row, deviation)
+                if variates[2, p, i, j] * (1 + quick_exp(-zero_logit)) < 1:
+                    ys[p, i, j] = -math.inf
                 else:
-                    ys[point, i, j] = location + quick_exp(log_scale) * inverse_spline(
-                        size_knots, variates[3, point, i, j]
-                    )
+                    standard = inverse_spline(y_knots, variates[3, p, i, j])
+                    ys[p, i, j] = location + quick_exp(log_scale) * standard
             below = above

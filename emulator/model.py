@@ -1,11 +1,6 @@
-"""The emulator: a trained stand-in for the simulator, with a density, in one file.
+"""The `Emulator` class, its file, and the emulators that are shipped with gbflow.
 
-The emulators that come with gbflow.
-
-Keep PyTorch and BLAS on one thread.
-
-Their threads spin while they wait for each other. On networks this small a second thread gains little, and
-with one core busy it makes the work three times slower.
+The module also has `one_thread`, under which everything that evaluates an emulator runs.
 """
 
 import os
@@ -29,15 +24,8 @@ from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import PathLike, protect, refuse_existing
 from gbflow.simulator.populations.parameters import Prior
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import (
-    Floats,
-    Hyperparameters,
-    Params,
-    finite_array,
-    flatten,
-    select,
-    short_digest,
-)
+from gbflow.simulator.runtime import arrays
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, finite_array
 from gbflow.simulator.runtime.compiled import Stream, uniforms
 from gbflow.simulator.runtime.errors import InputError, check_type
 from gbflow.simulator.samplers.draws import Draws, Seed, galaxy_keys
@@ -45,19 +33,30 @@ from gbflow.simulator.samplers.draws import Draws, Seed, galaxy_keys
 from .bin_flow_kernels import draw
 from .network import Architecture, BinaryNetwork, Network, as_tensor, log_foreground
 
+FOLDER = Path(__file__).parent / "models"
+SHIPPED = "toy", "milky_way", "lisa"
+"""The names of the emulators that come with gbflow. Their files are in `FOLDER`."""
+_BATCH_VALUES = 1 << 15
+"""The number of galaxies times bins that is evaluated at once."""
+
 _inside = threading.local()
 
 
 @cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own
+    """Return a controller for the threads of every BLAS library that NumPy and SciPy use."""
+    import scipy.linalg  # noqa: F401  # loads SciPy's own BLAS, so that it is limited too
 
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """A context or a decorator. It does nothing if the user has set OMP_NUM_THREADS."""
+    """Keep PyTorch and BLAS on one thread, unless OMP_NUM_THREADS is set. It is a context or a decorator.
+
+    Their threads spin while they wait for each other. On networks this small a second thread gains little,
+    and if one core is busy it makes the work three times slower.
+    """
     if getattr(_inside, "is_limited", False) or os.environ.get("OMP_NUM_THREADS"):
         yield
         return
@@ -72,12 +71,8 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-FOLDER = Path(__file__).parent / "models"
-SHIPPED = "toy", "milky_way", "lisa"
-
-
 def locate(name: PathLike) -> PathLike:
-    """The file behind a shipped name. Anything else is a path, as is `./toy`."""
+    """Return the file of a shipped emulator, given its name. Anything else, such as `./toy`, is a path."""
     if name in SHIPPED:
         protect(path := FOLDER / f"{name}.h5")
         return path
@@ -86,34 +81,18 @@ def locate(name: PathLike) -> PathLike:
     return name
 
 
-def caveats(name: object, uses_binaries: bool) -> list[str]:
-    """What a shipped emulator is known to get wrong, in this use."""
-    if name == "lisa":
-        return [
-            "the emulator lisa fails validation over its whole prior, with the total count up to about "
-            "0.8 σ off; run gbflow refine before you quote this posterior"
-        ]
-    if name == "toy" and uses_binaries:
-        return [
-            "toy's flow of resolved binaries can move a posterior by about 1 σ; "
-            "run gbflow refine before you quote this one"
-        ]
-    return []
-
-
-_BATCH_CELLS = 1 << 15
-_BINARIES = "binary_weights"
-
-
 class Emulator:
-    """Per frequency bin, the joint law of the resolved count and the foreground, given the parameters.
+    """A trained model of each frequency bin's resolved count and foreground, given the hyperparameters.
 
-    Get one from `Emulator.load`, which supplies its `network`. It may also hold a flow of the resolved
-    `binaries` themselves, which the resolved term "flow" and `PopulationBlock` use.
+    It draws galaxies as a `Simulator` does, and also gives their probability. It may hold a second flow, for
+    the resolved binaries themselves, which the resolved term "flow" and `PopulationBlock` use.
+    Get one from `Emulator.load` or from `gbflow.training.train`.
 
-    Attributes:
-        problem: The problem it was trained on. The priors' limits are its range.
-        metadata: How it was trained, with the loss curves.
+    Args:
+        problem: The problem that it was trained on. It is valid within the limits of that problem's priors.
+        network: The network for the counts and the foreground.
+        metadata: A record of how it was trained, with the loss curves.
+        binaries: The network for the resolved binaries, if there is one.
 
     Example:
         >>> toy = Emulator.load("toy")
@@ -137,24 +116,36 @@ class Emulator:
 
     @classmethod
     def load(cls, path: PathLike) -> "Emulator":
-        """Read an emulator file, or take a shipped one by its name: "toy", "milky_way" or "lisa"."""
+        """Read an emulator.
+
+        Args:
+            path: An emulator's file, or the name of a shipped one: "toy", "milky_way" or "lisa".
+
+        Returns:
+            The emulator.
+        """
         with storage.read(locate(path), "emulator") as (file, header):
-            with torch.random.fork_rng(devices=[]):  # loading must not move the caller's random stream
-                ranges = {n: Prior.from_dict(r, n) for n, r in header.metadata.get("inputs", {}).items()}
-                shape = header.problem, Architecture(**header.metadata["architecture"]), ranges
-                network = Network(*shape)
-                binaries = (
-                    BinaryNetwork(*shape, bool(header.metadata.get("errors"))) if _BINARIES in file else None
-                )
-            for group, own in _groups(network, binaries).items():
+            problem, metadata = header.problem, header.metadata
+            architecture = Architecture(**metadata["architecture"])
+            ranges = {name: Prior.from_dict(each, name) for name, each in metadata.get("inputs", {}).items()}
+            with torch.random.fork_rng(devices=[]):  # loading must not advance the caller's random numbers
+                emulator = cls(problem, Network(problem, architecture, ranges), metadata)
+                if "binary_weights" in file:
+                    errors = bool(metadata.get("errors"))
+                    emulator._binaries = BinaryNetwork(problem, architecture, ranges, errors)
+            for group, network in emulator._networks().items():
                 weights = storage.read_arrays(file, group)
-                own.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
-        emulator = cls(header.problem, network, header.metadata, binaries)
+                network.load_state_dict({n: torch.from_numpy(finite_array(w, n)) for n, w in weights.items()})
         emulator._shipped_name = path if path in SHIPPED else None
         return emulator
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
-        """Write it to `path`, which only `force` overwrites."""
+        """Write the emulator to an HDF5 file.
+
+        Args:
+            path: The file to write.
+            force: Overwrite the file if it exists.
+        """
         refuse_existing([Path(path)], force)
         metadata = self.metadata | {"architecture": asdict(self._network.architecture)}
         metadata.pop("errors", None)
@@ -163,74 +154,102 @@ class Emulator:
         if (ranges := self._network.inputs.ranges) != self.problem.priors:
             metadata["inputs"] = {name: prior.to_dict() for name, prior in ranges.items()}
         with storage.create(Path(path), "emulator", self.problem, metadata) as file:
-            for group, network in _groups(self._network, self._binaries).items():
+            for group, network in self._networks().items():
                 storage.write_arrays(file, group, weights_of(network))
 
     @one_thread()
     def sample(self, params: Params | None = None, n: int = 1, *, seed: Seed = None) -> Draws:
-        """Draw `n` galaxies at each parameter point, as `Simulator.sample` does."""
-        points = self._checked(params)
+        """Draw galaxies, as `Simulator.sample` does.
+
+        Args:
+            params: Hyperparameters by name, as numbers or as arrays that broadcast to one shape (...).
+                Those left out take their fiducial values. All must lie within the range of the training.
+            n: The number of galaxies for each set of hyperparameters.
+            seed: Fixes the draws, as for `Simulator.sample`.
+
+        Returns:
+            The resolved counts and the foreground PSDs in 1/Hz, each of shape (..., n, bins).
+        """
+        complete = self._checked(params)
         n_bins = self.problem.grid.n_bins
-        keys = galaxy_keys(points, n, seed, n_bins)
-        n = keys.shape[-1]
+        keys = galaxy_keys(complete, n, seed, n_bins)
         shape = (*keys.shape, n_bins)
-        points = flatten(points)
-        keys = keys.reshape(-1, n)
+        keys = keys.reshape(-1, keys.shape[-1])
         n_resolved = np.empty((*keys.shape, n_bins), np.int64)
         foreground = np.empty((*keys.shape, n_bins))
-        for coefficients, noise, block in self._blocks(points, n):
-            every_bin = np.tile(np.arange(n_bins), (keys[block].size, 1))
-            variates = uniforms(keys[block].ravel(), every_bin, int(Stream.EMULATOR)).reshape(
-                4, *keys[block].shape, -1
-            )
-            special.ndtri(variates[1::2], out=variates[1::2])
+        for coefficients, noise, batch in self._batches(complete, keys.shape[-1]):
+            every_bin = np.tile(np.arange(n_bins), (keys[batch].size, 1))
+            variates = uniforms(keys[batch].ravel(), every_bin, int(Stream.EMULATOR))
+            variates = variates.reshape(4, *keys[batch].shape, n_bins)
+            special.ndtri(variates[1::2], out=variates[1::2])  # the second and the fourth must be normal
             count, y = np.empty((2, *variates.shape[1:]))
             draw(coefficients.flatten(0, -2).numpy(), variates, count, y)
-            n_resolved[block] = count
-            foreground[block] = noise * np.exp(y)
+            n_resolved[batch] = count
+            foreground[batch] = noise * np.exp(y)
         return Draws(n_resolved.reshape(shape), foreground.reshape(shape))
 
     @one_thread()
     def log_prob(self, params: Params | None, n_resolved: ArrayLike, foreground: ArrayLike) -> Floats:
-        """The log-probability of whole galaxies: (..., n) for arrays of shape (..., n, bins).
+        """Evaluate the log-probability of whole galaxies.
 
-        Each bin contributes a probability in N, times either the probability that S = 0
-        or, where S > 0, a density in S per 1/Hz.
+        Each bin contributes the probability of its count N, times either the probability that its foreground
+        S is 0 or, where S > 0, the density of S per 1/Hz.
+
+        Args:
+            params: Hyperparameters by name, of shape (...), as for `sample`.
+            n_resolved: The resolved counts, (..., n, bins), or (n, bins) to use the same galaxies throughout.
+            foreground: The foreground PSDs in 1/Hz, of the same shape.
+
+        Returns:
+            The natural logarithm of each galaxy's probability, (..., n).
         """
-        points = self._checked(params)
+        complete = self._checked(params)
         n_bins = self.problem.grid.n_bins
-        count, psd = np.atleast_2d(
-            finite_array(n_resolved, "n_resolved"), finite_array(foreground, "foreground", "1/Hz")
-        )
-        batch = points["n_binaries"].shape
-        if count.shape != psd.shape or count.shape[-1] != n_bins or count.shape[:-2] not in ((), batch):
-            wanted = ", ".join(map(str, (*batch, "n", n_bins)))
-            raise InputError(
-                f"n_resolved and foreground must be ({wanted}), not {count.shape} and {psd.shape}"
-            )
+        count = np.atleast_2d(finite_array(n_resolved, "n_resolved"))
+        psd = np.atleast_2d(finite_array(foreground, "foreground", "1/Hz"))
+        shape = complete["n_binaries"].shape
+        if count.shape != psd.shape or count.shape[-1] != n_bins or count.shape[:-2] not in ((), shape):
+            wanted = ", ".join(map(str, (*shape, "n", n_bins)))
+            given = f"{count.shape} and {psd.shape}"
+            raise InputError(f"n_resolved and foreground must be ({wanted}), not {given}")
         if (count < 0).any() or (count % 1).any():
             raise InputError("n_resolved must hold whole numbers that are not negative")
         if (psd < 0).any():
             raise InputError("foreground must not be negative")
 
         n = count.shape[-2]
-        points = flatten(points)
-        count, psd = (
-            np.broadcast_to(a, (*batch, n, n_bins)).reshape(len(points["n_binaries"]), n, n_bins)
-            for a in (count, psd)
-        )
+        flat_shape = complete["n_binaries"].size, n, n_bins
+        count, psd = (np.broadcast_to(each, (*shape, n, n_bins)).reshape(flat_shape) for each in (count, psd))
         result = np.empty(count.shape[:2])
-        for coefficients, noise, block in self._blocks(points, n):
-            y = log_foreground(psd[block], noise)
-            law = self._network.law(coefficients.double())
-            in_y = law.log_prob(torch.tensor(count[block]), torch.from_numpy(y)).numpy()
-            result[block] = (in_y - np.log(np.where(psd[block] > 0, psd[block], 1))).sum(axis=-1)
-        return result.reshape(*batch, n)
+        for coefficients, noise, batch in self._batches(complete, n):
+            y = torch.from_numpy(log_foreground(psd[batch], noise))
+            in_y = self._network.law(coefficients.double()).log_prob(torch.tensor(count[batch]), y).numpy()
+            # The density in S is that in y = ln(S / S_n), divided by S.
+            result[batch] = (in_y - np.log(np.where(psd[batch] > 0, psd[batch], 1))).sum(axis=-1)
+        return result.reshape(*shape, n)
+
+    def _networks(self, with_binaries: bool = True) -> dict[str, nn.Module]:
+        """Return the networks, keyed by the names of their groups in the file."""
+        if with_binaries and self._binaries is not None:
+            return {"weights": self._network, "binary_weights": self._binaries}
+        return {"weights": self._network}
 
     def _caveats(self, uses_binaries: bool) -> list[str]:
-        return caveats(self._shipped_name, uses_binaries)
+        """Return a warning for each thing that a shipped emulator is known to get wrong in this use."""
+        if self._shipped_name == "lisa":
+            return [
+                "the emulator lisa fails validation over its whole prior, with the total count up to about "
+                "0.8 σ off; run gbflow refine before you quote this posterior"
+            ]
+        if self._shipped_name == "toy" and uses_binaries:
+            return [
+                "toy's flow of resolved binaries can move a posterior by about 1 σ; "
+                "run gbflow refine before you quote this one"
+            ]
+        return []
 
     def _require_binaries(self) -> BinaryNetwork:
+        """Return the network for the resolved binaries, or raise an `InputError` if there is none."""
         if self._binaries is None:
             raise InputError(
                 "the emulator has no flow of resolved binaries; train on a set made with --binaries_per_bin"
@@ -238,58 +257,58 @@ class Emulator:
         return self._binaries
 
     def _checked(self, params: Params | None) -> Hyperparameters:
-        if isinstance(params, dict):  # how a binary's ḟ comes about changes neither count nor foreground
+        """Fill in the hyperparameters that were left out, and check them all against the training range."""
+        if isinstance(params, dict):  # tides and mass transfer change ḟ, but neither count nor foreground
             params = {n: v for n, v in params.items() if n in self.problem.parameters or n not in INTERACTION}
-        points = self.problem.complete(params)
-        self._require_in_range(points)
-        return points
+        complete = self.problem.complete(params)
+        self._require_in_range(complete)
+        return complete
 
-    def _require_in_range(self, points: Hyperparameters) -> None:
+    def _require_in_range(self, params: Hyperparameters) -> None:
+        """Raise an `InputError` that names the first hyperparameter outside the training range."""
         names = list(self.problem.parameters)
-        rows = np.reshape([points[name] for name in names], (len(names), -1))
+        rows = np.reshape([params[name] for name in names], (len(names), -1))
         for name, values, least, most in zip(names, rows, rows.min(1), rows.max(1), strict=True):
             low, high = self.problem.limits(name)
             if least < low or most > high:
-                outside = values[(values < low) | (values > high)]
+                outside = values[(values < low) | (values > high)][0]
                 trained = f"on [{low:g}, {high:g}]" if low < high else f"with it fixed at {low:g}"
-                shown = (
-                    f"{outside[0]:g}" if f"{outside[0]:g}" not in (f"{low:g}", f"{high:g}") else outside[0]
-                )
+                rounds_to_limit = f"{outside:g}" in (f"{low:g}", f"{high:g}")
+                shown = outside if rounds_to_limit else f"{outside:g}"
                 raise InputError(f"{name} is {shown}, but the emulator was trained {trained}")
 
-    def _blocks(
-        self, points: Hyperparameters, n: int
-    ) -> Iterator[tuple[Tensor, Floats, tuple[slice, slice]]]:
-        """Cover (points, n) in blocks of bounded memory, with one network pass per point."""
-        galaxies = max(_BATCH_CELLS // self.problem.grid.n_bins, 1)
+    def _batches(self, params: Hyperparameters, n: int) -> Iterator[tuple[Tensor, Floats, tuple[slice, ...]]]:
+        """Cover `n` galaxies at each set of hyperparameters, in batches of bounded memory.
+
+        Each batch gives its coefficients, its noise PSD, and its index into an array of shape (sets, n).
+        The network is evaluated only once for each set.
+        """
+        params = arrays.flatten(params)
+        galaxies = max(_BATCH_VALUES // self.problem.grid.n_bins, 1)
         step = max(galaxies // max(n, 1), 1)
-        for first in range(0, len(points["n_binaries"]), step):
+        for first in range(0, len(params["n_binaries"]), step):
             rows = slice(first, first + step)
-            batch = select(points, (rows, None))
+            batch = arrays.select(params, (rows, None))
             with torch.no_grad():
                 coefficients = self._network(as_tensor(batch))
-                noise = self.problem.noise_psd(batch)
+            noise = self.problem.noise_psd(batch)
             for start in range(0, n, galaxies):
                 yield coefficients, noise, (rows, slice(start, start + galaxies))
 
 
 def as_emulator(emulator: Emulator | PathLike) -> Emulator:
-    """From one, or from its name or file."""
+    """Return the emulator itself, or load it if given its name or its file."""
     if isinstance(emulator, str | os.PathLike):
         return Emulator.load(emulator)
     return check_type(emulator, Emulator, "emulator")
 
 
-def _groups(network: Network, binaries: BinaryNetwork | None) -> dict[str, nn.Module]:
-    """By its group in the file, each network."""
-    return {"weights": network} | ({} if binaries is None else {_BINARIES: binaries})
-
-
 def weights_of(network: nn.Module) -> dict[str, Any]:
+    """Return a network's weights and buffers as NumPy arrays, by name."""
     return {name: value.cpu().numpy() for name, value in network.state_dict().items()}
 
 
 def fingerprint(emulator: Emulator, binaries: bool = False) -> str:
-    """Of the counts' and foreground's flows and, if asked, the resolved binaries' too."""
-    networks = _groups(emulator._network, emulator._binaries if binaries else None).values()
-    return short_digest(*(weights for network in networks for weights in weights_of(network).values()))
+    """Return a short hash of the emulator's weights. `binaries` includes those for the resolved binaries."""
+    networks = emulator._networks(binaries).values()
+    return arrays.short_digest(*(array for network in networks for array in weights_of(network).values()))

@@ -1,4 +1,4 @@
-"""Train emulators with Lightning, check them against the simulator, and refine them."""
+"""Train emulators with Lightning, validate them against the simulator, and refine them around a posterior."""
 
 from .fitting import train
 from .refinement import refine

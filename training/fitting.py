@@ -1,8 +1,7 @@
-"""`gbflow train`: LightningCLI, from a training set to an emulator file.
+"""Runs a training, from a training set to an emulator's file: `train`, and the command `gbflow train`.
 
-Progress during training.
-
-Where Lightning would choose a device or a launcher that cannot run this training, choose for it.
+Both go through Lightning's command-line interface, so every option of its `Trainer` is available. This module
+adds the checks on the outputs, resuming, and the choice of a suitable device and launcher.
 """
 
 import logging
@@ -23,11 +22,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from lightning.pytorch.plugins import environments
 
 from gbflow.emulator.model import Emulator, one_thread
 from gbflow.simulator.io.outputs import PathLike, card_paths, refuse_existing, require_distinct, together
@@ -37,9 +32,15 @@ from gbflow.simulator.runtime.jobs import progress_bar
 from .data import GalaxyData
 from .module import FlowModule
 
+CardWriter = Callable[[Path], object]
+"""Writes the model card of the emulator at a path."""
 
-def accelerator(asked: Any) -> Any:
-    """Lightning prefers Apple's MPS, which lacks `log_ndtr`, `eigh` and double precision."""
+
+def choose_accelerator(asked: Any) -> Any:
+    """Return the accelerator to use, given the setting `trainer.accelerator`.
+
+    Left to itself, Lightning prefers Apple's MPS, which lacks `log_ndtr`, `eigh` and double precision.
+    """
     name = asked.lower() if isinstance(asked, str) else type(asked).__name__
     if name in ("mps", "MPSAccelerator") or (name == "gpu" and not torch.cuda.is_available()):
         raise InputError(
@@ -51,29 +52,35 @@ def accelerator(asked: Any) -> Any:
     return asked
 
 
-def launcher(plugins: Any) -> dict[str, Any]:
-    """Trainer arguments. In a SLURM job of one task, Lightning would wait for SLURM to start the others."""
+def launch_options(plugins: Any) -> dict[str, Any]:
+    """Return the `Trainer` arguments that let Lightning start its own processes in a SLURM job of one task.
+
+    Without them it would wait for SLURM to start the others. An environment that the user chose is kept.
+    """
     given = plugins if isinstance(plugins, list) else [plugins] if plugins else []
-    is_chosen = TorchElasticEnvironment.detect() or any(hasattr(each, "world_size") for each in given)
+    has_environment = any(hasattr(each, "world_size") for each in given)
+    is_chosen = has_environment or environments.TorchElasticEnvironment.detect()
     if os.environ.get("SLURM_NTASKS") != "1" or is_chosen:
         return {}
-    return {"plugins": [*given, LightningEnvironment()]}
+    return {"plugins": [*given, environments.LightningEnvironment()]}
 
 
 def require_all_processes(trainer: Trainer) -> None:
+    """Raise an `InputError` if the number of SLURM's tasks does not match the number of devices."""
     wanted = trainer.num_devices * trainer.num_nodes
-    environment = getattr(trainer.strategy, "cluster_environment", None)
-    is_alone = os.environ.get("SLURM_NTASKS") == "1" and trainer.num_nodes > 1
-    if is_alone or (isinstance(environment, SLURMEnvironment) and environment.world_size() != wanted):
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    tasks = os.environ.get("SLURM_NTASKS")
+    is_wrong_size = isinstance(cluster, environments.SLURMEnvironment) and cluster.world_size() != wanted
+    if is_wrong_size or (tasks == "1" and trainer.num_nodes > 1):
         raise InputError(
-            f"trainer.devices × trainer.num_nodes is {wanted}, but SLURM_NTASKS is "
-            f"{os.environ['SLURM_NTASKS']}; ask SLURM for one task per device"
+            f"trainer.devices × trainer.num_nodes is {wanted}, but SLURM_NTASKS is {tasks}; "
+            "ask SLURM for one task per device"
         )
 
 
 @contextmanager
 def single_precision() -> Iterator[None]:
-    """So that a caller's default does not change the weights that a seed gives."""
+    """Make float32 PyTorch's default type, so that the caller's default cannot change what a seed gives."""
     before = torch.get_default_dtype()
     try:
         torch.set_default_dtype(torch.float32)
@@ -83,23 +90,27 @@ def single_precision() -> Iterator[None]:
 
 
 class StderrProgress(Callback):
-    """The same progress display as the other commands. Lightning's own writes to stdout."""
+    """Shows progress on stderr, as the other commands do. Lightning's own bar writes to stdout."""
 
     def __init__(self) -> None:
         self._stack = ExitStack()
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
+        """Open the progress bar, on the first process only."""
         total = int(trainer.estimated_stepping_batches)
         self._update = self._stack.enter_context(progress_bar("training", total, trainer.is_global_zero))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        """Show the step and the latest validation loss."""
         loss = trainer.callback_metrics.get("validation_loss")
         self._update(trainer.global_step, "" if loss is None else f"validation loss {loss:.4f}")
 
     def on_train_end(self, *_: Any) -> None:
+        """Close the progress bar."""
         self._stack.close()
 
     def on_exception(self, *arguments: Any) -> None:
+        """Close the progress bar, without logging the training as finished."""
         error = arguments[-1]
         self._stack.__exit__(type(error), error, error.__traceback__)
 
@@ -108,7 +119,7 @@ _TRAINER_DEFAULTS = {
     "max_epochs": 6,
     "accelerator": "cpu",
     "devices": 1,
-    # Only a guard. Clipping every step would discount the rare galaxies, and bias the mean count.
+    # This clips only outliers. Clipping every step would discount rare galaxies, and bias the mean count.
     "gradient_clip_val": 100.0,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
@@ -116,30 +127,37 @@ _TRAINER_DEFAULTS = {
 
 
 def checkpoint_path(out: Path) -> Path:
+    """Return the path of the last checkpoint of the run that writes the emulator `out`."""
     return out.with_name(f"{out.stem}_training") / "last.ckpt"
 
 
 class TrainingCLI(LightningCLI):
-    """Lightning's command line, which here also owns the run's folder and writes the emulator."""
+    """Lightning's command-line interface, extended to manage the run's folder and write the emulator.
+
+    Attributes:
+        written: The emulator's path, once this process has written it.
+    """
 
     written: Path | None = None
 
-    def __init__(self, describe: Callable[[Path], object], *arguments: Any, **options: Any) -> None:
-        self._describe = describe
+    def __init__(self, write_card: CardWriter, *arguments: Any, **options: Any) -> None:
+        self._write_card = write_card
         super().__init__(*arguments, **options)
 
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
-        # Hiding `weights_only` keeps it True: a checkpoint is never unpickled freely.
+        """Return the only subcommand, `fit`, with the arguments that the user cannot set."""
+        # The option `weights_only` is hidden so that it stays True, and a checkpoint cannot run code.
         return {"fit": LightningCLI.subcommands()["fit"] | {"weights_only"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Add the options `--out`, `--force` and `--resume`."""
         parser.add_argument("--out", type=str, default="emulator.h5", help="The emulator file to write.")
         parser.add_argument("--force", action="store_true", help="Overwrite an earlier run's outputs.")
         parser.add_argument("--resume", action="store_true", help="Continue from the run's last checkpoint.")
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning would take settings, and with them class paths, from inside the checkpoint."""
+        """Do nothing. Lightning would read settings, and with them classes to import, from the checkpoint."""
 
     def _set_seed(self) -> None:
         if not isinstance(seed := self.config["fit"].seed_everything, bool):
@@ -147,6 +165,7 @@ class TrainingCLI(LightningCLI):
         super()._set_seed()
 
     def before_instantiate_classes(self) -> None:
+        """Find any checkpoint to resume from, and check the outputs before the work starts."""
         settings = self.config["fit"]
         self._out = Path(settings.out)
         cards = card_paths(self._out)
@@ -158,31 +177,29 @@ class TrainingCLI(LightningCLI):
             _check_checkpoint(Path(settings.ckpt_path))
         continues = bool(settings.ckpt_path) and Path(settings.ckpt_path).resolve() == last.resolve()
         if last.exists() and not (settings.force or continues or self._out.exists()):
-            raise InputError(
-                f"{last} holds an unfinished run; pass --resume to continue it, or --force to restart"
-            )
+            advice = "pass --resume to continue it, or --force to restart"
+            raise InputError(f"{last} holds an unfinished run; {advice}")
         inputs = [Path(path) for path in (settings.data.path, settings.model.start_from) if path]
         require_distinct(inputs, [self._out, *cards, last])
         refuse_existing([self._out, *cards], settings.force, may_update=continues)
         refuse_existing([last], settings.force or continues)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        """Return the `Trainer`, with checkpoints and logs in the run's folder by default."""
         settings = self.config["fit"].trainer
-        callbacks = []
+        callbacks: list[Callback] = []
         if settings.enable_checkpointing is not False:
             callbacks.append(ModelCheckpoint(self._folder, "last", enable_version_counter=False))
         if settings.enable_progress_bar is not False:
-            callbacks.append(StderrProgress())  # type: ignore[arg-type]
+            callbacks.append(StderrProgress())
         if settings.logger in (None, True):
             kwargs["logger"] = CSVLogger(self._folder, name="logs")
         self.trainer_defaults = {"callbacks": callbacks}
         kwargs["use_distributed_sampler"] = False  # GalaxyData shares out the shards itself
-        kwargs |= {
-            "default_root_dir": settings.default_root_dir or self._folder,
-            "enable_progress_bar": False,
-        }
+        kwargs["default_root_dir"] = settings.default_root_dir or self._folder
+        kwargs["enable_progress_bar"] = False  # StderrProgress takes its place
         built = self._get(self.config_init, "trainer", default={})
-        kwargs |= {"accelerator": accelerator(built["accelerator"])} | launcher(built["plugins"])
+        kwargs |= {"accelerator": choose_accelerator(built["accelerator"])} | launch_options(built["plugins"])
         try:
             trainer = super().instantiate_trainer(**kwargs)
         except (ValueError, RuntimeError) as error:
@@ -191,10 +208,11 @@ class TrainingCLI(LightningCLI):
         return trainer
 
     def fit(self, **kwargs: Any) -> None:
+        """Train, and then write the emulator together with its card."""
         try:
             self.trainer.fit(**kwargs, weights_only=True)
         except SystemExit:
-            # Lightning turns Ctrl-C and SIGTERM into exits, the second with status 0.
+            # Lightning turns Ctrl-C and SIGTERM into exits, and would report the latter as a success.
             raise KeyboardInterrupt from None
         except ValueError as error:
             if self.trainer.global_step or isinstance(error, InputError):
@@ -205,22 +223,24 @@ class TrainingCLI(LightningCLI):
         if self.trainer.is_global_zero and not self.config["fit"].trainer.fast_dev_run:
             with together([self._out, *card_paths(self._out)]):
                 self.model.emulator(self.config["fit"].seed_everything).save(self._out, force=True)
-                self._describe(self._out)
+                self._write_card(self._out)
             self.written = self._out
 
 
 @one_thread()
 @single_precision()
-def run_cli(arguments: list[str] | dict[str, Any], describe: Callable[[Path], object] = str) -> Path | None:
-    """Run LightningCLI and return the emulator's path, on the process that wrote one.
+def run_cli(arguments: list[str] | dict[str, Any], write_card: CardWriter = str) -> Path | None:
+    """Run a training, and return the emulator's path on the process that wrote it, or else None.
 
-    `describe` may write the emulator's card, which then appears together with it.
+    Args:
+        arguments: The words of the command line, or the same settings as a nested dict.
+        write_card: Writes the emulator's card. The card and the emulator appear together or not at all.
     """
     parser = {"exit_on_error": False}
     try:
         with _quiet_lightning():
             return TrainingCLI(
-                describe,
+                write_card,
                 FlowModule,
                 GalaxyData,
                 args=arguments,
@@ -243,13 +263,18 @@ def train(
     force: bool = False,
     resume: bool = False,
 ) -> Emulator:
-    """Train an emulator, write it and return it.
+    """Train an emulator on a training set, and write it to a file.
 
     Args:
-        training_set, out: The set's file, and the emulator's.
-        config: What the YAML of `gbflow train fit` would hold, such as `{"trainer": {"max_epochs": 4}}`.
-        force: Overwrite what is there.
+        training_set: A file written by `write_training_set`.
+        out: The emulator's file. Checkpoints and logs go in a folder beside it.
+        config: The settings that the YAML file of `gbflow train fit` would hold, such as
+            `{"trainer": {"max_epochs": 4}}`.
+        force: Overwrite the outputs of an earlier run.
         resume: Continue from the run's last checkpoint.
+
+    Returns:
+        The trained emulator.
     """
     settings: dict[str, Any] = _plain(config or {}) | {"out": str(out), "force": force, "resume": resume}
     settings["data"] = settings.get("data", {}) | {"path": str(training_set)}
@@ -258,7 +283,7 @@ def train(
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's numbers and paths as a YAML file would hold them."""
+    """Convert NumPy values, tuples and paths, at any depth, to what a YAML file would hold."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -269,6 +294,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_checkpoint(path: Path) -> None:
+    """Raise an `InputError` unless `path` is a checkpoint that can be loaded without running code."""
     if not path.is_file():
         raise InputError(f"there is no checkpoint to resume from at {path}")
     try:
@@ -279,7 +305,7 @@ def _check_checkpoint(path: Path) -> None:
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Silence banners, and advice that does not apply to data held in memory."""
+    """Silence Lightning's banners, and its advice that does not apply to data held in memory."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():

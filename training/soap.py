@@ -1,7 +1,7 @@
-"""SOAP (Vyas et al. 2024): Adam in the eigenbasis of each weight matrix's gradient statistics.
+"""The SOAP optimiser (Vyas et al. 2024): Adam in the eigenbasis of each weight matrix's gradient statistics.
 
-The emulator's mean count must be right to a fraction of a percent, which Adam approaches slowly.
-PyTorch has no SOAP, and its Muon refuses the stacked matrices that hold one set of weights per band.
+The emulator's mean count must be right to a fraction of a percent, which Adam approaches only slowly.
+PyTorch has no SOAP, and its Muon does not accept the stacked matrices that hold one set of weights per band.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,12 +11,19 @@ import torch
 from torch import Tensor
 
 MOMENTUM = 0.95
-SQUARE_MEMORY = 0.99
+SQUARE_MOMENTUM = 0.99
+"""The decay per step of the running means of the gradient (Adam's β₁) and of its square (β₂)."""
 STEPS_PER_BASIS = 20
 
 
 class Soap(torch.optim.Optimizer):
-    """`matrices` are rotated over their last two axes; `vectors` get plain Adam."""
+    """The SOAP optimiser.
+
+    Args:
+        matrices: Weights whose gradients are rotated along their last two axes.
+        vectors: Biases, which get plain Adam.
+        lr: The learning rate.
+    """
 
     def __init__(self, matrices: Iterable[Tensor], vectors: Iterable[Tensor], lr: float) -> None:
         groups = [{"params": list(matrices), "rotate": True}, {"params": list(vectors), "rotate": False}]
@@ -24,6 +31,7 @@ class Soap(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update every weight once. Return the loss that `closure` computes, or None without one."""
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -33,6 +41,7 @@ class Soap(torch.optim.Optimizer):
 
 
 def _direction(gradient: Tensor, state: dict[str, Any], rotate: bool) -> Tensor:
+    """Update one weight's running means in `state`, and return its step per unit of learning rate."""
     if not state:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     state["step"] += 1
@@ -42,18 +51,17 @@ def _direction(gradient: Tensor, state: dict[str, Any], rotate: bool) -> Tensor:
         right = _basis(gradient.mT, state, "right")
         gradient = left.mT @ gradient @ right
         mean = left.mT @ mean @ right
-    square = state["square"].lerp_(gradient.square(), 1 - SQUARE_MEMORY) / (
-        1 - SQUARE_MEMORY ** state["step"]
-    )
-    # After a change of basis the remembered squares can lag, so bound the step as Adam's is bounded.
+    state["square"].lerp_(gradient.square(), 1 - SQUARE_MOMENTUM)
+    square = state["square"] / (1 - SQUARE_MOMENTUM ** state["step"])
+    # After a change of basis the running squares lag behind, so limit the step to about Adam's size.
     direction = (mean / (square.sqrt() + 1e-12)).clamp(-2, 2)
     return left @ direction @ right.mT if rotate else direction
 
 
 def _basis(gradient: Tensor, state: dict[str, Any], side: str) -> Tensor:
-    """Eigenvectors of the running mean of G Gᵀ, in rising order of eigenvalue."""
+    """Return the eigenvectors of the running mean of G Gᵀ, recomputed every `STEPS_PER_BASIS` steps."""
     outer = gradient @ gradient.mT
-    gram = state.setdefault(f"{side}_gram", outer).lerp_(outer, 1 - SQUARE_MEMORY)
+    gram = state.setdefault(f"{side}_gram", outer).lerp_(outer, 1 - SQUARE_MOMENTUM)
     if state["step"] % STEPS_PER_BASIS == 1:
         state[side] = torch.linalg.eigh(gram.double()).eigenvectors.to(gram.dtype)
     return state[side]

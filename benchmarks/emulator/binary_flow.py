@@ -1,4 +1,4 @@
-"""The resolved term "flow" against `exact`, over galaxies with catalogues of (A, f, ḟ).
+"""Compares the resolved term "flow" with `exact`, over galaxies with catalogues of (A, f, ḟ).
 
 usage: python -m benchmarks.emulator.binary_flow EMULATOR [--galaxies N] [--anywhere]
 
@@ -29,7 +29,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("emulator")
     parser.add_argument("--galaxies", type=int, default=50)
-    parser.add_argument("--anywhere", action="store_true", help="from the prior, not at the fiducial point")
+    parser.add_argument("--anywhere", action="store_true", help="from the prior, not at the fiducial values")
     arguments = parser.parse_args()
     emulator, rng, fits = Emulator.load(arguments.emulator), np.random.default_rng(0), []
     problem, levels = emulator.problem, np.linspace(1e-6, 1 - 1e-6, 10_001)

@@ -1,8 +1,8 @@
-"""Our mixture beside stock flows: the same data, optimiser and processor time, on one thread.
+"""Compares the emulator's mixture with stock flows, given the same data, optimiser and time on one thread.
 
 usage: python -m benchmarks.emulator.flows TRAINING_SET [SECONDS]
 
-The stock flows learn the dequantised (ln N, ln(S + S_n)), given what our network is given.
+The stock flows learn the dequantised (ln N, ln(S + S_n)), from the same inputs as the emulator's network.
 """
 
 import sys
@@ -17,17 +17,17 @@ from nflows import distributions, flows, transforms
 from torch import Tensor, nn
 
 from gbflow.emulator import Emulator
+from gbflow.emulator.bin_flow_gradient import CompiledLogProb
 from gbflow.emulator.network import Architecture, Network, as_tensor
 from gbflow.simulator import Draws, Simulator
 from gbflow.simulator.runtime.arrays import Hyperparameters, select
 from gbflow.training.data import Batch, GalaxyData
-from gbflow.training.discrepancy import compare_bins, compare_counts, spread
-from gbflow.training.module import CompiledLogProb
+from gbflow.training.discrepancy import compare_bins, compare_counts, error_quantiles
 from gbflow.training.soap import Soap
 
 POINTS, GALAXIES, LEARNING_RATE = 20, 1000, 5e-3
 JITTER = 0.005
-"""Added to ln(1 + S / S_n), because a continuous flow cannot hold the atom at S = 0."""
+"""Added to ln(1 + S / S_n), because a continuous flow cannot give S = 0 a finite probability."""
 
 
 class Mixture(nn.Module):
@@ -40,8 +40,8 @@ class Mixture(nn.Module):
     def loss(self, batch: Batch) -> Tensor:
         return -CompiledLogProb.apply(self.network(batch["parameters"]), batch["count"], batch["y"]).mean()
 
-    def sample(self, point: Hyperparameters) -> Draws:
-        return Emulator(self.problem, self.network).sample(point, GALAXIES, seed=0)
+    def sample(self, params: Hyperparameters) -> Draws:
+        return Emulator(self.problem, self.network).sample(params, GALAXIES, seed=0)
 
 
 class Stock(nn.Module):
@@ -79,19 +79,19 @@ class Stock(nn.Module):
         ).mean()
 
     @torch.no_grad()
-    def sample(self, point: Hyperparameters) -> Draws:
-        context = self._context(as_tensor(point))
+    def sample(self, params: Hyperparameters) -> Draws:
+        context = self._context(as_tensor(params))
         x = (
             self.flow(context).sample((GALAXIES,))
             if self.library == "zuko"
             else self.flow.sample(GALAXIES, context).swapaxes(0, 1)
         )
         count, total = (x * self.std + self.mean).double().clamp(0, 20).expm1().unbind(-1)
-        return Draws(count.long().numpy(), total.numpy() * self.problem.noise_psd(point))
+        return Draws(count.long().numpy(), total.numpy() * self.problem.noise_psd(params))
 
 
 def fit(model: Any, data: GalaxyData, seconds: float) -> int:
-    """Returns the number of steps."""
+    """Train the model for this much processor time, and return the number of steps."""
     weights = list(model.parameters())
     optimiser = Soap([w for w in weights if w.ndim > 1], [w for w in weights if w.ndim == 1], LEARNING_RATE)
     model.loss(data.first_galaxies())  # compile before the clock starts
@@ -122,13 +122,12 @@ def main(path: str, seconds: str = "120") -> None:
         torch.manual_seed(0)
         model = kind(data, library)
         steps, rows = fit(model, data, float(seconds)), []
-        for point, theirs in zip(points, simulated, strict=True):
-            ours = model.sample(point)
+        for params, theirs in zip(points, simulated, strict=True):
+            ours = model.sample(params)
             total = compare_counts(theirs.n_resolved.sum(axis=1), ours.n_resolved.sum(axis=1))["count_offset"]
-            rows.append(compare_bins(theirs, ours, problem.noise_psd(point)) | {"total": total})
-        offsets = {
-            n: spread(np.abs([row[n] for row in rows])) for n in ("total", "count_offset", "spectrum_offset")
-        }
+            rows.append(compare_bins(theirs, ours, problem.noise_psd(params)) | {"total": total})
+        names = "total", "count_offset", "spectrum_offset"
+        offsets = {name: error_quantiles(np.abs([row[name] for row in rows])) for name in names}
         figures = "; ".join(f"{name} {q['median']:.3f} / {q['q95']:.3f}" for name, q in offsets.items())
         print(f"{kind.__name__} on {library}, {steps:,} steps: {figures}", flush=True)
 

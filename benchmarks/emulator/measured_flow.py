@@ -1,8 +1,9 @@
-"""The flow of measured binaries against the conditional term, over fiducial Milky Ways.
+"""Compares the flow of binaries with errors with the conditional term, over fiducial Milky Ways.
 
 usage: python -m benchmarks.emulator.measured_flow EMULATOR [GALAXIES]
 
-The flow sees no sky, so neither does the conditional term here. Each posterior is taken as Gaussian.
+The flow does not use sky positions, so they are withheld from the conditional term too. Each posterior is
+taken as Gaussian.
 """
 
 import sys

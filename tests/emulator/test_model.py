@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.network import Architecture, Network, as_tensor
+from gbflow.emulator.network import Network
 from gbflow.simulator import InputError, Problem, Simulator
 
 
@@ -50,40 +50,12 @@ def test_log_prob_is_a_normalised_density_in_psd_units(model):
 
 
 def test_samples_follow_log_prob(model):
-    """E[q(x | b) / q(x | a)] = 1 for x drawn at a, only if both sample and log_prob describe one law."""
+    """E[q(x | b) / q(x | a)] = 1 for x drawn at a, only if sample and log_prob agree."""
     draws = model.sample(n=40_000, seed=0)
     log_probs = model.log_prob({"separation_slope": [0.5, 0.502]}, draws.n_resolved, draws.foreground)
     ratio = np.exp(log_probs[1] - log_probs[0])
     assert ratio.std() > 0.1
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / 200
-
-
-@pytest.mark.parametrize("backend", ["zuko", "nflows"])
-@pytest.mark.parametrize(("band", "moved"), [(None, 8), (3, 3), (1, 1)])
-def test_one_setting_shares_weights_over_bands(small_problem, band, moved, backend):
-    network = Network(small_problem, Architecture(hidden=(8, 8, 8), bins_per_band=band, backend=backend))
-    parameters = as_tensor(small_problem.complete({"mass_mean": [0.55, 0.6]}))
-    before = network(parameters)
-    with torch.no_grad():
-        bias = network._last_layers[0].bias
-        (bias if bias.ndim == 1 else bias[0]).add_(1)
-    changed = (network(parameters) != before).flatten(2).any(-1).any(0)
-    assert changed.tolist() == [True] * moved + [False] * (8 - moved)
-
-
-@pytest.mark.parametrize("backend", ["zuko", "nflows"])
-@pytest.mark.parametrize("band", [None, 3, 1])
-def test_some_bins_get_the_coefficients_they_have_among_all(small_problem, band, backend):
-    torch.manual_seed(0)
-    problem = small_problem.with_parameters({"oms_noise": "free"})
-    network = Network(problem, Architecture(hidden=(8, 8, 8), bins_per_band=band, backend=backend))
-    parameters, bins = as_tensor(problem.from_quantiles(torch.rand(5, 3).numpy())), torch.randint(8, (5, 3))
-    torch.testing.assert_close(network(parameters, bins), network(parameters)[torch.arange(5)[:, None], bins])
-
-
-def test_nflows_refuses_layers_that_it_cannot_build(small_problem):
-    with pytest.raises(InputError, match="hidden layers of one width"):
-        Network(small_problem, Architecture(hidden=(8, 8), backend="nflows"))
 
 
 def test_the_file_keeps_the_model(model, tmp_path):

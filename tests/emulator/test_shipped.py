@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.bin_flow_kernels import LOG_CENTRE
-from gbflow.emulator.model import FOLDER, SHIPPED, caveats
+from gbflow.emulator.bin_flow import LOG_CENTRE
+from gbflow.emulator.model import FOLDER, SHIPPED
 from gbflow.inference import Likelihood, Observation, calibrate, infer
 from gbflow.inference.observation import EXAMPLE
 from gbflow.simulator import InputError, Problem, Simulator
@@ -37,10 +37,11 @@ def test_an_unknown_name_lists_the_shipped_ones():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SHIPPED)
-def test_a_shipped_emulator_passes_validation_at_new_points_or_else_warns(name):
-    passed = validate(Emulator.load(name), seed=1, points=50, realisations=2000).passed
+def test_a_shipped_emulator_passes_validation_at_new_hyperparameters_or_else_warns(name):
+    emulator = Emulator.load(name)
+    passed = validate(emulator, seed=1, points=50, realisations=2000).passed
     assert passed == (name != "lisa")
-    assert bool(caveats(name, uses_binaries=False)) == (not passed)
+    assert bool(emulator._caveats(uses_binaries=False)) == (not passed)
 
 
 @pytest.mark.slow

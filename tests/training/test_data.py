@@ -30,7 +30,7 @@ def test_each_epoch_has_its_own_order():
     assert orders[0] == orders[2] != orders[1]
 
 
-def test_batches_hold_the_file_s_rows_and_validation_points_are_held_out_whole(small_problem, tmp_path):
+def test_batches_hold_the_file_s_rows_and_share_no_hyperparameters_with_validation(small_problem, tmp_path):
     write_training_set(tmp_path / "set.h5", small_problem, points=5000, realisations=3)
     data, stored = GalaxyData(str(tmp_path / "set.h5"), 700, 0.25), TrainingSet.load(tmp_path / "set.h5")
     held_out, training = (

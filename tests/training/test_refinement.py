@@ -36,17 +36,17 @@ def test_refinement_removes_a_bias_and_narrows_the_range(emulator_file, chain_fo
     assert "different limits" in compare({"first": chain, "refined": inside})["warnings"][-1]
 
 
-def test_training_from_an_emulator_starts_at_its_law(emulator, emulator_file, tmp_path):
+def test_training_from_an_emulator_starts_at_its_distribution(emulator, emulator_file, tmp_path):
     problem = emulator.problem.with_parameters(
         {"mass_mean": {"low": 0.6, "high": 0.61}, "separation_slope": 0.5}
     )
     write_training_set(tmp_path / "set.h5", problem, points=50)
     model = {"start_from": str(emulator_file), "learning_rate": 1e-8}
     child = train(tmp_path / "set.h5", tmp_path / "child.h5", {"model": model, "trainer": {"max_epochs": 1}})
-    point = {"mass_mean": 0.605}
-    draws = emulator.sample(point, 5, seed=0)
+    params = {"mass_mean": 0.605}
+    draws = emulator.sample(params, 5, seed=0)
     np.testing.assert_allclose(
-        *(e.log_prob(point, draws.n_resolved, draws.foreground) for e in (child, emulator)), atol=1e-3
+        *(e.log_prob(params, draws.n_resolved, draws.foreground) for e in (child, emulator)), atol=1e-3
     )
     with pytest.raises(InputError, match=r"model\.components is 2"):
         train(tmp_path / "set.h5", tmp_path / "e.h5", {"model": model | {"components": 2}})

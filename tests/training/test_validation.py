@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gbflow.emulator import Emulator
-from gbflow.emulator.bin_flow_kernels import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
+from gbflow.emulator.bin_flow import LOCATION, LOG_CENTRE, LOG_WIDTH, ZERO
 from gbflow.simulator import Draws, InputError, Simulator
 from gbflow.training import validate
 from gbflow.training.discrepancy import held_out_accuracy
@@ -13,8 +13,8 @@ from gbflow.training.validation import Check
 def against_itself(emulator, monkeypatch):
     """The unchanged emulator stands in for the simulator, so that a fault is the only difference."""
 
-    def sample(self, point, n, seed):
-        return emulator.sample(point, n, seed=seed // 2)
+    def sample(self, params, n, seed):
+        return emulator.sample(params, n, seed=seed // 2)
 
     monkeypatch.setattr(Simulator, "sample", sample)
 
@@ -57,8 +57,8 @@ def test_two_bad_bins_among_many_fail_and_numbers_that_are_not_finite_are_refuse
     toy, factor = Emulator.load("toy"), np.where(np.isin(np.arange(94), [5, 6]), 1.3, 1)
     toy._binaries = None  # the stand-in for the simulator has no binaries to compare
 
-    def sample(self, point, n, seed):
-        draws = toy.sample(point, n, seed=seed // 2)
+    def sample(self, params, n, seed):
+        draws = toy.sample(params, n, seed=seed // 2)
         return Draws(draws.n_resolved, factor * draws.foreground)
 
     monkeypatch.setattr(Simulator, "sample", sample)
@@ -85,8 +85,8 @@ def test_a_value_that_is_not_a_number_never_passes(emulator, monkeypatch):
     assert np.isnan(held_out_accuracy(*rows, 0))
     assert not Check("classifier", "value", np.nan, 0.0, 0.02).passed
 
-    def sample(self, point, n, seed):
-        draws = emulator.sample(point, n, seed=seed // 2)
+    def sample(self, params, n, seed):
+        draws = emulator.sample(params, n, seed=seed // 2)
         draws.foreground[0, 0] = np.nan
         return draws
 

@@ -4,11 +4,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gbflow.emulator.bin_flow import SPLINES, BinFlow, n_coefficients
-from gbflow.training.module import CompiledLogProb
+from gbflow.emulator.bin_flow import BinFlow, n_coefficients
+from gbflow.emulator.bin_flow_gradient import CompiledLogProb
+from gbflow.emulator.network import BACKENDS
 
 
-@pytest.mark.parametrize("backend", SPLINES)
+@pytest.mark.parametrize("backend", BACKENDS)
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 6), st.sampled_from([1, 50, 1e4]))
 def test_the_compiled_loss_and_its_gradient_equal_autograd_s(backend, seed, components, segments, most):

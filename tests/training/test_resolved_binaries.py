@@ -87,8 +87,8 @@ def test_validation_fails_a_flow_whose_binaries_are_too_heavy(sparse_emulator):
     faulty._binaries.offset[0] += 0.4
     checks = {c.statistic: c for c in validate(faulty, points=4, realisations=100, threads=1).checks}
     assert not checks["binary_classifier"].passed
-    points = faulty.problem.from_quantiles(rng.random((4, 3)))
-    assert binary_accuracy(sparse_emulator, points, 200, 1, rng) < 0.55
+    params = faulty.problem.from_quantiles(rng.random((4, 3)))
+    assert binary_accuracy(sparse_emulator, params, 200, 1, rng) < 0.55
 
 
 def test_each_flow_trains_alone_and_the_card_remakes_both(data, tmp_path, monkeypatch):
@@ -131,7 +131,7 @@ class Chirping:
         return columns | {"chirp_mass": params["mass"] * rng.lognormal(0, 0.1, n)}
 
 
-def test_the_flow_learns_measured_values_from_a_set_with_errors(tmp_path):
+def test_the_flow_learns_values_with_errors(tmp_path):
     problem = Problem(Chirping, grid={"f_min": 3e-3, "f_max": 3.1e-3, "bin_width": 1e-4})
     with pytest.raises(InputError, match=r"without --errors, .* needs a sharp threshold"):
         write_training_set(tmp_path / "set.h5", problem, points=10, binaries_per_bin=8)
