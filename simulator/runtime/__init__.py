@@ -1,1 +1,1 @@
-"""Errors, threads, progress, random streams, and array and vector helpers."""
+"""Helpers with no physics in them: input checks, array types, threads, progress and compiled arithmetic."""

@@ -1,4 +1,7 @@
-"""The one error that bad input raises, and the checks that raise it."""
+"""`InputError`, which all bad input raises, and the checks of single values that raise it.
+
+Each check takes a `name`, which is what its error message calls the value.
+"""
 
 import difflib
 import errno
@@ -15,15 +18,15 @@ T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the cause."""
+    """Raised for bad input of any kind. The message is one line that names the cause."""
 
 
 class UnavailableError(InputError):
-    """A file that may well be sound, but cannot be opened just now."""
+    """Raised for a file that cannot be opened at the moment, although it may well be undamaged."""
 
 
 def check_names(given: Iterable[Any], known: Collection[str], kind: str) -> None:
-    """Refuse the first name that is not known, and suggest the nearest that is."""
+    """Refuse the first of the `given` names that is not `known`, and suggest the closest that is."""
     for name in given:
         if not isinstance(name, str) or name not in known:
             nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
@@ -32,9 +35,9 @@ def check_names(given: Iterable[Any], known: Collection[str], kind: str) -> None
 
 
 def check_mapping(value: Any, known: Collection[str], name: str) -> dict[str, Any]:
-    """Return `value` as a dict whose keys are all known."""
+    """Return `value` as a dict, after checking that all its keys are `known`. It may also be a table."""
     fields = getattr(getattr(value, "dtype", None), "names", None)
-    if fields is None and not hasattr(value, "keys"):  # a DataFrame and an astropy table have them
+    if fields is None and not hasattr(value, "keys"):  # DataFrames and astropy tables have keys too
         raise InputError(f"{name} must map names to values, not {value!r}")
     keys = list(fields or value.keys())
     check_names(keys, known, f"{name} key")
@@ -42,19 +45,21 @@ def check_mapping(value: Any, known: Collection[str], name: str) -> dict[str, An
 
 
 def build(kind: type[T], value: Any, name: str) -> T:
-    """An instance of `kind`, from one, from a mapping of its arguments, or with its defaults from None."""
+    """Return an instance of `kind`, given one, a mapping of its arguments, or None for its defaults."""
     if isinstance(value, kind):
         return value
     return kind(**check_mapping({} if value is None else value, inspect.signature(kind).parameters, name))
 
 
 def check_type(value: Any, kind: type[T], name: str) -> T:
+    """Return `value`, after checking that it is an instance of `kind`."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be of the class {kind.__name__}, not {type(value).__name__}")
     return value
 
 
 def check_switch(value: Any, name: str) -> bool:
+    """Return `value` as a bool, after checking that it is a Python or NumPy boolean."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return bool(value)
@@ -63,9 +68,10 @@ def check_switch(value: Any, name: str) -> bool:
 def check_number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, unit: str = ""
 ) -> float:
-    """Return `value` as a finite float in [low, high]. Text is parsed: YAML reads `1e6` as text.
+    """Return `value` as a finite float in [low, high].
 
-    An astropy quantity is converted to `unit`, and a float32 is taken as the decimal that it prints.
+    Text is parsed, because YAML reads `1e6` as text. An astropy quantity is converted to `unit`, and a
+    float32 is taken as the decimal that it prints as.
     """
     try:
         number = value if type(value) is float else _as_float(value, unit)
@@ -79,17 +85,18 @@ def check_number(
 
 
 def _as_float(value: Any, unit: str) -> float:
+    """Convert a value for `check_number`. A boolean becomes NaN, so that it is refused."""
     if isinstance(value, bool | np.bool_):
         return math.nan
     if hasattr(value, "to_value"):
-        digits = 6 if value.dtype == np.float32 else 15  # or 50 µHz would not be 5e-5 Hz
+        digits = 6 if value.dtype == np.float32 else 15  # rounded, so that 50 µHz is exactly 5e-5 Hz
         return float(f"{float(value.to_value(unit)):.{digits}g}")
     is_single = str(getattr(value, "dtype", "")).endswith("float32")
     return float(str(np.float32(float(value)))) if is_single else float(value)
 
 
 def check_count(value: Any, name: str, low: int = 1, high: int = 2**63 - 1) -> int:
-    """Return `value` as an int in [low, high]. It may be written as 1e5."""
+    """Return `value` as an int in [low, high]. A whole float, such as 1e5, is accepted."""
     value = value.item() if getattr(value, "shape", None) == () and not hasattr(value, "unit") else value
     is_whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole:
@@ -102,19 +109,19 @@ def check_count(value: Any, name: str, low: int = 1, high: int = 2**63 - 1) -> i
 
 
 def first_line(error: BaseException) -> str:
+    """Return the first line of an error's message, or the name of its class if it has no message."""
     return (str(error).splitlines() or [type(error).__name__])[0]
 
 
 def refuse_if_unavailable(error: BaseException, path: object) -> None:
-    """Tell a file that cannot be opened just now from one that is damaged."""
+    """Raise an `UnavailableError` if `error` means that the file is locked or unreadable, and not damaged."""
     code = getattr(error, "errno", None)
     if code in (errno.EAGAIN, errno.EBUSY):
-        raise UnavailableError(
-            f"another process has {path} open for writing; close it there, or wait"
-        ) from None
-    if code in (errno.ENOLCK, errno.ENOSYS) or "unable to lock" in str(error):
-        raise UnavailableError(
-            f"the file system cannot lock {path}; set HDF5_USE_FILE_LOCKING=FALSE"
-        ) from None
-    if code in (errno.EACCES, errno.EPERM, errno.EMFILE):
-        raise UnavailableError(f"cannot open {path}: {os.strerror(code)}") from None
+        message = f"another process has {path} open for writing; close it there, or wait"
+    elif code in (errno.ENOLCK, errno.ENOSYS) or "unable to lock" in str(error):
+        message = f"the file system cannot lock {path}; set HDF5_USE_FILE_LOCKING=FALSE"
+    elif code in (errno.EACCES, errno.EPERM, errno.EMFILE):
+        message = f"cannot open {path}: {os.strerror(code)}"
+    else:
+        return
+    raise UnavailableError(message) from None

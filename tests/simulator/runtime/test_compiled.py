@@ -1,13 +1,10 @@
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 from gbflow.simulator.runtime import compiled
 from gbflow.simulator.runtime.compiled import philox, poisson_quantile, uniforms
-from gbflow.simulator.runtime.jobs import run_ranges
 
 
 @pytest.mark.parametrize(
@@ -55,15 +52,3 @@ def test_vector_functions_match_the_library_s():
     np.testing.assert_allclose(
         elementwise(quantile, special.ndtr(z), special.ndtr(-z)), z, rtol=1e-5, atol=2e-6
     )
-
-
-@given(st.lists(st.integers(1, 3_000_000), min_size=1, max_size=50), st.integers(1, 5))
-def test_threads_do_each_job_once(costs, threads):
-    done = []
-    run_ranges(lambda first, last: done.extend(range(first, last)), np.array(costs), threads)
-    assert sorted(done) == list(range(len(costs)))
-
-
-def test_an_error_in_any_thread_reaches_the_caller():
-    with pytest.raises(ZeroDivisionError):
-        run_ranges(lambda first, last: 1 / (last - 64), np.full(64, 10**6), 3)

@@ -1,4 +1,4 @@
-"""Whatever befalls a run, a rerun ends in the arrays of an undisturbed one."""
+"""However a run is interrupted or damaged, running it again gives the arrays of an undisturbed run."""
 
 import errno
 import os
@@ -27,7 +27,7 @@ LARGE = OPTIONS | {"realisations": 70}
 
 @pytest.fixture
 def undisturbed(tmp_path, monkeypatch):
-    monkeypatch.setattr("gbflow.simulator.sets.recipe._SHARD_CELLS", 39 * 7 * 94)
+    monkeypatch.setattr("gbflow.simulator.sets.recipe._SHARD_VALUES", 39 * 7 * 94)
     write_training_set(tmp_path / "whole.h5", **OPTIONS)
     return tmp_path / "whole.h5"
 
