@@ -114,7 +114,7 @@ def pull_back_component(
     centre, per_width = kernels.count_scale(coefficients, row)
     middle = (2 * math.sqrt(count + 0.5) - centre) * per_width
     deviation = kernels.soft_clip(middle, CLIP)
-    _, _, log_scale, unit = kernels.foreground_law(coefficients, row, deviation)
+    _, _, log_scale, unit = kernels.foreground_parameters(coefficients, row, deviation)
     d_zero, d_location, d_log_scale = d_flow
     d_log_scale *= _clip_slope(log_scale, CLIP)
     location_slope = coefficients[row, bin_flow.LOCATION_SLOPE] * unit
@@ -181,7 +181,7 @@ def _log_prob(coefficients: Singles, counts: Singles, ys: Singles, gradient: Sin
     components = len(coefficients) // len(counts)
     knots = kernels.new_knots(coefficients)
     d_knots = kernels.new_knots(coefficients)
-    y_spline = kernels.second_spline(coefficients)
+    y_spline = kernels.foreground_spline_column(coefficients)
     terms = np.empty(components)
     values = np.empty(len(counts), np.float32)
     for i in range(len(counts)):
@@ -192,7 +192,7 @@ def _log_prob(coefficients: Singles, counts: Singles, ys: Singles, gradient: Sin
             row = first + k
             centre, per_width = kernels.count_scale(coefficients, row)
             deviation = kernels.count_deviation(count, centre, per_width)
-            zero, location, log_scale, _ = kernels.foreground_law(coefficients, row, deviation)
+            zero, location, log_scale, _ = kernels.foreground_parameters(coefficients, row, deviation)
             sign = 1.0 if y == -math.inf else -1.0
             term = coefficients[row, LOGIT] + kernels.log_sigmoid(sign * zero)
             d_flow = sign / (1 + quick_exp(sign * zero)), 0.0, 0.0

@@ -79,7 +79,7 @@ def log_normal_interval(low: float, high: float) -> float:
 
 
 @inline
-def second_spline(coefficients: Singles) -> int:
+def foreground_spline_column(coefficients: Singles) -> int:
     """Return the column at which the foreground's spline starts. The count's starts at `N_SCALARS`."""
     return (coefficients.shape[1] + N_SCALARS) // 2
 
@@ -87,7 +87,7 @@ def second_spline(coefficients: Singles) -> int:
 @kernel
 def new_knots(coefficients: Singles) -> Floats:
     """Return zeros of shape (3, segments + 1), to hold the knots of one spline."""
-    return np.zeros((3, (second_spline(coefficients) - N_SCALARS + 4) // 3))
+    return np.zeros((3, (foreground_spline_column(coefficients) - N_SCALARS + 4) // 3))
 
 
 @inline
@@ -199,7 +199,9 @@ def count_deviation(count: float, centre: float, per_width: float) -> float:
 
 
 @inline
-def count_mass(coefficients: Singles, row: int, count: float, knots: Floats) -> tuple[float, float]:
+def log_count_probability(
+    coefficients: Singles, row: int, count: float, knots: Floats
+) -> tuple[float, float]:
     """Return ln P_k(N) of equation (Q), and the `count_deviation`. `knots` is scratch space."""
     centre, per_width = count_scale(coefficients, row)
     low = (2 * math.sqrt(count) - centre) * per_width
@@ -212,7 +214,7 @@ def count_mass(coefficients: Singles, row: int, count: float, knots: Floats) -> 
 
 
 @inline
-def most_count_mass(coefficients: Singles, row: int, count: float) -> float:
+def log_count_upper_bound(coefficients: Singles, row: int, count: float) -> float:
     """Return a cheap upper bound on the component's logit plus ln P_k(N).
 
     It uses the Gaussian tails, where the spline is the identity.
@@ -224,7 +226,9 @@ def most_count_mass(coefficients: Singles, row: int, count: float) -> float:
 
 
 @inline
-def foreground_law(coefficients: Singles, row: int, deviation: float) -> tuple[float, float, float, float]:
+def foreground_parameters(
+    coefficients: Singles, row: int, deviation: float
+) -> tuple[float, float, float, float]:
     """Return the parameters of z_k(N) and p_k(S | N) in equation (Q), given the `count_deviation`.
 
     They are the logit of the probability that S = 0, the location and the log-scale of y = ln(S / S_n), and
@@ -281,12 +285,12 @@ def draw(coefficients: Singles, variates: Floats, counts: Floats, ys: Floats) ->
                     continue
                 if not has_knots:
                     fill_knots(coefficients, row, N_SCALARS, count_knots)
-                    fill_knots(coefficients, row, second_spline(coefficients), y_knots)
+                    fill_knots(coefficients, row, foreground_spline_column(coefficients), y_knots)
                     has_knots = True
                 t = centre + inverse_spline(count_knots, variates[1, p, i, j]) / per_width
                 counts[p, i, j] = count = np.floor((max(t, 0.0) / 2) ** 2)
                 deviation = count_deviation(count, centre, per_width)
-                zero_logit, location, log_scale, _ = foreground_law(coefficients, row, deviation)
+                zero_logit, location, log_scale, _ = foreground_parameters(coefficients, row, deviation)
                 if variates[2, p, i, j] * (1 + quick_exp(-zero_logit)) < 1:
                     ys[p, i, j] = -math.inf
                 else:

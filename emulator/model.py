@@ -223,7 +223,7 @@ class Emulator:
         result = np.empty(count.shape[:2])
         for coefficients, noise, batch in self._batches(complete, n):
             y = torch.from_numpy(log_foreground(psd[batch], noise))
-            in_y = self._network.law(coefficients.double()).log_prob(torch.tensor(count[batch]), y).numpy()
+            in_y = self._network.flow(coefficients.double()).log_prob(torch.tensor(count[batch]), y).numpy()
             # The density in S is that in y = ln(S / S_n), divided by S.
             result[batch] = (in_y - np.log(np.where(psd[batch] > 0, psd[batch], 1))).sum(axis=-1)
         return result.reshape(*shape, n)

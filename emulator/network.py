@@ -245,7 +245,7 @@ class Network(_PerBin):
         """Before training, centre the outputs on a sample of counts and of y = ln(S / S_n)."""
         self._start(*bin_flow.initial_coefficients(len(self.offset), self.architecture.spline_bins, count, y))
 
-    def law(self, coefficients: Tensor) -> bin_flow.BinFlow:
+    def flow(self, coefficients: Tensor) -> bin_flow.BinFlow:
         """Return the distribution of count and foreground that this network's `coefficients` describe."""
         return bin_flow.BinFlow(coefficients, self.architecture.backend)
 
@@ -277,7 +277,7 @@ class BinaryNetwork(_PerBin):
         """Return the coefficients, (..., k, N_COEFFICIENTS), of `bins` that resolve `count`, (..., k)."""
         return self(parameters, bins, (count.log1p() / 1.5 - 2.5)[..., None])
 
-    def law(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> binary_flow.BinaryFlow:
+    def flow(self, parameters: Tensor, bins: Tensor | None, count: Tensor) -> binary_flow.BinaryFlow:
         """Return the distribution of one binary in each of the `bins` that resolve `count`, (..., k)."""
         return binary_flow.BinaryFlow(self.coefficients(parameters, bins, count), count)
 

@@ -138,7 +138,9 @@ class _SizeProfile:
         self.size, self.switch = problem.population.size_parameters(label)
         low, high = np.divide(problem.limits(self.size), problem.limits("n_binaries")[::-1]).clip(1e-30)
         self._limits = np.log([max(low, 1e-6 * high) / 1.3, high * 1.3])
-        nodes = np.linspace(self._limits[0], self._limits[1], math.ceil(np.ptp(self._limits) / _PROFILE_STEP) + 1)
+        nodes = np.linspace(
+            self._limits[0], self._limits[1], math.ceil(np.ptp(self._limits) / _PROFILE_STEP) + 1
+        )
         sizes = np.append(0, np.exp(nodes)) * typical["n_binaries"]
         params = {name: np.full(len(sizes), value) for name, value in (typical | {self.switch: 1.0}).items()}
         self._when_absent, *values = term(params | {self.size: sizes})

@@ -148,7 +148,7 @@ class Comparison:
         count = np.array([draws.n_resolved.ravel()[chosen] for draws in (galaxies, emulated)])
         psd = np.array([draws.foreground.ravel()[chosen] for draws in (galaxies, emulated)])
         with torch.no_grad():
-            flow = network.law(network(as_tensor(params))[bins].double())
+            flow = network.flow(network(as_tensor(params))[bins].double())
             arrays = count.astype(float), log_foreground(psd, noise[bins]), rng.random((2, *count.shape))
             pit = flow.probability_integral(*map(torch.from_numpy, arrays)).numpy()
 

@@ -129,7 +129,7 @@ class FlowModule(LightningModule):
         """Return the mean of -ln q per bin, plus the mean of -ln r per slot for a binary, in nats."""
         terms = [self._bin_loss(batch)] if self._trains_bins else []
         if self._trains_binaries and self.binaries:
-            flow = self.binaries.law(batch["parameters"], batch.get("bins"), batch["count"])
+            flow = self.binaries.flow(batch["parameters"], batch.get("bins"), batch["count"])
             rows, cut = batch["binaries"], batch["cut"][..., None]
             # Empty slots are NaN. They get a harmless value here, and no weight below.
             log_prob = flow.log_prob(rows.nan_to_num(0.5), cut, bool(self.binaries.chirps), for_training=True)
@@ -142,7 +142,7 @@ class FlowModule(LightningModule):
             coefficients = coefficients[:, None].expand(*batch["y"].shape, -1, -1)
         if coefficients.is_cpu:
             return -CompiledLogProb.apply(coefficients, batch["count"], batch["y"]).mean()
-        return -self.network.law(coefficients).log_prob(batch["count"], batch["y"]).mean()
+        return -self.network.flow(coefficients).log_prob(batch["count"], batch["y"]).mean()
 
     def on_train_start(self) -> None:
         """Set the learning rate from the step count alone.

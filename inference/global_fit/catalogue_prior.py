@@ -40,7 +40,7 @@ class BinPriors:
 
     def log_joint(self, bins: Ints, counts: Ints) -> Floats:
         """ln q(N, S) at each bin's S, which is ln q(N | S) up to a constant."""
-        law = self.emulator._network.law(self._coefficients[bins])
+        law = self.emulator._network.flow(self._coefficients[bins])
         return law.log_prob(torch.from_numpy(counts).double(), self._y[bins]).numpy()
 
     @one_thread()

@@ -275,7 +275,7 @@ def integrate(
         uniforms: Three for each bin, to draw with, which needs `extras`; or empty.
     """
     components = len(coefficients) // excesses.size
-    second = pieces.second_spline(coefficients)
+    second = pieces.foreground_spline_column(coefficients)
     knots = pieces.new_knots(coefficients)
     by_knots = pieces.new_knots(coefficients)
     nodes = np.empty(4 * NODES, float32)
@@ -296,7 +296,7 @@ def integrate(
 
         likeliest = 0
         for k in range(components):
-            terms[k] = pieces.most_count_mass(coefficients, first + k, counts[j])
+            terms[k] = pieces.log_count_upper_bound(coefficients, first + k, counts[j])
             likeliest = k if terms[k] > terms[likeliest] else likeliest
         top = -math.inf
         for turn in range(components):
@@ -304,8 +304,8 @@ def integrate(
             row = first + k
             atom = rest = -math.inf
             if terms[k] + peak[1] > top - _NEGLIGIBLE:
-                log_mass, surprise = pieces.count_mass(coefficients, row, counts[j], knots)
-                zero, location, log_scale, _ = pieces.foreground_law(coefficients, row, surprise)
+                log_mass, surprise = pieces.log_count_probability(coefficients, row, counts[j], knots)
+                zero, location, log_scale, _ = pieces.foreground_parameters(coefficients, row, surprise)
                 log_some = coefficients[row, pieces.LOGIT] + log_mass + pieces.log_sigmoid(-zero)
                 atom = log_some + zero + at_zero
                 total = 0.0

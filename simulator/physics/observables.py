@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .. import waveform
-from ..detectors.constellation import CARTWHEEL
 from ..runtime.arrays import Binaries, Floats, Ints
 from . import sky
 from .grid import Grid
@@ -21,7 +20,7 @@ def named(rows: Floats) -> Binaries:
     return dict(zip(ORIENTED, rows.T, strict=False))
 
 
-def measure(binaries: Binaries, response: sky.SkyResponse = CARTWHEEL) -> Binaries:
+def measure(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
     """The measured columns. The derivative is among them if it is given or follows from the masses."""
     columns = {
         "frequency": waveform.frequency(binaries),
@@ -65,7 +64,9 @@ def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
     return order, np.arange(len(bins)) - np.repeat(counts.cumsum() - counts, counts)
 
 
-def subsample(binaries: Binaries, grid: Grid, bins: Ints, size: int, rng: np.random.Generator) -> Any:
+def subsample(
+    binaries: Binaries, grid: Grid, response: sky.SkyResponse, bins: Ints, size: int, rng: np.random.Generator
+) -> Any:
     """Up to `size` random binaries from each of `bins`, which rise: (bins, size, 3), padded with NaN."""
     found = grid.locate(waveform.frequency(binaries))
     shuffled = rng.permutation(np.flatnonzero(found >= 0))
@@ -74,5 +75,5 @@ def subsample(binaries: Binaries, grid: Grid, bins: Ints, size: int, rng: np.ran
     kept = order[place < size]
     rows = np.full((len(bins), size, len(MEASURED)), np.nan, np.float32)
     chosen = {name: values[shuffled[kept]] for name, values in binaries.items()}
-    rows[columns[kept], place[place < size]] = as_rows(measure(chosen))
+    rows[columns[kept], place[place < size]] = as_rows(measure(chosen, response))
     return rows

@@ -188,7 +188,7 @@ def draw_with_binaries(
             psd = problem.noise_psd(own)
             psd[own_bins] += foregrounds[galaxy]
             seen = as_reported(table, problem, own, psd, rng) if errors else with_interaction(table, own, rng)
-            resolved[galaxy] = subsample(seen, problem.grid, own_bins, size, rng)
+            resolved[galaxy] = subsample(seen, problem.grid, problem.sky_response, own_bins, size, rng)
 
     run_ranges(work, np.full(keys.size, _BIN_COST * shape[1]), simulator.threads)
     arrays: Shard = {"n_resolved": counts, "foreground": foregrounds, "resolved": resolved}

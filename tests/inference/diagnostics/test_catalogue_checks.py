@@ -70,7 +70,7 @@ def test_observables_recover_a_known_binary():
     seen = {name: true[name] for name in ("frequency", *sky.SKY)} | {"strain": Detector().strain(true)}
     seen["frequency_derivative"] = 5.8e-7 * 0.4 ** (5 / 3) * true["frequency"] ** (11 / 3)
     grid = Problem("milky_way").grid
-    found = observables(seen, np.full(grid.n_bins, seen["strain"][0] / 20), grid)
+    found = observables(seen, np.full(grid.n_bins, seen["strain"][0] / 20), Problem(grid=grid))
     np.testing.assert_allclose(np.ravel(list(found.values())), [5, 20, 0.4, 3, -40, 12], rtol=0.01)
 
 

@@ -8,6 +8,7 @@ from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
 from gbflow.inference.global_fit.density_term import PopulationDensity
 from gbflow.simulator import Detector, InputError, Problem, Simulator, foreground_sky, waveform
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.physics.observables import ORIENTED, measure, named
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 
@@ -75,7 +76,9 @@ def test_the_prior_is_normalised_births_have_their_density_and_together_they_giv
 ):
     leaves, foreground, _ = galaxy
     rows = (
-        leaves if width == 6 else np.column_stack([measure(named(leaves))[name] for name in ORIENTED[:width]])
+        leaves
+        if width == 6
+        else np.column_stack([measure(named(leaves), CARTWHEEL)[name] for name in ORIENTED[:width]])
     )
     problem = flows.problem.with_parameters(TRUTH)
     spectrum = problem.noise_psd(problem.complete()) + foreground, 0.01
@@ -155,7 +158,7 @@ def test_the_pooled_modes_give_the_whittle_likelihood_under_the_fitted_sky(flows
 def test_the_swing_and_the_positions_each_tell_of_the_disk(flows, whittle, galaxy, block):
     leaves, _, residual = galaxy
     heights = {"disk_height": [0.16, 0.4, 0.79], "n_binaries": 7e6}
-    folded = np.column_stack([measure(named(leaves))[name] for name in ORIENTED[:3]])
+    folded = np.column_stack([measure(named(leaves), CARTWHEEL)[name] for name in ORIENTED[:3]])
     whole, plain = (np.diff(block.log_likelihood(rows, residual, heights)) for rows in (leaves, folded))
     assert whole[0] > max(plain[0], 0) and whole[1] < min(plain[1], 0)
     moved = Whittle(whittle.frequency, SEGMENT, flows.problem, channels="XYZ", times=whittle.times + 8e6)

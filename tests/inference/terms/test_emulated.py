@@ -13,6 +13,7 @@ from gbflow.emulator.network import as_tensor
 from gbflow.inference import Likelihood, Observation, Whittle, observe
 from gbflow.inference.terms.emulated import EmulatedTerm
 from gbflow.simulator import InputError, Simulator
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.physics.observables import as_rows, measure
 from gbflow.simulator.runtime.arrays import select
 
@@ -32,10 +33,10 @@ def plain_posterior(emulator, point, rows, j, log_data):
     cuts = coordinates.cut(problem.pass_ratio(point) * noise * (1 + np.exp(y)), j)
     binaries = torch.from_numpy(coordinates.forward(own, j)).float()
     with torch.no_grad():
-        law = emulator._network.law(emulator._network(parameters)[j].double())
+        law = emulator._network.flow(emulator._network(parameters)[j].double())
         masses = law.log_prob(count.double().expand(len(y)), torch.from_numpy(y)).numpy()
         flow, cut = (
-            emulator._binaries.law(parameters, torch.tensor([j]), count),
+            emulator._binaries.flow(parameters, torch.tensor([j]), count),
             torch.from_numpy(cuts).float(),
         )
         above = (binaries[:, 1] - cut[:, None]).view(1, -1)
@@ -54,7 +55,7 @@ def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkey
 
     problem, point, rng = toy.problem, toy.problem.complete(), np.random.default_rng(0)
     galaxy, noise = Simulator().sample(seed=0, resolved=True), problem.noise_psd(point)
-    rows, total = as_rows(measure(galaxy.resolved[0])), galaxy.foreground[0] + noise
+    rows, total = as_rows(measure(galaxy.resolved[0], CARTWHEEL)), galaxy.foreground[0] + noise
     given, log_data = None, lambda j: lambda s: 0
     if data == "spectrum":
         given = total * 10 ** rng.normal(0, 0.05, 94), np.full(94, 0.05)

@@ -133,7 +133,7 @@ def test_its_own_quadrature_is_as_good_as_a_much_finer_one(monkeypatch):
 def test_the_likelihood_s_quadrature_biases_no_score_of_the_space(name):
     """The density is normalised, so any slope of its integral is an error, which N binaries multiply."""
     point = PROBLEM.complete(CORNER | {name: CORNER[name] * np.array([1, 1.001])})
-    slope = np.diff(PROBLEM.population.density_nodes.evaluate(flatten(point))[2])[0] / 0.001
+    slope = np.diff(PROBLEM.population.first.density_nodes.evaluate(flatten(point))[2])[0] / 0.001
     n, information = 50_000, 3 if name == "bulge_radius" else 0.7  # of one binary, about ln of the scale
     assert abs(slope) * np.sqrt(n / information) < 0.1
 

@@ -4,6 +4,7 @@ from scipy import special, stats
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, infer, observe
 from gbflow.simulator import InputError, Problem, Simulator
+from gbflow.simulator.populations.catalogue_density import CatalogueDensity
 
 GRID = {"f_min": 2.2e-3, "f_max": 3.4e-3, "bin_width": 1e-4}
 TOY = list(Problem().priors)
@@ -74,7 +75,7 @@ def test_the_mixture_s_quick_density_term_is_the_sum_of_its_density():
     points = THREE.unstack(centre * np.random.default_rng(0).uniform(0.9, 1, (6, len(centre))))
     plain = special.logsumexp(
         [
-            m.log_densities(binaries)(own) + np.log(size)[:, None]
+            CatalogueDensity(m, binaries).each(own) + np.log(size)[:, None]
             for m, own, size in THREE.population.each(points)
         ],
         axis=0,

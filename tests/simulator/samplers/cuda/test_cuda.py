@@ -235,7 +235,7 @@ def test_aggregate_galaxies_have_the_cpu_s_law(cupy, problem):
         Simulator(problem, method="aggregate", device=device).sample(params, 1000, seed=seed)
         for seed, device in enumerate(["cuda", "cpu"])
     )
-    for name in problem.population.components or [None]:
+    for name in problem.population.labels or [None]:
         ours, theirs = (draws.by_population[name] if name else draws for draws in (gpu, cpu))
         for pair in ((ours.n_resolved, theirs.n_resolved), (ours.foreground, theirs.foreground)):
             assert stats.ks_2samp(*pair, axis=0, method="asymp").pvalue.min() > 1e-4 / 48

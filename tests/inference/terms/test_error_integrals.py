@@ -117,7 +117,7 @@ def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, i
         excess = rng.normal(*interaction[1:], len(strain)) * (rng.random(len(strain)) < interaction[0])
         derivative = derivative * (1 + excess)
         point |= {name: np.array([value]) for name, value in zip(INTERACTION, interaction, strict=True)}
-    above, below = DensityWithErrors(PROBLEM.population, catalogue, bool(interaction), 1)(point, False)
+    above, below = DensityWithErrors(PROBLEM.population.first, catalogue, bool(interaction), 1)(point, False)
     for i, case in enumerate(CASES):
         odds, error = plain_odds(
             {name: own[i] for name, own in catalogue.items()}, strain, derivative, *angles
@@ -127,7 +127,7 @@ def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, i
 
 
 def test_the_marginals_add_up_to_the_numerator(catalogue):
-    density = DensityWithErrors(PROBLEM.population, catalogue, False, 1)
+    density = DensityWithErrors(PROBLEM.population.first, catalogue, False, 1)
     point = flatten(PROBLEM.complete())
     by_chirp, by_nearness, interacting, factor = density.marginals(point, True)
     for marginal in (by_chirp, by_nearness):
@@ -141,13 +141,15 @@ def test_absurd_binaries_have_no_density(catalogue, strain, derivative):
     absurd = {"strain": strain, "strain_error": strain / 10, "frequency_derivative": derivative}
     table = {name: np.append(own[:1], absurd.get(name, own[0])) for name, own in catalogue.items()}
     table["frequency_derivative_error"][1] = 0
-    above, _ = DensityWithErrors(PROBLEM.population, table, False, 1)(flatten(PROBLEM.complete()), False)
+    above, _ = DensityWithErrors(PROBLEM.population.first, table, False, 1)(
+        flatten(PROBLEM.complete()), False
+    )
     assert above[0] > 0 and above[1] == 0
 
 
 @pytest.fixture(scope="module")
 def rays():
-    return Rays(PROBLEM.population, interpolation.STEP, 1)
+    return Rays(PROBLEM.population.first, interpolation.STEP, 1)
 
 
 @settings(max_examples=60)
@@ -155,7 +157,7 @@ def rays():
 def test_a_patch_anywhere_has_the_mean_direction_of_its_law(rays, longitude, latitude, log_error):
     error = 10.0**log_error
     binary = ecliptic(np.array([longitude]), np.array([latitude])) | {"sky_error": np.array([error])}
-    found = patches(binary | {"frequency": np.ones(1)}, rays)
+    found = patches(binary | {"frequency": np.ones(1)}, rays, np.zeros(1, bool))
     rows, columns = (
         corner + np.arange(size) for corner, size in zip(found.corners[0], found.shapes[0], strict=True)
     )

@@ -1,6 +1,7 @@
 """Every product passes the same tests of its laws: the shipped ones, the example, and one with hard edges."""
 
 import pickle
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space, waveform
+from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.physics.observables import measure, signal
 from gbflow.simulator.populations import user
 from gbflow.simulator.populations.power_table import CELL, convolve, convolve_at
@@ -98,7 +100,11 @@ def test_the_table_and_the_signal_s_density_count_the_draws(problem, drawn):
     assert share == pytest.approx(expected[0, 2:4].sum(), rel=2e-3)
 
 
-@pytest.mark.parametrize("columns", [dict, measure, signal], ids=["own", "measured", "signal"])
+@pytest.mark.parametrize(
+    "columns",
+    [dict, partial(measure, response=CARTWHEEL), partial(signal, response=CARTWHEEL)],
+    ids=["own", "measured", "signal"],
+)
 def test_each_density_peaks_at_the_truth_and_its_quick_sum_is_its_sum(problem, drawn, columns):
     binaries = columns(drawn)
     inside = problem.grid.locate(waveform.frequency(drawn)) >= 0
@@ -216,7 +222,10 @@ def peak(values, centre, width):
         ({"sources": lambda p, f, m: f}, r"must take \(params, frequency, chirp_mass\)"),
         ({"sources": lambda p, frequency, chirp_mass: 1 if p["x"] > 1 else 2}, "arrays that broadcast"),
         ({"sources": lambda p, frequency, chirp_mass: p["y"]}, "KeyError"),
-        ({"space": lambda p, x, y, z: peak(x, 3, 0.1) * peak(y, 9, 0.1) * peak(z, 2, 0.1)}, "not resolved"),
+        (
+            {"space": lambda p, x, y, z: peak(abs(x), 3, 0.1) * peak(y, 9, 0.1) * peak(z, 2, 0.1)},
+            "not resolved",
+        ),
         ({"space": lambda p, x, y, z: z}, "not negative"),
     ],
 )
