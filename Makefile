@@ -6,7 +6,7 @@ FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 INSTALLED := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 TOOLS := .venv/tools-installed
 
-.PHONY: install develop demo test lint resolve validate benchmark toy milky_way lisa clean
+.PHONY: install develop demo test docs lint resolve validate benchmark toy milky_way lisa clean
 
 install: $(INSTALLED) .venv/kernels-current
 
@@ -42,6 +42,11 @@ lint: develop
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# Sphinx repeats no warning for a page that it has cached, so each build starts afresh.
+docs: develop
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 resolve: develop
 	$(BIN)/python .ci/resolve.py

@@ -46,30 +46,63 @@ def test_the_residuals_page_runs():
     assert run_page("residuals.md")["sky"].power.shape[0] == 394
 
 
+def run_tutorial(name, extra_flags=None):
+    """Follow a tutorial from top to bottom, and return the variables that its Python blocks define.
+
+    A block whose first line names a file is saved as that file. `extra_flags` are added by command.
+    """
+    page = (ROOT / "docs/tutorials" / name).read_text(encoding="utf-8")
+    names = {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if file := re.match(r"# (\w+\.(?:py|yaml))\n", block):
+            Path(file[1]).write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(block, names)
+        elif language == "sh":
+            for line in block.replace("\\\n", "").splitlines():
+                program, command, *arguments = shlex.split(line)
+                flags = shlex.split((extra_flags or {}).get(command, ""))
+                assert program == "gbflow" and main([command, *arguments, *flags]) == 0, line
+        else:
+            assert language == "text", "only a program's output is not run"
+    return names
+
+
+def read_summary(run):
+    return json.loads(Path(run, "summary.json").read_text(encoding="utf-8"))
+
+
+def largest_offset(summary):
+    """The largest distance of a posterior mean from the truth, in standard deviations."""
+    rows = summary["parameters"].items()
+    return max(abs(row["mean"] - summary["truth"][name]) / row["std"] for name, row in rows)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("is_full", [False, True])
-def test_the_tutorial_runs(tmp_path, monkeypatch, is_full):
-    """The short form's emulator need not pass, and its run need not converge."""
+def test_the_first_posterior_tutorial_recovers_the_milky_way(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    run_page("tutorial.md")
-    Path("cosmic.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
-    shorter = {
-        "simulate": "--points 100",
-        "validate": "--points 2 --realisations 20",
-        "infer": "--sampler.max_steps=25 --sampler.warmup_steps=25",
-    }
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "")
-    for line in script.replace("gbflow ", "").splitlines():
-        command = line.split()[0]
-        status = main(shlex.split(line if is_full else f"{line} {shorter.get(command, '')}"))
-        assert status == 0 or (status == 1 and command == "validate" and not is_full)
-    assert all(Path("run", f"{name}.png").exists() for name in ("foreground", "corner"))
-    summary = json.loads(Path("run/summary.json").read_text())
-    if is_full:
-        assert not summary["warnings"]
-        for name, row in summary["parameters"].items():
-            assert abs(row["mean"] - summary["truth"][name]) < 4 * row["std"]
+    run_tutorial("first_posterior.md")
+    summary = read_summary("run")
+    assert not summary["warnings"] and largest_offset(summary) < 4
+
+
+@pytest.mark.slow
+def test_the_real_catalogue_tutorial_needs_its_cut(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_tutorial("real_catalogue.md")
+    whole, cut = names["whole"], names["cut"]
+    assert "--complete_above" in whole["misfits"][0] and largest_offset(whole) > 4
+    assert not cut["warnings"] and largest_offset(cut) < 4
+
+
+@pytest.mark.slow
+def test_the_own_model_tutorial_recovers_both_models(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_tutorial("own_model.md")
+    for run in ("peaks_run", "run"):
+        summary = read_summary(run)
+        assert not summary["warnings"] and largest_offset(summary) < 4
+        assert all(Path(run, f"{name}.png").exists() for name in ("foreground", "corner"))
 
 
 def test_links_lead_somewhere():
