@@ -42,7 +42,8 @@ def shorten(signature):
     """Return a signature with NumPy's types under their usual names, and without private arguments."""
     for expanded, short in SHORT_TYPES.items():
         signature = signature.replace(expanded, short).replace(expanded.replace("~", ""), short)
-    return PRIVATE_ARGUMENT.sub("", signature)
+    # Sphinx cannot parse the `<factory>` that stands for the default of a dataclass's field.
+    return PRIVATE_ARGUMENT.sub("", signature).replace("<factory>", "...")
 
 
 def with_short_signatures(directive):

@@ -1,9 +1,12 @@
+"""The documentation's examples run, and its links lead somewhere."""
+
 import doctest
 import importlib
 import inspect
 import json
 import re
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +15,25 @@ import pytest
 from gbflow.cli import main
 
 ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+
+
+def code_blocks(page):
+    """The language and the text of each fenced block of a page, in order."""
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def shell_commands(block):
+    """The words of each command in a block of shell."""
+    lines = block.replace("\\\n", "").splitlines()
+    return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
 def run_page(name):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(encoding="utf-8"), re.DOTALL)
+    """Run a page's Python blocks as one script, and return the variables that they define."""
     names = {}
-    exec("\n".join(blocks), names)
+    exec("\n".join(block for language, block in code_blocks(DOCS / name) if language == "python"), names)
     return names
 
 
@@ -46,25 +62,22 @@ def test_the_residuals_page_runs():
     assert run_page("residuals.md")["sky"].power.shape[0] == 394
 
 
-def run_tutorial(name, extra_flags=None):
+def follow_tutorial(name):
     """Follow a tutorial from top to bottom, and return the variables that its Python blocks define.
 
-    A block whose first line names a file is saved as that file. `extra_flags` are added by command.
+    A block whose first line names a file is saved as that file. A `text` block shows a program's output.
     """
-    page = (ROOT / "docs/tutorials" / name).read_text(encoding="utf-8")
     names = {}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+    for language, block in code_blocks(DOCS / "tutorials" / name):
         if file := re.match(r"# (\w+\.(?:py|yaml))\n", block):
             Path(file[1]).write_text(block, encoding="utf-8")
         elif language == "python":
             exec(block, names)
         elif language == "sh":
-            for line in block.replace("\\\n", "").splitlines():
-                program, command, *arguments = shlex.split(line)
-                flags = shlex.split((extra_flags or {}).get(command, ""))
-                assert program == "gbflow" and main([command, *arguments, *flags]) == 0, line
+            for program, *arguments in shell_commands(block):
+                assert program == "gbflow" and main(arguments) == 0, arguments
         else:
-            assert language == "text", "only a program's output is not run"
+            assert language == "text"
     return names
 
 
@@ -81,15 +94,19 @@ def largest_offset(summary):
 @pytest.mark.slow
 def test_the_first_posterior_tutorial_recovers_the_milky_way(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_tutorial("first_posterior.md")
+    names = follow_tutorial("first_posterior.md")
     summary = read_summary("run")
     assert not summary["warnings"] and largest_offset(summary) < 4
+    assert names["median"] == pytest.approx(0.3, abs=0.01) and names["high"] - names["low"] < 0.01
+    densities = np.array(names["densities"])
+    assert (np.abs(densities.mean(axis=0) - names["true_density"]) < 5 * densities.std(axis=0)).all()
+    assert Path("chirp_mass.png").exists()
 
 
 @pytest.mark.slow
 def test_the_real_catalogue_tutorial_needs_its_cut(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run_tutorial("real_catalogue.md")
+    names = follow_tutorial("real_catalogue.md")
     whole, cut = names["whole"], names["cut"]
     assert "--complete_above" in whole["misfits"][0] and largest_offset(whole) > 4
     assert not cut["warnings"] and largest_offset(cut) < 4
@@ -98,20 +115,39 @@ def test_the_real_catalogue_tutorial_needs_its_cut(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_own_model_tutorial_recovers_both_models(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_tutorial("own_model.md")
+    follow_tutorial("own_model.md")
     for run in ("peaks_run", "run"):
         summary = read_summary(run)
         assert not summary["warnings"] and largest_offset(summary) < 4
         assert all(Path(run, f"{name}.png").exists() for name in ("foreground", "corner"))
 
 
+def test_the_examples_use_only_flags_that_exist(capsys):
+    """The tutorials are too slow for the quick suite, which should still notice a flag that has gone."""
+    flags = {}
+    blocks = [block for page in PAGES for language, block in code_blocks(page) if language == "sh"]
+    for words in (words for block in blocks for words in shell_commands(block) if words[0] == "gbflow"):
+        command = "train fit" if words[1] == "train" else words[1]
+        flags.setdefault(command, set()).update(word.split("=")[0] for word in words if word.startswith("--"))
+    assert {"observe", "infer", "train fit"} <= flags.keys()
+
+    for command, used in flags.items():
+        with suppress(SystemExit):
+            main([*command.split(), "--help"])
+        known = set(re.findall(r"--[\w.]+", capsys.readouterr().out))
+        for flag in used:
+            # A mapping, such as --params, takes any key after a dot.
+            assert flag in known or flag.rpartition(".")[0] in known, (command, flag)
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for page in [*DOCS.glob("*.md"), *DOCS.glob("tutorials/*.md")]:
+        assert page.name == "index.md" or f"]({page.relative_to(ROOT).as_posix()})" in readme, page
+
+
 def test_links_lead_somewhere():
-    for page in [
-        ROOT / "README.md",
-        *ROOT.glob("docs/*.md"),
-        *ROOT.glob("data_cards/*.md"),
-        *ROOT.glob("emulator/models/*.md"),
-    ]:
+    for page in [*PAGES, *ROOT.glob("data_cards/*.md"), *ROOT.glob("emulator/models/*.md")]:
         for target, anchor in re.findall(
             r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
         ):
