@@ -1,4 +1,7 @@
-"""A population of one's own: white dwarfs in a 3-D disk and bulge, whose orbits shrink by radiation alone."""
+"""An example of a population of your own: double white dwarfs in a three-dimensional disk and bulge.
+
+Their orbits shrink by gravitational radiation alone. Use it with `--config configs/galaxy.yaml`.
+"""
 
 from typing import ClassVar
 
@@ -12,12 +15,17 @@ BULGE_RADIUS = 0.5
 
 
 def drifting(params: dict, frequency: np.ndarray, chirp_mass: np.ndarray) -> np.ndarray:
-    """Binaries drift at df/dt ∝ f^(11/3), so a steady stream of them has dN/df ∝ f^(-11/3)."""
+    """The density of frequency (Hz) and chirp mass (M☉), up to a constant.
+
+    Binaries drift at df/dt ∝ f^(11/3), so a steady stream of them has dN/df ∝ f^(-11/3). The chirp mass is
+    log-normal.
+    """
     z = np.log(chirp_mass / params["chirp_mass"]) / CHIRP_SCATTER
     return frequency ** (-11 / 3) * np.exp(-(z**2) / 2) / chirp_mass
 
 
 def disk_and_bulge(params: dict, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The density of Galactocentric position, per kpc³: an exponential disk and a Gaussian bulge."""
     length = params["disk_length"]
     share = params["bulge_share"]
     radius = np.sqrt(x**2 + y**2)
@@ -27,7 +35,7 @@ def disk_and_bulge(params: dict, x: np.ndarray, y: np.ndarray, z: np.ndarray) ->
 
 
 class Galaxy:
-    # A mapping is a free parameter with a uniform prior. A number is a fixed one.
+    # A mapping declares a free hyperparameter with a uniform prior, and a number a fixed one.
     sources = Sources(
         drifting,
         {"chirp_mass": {"fiducial": 0.4, "low": 0.3, "high": 0.6, "unit": "Msun"}},

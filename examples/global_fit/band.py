@@ -1,7 +1,10 @@
-"""The miniature fit's data: a year of A and E in one narrow band, with every binary of a Milky Way in it.
+"""The miniature fit's data: a year of TDI A and E in one narrow band, with every binary of a Milky Way in it.
 
-A leaf is (A, f, ḟ, cos ι, λ, β, ψ, φ₀). Data are Fourier coefficients, (2, size), in units of the instrument
-noise. The band is a ring: a binary at one edge leaks in at the other, in place of the neighbours outside.
+Throughout this example, `leaves` is an array with one row for each source, as in Eryn. Its columns are the
+amplitude A, f, ḟ, cos ι, the ecliptic longitude and latitude, the polarization and the initial phase.
+
+The data are Fourier coefficients of shape (2, size), in units of the instrument noise. The band is periodic:
+a binary at one edge leaks in at the other, which stands in for the binaries just outside the band.
 """
 
 from dataclasses import dataclass
@@ -18,7 +21,7 @@ from gbflow.simulator.waveforms.tdi_waveforms import require_fastgb
 YEAR = 365.25 * 86_400
 SEGMENTS = 26
 HARMONICS = 8
-"""Of the year, in the inverse covariance."""
+"""The number of annual harmonics that the inverse covariance keeps."""
 LOUD = 7.0
 FIXED = {
     "primary_mass": 0.65,
@@ -30,7 +33,7 @@ FIXED = {
 
 
 class Band:
-    """`size` Fourier bins near `frequency`, which are one bin of the problem's grid."""
+    """A band of `size` Fourier bins near `frequency`, which together are one bin of the problem's grid."""
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class Band:
         self._generator = generator(orbits(), YEAR, 5, N=self.samples)
 
     def waveforms(self, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each leaf's coefficients, (leaves, 2, width), and the place of its first in the band."""
+        """Return each source's Fourier coefficients, (sources, 2, width), and the bin of its first one."""
         waves = np.zeros((len(leaves), 2, self.width), complex)
         starts = np.zeros(len(leaves), int)
         rows = leaves[:, [1, 2, 0, 5, 4, 6, 3, 7]]
@@ -79,30 +82,37 @@ class Band:
         return waves / np.sqrt(YEAR / 2 * noise)[:, None, None], starts
 
     def signal(self, leaves: np.ndarray) -> np.ndarray:
+        """Return the sum of the sources' waveforms in A and E, (2, size)."""
         waves, starts = self.waveforms(leaves)
         total = np.zeros((self.size, 2), complex)
         np.add.at(total, (starts[:, None] + np.arange(self.width)) % self.size, waves.swapaxes(1, 2))
         return total.T.copy()
 
     def segments(self, residual: np.ndarray) -> np.ndarray:
-        """As `Whittle` takes it. T sees no binaries here, so it gets the power of its noise."""
+        """Return the residual in time segments, (segments, 3, frequencies), as `Whittle` takes it.
+
+        The channel T sees no binaries at these frequencies, so it is given the power of its noise.
+        """
         series = np.fft.ifft(residual, norm="ortho").reshape(2, SEGMENTS, -1)
         short = np.fft.fft(series, norm="ortho").swapaxes(0, 1)
         short = np.concatenate([short, np.ones_like(short[:, :1])], axis=1)
         return short * np.sqrt(self.whittle.segment / 2 * self._noise_psds)
 
     def weights(self, covariance: np.ndarray) -> np.ndarray:
-        """The annual harmonics, from -`HARMONICS` up, of the inverse of `Whittle.covariance` in A and E."""
+        """Return the annual harmonics of the inverse of `Whittle.covariance` in A and E.
+
+        The shape is (harmonics, 2, 2), and the harmonics run from -`HARMONICS` to `HARMONICS`.
+        """
         inverse = np.linalg.inv((covariance[..., :2, :2] / self._noise_psds[0, :, None, None]).mean(axis=1))
         phases = np.outer(np.arange(-HARMONICS, HARMONICS + 1), self.whittle.times / YEAR)
         return np.tensordot(np.exp(-2j * np.pi * phases), inverse, 1) / SEGMENTS
 
     def psd(self, leaves: np.ndarray) -> np.ndarray:
-        """What each leaf would add to the foreground."""
+        """Return the PSD that each source would add to the foreground, in 1/Hz."""
         return strain(leaves) ** 2 * self.problem.psd_per_strain_squared
 
     def snr(self, leaves: np.ndarray, foreground: float) -> np.ndarray:
-        """By the threshold's formula."""
+        """Return each source's SNR against the noise and this foreground, as the threshold defines it."""
         return strain(leaves) / self.problem.strain_error(self.noise + foreground)
 
 
@@ -111,16 +121,20 @@ def strain(leaves: np.ndarray) -> np.ndarray:
 
 
 def with_phases(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return these rows of six parameters with a random polarization and initial phase added to each."""
     return np.column_stack([rows, rng.random((len(rows), 2)) * [np.pi, 2 * np.pi]])
 
 
 @dataclass(frozen=True)
 class Sky:
-    """The data, and the truth.
+    """One simulated data set, and the truth behind it.
 
     Attributes:
-        binaries: Every one in the band, as leaves.
-        resolved, loud: Whether each passes the problem's threshold, and a sharp one at an SNR of `LOUD`.
+        data: The Fourier coefficients of A and E, (2, size).
+        parameters: The true values of the free hyperparameters.
+        binaries: Every binary in the band, (binaries, 8).
+        resolved: Whether each binary passes the problem's threshold.
+        loud: Whether each binary passes a sharp threshold at an SNR of `LOUD`.
     """
 
     data: np.ndarray
@@ -133,7 +147,10 @@ class Sky:
     def draw(
         cls, band: Band, seed: int, params: dict[str, float] | None = None, gaussian: bool = False
     ) -> "Sky":
-        """Parameters left out come from the prior. `gaussian` turns the unresolved binaries into noise."""
+        """Draw a galaxy and its data. Hyperparameters that are left out are drawn from the prior.
+
+        With `gaussian`, Gaussian noise of the same PSD replaces the unresolved binaries.
+        """
         rng = np.random.default_rng(seed)
         problem = band.problem
         point = problem.from_quantiles(rng.random(len(problem.priors))) | (params or {})

@@ -1,7 +1,8 @@
-"""The miniature fit's block of resolved binaries: a reversible jump over all eight parameters of each.
+"""The miniature fit's Gibbs step for the resolved binaries: a reversible jump over all their parameters.
 
-Proposals and their waveforms are made in batches, and then accepted one by one. Every step integrates over
-the leaf's phase, which is then drawn afresh. `weights` are those of `Band.weights`.
+Proposals and their waveforms are made in batches, and are then accepted or rejected one by one. Every step
+marginalises over the source's initial phase, which is then drawn afresh. Throughout, `weights` is the inverse
+covariance that `Band.weights` returns.
 """
 
 from typing import Any, NamedTuple
@@ -13,11 +14,15 @@ from kernels import jump, move, weigh
 from gbflow.simulator.physics import sky
 
 STRETCH = 130
-"""In Fourier bins. A leaf may slide along its stretch, which changes its Doppler phase by under 0.02."""
+"""The range, in Fourier bins, over which a template may shift. Its Doppler phase changes by under 0.02."""
 
 
 class Prior(NamedTuple):
-    """ln p = counts[N] + Σ density(leaf), over the first six columns. `births` has `rvs` and `logpdf`."""
+    """The prior of a list of N sources: ln p = counts[N] + Σ density(source).
+
+    `density` takes the first six parameters of each source. `births` is the distribution from which new
+    sources are proposed, and has the methods `rvs` and `logpdf`.
+    """
 
     counts: np.ndarray
     density: Any
@@ -25,24 +30,29 @@ class Prior(NamedTuple):
 
 
 def _templates(band: Band, leaves: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """At a phase of 0: the waveforms, the same times the inverse covariance, and their places."""
+    """Return the waveforms at phase 0, the same times the inverse covariance, and their first bins."""
     waves, starts = band.waveforms(leaves * (np.arange(8) < 7))
     return waves, weigh(waves, weights), starts
 
 
 def weighted_residual(residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the residual times the inverse covariance, (2, size)."""
     ring = np.pad(residual, ((0, 0), (HARMONICS, HARMONICS)), "wrap")
     return weigh(ring[None], weights)[0, :, HARMONICS:-HARMONICS].copy()
 
 
 def fourier_bins(band: Band, leaves: np.ndarray) -> np.ndarray:
+    """Return the index in the band of each source's frequency."""
     return (np.rint(leaves[:, 1] * YEAR).astype(int) - band.first).clip(0, band.size - 1)
 
 
 def _stepped(
     band: Band, leaves: np.ndarray, snr_per_strain: float, rng: np.random.Generator
 ) -> tuple[Any, Any]:
-    """One kind of step for each leaf, at a fixed strain unless it is that one. Also ln of Hastings' ratio."""
+    """Propose one random kind of step for each source, and return it with ln of the Hastings ratio.
+
+    Every kind of step but the first keeps the source's strain fixed.
+    """
     size = len(leaves)
     kind = rng.choice(7, size, p=[0.15, 0.12, 0.08, 0.25, 0.2, 0.17, 0.03])
     snr = strain(leaves) * snr_per_strain
@@ -76,7 +86,7 @@ def move_binaries(
     sweeps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Give every leaf `sweeps` Metropolis steps."""
+    """Give every source `sweeps` Metropolis steps, and return the new sources."""
     if not len(leaves):
         return leaves
     leaves = leaves.copy()
@@ -106,7 +116,7 @@ def jump_binaries(
     attempts: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Make `attempts`, each a birth or a death with equal odds."""
+    """Propose `attempts` births or deaths, with equal odds, and return the sources that remain."""
     is_birth = rng.random(attempts) < 0.5
     pool = np.vstack([leaves, with_phases(prior.births.rvs(int(is_birth.sum())), rng)])
     with np.errstate(invalid="ignore"):

@@ -1,10 +1,10 @@
-"""A miniature global fit with real waveforms: resolved binaries and the population take turns.
+"""A miniature global fit with real waveforms, which alternates between the binaries and their population.
 
 usage: python examples/global_fit/fit.py FOLDER [--seeds N] [--quick] [--gaussian]
 
-It trains a small emulator in FOLDER, unless one is there. Each seed then draws a Milky Way from the prior,
-and
-fits it twice: with the population block, and with a fixed prior followed by inference afterwards.
+It trains a small emulator in FOLDER, unless one is already there. For each seed it then draws a Milky Way
+from the prior, and fits it twice. The first fit uses the population block. The second uses a fixed prior, and
+infers the population afterwards.
 """
 
 import argparse
@@ -27,15 +27,16 @@ from gbflow.training import train
 
 TURNS, QUICK_TURNS = 300, 12
 JUMPS, SWEEPS, BLOCK_STEPS = 800, 4, 2
-"""In each turn."""
+"""The numbers of births or deaths, of moves and of population steps in each Gibbs iteration."""
 FAINTEST_SNR = 4.0
 FARTHEST = 25.0
-"""In kpc."""
+"""The greatest distance of a source at the start of the fit, in kpc."""
 Turns = Iterator[tuple[np.ndarray, float, dict[str, float]]]
-"""After each turn: the leaves, the foreground that they leave, and any block's parameters and count."""
+"""After each iteration: the sources, the remaining foreground, and any block's hyperparameters and count."""
 
 
 def emulator_in(folder: Path, problem: Problem, quick: bool) -> Emulator:
+    """Load this problem's emulator from the folder, or train one there if there is none."""
     name = f"{'quick' if quick else 'full'}_{short_digest(np.array(str(problem.to_dict())))}"
     path, galaxies = folder / f"{name}.h5", folder / f"{name}_set.h5"
     if path.exists():
@@ -50,7 +51,10 @@ def emulator_in(folder: Path, problem: Problem, quick: bool) -> Emulator:
 
 
 class Start:
-    """What both fits begin with: a search under the fixed prior, with the fiducial Galaxy's modulation."""
+    """The starting state of both fits.
+
+    It is the result of a search under the fixed prior, with the fiducial Galaxy's annual modulation.
+    """
 
     def __init__(
         self, band: Band, data: np.ndarray, rng: np.random.Generator, leaves: np.ndarray | None = None
@@ -63,6 +67,7 @@ class Start:
         self.foreground = self._foreground_of(data - band.signal(self.leaves))
 
     def weights(self, foreground: float) -> np.ndarray:
+        """Return the inverse covariance for this foreground, in the form of `Band.weights`."""
         return self.band.weights(self.band.whittle.covariance(foreground, sky=self.sky))
 
     def _foreground_of(self, residual: np.ndarray) -> float:
@@ -74,13 +79,13 @@ class Start:
     def update(
         self, leaves: np.ndarray, weights: np.ndarray, prior: Prior, rng: np.random.Generator
     ) -> np.ndarray:
-        """The binaries' turn."""
+        """Take the binaries' Gibbs step, and return the new sources."""
         leaves = move_binaries(self.band, leaves, self.data, weights, prior, SWEEPS, rng)
         return jump_binaries(self.band, leaves, self.data, weights, prior, JUMPS, rng)
 
 
 def in_the_galaxy(leaves: np.ndarray) -> np.ndarray:
-    """Lower any ḟ whose chirp mass puts its binary too far away, at the same mean frequency."""
+    """Lower each ḟ whose chirp mass would put its binary beyond `FARTHEST`, keeping its mean frequency."""
     frequency = leaves[:, 1]
     at_edge = waveform.strain({"chirp_mass": 1.0, "distance": FARTHEST, "frequency": frequency})
     most = (leaves[:, 0] * waveform.STRAIN_PER_AMPLITUDE / at_edge).clip(0.05) * waveform.unit_derivative(
@@ -93,6 +98,7 @@ def in_the_galaxy(leaves: np.ndarray) -> np.ndarray:
 def with_population(
     start: Start, emulator: Emulator, rng: np.random.Generator, faintest_snr: float | None = FAINTEST_SNR
 ) -> Turns:
+    """Alternate between the population block and the binaries, and yield the state after each iteration."""
     band = start.band
     block = PopulationBlock(emulator, band.whittle, seed=int(rng.integers(2**32)), faintest_snr=faintest_snr)
     leaves = in_the_galaxy(start.leaves[band.snr(start.leaves, start.foreground) > LOUD])
@@ -110,7 +116,10 @@ def with_population(
 
 
 def with_fixed_prior(start: Start, rng: np.random.Generator) -> Turns:
-    """The foreground takes Metropolis steps, with a prior that is flat in the logarithm of the total PSD."""
+    """Alternate between the foreground and the binaries, and yield the state after each iteration.
+
+    The foreground takes Metropolis steps, under a prior that is flat in the logarithm of the total PSD.
+    """
     band = start.band
     prior = FixedPrior(band, start.foreground, rng).prior
     leaves = start.leaves
@@ -128,6 +137,7 @@ def with_fixed_prior(start: Start, rng: np.random.Generator) -> Turns:
 
 
 def fit(folder: Path, band: Band, sky: Sky, seed: int, quick: bool = False) -> dict[str, Result]:
+    """Fit one data set with the population block and with the fixed prior, and return both results."""
     rng = np.random.default_rng([seed, 1])
     turns = QUICK_TURNS if quick else TURNS
     emulator = emulator_in(folder, band.problem, quick)
@@ -142,10 +152,12 @@ def fit(folder: Path, band: Band, sky: Sky, seed: int, quick: bool = False) -> d
 
 
 def quick_band() -> Band:
+    """Return the narrower band that `--quick` uses."""
     return Band(size=10 * SEGMENTS)
 
 
 def main() -> None:
+    """Fit as many galaxies as the command line asks for, and print each result."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="for the emulator")
     parser.add_argument("--seeds", type=int, default=1, help="galaxies to fit")

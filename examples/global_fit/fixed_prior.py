@@ -12,13 +12,16 @@ from gbflow.simulator.physics import sky
 
 MOST_BINARIES = 1000
 PEAK_SNR = 5.0
-"""Of the prior 3ρ / [4ρ*² (1 + ρ / 4ρ*)⁵], as in GLASS and Erebor."""
+"""The ρ* of the SNR prior 3ρ / [4ρ*² (1 + ρ / 4ρ*)⁵], as in GLASS and Erebor."""
 _CHIRP_MASSES = np.array([0.15, 1.0])
 _SNR_OF_BIRTHS = stats.lognorm(0.35, scale=7)
 
 
 class FixedPrior:
-    """Isotropic, and flat in the count, f, ḟ and cos ι. Its SNR is against a fixed `foreground`."""
+    """A prior that is isotropic, and flat in the number of sources, f, ḟ and cos ι.
+
+    Its distribution of SNR is taken against a fixed `foreground`. It also proposes the births.
+    """
 
     def __init__(self, band: Band, foreground: float, rng: np.random.Generator) -> None:
         self._band = band
@@ -29,7 +32,7 @@ class FixedPrior:
         self.prior = Prior(np.zeros(MOST_BINARIES), self._density, self)
 
     def _log_rest(self, rows: np.ndarray, snr: np.ndarray) -> np.ndarray:
-        """ln of the density of all but the SNR, with the step from that to the amplitude."""
+        """Return ln of the density of all but the SNR, times the Jacobian from SNR to amplitude."""
         low, high = self._limits
         unit = waveform.unit_derivative(rows[:, 1])
         own = np.column_stack([rows[:, 1], rows[:, 2] / unit])
@@ -42,6 +45,7 @@ class FixedPrior:
         return np.log(0.75 * snr / PEAK_SNR**2 / (1 + snr / (4 * PEAK_SNR)) ** 5) + self._log_rest(rows, snr)
 
     def rvs(self, size: int) -> np.ndarray:
+        """Propose new sources, and return their first six parameters, (size, 6)."""
         rng = self._rng
         angles = rng.uniform([-1, 0, -1], [1, 2 * np.pi, 1], (size, 3))
         angles[:, 2] = np.arcsin(angles[:, 2])
@@ -51,6 +55,7 @@ class FixedPrior:
         return rows
 
     def logpdf(self, rows: np.ndarray) -> np.ndarray:
+        """Return ln of the density with which `rvs` proposes each row."""
         snr = self._band.snr(rows, self._foreground)
         return _SNR_OF_BIRTHS.logpdf(snr) + self._log_rest(rows, snr)
 
@@ -62,7 +67,11 @@ def infer_afterwards(
     points: int,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """The population's posterior, from each source's samples and from those of the PSD that they leave."""
+    """Return posterior samples of each hyperparameter, given the results of a fit with the fixed prior.
+
+    Those results are each source's samples, and samples of the PSD that the sources leave. The posterior is
+    resampled from `points` quasi-random draws from the prior.
+    """
     problem = emulator.problem
     psd = np.exp(np.log(total_psd).mean(keepdims=True))
     vectors = np.reshape([sky.unit_vectors(*own[:, 4:6].T).mean(axis=1) for own in sources], (-1, 3)).T

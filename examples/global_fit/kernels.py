@@ -1,7 +1,8 @@
-"""The loops of the binaries' block. A `residual` here is already multiplied by the inverse covariance.
+"""The compiled loops of the binaries' Gibbs step.
 
-A template at the phase φ₀ is e^(-iφ₀) times that at 0. With m = h† r and n = h† C⁻¹ h, adding it multiplies
-the likelihood by exp[2 Re(e^(iφ₀) m) - n], whose mean over the phase is I₀(2|m|) e^(-n).
+A `residual` r here has already been multiplied by the inverse covariance. A template h at the phase φ₀ is
+e^(-iφ₀) times that at phase 0. With m = h† r and n = h† C⁻¹ h, adding the template multiplies the likelihood
+by exp[2 Re(e^(iφ₀) m) - n]. The mean of that likelihood ratio over the phase is I₀(2|m|) e^(-n).
 """
 
 import math
@@ -14,7 +15,7 @@ kernel = numba.njit(cache=True, fastmath={"contract", "reassoc"})
 
 @kernel
 def weigh(waves, weights):
-    """Multiply by the inverse covariance, which mixes nearby frequencies since it changes in time."""
+    """Return C⁻¹ h for each waveform. The covariance changes in time, so this mixes nearby frequencies."""
     out = np.zeros_like(waves)
     reach = len(weights) // 2
     for leaf in range(len(waves)):
@@ -29,7 +30,7 @@ def weigh(waves, weights):
 
 @kernel
 def correlate(waves, starts, residual):
-    """|m| of each template at every shift, (templates, size)."""
+    """Return |m| = |h† r| of each template at every shift in frequency, (templates, size)."""
     size = residual.shape[1]
     ring = np.concatenate((residual, residual), axis=1)
     real = ring.real.astype(np.float32)
@@ -54,6 +55,7 @@ def correlate(waves, starts, residual):
 
 @kernel
 def _add(residual, weighted, start, factor):
+    """Add `factor` times C⁻¹ h to the residual, in place."""
     for channel in range(2):
         for k in range(weighted.shape[1]):
             residual[channel, (start + k) % residual.shape[1]] += factor * weighted[channel, k]
@@ -61,7 +63,7 @@ def _add(residual, weighted, start, factor):
 
 @kernel
 def _log_odds(residual, wave, weighted, start):
-    """ln of the likelihood's mean gain, and m."""
+    """Return ln I₀(2|m|) - n, the log-likelihood ratio marginalised over the phase, and also m."""
     m = 0j
     n = 0.0
     for channel in range(2):
@@ -73,7 +75,7 @@ def _log_odds(residual, wave, weighted, start):
 
 @kernel
 def _log_bessel(x):
-    """ln I₀, to 1e-4."""
+    """Return ln I₀(x), to within 1e-4."""
     if x > 8:
         return x + math.log((1 + 1 / (8 * x) + 9 / (128 * x * x)) / math.sqrt(2 * math.pi * x)) + 0.08 / x**3
     term = total = 1.0
@@ -85,7 +87,7 @@ def _log_bessel(x):
 
 @kernel
 def _log_odds_along(residual, wave, weighted, start, stretch):
-    """ln of the mean gain over a stretch of shifts, and each shift's cumulative share."""
+    """Return ln of the mean of I₀(2|m|) e^(-n) over `stretch` shifts in frequency, and the shifts' CDF."""
     n = (np.conj(wave) * weighted).real.sum()
     piece = np.empty((2, stretch + wave.shape[1]), np.complex128)
     for k in range(piece.shape[1]):
@@ -98,7 +100,7 @@ def _log_odds_along(residual, wave, weighted, start, stretch):
 
 @kernel
 def _subtract(residual, weighted, start, m, rng):
-    """At a phase drawn from its posterior, which is returned."""
+    """Subtract a template at a phase that is drawn from its posterior, and return that phase."""
     phase = (_von_mises(2 * abs(m), rng) - np.angle(m)) % (2 * math.pi)
     _add(residual, weighted, start, -np.exp(-1j * phase))
     return phase
@@ -106,7 +108,7 @@ def _subtract(residual, weighted, start, m, rng):
 
 @kernel
 def _von_mises(concentration, rng):
-    """By rejection from a normal law, since 1 - cos x ≥ 2 x² / π² up to π."""
+    """Draw from a von Mises distribution by rejection from a normal one, using 1 - cos x ≥ 2 x² / π²."""
     while True:
         if concentration < 1:
             x, bound = rng.uniform(-math.pi, math.pi), 0.0
@@ -119,7 +121,7 @@ def _von_mises(concentration, rng):
 
 @kernel
 def move(residual, waves, weighted, starts, phases, new_waves, new_weighted, new_starts, log_ratios, rng):
-    """Offer each leaf its new template, in place. Returns which took it."""
+    """Accept or reject each source's proposed template, in place, and return which were accepted."""
     accepted = np.zeros(len(waves), np.bool_)
     for i in range(len(waves)):
         _add(residual, weighted[i], starts[i], np.exp(-1j * phases[i]))
@@ -139,10 +141,12 @@ def move(residual, waves, weighted, starts, phases, new_waves, new_weighted, new
 def jump(
     residual, waves, weighted, starts, phases, places, stretch, log_ratios, size, is_birth, log_counts, rng
 ):
-    """The first `size` templates are present, and births take the others in turn. Returns those then present.
+    """Accept or reject births and deaths, and return the indices of the templates that are then present.
 
-    Each is judged by its mean gain along its stretch, in which it has one of `places`, and then settles anew.
-    `log_ratios` are of each one's prior over its proposal.
+    The first `size` templates are present at the start, and the births take the others in order. Each
+    template is judged by its mean likelihood ratio over a `stretch` of shifts in frequency. Its shift within
+    that stretch, held in `places`, is then drawn afresh. `log_ratios` are ln of each template's prior density
+    over its proposal density.
     """
     present = np.arange(len(waves))
     unborn = size

@@ -1,4 +1,4 @@
-"""From a chain of catalogues to sources, and from those to a score against the truth."""
+"""Group a chain's samples into a catalogue of sources, and compare that catalogue with the truth."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -24,13 +24,13 @@ def _unit_waves(band: Band, leaves: np.ndarray) -> sparse.csr_array:
 
 
 def _matches(band: Band, first: np.ndarray, second: np.ndarray) -> sparse.csr_array:
-    """The overlaps of two lists' waveforms at the best phase, where they reach `LEAST_MATCH`."""
+    """Return the overlaps of two lists' waveforms at the best phase, or 0 below `LEAST_MATCH`."""
     overlaps = abs(_unit_waves(band, first).conj() @ _unit_waves(band, second).T)
     return sparse.csr_array(overlaps * (overlaps >= LEAST_MATCH))
 
 
 def confident(band: Band, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The leaves of each source that at least half of the samples hold, the most typical first."""
+    """Return the samples of each source that is in at least half of the chain, the most typical first."""
     samples = samples[:: -(-len(samples) // MOST_SAMPLES)]
     leaves = np.concatenate(samples)
     owners = np.arange(len(samples)).repeat([len(sample) for sample in samples])
@@ -49,7 +49,10 @@ def confident(band: Band, samples: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def identify(band: Band, sky: Sky, sources: list[np.ndarray]) -> np.ndarray:
-    """Each source's true binary, or -1: the loudest left that matches it, within a factor of 2 in strain."""
+    """Return the index of each source's true binary, or -1 if the source is false.
+
+    That binary is the loudest one not yet taken whose waveform matches, within a factor of 2 in strain.
+    """
     found = np.full(len(sources), -1)
     strains = np.array([np.median(strain(own)) for own in sources])
     truths = strain(sky.binaries)
@@ -66,13 +69,14 @@ class Result:
     """A chain after its burn-in, beside the truth.
 
     Attributes:
-        samples, truths: By name: the parameters and the block's `count`; `loud`, the leaves whose SNR against
-            the true foreground reaches `LOUD`; and `foreground`, the PSD of everything fainter over the
-            noise.
-        sources: The catalogue: the leaves of each confident source whose median SNR reaches `LOUD`.
-        found: The true binary of each, or -1.
+        samples: By name, the samples of each hyperparameter and of three more quantities. `count` is the
+            number of binaries that the block counted. `loud` is the number of sources whose SNR against
+            the true foreground reaches `LOUD`. `foreground` is the PSD of all the rest, over the noise.
+        truths: The true values, under the same names.
+        sources: The catalogue: the samples of each confident source whose median SNR reaches `LOUD`.
+        found: The index of each source's true binary, or -1.
         missed: The true SNR of each loud binary that no confident source matches, however faint.
-        total_psd: Samples of the PSD that the catalogue leaves, with the noise.
+        total_psd: Samples of the PSD that the catalogue leaves, including the noise.
     """
 
     samples: dict[str, np.ndarray]
@@ -84,6 +88,7 @@ class Result:
 
     @classmethod
     def of(cls, chain: Iterator, turns: int, band: Band, sky: Sky) -> "Result":
+        """Run a chain for `turns` iterations, discard its burn-in, and score the rest."""
         catalogues, remainders, points = zip(*islice(chain, int(BURN_IN * turns), turns), strict=True)
         faint = band.psd(sky.binaries[~sky.loud]).sum()
         are_loud = [band.snr(leaves, faint) >= LOUD for leaves in catalogues]
@@ -105,6 +110,7 @@ class Result:
         return cls(samples, truths, sources, found[is_listed], missed, band.noise + left.clip(0))
 
     def describe(self) -> str:
+        """Return the result as a few lines of text."""
         lines = [
             f"{len(self.found)} sources, {(self.found < 0).sum()} false; {len(self.missed)} loud ones missed"
         ]

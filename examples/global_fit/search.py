@@ -10,16 +10,16 @@ from kernels import correlate, weigh
 LEAST_SNR = 7.0
 ROUNDS, SWEEPS = 60, 60
 DIRECTIONS = 1000
-"""In the bank at 1.8 mHz. The sky's resolution grows with the frequency."""
+"""The number of sky positions in the template bank at 1.8 mHz. It grows as the frequency squared."""
 
 
 def search(
     band: Band, data: np.ndarray, prior: Prior, weights_of: Callable, rng: np.random.Generator
 ) -> np.ndarray:
-    """Add the matched filter's highest peaks and fit all leaves, over and over.
+    """Add a source at each of the matched filter's highest peaks, fit all sources, and repeat.
 
-    Any polarisation is a sum of the two circular ones, so the bank needs only those. `weights_of` gives the
-    weights that suit a residual.
+    Any polarisation is a sum of the two circular ones, so the template bank needs only those. `weights_of`
+    returns the inverse covariance that suits a residual. The result is the sources, (sources, 8).
     """
     bank = with_phases(prior.births.rvs(round(DIRECTIONS * (band.problem.grid.f_max / 1.8e-3) ** 2)), rng)
     bank[:, 1] += (band.size // 2 - fourier_bins(band, bank)) / YEAR
