@@ -59,6 +59,11 @@ def with_short_signatures(directive):
     return Shortened
 
 
+def drop_attribute_types(app, kind, name, member, options, lines):
+    """Remove the expanded types that napoleon adds to `Attributes:`, which the signature already shows."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype ")]
+
+
 def offer_outside_pages_as_files(app, doctree):
     """Turn a link to a Markdown file outside docs/, such as a model card, into a download."""
     for link in list(doctree.findall(addnodes.pending_xref)):
@@ -72,4 +77,5 @@ def setup(app):
     for name in ("function", "class", "method", "property", "attribute"):
         directive = with_short_signatures(PythonDomain.directives[name])
         app.add_directive_to_domain("py", name, directive, override=True)
+    app.connect("autodoc-process-docstring", drop_attribute_types, priority=600)  # after napoleon
     app.connect("doctree-read", offer_outside_pages_as_files, priority=400)  # before downloads are collected
