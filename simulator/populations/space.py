@@ -200,34 +200,46 @@ class Space(Factor):
         """Where the fiducial density lies, if it is compact and away from the Galactic centre, or None."""
         if self.sun is None:
             return None
-        low, high = self.bounds["distance"]
-        index = np.arange(_SEARCH_DIRECTIONS) + 0.5  # of a Fibonacci lattice, which covers the sky evenly
-        directions = sky.unit_vectors(
-            np.pi * (3 - math.sqrt(5)) * index, np.arcsin(2 * index / len(index) - 1)
-        )
-        radii = np.geomspace(max(low, high / 200), high, _SEARCH_DISTANCES)
-        offsets = directions[..., None] * radii
-        volumes: Any = radii**3
-        spacing = math.log(radii[1] / radii[0]) + 0.02
-        for zoom in range(_SEARCH_ZOOMS):
-            distance = np.linalg.norm(offsets, axis=0)
-            places = {name: (self.sun[k] + offsets[k])[None] for k, name in enumerate("xyz")}
-            masses = self.scaled_density(select(self.tried, [0]), places)[0][0] * volumes
-            masses = masses * ((distance > 0.999 * low) & (distance < 1.001 * high))
-            if not masses.sum() > 0:
-                return None
-            mean = np.tensordot(offsets, masses / masses.sum(), masses.ndim)
-            spread = math.sqrt(max(np.average(distance**2, weights=masses) - mean @ mean, 0) / 3)
-            reach = np.linalg.norm(mean)
-            if spread > _COMPACT * reach or np.linalg.norm(self.sun + mean) < 5 * spread:
-                return None
-            # Look again, in a cube about the mean, in case the nodes were too sparse to show its size.
-            steps = 0.3 * max(spread, spacing * reach / 4**zoom / 2) * np.arange(-15, 16)
-            offsets = mean[:, None, None, None] + np.array(np.meshgrid(steps, steps, steps))
-            volumes = 1.0
+        mean, radius, log_mass = self._locate(np.zeros(3), 0.0)
+        distance = float(np.linalg.norm(mean))
+        if not radius < _COMPACT * distance or np.linalg.norm(self.sun + mean) < 5 * radius:
+            return None
+        if self._locate(mean, 10 * radius)[2] > log_mass - 5:  # a grid on one clump would miss another
+            return None
         # The density's axes differ from the Galactic ones by a turn about z.
         longitude = math.atan2(mean[1], mean[0]) - math.atan2(-self.sun[1], -self.sun[0])
-        return Satellite(longitude, math.asin(mean[2] / reach), float(reach), spread)
+        return Satellite(longitude, math.asin(mean[2] / distance), distance, radius)
+
+    def _locate(self, hole: Floats, hole_radius: float) -> tuple[Floats, float, float]:
+        """The fiducial density outside a sphere: its mean offset from the Sun, its width, and ln of its mass.
+
+        Lengths are in kpc. A compact density is looked at again in ever finer cubes about its mean.
+        """
+        assert self.sun is not None
+        low, high = self.bounds["distance"]
+        index = np.arange(_SEARCH_DIRECTIONS) + 0.5  # of a Fibonacci lattice, which covers the sky evenly
+        angles = np.pi * (3 - math.sqrt(5)) * index, np.arcsin(2 * index / len(index) - 1)
+        radii = np.geomspace(max(low, high / 200), high, _SEARCH_DISTANCES)
+        spacing = math.log(radii[1] / radii[0])
+        offsets = (sky.unit_vectors(*angles)[..., None] * radii).reshape(3, -1)
+        volumes = 4 * np.pi / len(index) * spacing * np.tile(radii**3, len(index))
+        for zoom in range(_SEARCH_ZOOMS):
+            distance = np.linalg.norm(offsets, axis=0)
+            places = dict(zip("xyz", (self.sun[:, None] + offsets)[:, None], strict=True))
+            is_counted = np.linalg.norm(offsets - hole[:, None], axis=0) > hole_radius
+            is_counted &= (distance > 0.999 * low) & (distance < 1.001 * high)
+            logs = np.where(is_counted, self.log_density(select(self.tried, [0]), places)[0], -np.inf)
+            if logs.max() == -np.inf:
+                return np.zeros(3), math.inf, -math.inf
+            masses = np.exp(logs - logs.max()) * volumes
+            mean = np.average(offsets, axis=1, weights=masses)
+            width = math.sqrt(max(np.average(distance**2, weights=masses) - mean @ mean, 0) / 3)
+            if width > _COMPACT * np.linalg.norm(mean):
+                break
+            step = 0.3 * max(width, (spacing + 0.02) * np.linalg.norm(mean) / 2 / 4**zoom)
+            offsets = mean[:, None] + step * (np.indices((31, 31, 31)).reshape(3, -1) - 15)
+            volumes = step**3
+        return mean, width, logs.max() + math.log(masses.sum())
 
     def nodes(
         self, level: SpaceLevel | None = None, response: sky.SkyResponse | None = None
