@@ -222,7 +222,7 @@ class Space(Factor):
         radii = np.geomspace(max(low, high / 200), high, _SEARCH_DISTANCES)
         spacing = math.log(radii[1] / radii[0])
         offsets = (sky.unit_vectors(*angles)[..., None] * radii).reshape(3, -1)
-        volumes = 4 * np.pi / len(index) * spacing * np.tile(radii**3, len(index))
+        volumes: Any = 4 * np.pi / len(index) * spacing * np.tile(radii**3, len(index))
         for zoom in range(_SEARCH_ZOOMS):
             distance = np.linalg.norm(offsets, axis=0)
             places = dict(zip("xyz", (self.sun[:, None] + offsets)[:, None], strict=True))
