@@ -61,6 +61,7 @@ benchmark: develop
 	$(BIN)/python -m benchmarks.simulator.milky_way
 	$(BIN)/python -m benchmarks.likelihood.speed
 	$(BIN)/python -m benchmarks.errors.speed
+	$(BIN)/python -m benchmarks.errors.satellite
 	$(BIN)/python -m benchmarks.global_fit.block
 	$(BIN)/python -m benchmarks.simulator.catalogue
 	$(BIN)/python -m benchmarks.simulator.busy

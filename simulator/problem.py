@@ -1,7 +1,10 @@
-"""The one description of a problem, stored in every training set, emulator and chain."""
+"""The problem: a population, its priors, a frequency grid and a detector.
+
+It is checked once, and stored in every training set, emulator and chain.
+"""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -30,28 +33,30 @@ from .selection.selection import Selection
 
 FIELDS = "population", "parameters", "grid", "detector", "fixed_total", "convention"
 _UNSTATED = {"convention": "paper", "snr_scatter": 0.0, "design": "even", "errors": False}
-"""What a file of format version 1 means by saying nothing."""
+"""The values that an older file means when it leaves these settings out."""
 
 
 class Problem:
     """A population, its free and fixed parameters, the frequency grid and the detector.
 
     Args:
-        population: "toy", "milky_way", "black_holes" or "lmc"; a class of your own, or "FILE.py:CLASS";
-            `{"sources": ..., "space": ...}`; `{"catalogues": table}`;
+        population: "milky_way", "large_magellanic_cloud", "toy", "black_holes" or "lmc"; a class of your own,
+            or "FILE.py:CLASS"; `{"sources": ..., "space": ...}`; `{"catalogues": table}`;
             or `{"components": ..., "shared": ..., "optional": ...}`.
-        parameters: Per name, a number (fixed), "free" (the default prior) or a prior such as
+        parameters: For each hyperparameter, a number to fix it, "free" for its default prior, or a prior like
             `{"law": "uniform", "low": 0.4, "high": 0.8}`. Names left out keep their default.
             Naming `interacting_fraction` adds it with `interacting_mean` and `interacting_width`, for tides
             and mass transfer. Those two are free if it is.
         grid: A `Grid`, or those of its fields that differ from the population's own.
-        detector: A `Detector`, or its fields.
+        detector: "lisa", "taiji" or "tianqin"; a `Detector`; or a mapping with any of `name`, `years`,
+            `arm_length` and `noise`, which is a noise curve or its file.
         fixed_total: Draw exactly `n_binaries` binaries in place of a Poisson number.
         convention: "physical", which is what LISA would see, or "paper", whose confusion is four times that.
             The default is "physical" for a population that uses "milky_way", and otherwise "paper".
 
     Attributes:
-        priors, fixed: By name, the free parameters' priors and the fixed ones' values.
+        priors: The prior of each free hyperparameter, by name.
+        fixed: The value of each fixed hyperparameter, by name.
 
     Example:
         >>> problem = Problem(parameters={"n_binaries": "free", "mass_std": 0.1}, grid={"bin_width": 1e-5})
@@ -65,7 +70,7 @@ class Problem:
         *,
         parameters: Mapping[str, Any] | None = None,
         grid: Grid | Mapping[str, Any] | None = None,
-        detector: Detector | Mapping[str, Any] | None = None,
+        detector: Detector | Mapping[str, Any] | str | None = None,
         fixed_total: bool = False,
         convention: str | None = None,
     ) -> None:
@@ -82,12 +87,10 @@ class Problem:
         own = {p.name: p for p in self.population.parameters}
         self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
 
-        optional = [p.name for p in INTERACTION_PARAMETERS]
-        given = check_mapping(
-            {} if parameters is None else parameters, [*self.parameters, *optional], "parameter"
-        )
-        if given.keys() & set(optional):
-            is_free = isinstance(_setting(INTERACTION_PARAMETERS[0], given.get(optional[0])), Prior)
+        known = [*self.parameters, *INTERACTION]
+        given = check_mapping({} if parameters is None else parameters, known, "parameter")
+        if given.keys() & set(INTERACTION):
+            is_free = isinstance(_setting(INTERACTION_PARAMETERS[0], given.get(INTERACTION[0])), Prior)
             self.parameters |= {p.name: replace(p, free=p.free and is_free) for p in INTERACTION_PARAMETERS}
         settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
         self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
@@ -102,12 +105,19 @@ class Problem:
             self._prepare()
 
     def _prepare(self) -> int:
-        """Try the population across these priors. The result is that of its `check_at`."""
+        """Validate the population across these priors. Returns what its `check_at` does."""
         return self.population.check_at(flatten(self.from_quantiles(probe_quantiles(len(self.priors)))))
 
     @classmethod
     def from_dict(cls, description: Any) -> "Problem":
-        """From `to_dict`'s result. It imports no code, whatever the description names."""
+        """Rebuild a stored problem. This imports no code, whatever the description names.
+
+        Args:
+            description: What `to_dict` returned.
+
+        Returns:
+            The problem.
+        """
         settings = check_mapping(description, FIELDS, "problem")
         settings["grid"], settings["convention"], settings["detector"], settings["population"] = _parts(
             settings.get("population", "toy"),
@@ -119,7 +129,11 @@ class Problem:
         return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every setting as plain values, as a file stores them."""
+        """Describe this problem as a file stores it.
+
+        Returns:
+            Every setting, as plain values that JSON can hold.
+        """
         return {
             "convention": self.convention,
             "population": deepcopy(self.population.describe()),
@@ -136,50 +150,72 @@ class Problem:
         return f"Problem({self.population_name!r}, free: {', '.join(self.priors)}; {self.grid})"
 
     def require_same(self, other: "Problem", this_name: str, other_name: str) -> None:
-        """Raise an error that names the first field in which two problems differ."""
+        """Raise an `InputError` that names the first field in which two problems differ.
+
+        Args:
+            other: The problem to compare with.
+            this_name: What the message calls this problem.
+            other_name: What it calls the other.
+        """
         self._require_same_models(other, this_name, other_name)
-        for field, ours, theirs in differences(self.to_dict(), other.to_dict()):
-            raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+        _refuse_first(differences(self.to_dict(), other.to_dict()), this_name, other_name)
+
+    def require_covers(self, other: "Problem", this_name: str, other_name: str) -> None:
+        """As `require_same`, but the other problem may narrow or fix a hyperparameter that is free here.
+
+        Args:
+            other: The problem that must lie within this one.
+            this_name: What the message calls this problem.
+            other_name: What it calls the other.
+        """
+        self._require_same_models(other, this_name, other_name)
+        description = other.to_dict() | {"parameters": self._parameter_settings}
+        _refuse_first(differences(self.to_dict(), description), this_name, other_name)
+        for name, parameter in self.parameters.items():
+            ours = self.limits(name)
+            theirs = other.limits(name) if name in other.parameters else (parameter.fiducial,) * 2
+            if theirs[0] < ours[0] or theirs[1] > ours[1]:
+                ranges = (
+                    f"{low:g} to {high:g}" if low < high else f"{low:g}" for low, high in (ours, theirs)
+                )
+                _refuse_first([(f"parameters.{name}", *ranges)], this_name, other_name)
 
     def _require_same_models(self, other: "Problem", this_name: str, other_name: str) -> None:
-        """Their descriptions would be too long to show, or would not show the difference."""
-        for field, ours, theirs in (
-            ("population", self.population_name, other.population_name),
-            ("detector", self.detector.name, other.detector.name),
-        ):
-            if ours != theirs:
-                raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+        """Compare the names of the populations and of the detectors, which are shorter to show."""
+        ours, theirs = (
+            {"population": own.population.name, "detector": own.detector.name} for own in (self, other)
+        )
+        _refuse_first(differences(ours, theirs), this_name, other_name)
 
     def limits(self, name: str) -> tuple[float, float]:
-        """The least and greatest value of a parameter, whether free or fixed."""
+        """The range of one hyperparameter, whether it is free or fixed.
+
+        Args:
+            name: The hyperparameter.
+
+        Returns:
+            Its least and its greatest value, in its own unit.
+        """
         prior = self.priors.get(name)
         return (prior.low, prior.high) if prior else (self.fixed[name], self.fixed[name])
 
-    def require_covers(self, other: "Problem", this_name: str, other_name: str) -> None:
-        """As `require_same`, but the other may narrow or fix a parameter that is free here."""
-        self._require_same_models(other, this_name, other_name)
-        description = other.to_dict() | {"parameters": self.to_dict()["parameters"]}
-        for field, ours, theirs in differences(self.to_dict(), description):
-            raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
-        for name in self.parameters:
-            (low, high) = self.limits(name)
-            (least, most) = (
-                other.limits(name) if name in other.parameters else [self.parameters[name].fiducial] * 2
-            )
-            if least < low or most > high:
-                ours, theirs = (
-                    f"{a:g} to {b:g}" if a < b else f"{a:g}" for a, b in ((low, high), (least, most))
-                )
-                raise InputError(
-                    f"{this_name} and {other_name} disagree on parameters.{name}: {ours} against {theirs}"
-                )
-
     def with_parameters(self, settings: Mapping[str, Any]) -> "Problem":
-        """This problem, with some parameters set anew."""
+        """Fix or free some hyperparameters.
+
+        Args:
+            settings: As the constructor's `parameters`. Names that are left out stay as they are.
+
+        Returns:
+            A new problem.
+        """
         return self._with(self._parameter_settings | dict(settings))
 
     def without_interaction(self) -> "Problem":
-        """This problem, in which every ḟ is that of radiation."""
+        """Drop the hyperparameters of interacting binaries.
+
+        Returns:
+            A new problem, in which every ḟ is that of gravitational radiation.
+        """
         return self._with({n: own for n, own in self._parameter_settings.items() if n not in INTERACTION})
 
     def _with(self, parameters: Mapping[str, Any]) -> "Problem":
@@ -192,14 +228,21 @@ class Problem:
         return {name: prior.to_dict() for name, prior in self.priors.items()} | self.fixed
 
     def component(self, name: str) -> "Problem":
-        """One of several populations, alone on this grid."""
+        """Take one component of the population by itself.
+
+        Args:
+            name: The component.
+
+        Returns:
+            A problem with this grid and detector, and with the component's default priors.
+        """
         component = self.population.components[name]
         population = Population({component.name: component})
         return Problem(population, grid=self.grid, detector=self.detector, convention=self.convention)
 
     @property
     def switches(self) -> dict[str, list[str]]:
-        """By free switch, the free parameters that matter only when it is on."""
+        """For each optional component's free switch, the free parameters that matter only when it is on."""
         return {
             s: [n for n in self.population.switches.get(s, ()) if n in self.priors]
             for s, p in self.priors.items()
@@ -209,8 +252,7 @@ class Problem:
     @property
     def is_interacting(self) -> bool:
         """Whether any binary's ḟ may differ from that of radiation."""
-        name = INTERACTION_PARAMETERS[0].name
-        return name in self.parameters and self.limits(name)[1] > 0
+        return INTERACTION[0] in self.parameters and self.limits(INTERACTION[0])[1] > 0
 
     @property
     def continuous(self) -> list[int]:
@@ -218,7 +260,14 @@ class Problem:
         return [i for i, prior in enumerate(self.priors.values()) if prior != SWITCH]
 
     def complete(self, params: Params | None = None) -> Hyperparameters:
-        """Check parameter values, fill in those left out, and broadcast all to one shape."""
+        """Check values of the hyperparameters, and fill in those that are left out.
+
+        Args:
+            params: Numbers or arrays by name. A name that is left out takes its fixed or fiducial value.
+
+        Returns:
+            Every hyperparameter by name, each in its own unit, as arrays of one shape.
+        """
         given = check_mapping({} if params is None else params, self.parameters, "parameter")
         values = {
             name: finite_array(given[name], name, self.parameters[name].unit, typed=True) for name in given
@@ -241,24 +290,58 @@ class Problem:
         return {name: table[i, ...] for i, name in enumerate(self.parameters)}
 
     def from_quantiles(self, probability: Floats) -> Hyperparameters:
-        """The points whose free parameters lie at these quantiles, (..., free), of their priors."""
+        """Place the free hyperparameters at quantiles of their priors.
+
+        Args:
+            probability: Between 0 and 1, (..., free), in the order of `priors`.
+
+        Returns:
+            Every hyperparameter by name, each of shape (...).
+        """
         priors = enumerate(self.priors.items())
         return self.complete({name: prior.quantile(probability[..., i]) for i, (name, prior) in priors})
 
     def stack(self, points: Hyperparameters) -> Floats:
-        """The free parameters as one array, (..., free)."""
+        """Put the free hyperparameters side by side.
+
+        Args:
+            points: Every hyperparameter by name, each of shape (...), as from `complete`.
+
+        Returns:
+            One array, (..., free), in the order of `priors`.
+        """
         return np.stack([points[name] for name in self.priors], axis=-1)
 
     def unstack(self, free: Floats) -> Hyperparameters:
-        """From the free parameters as one array, (..., free), to every parameter by name."""
+        """Undo `stack`, as for the samples of a chain.
+
+        Args:
+            free: The free hyperparameters, (..., free), in the order of `priors`.
+
+        Returns:
+            Every hyperparameter by name, each of shape (...).
+        """
         return self.complete({name: free[..., i] for i, name in enumerate(self.priors)})
 
     def require_free(self, purpose: str) -> None:
+        """Raise an `InputError` if no hyperparameter is free.
+
+        Args:
+            purpose: What needs a free one, for the message.
+        """
         if not self.continuous:
             raise InputError(f"every parameter is fixed, but {purpose} needs at least one that is free")
 
     def noise_psd(self, points: Hyperparameters, bins: Ints | slice = slice(None)) -> Floats:
-        """S_n at the centres of all bins, or of those listed, (..., bins)."""
+        """The instrument noise at the centres of the bins.
+
+        Args:
+            points: Hyperparameters of shape (...), as from `complete`. The two noise factors are used.
+            bins: The indices of the bins. The default is all of them.
+
+        Returns:
+            S_n in 1/Hz, (..., bins).
+        """
         metrology, acceleration = self.noise_parts[:, bins]
         return (
             points["oms_noise"][..., None] ** 2 * metrology
@@ -267,12 +350,12 @@ class Problem:
 
     @cached_property
     def noise_parts(self) -> Floats:
-        """S_n is linear in the squares of the two noise factors. These are its two parts, (2, bins)."""
+        """The two parts of S_n in 1/Hz, (2, bins), which the squares of the two noise factors multiply."""
         return self.detector._noise_parts(self.grid.centres)
 
     @property
     def psd_per_strain_squared(self) -> Floats:
-        """κ R / Δf per bin: a binary of strain h adds h² times this to its bin's PSD."""
+        """κ R / Δf in 1/Hz, (bins,). A binary of strain h adds h² times this to its bin's PSD."""
         return CONVENTIONS[self.convention] * self.detector.response(self.grid.centres) / self.grid.bin_width
 
     @property
@@ -281,15 +364,36 @@ class Problem:
         return 0.5 / (self.psd_per_strain_squared * self.grid.bin_width)
 
     def pass_ratio(self, points: Hyperparameters) -> Floats:
-        """ρ² / (T Δf / κ): a binary passes if its PSD is at least this share of all that lies beneath it."""
+        """The threshold as a ratio of PSDs, ρ² κ / (T Δf).
+
+        Args:
+            points: Hyperparameters of shape (...), as from `complete`.
+
+        Returns:
+            The least share of the noise and the foreground that a resolved binary's PSD must be, (...).
+        """
         return self.selection(points).pass_ratio
 
     def selection(self, points: Hyperparameters) -> Selection:
-        """The selection function at these values of `snr_threshold` and `snr_scatter`."""
+        """The selection function.
+
+        Args:
+            points: Hyperparameters, as from `complete`. `snr_threshold` and `snr_scatter` are used.
+
+        Returns:
+            The rule that decides which binaries are resolved, with its detection probability.
+        """
         return Selection(points["snr_threshold"], points.get("snr_scatter", 0.0), self._coherence)
 
     def strain_error(self, psd: Floats) -> Floats:
-        """σ_h per bin, against this total PSD: a binary's SNR is h / σ_h."""
+        """The error of a measured strain. A binary's SNR is h / σ_h.
+
+        Args:
+            psd: The total PSD of the noise and the foreground in 1/Hz, (..., bins).
+
+        Returns:
+            σ_h, which has no unit, (..., bins).
+        """
         return np.sqrt(psd / (self.psd_per_strain_squared * self._coherence))
 
     @property
@@ -322,10 +426,15 @@ def _parts(
     return grid, convention, detector, population.seen_with(convention, detector._sky_response)
 
 
+def _refuse_first(found: Iterable[Any], this_name: str, other_name: str) -> None:
+    for field, ours, theirs in found:
+        raise InputError(f"{this_name} and {other_name} disagree on {field}: {ours} against {theirs}")
+
+
 def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, Any, Any]]:
     """The dotted name and both values of every field in which two nested dicts differ.
 
-    Where a population's code or catalogues were found is a hint, and no difference.
+    The place where a population's code or catalogues were found is only a hint, so it does not count.
     """
     if isinstance(ours, dict) and isinstance(theirs, dict):
         is_ordered = "population" in path and path.endswith(("components", "parameters"))
@@ -342,6 +451,7 @@ def differences(ours: Any, theirs: Any, path: str = "") -> Iterator[tuple[str, A
 
 
 def _setting(parameter: Parameter, value: Any) -> Prior | float:
+    """The prior or the fixed value that a user's setting for one hyperparameter means."""
     if value is None:
         return parameter.prior if parameter.free and parameter.prior else parameter.fiducial
     if isinstance(value, str) and value.lower() == "free":

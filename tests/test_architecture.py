@@ -2,11 +2,14 @@ import ast
 import graphlib
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from gbflow.simulator import InputError
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
@@ -54,13 +57,61 @@ def test_no_module_imports_itself_by_way_of_others():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def sections(docstring):
+    """By title, the names of the entries in each section of a Google-style docstring."""
+    found = {}
+    for line in docstring.splitlines():
+        if title := re.fullmatch(r"(Args|Attributes|Returns):", line):
+            entries = found[title[1]] = []
+        elif line[:1].strip():
+            entries = []
+        elif entry := re.match(r" {4}\**(\w+): \S", line):
+            entries.append(entry[1])
+    return found
+
+
+def undocumented(public):
+    """What the docstring of a function, class or property leaves out."""
+    if not (docstring := inspect.getdoc(public)):
+        return ["a docstring"]
+    if not callable(public) or public is InputError:
+        return []
+    signature = inspect.signature(public)
+    found = sections(docstring)
+    arguments = [name for name in signature.parameters if name != "self" and not name.startswith("_")]
+    described = found.get("Args", []) + (found.get("Attributes", []) if inspect.isclass(public) else [])
+    lacking = [name for name in arguments if name not in described]
+    lacking += [f"no argument {name}" for name in found.get("Args", []) if name not in signature.parameters]
+    has_result = not inspect.isclass(public) and signature.return_annotation is not None
+    return lacking + ["Returns"] * (has_result and "Returns" not in found)
+
+
+def test_the_docstring_check_parses_and_does_not_match_words():
+    def example(out: str, seed: int) -> int:
+        """Work without a seed. Returns one.
+
+        Args:
+            seed: The seed, and out of reach.
+            count: No longer an argument.
+        """
+
+    assert undocumented(example) == ["out", "no argument count", "Returns"]
+
+
 @pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_every_public_name_documents_its_arguments(folder):
+def test_every_public_name_documents_its_arguments_and_its_result(folder):
     module = importlib.import_module(f"gbflow.{folder}")
-    for name in module.__all__:
-        public = getattr(module, name)
-        arguments = [] if name == "InputError" else inspect.signature(public).parameters
-        assert not [a for a in arguments if not a.startswith("_") and a not in inspect.getdoc(public)], name
+    everything = {name: getattr(module, name) for name in module.__all__}
+    for name, public in list(everything.items()):
+        for member, value in vars(public).items() if inspect.isclass(public) else ():
+            if not member.startswith("_") and hasattr(value, "__get__"):
+                everything[f"{name}.{member}"] = getattr(public, member)
+    assert not {name: lacking for name, public in everything.items() if (lacking := undocumented(public))}
+
+
+def test_no_test_imports_a_benchmark():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert all(name[0] != "benchmarks" for name in imported_names(path)), path
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)

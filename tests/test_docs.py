@@ -58,6 +58,11 @@ def test_the_global_fit_page_runs(tmp_path, monkeypatch):
     )
 
 
+def test_the_detectors_page_adds_a_detector():
+    names = run_page("detectors.md")
+    assert names["problem"].detector.name == "flat" and names["n_resolved"] > 10_000
+
+
 def test_the_residuals_page_runs():
     assert run_page("residuals.md")["sky"].power.shape[0] == 394
 

@@ -19,7 +19,7 @@ from gbflow.inference import (
     infer,
 )
 from gbflow.reports import write_report
-from gbflow.simulator import Problem, TrainingSet
+from gbflow.simulator import Problem, TianQin, TrainingSet
 from gbflow.simulator.io import storage
 
 FOLDER = Path(__file__).parent / "data/formats"
@@ -35,6 +35,17 @@ def test_every_format_version_has_a_file(kind, newest):
     for version in range(1, newest + 1):
         header = storage.read_header(FOLDER / f"{kind.replace(' ', '_')}_v{version}.h5", kind)
         assert header.format_version == version
+
+
+def test_a_stored_table_still_means_the_same_detector():
+    """A subclass of TianQin with a quarter of its noise, twice its response and three times its errors."""
+    stored = TrainingSet.load(FOLDER / "training_set_v2_detector.h5").problem.detector
+    model, frequency, snr = TianQin(years=5), np.array([3e-3]), np.array([20.0])
+    assert (stored.name, stored.duration, stored.axis) == ("Better", model.duration, model.axis)
+    np.testing.assert_allclose(stored.noise_psd(frequency), model.noise_psd(frequency) / 4)
+    np.testing.assert_allclose(stored.response(frequency), model.response(frequency) * 2)
+    errors = np.divide(*(own.measurement_errors(snr, frequency) for own in (stored, model)))
+    np.testing.assert_allclose(errors, 3)
 
 
 def test_training_set_v1():

@@ -15,19 +15,22 @@ from ..runtime.arrays import Binaries, Floats
 from .constellation import YEAR
 
 SIGNAL = "frequency", "strain", "strain_error"
+"""The columns that every catalogue with errors has."""
 FDOT = "frequency_derivative", "frequency_derivative_error"
 POSITION = *sky.SKY, "sky_error"
 ELLIPSE = "sky_error_minor", "sky_error_angle"
-"""With these, `sky_error` is the major axis, which is turned by the angle from ecliptic east to north."""
+"""With these, `sky_error` is an ellipse's major axis, at that angle from ecliptic east towards north."""
 ABS_COS_INCLINATION = "abs_cos_inclination", "abs_cos_inclination_error"
 """A normal likelihood of |cos ι|, whose centre may lie outside [0, 1]."""
 SAMPLES = ("effective_samples",)
 OPTIONAL = FDOT, POSITION, ELLIPSE, ABS_COS_INCLINATION, SAMPLES
-"""A table has each group whole or not at all. A binary lacks one where any of its values is NaN."""
+"""A table has all the columns of a group or none. A binary lacks a group if any of its values is NaN."""
 INTERACTION = "interacting_fraction", "interacting_mean", "interacting_width"
+"""The hyperparameters of binaries whose ḟ is not that of gravitational radiation alone."""
 
 
 def has_errors(binaries: Mapping[str, Any]) -> bool:
+    """Whether a table holds values with errors."""
     return "strain_error" in binaries
 
 
@@ -47,22 +50,23 @@ def sky_error(snr: Floats, frequency: Floats) -> Floats:
     return np.radians(10 / snr / np.sqrt(2 * np.pi * (1 / 200 + (frequency / 1e-2) ** 2)))
 
 
-def with_interaction(binaries: Binaries, point: Mapping[str, Any], rng: np.random.Generator) -> Binaries:
+def with_interaction(binaries: Binaries, params: Mapping[str, Any], rng: np.random.Generator) -> Binaries:
     """Multiply ḟ by 1 + δ in a random share of the binaries, for tides or mass transfer."""
     derivative = waveform.frequency_derivative(binaries)
-    if derivative is None or not point.get(INTERACTION[0], 0):
+    if derivative is None or not params.get(INTERACTION[0], 0):
         return binaries
-    fraction, mean, width = (point[name] for name in INTERACTION)
+    fraction, mean, width = (params[name] for name in INTERACTION)
     excess = rng.normal(mean, width, len(derivative)) * (rng.random(len(derivative)) < fraction)
     return binaries | {"frequency_derivative": derivative * (1 + excess)}
 
 
 def scattered(binaries: Binaries, error: Floats, rng: np.random.Generator) -> Binaries:
     """Random positions about each binary's, from a von Mises–Fisher distribution of width `error`."""
+    # This is 1 - cos θ, for the angle θ between the new position and the true one.
     drop = -(error**2) * np.log1p(rng.random(len(error)) * np.expm1(-2 / error**2))
-    turn = rng.uniform(0, 2 * np.pi, len(error))
+    azimuth = rng.uniform(0, 2 * np.pi, len(error))
     centre, east, north = sky.local_axes(*(binaries[name] for name in sky.SKY))
-    aside = np.sqrt(drop * (2 - drop)) * (np.cos(turn) * east + np.sin(turn) * north)
+    aside = np.sqrt(drop * (2 - drop)) * (np.cos(azimuth) * east + np.sin(azimuth) * north)
     return sky.angles((1 - drop) * centre + aside)
 
 
@@ -76,53 +80,56 @@ _SKY_STEP = 1e-4
 def fisher_errors(plane: sky.SkyResponse, span: float, duty_cycle: float) -> tuple[Floats, Floats]:
     """The errors of ḟ in Hz/s and of position in radians, at an SNR of 1, at each of `FISHER_FREQUENCIES`.
 
-    Each is the median over isotropic sources, of Fisher matrices in all eight parameters of a waveform.
-    The detector goes round the Sun at 1 AU for `span` seconds, and responds as it does to long waves.
+    Each is the median over isotropic sources, from Fisher matrices in all eight parameters of a waveform.
+    The mission lasts `span` seconds.
     """
-    # Sample the observing time evenly. A detector that pauses observes while it faces the Sun or away.
+    derivatives = _waveform_derivatives(plane, span, duty_cycle)
+    products = (derivatives @ derivatives.conj().swapaxes(1, 2)).real
+    found = []
+    for frequency in FISHER_FREQUENCIES:
+        # A step on the sky changes both the antenna pattern and the Doppler phase, which grows with f.
+        combine = np.eye(10)[2:]
+        combine[:2, :4] = np.hstack([np.eye(2), frequency * np.eye(2)])
+        covariance = np.linalg.inv(combine @ products @ combine.T + 1e-12 * np.eye(8))
+        area = np.abs(np.linalg.det(covariance[:, :2, :2]))
+        found.append(np.median([np.sqrt(np.abs(covariance[:, 2, 2])) / span**2, area**0.25], axis=1))
+    derivative, position = np.transpose(found)
+    return derivative, position
+
+
+def _waveform_derivatives(plane: sky.SkyResponse, span: float, duty_cycle: float) -> Any:
+    """The derivatives of signals of SNR 1 in both channels, (sources, 10, samples), for long waves.
+
+    They are by two steps on the sky through the antenna pattern; by the same through the Doppler phase, per
+    Hz; by ḟ times the span squared; by f; and by the complex amplitudes of the two circular polarisations,
+    which stand for the amplitude, the inclination, the polarisation angle and the phase.
+    """
+    # A detector that pauses observes while its plane faces the Sun or away from it.
     observed = (np.arange(_FISHER_TIMES) + 0.5) / _FISHER_TIMES * span * duty_cycle
-    window, within = np.divmod(observed, duty_cycle * YEAR / 2)
-    time = window * YEAR / 2 + within
+    spell, within = np.divmod(observed, duty_cycle * YEAR / 2)
+    time = spell * YEAR / 2 + within
     angle = plane.longitude + 2 * np.pi * time / YEAR - np.pi * duty_cycle / 2
+    light_seconds = waveform.AU / waveform.SPEED_OF_LIGHT * sky.unit_vectors(angle, 0 * angle)
+    # Turning the triangle within its plane only mixes its two channels, so any axes in that plane will do.
     axis, east, north = sky.local_axes(np.array(plane.longitude), np.array(plane.latitude))[..., None]
     outwards = north * np.cos(angle) - east * np.sin(angle)
-    tilted = outwards * np.cos(plane.cone_angle) - axis * np.sin(plane.cone_angle)
-    # A rotation of the triangle within its plane only mixes its two channels, so any axes there will do.
-    in_plane = tilted + 1j * np.cross(axis, outwards, axis=0)
-    position = waveform.AU / waveform.SPEED_OF_LIGHT * sky.unit_vectors(angle, 0 * angle)
+    in_plane = outwards * np.cos(plane.cone_angle) - axis * np.sin(plane.cone_angle)
+    in_plane = in_plane + 1j * np.cross(axis, outwards, axis=0)
 
-    longitude, sine, cosine, twist = np.random.default_rng(0).uniform(-1, 1, (4, _FISHER_SOURCES))
-    direction, *across = sky.local_axes(np.pi * longitude, np.arcsin(sine))
-    amplitudes = np.array([(1 + cosine) ** 2 * np.exp(2j * np.pi * twist), (1 - cosine) ** 2])[
-        ..., None, None
-    ]
+    longitude, sine, cosine, polarisation = np.random.default_rng(0).uniform(-1, 1, (4, _FISHER_SOURCES))
+    direction, first, second = sky.local_axes(np.pi * longitude, np.arcsin(sine))
+    amplitudes = np.array([(1 + cosine) ** 2 * np.exp(2j * np.pi * polarisation), (1 - cosine) ** 2])
 
-    def circular_responses(first: Floats, second: Floats) -> Any:
+    def responses(first: Floats, second: Floats) -> Any:
         """To a right- and a left-handed wave with these transverse axes: (2, sources, channels, times)."""
         waves = np.array([first + 1j * second, first - 1j * second])
         return np.einsum("wks,ckt->wsct", waves, np.array([in_plane, in_plane.conj()])) ** 2
 
-    responses = circular_responses(*across)
-    signal = (amplitudes * responses).sum(axis=0)
-    moved = (across[0] - _SKY_STEP * direction, across[1]), (across[0], across[1] - _SKY_STEP * direction)
-    by_pattern = [((amplitudes * circular_responses(*own)).sum(axis=0) - signal) / _SKY_STEP for own in moved]
-    by_doppler = np.array([2j * np.pi * (own.T @ position)[:, None] * signal for own in across])
-    centred = time / span - 0.5
-    # The two complex amplitudes stand for the amplitude, inclination, polarisation and phase.
-    others = [1j * np.pi * centred**2 * signal, 1j * centred * signal, *responses, *1j * responses]
-    derivatives = (
-        np.array([*by_pattern, *by_doppler, *others]).reshape(10, _FISHER_SOURCES, -1).swapaxes(0, 1)
-    )
-    power = (np.abs(signal) ** 2).sum(axis=(1, 2))
-    products = (derivatives @ derivatives.conj().swapaxes(1, 2)).real / power[:, None, None]
-
-    found = []
-    for frequency in FISHER_FREQUENCIES:
-        # A step on the sky changes both the antenna pattern and the Doppler phase, which grows with f.
-        combine = np.eye(10)[2:] * np.r_[frequency, frequency, np.ones(6)][:, None]
-        combine[:2, :2] = np.eye(2)
-        covariance = np.linalg.inv(combine @ products @ combine.T + 1e-12 * np.eye(8))
-        area = np.abs(np.linalg.det(covariance[:, :2, :2]))
-        found.append(np.median([np.sqrt(np.abs(covariance[:, 2, 2])) / span**2, area**0.25], axis=1))
-    derivative, sky_position = np.transpose(found)
-    return derivative, sky_position
+    axes = (first, second), (first - _SKY_STEP * direction, second), (first, second - _SKY_STEP * direction)
+    signal, *moved = (np.einsum("ws,wsct->sct", amplitudes, responses(*own)) for own in axes)
+    by_pattern = [(own - signal) / _SKY_STEP for own in moved]
+    by_doppler = [2j * np.pi * (own.T @ light_seconds)[:, None] * signal for own in (first, second)]
+    by_drift = [1j * np.pi * (time / span - 0.5) ** power * signal for power in (2, 1)]
+    by_amplitudes = responses(first, second)
+    derivatives = np.stack([*by_pattern, *by_doppler, *by_drift, *by_amplitudes, *1j * by_amplitudes], axis=1)
+    return derivatives.reshape(_FISHER_SOURCES, 10, -1) / np.linalg.norm(signal, axis=(1, 2))[:, None, None]

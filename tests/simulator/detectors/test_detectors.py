@@ -158,14 +158,14 @@ def test_a_detector_survives_saving(detector, tmp_path):
 
 def test_a_tabulated_noise_is_used_and_stored_without_its_file(tmp_path):
     frequency = np.geomspace(1e-4, 1e-2, 30)
-    psd = Taiji().noise_psd(frequency) * (frequency / 1e-3) ** 0.2
+    psd = Taiji().noise_psd(frequency) * (frequency / 1e-3) ** 0.05
     np.savetxt(path := tmp_path / "noise.csv", np.c_[frequency, psd], delimiter=",", header="frequency,psd")
     problem = Problem(detector={"name": "taiji", "noise": path})
     assert problem == Problem(detector={"name": "taiji", "noise": {"frequency": frequency, "psd": psd}})
     path.unlink()
     stored = Problem.from_dict(json.loads(json.dumps(problem.to_dict())))
     centres = stored.grid.centres
-    expected = Taiji().noise_psd(centres, 2, 1) * (centres / 1e-3) ** 0.2
+    expected = Taiji().noise_psd(centres, 2, 1) * (centres / 1e-3) ** 0.05
     np.testing.assert_allclose(stored.noise_psd(stored.complete({"oms_noise": 2})), expected, rtol=1e-6)
 
     other = Problem(detector={"name": "taiji", "noise": {"frequency": frequency, "psd": 1.1 * psd}})
