@@ -1,4 +1,8 @@
-"""The Milky Way in plain NumPy, with its own constants and no table of gbflow's. It draws only the band."""
+"""A reference implementation of the Milky Way in plain NumPy, for the tests and the benchmarks.
+
+It follows the section "The Milky Way" of docs/method.md, with its own constants and none of gbflow's tables.
+It draws only the binaries in the band.
+"""
 
 from collections.abc import Mapping
 
@@ -11,11 +15,11 @@ LIGHTEST, HEAVIEST = 0.15, 1.4
 
 
 def _masses(params: Mapping[str, float], n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """At birth."""
+    """Draw up to `n` pairs of masses at birth, in M☉."""
     sizes = rng.multinomial(n, [0.81, 0.14, 0.05])
-    laws = zip((0, -0.08, 0.16), (0.044, 0.097, 0.187), sizes, strict=True)
+    normals = zip((0, -0.08, 0.16), (0.044, 0.097, 0.187), sizes, strict=True)
     m1 = np.concatenate(
-        [rng.normal(params["primary_mass"] + mean, width, size) for mean, width, size in laws]
+        [rng.normal(params["primary_mass"] + mean, width, size) for mean, width, size in normals]
     )
     m1 = m1[(m1 > LIGHTEST) & (m1 < HEAVIEST)]
     power = params["secondary_slope"] + 1
@@ -23,7 +27,7 @@ def _masses(params: Mapping[str, float], n: int, rng: np.random.Generator) -> tu
 
 
 def _born_wider(params: Mapping[str, float], f: np.ndarray, m1: np.ndarray, m2: np.ndarray) -> np.ndarray:
-    """The density over p(m1, m2) f^(-11/3). It rises with f, and is 0 past contact."""
+    """Return the density divided by p(m1, m2) f^(-11/3). It rises with f, and is 0 past contact."""
     total = m1 + m2
     a = np.cbrt(GM * total / (np.pi * f) ** 2)
     a0 = np.sqrt(np.sqrt(a**4 + 256 / 5 * GM**3 * m1 * m2 * total * 1e10 * YEAR / C**5))
@@ -37,7 +41,10 @@ def _born_wider(params: Mapping[str, float], f: np.ndarray, m1: np.ndarray, m2: 
 def sources(
     params: Mapping[str, float], low: float, high: float, rng: np.random.Generator, trials: int = 100_000
 ) -> dict[str, np.ndarray]:
-    """By rejection. `trials` binaries give the normalisation and the ceiling."""
+    """Draw a galaxy's frequencies and masses between `low` and `high` Hz, by rejection sampling.
+
+    The normalisation and the envelope are estimated from `trials` binaries.
+    """
 
     def frequencies(start: float, end: float, n: int) -> np.ndarray:
         return rng.uniform(end ** (-8 / 3), start ** (-8 / 3), n) ** (-3 / 8)
@@ -55,7 +62,7 @@ def sources(
 
 
 def places(params: Mapping[str, float], n: int, rng: np.random.Generator) -> np.ndarray:
-    """From the Sun, in Galactic axes: (3, n), in kpc."""
+    """Draw positions relative to the Sun, in Galactic axes and in kpc: (3, n)."""
     n_bulge = rng.binomial(n, params["bulge_fraction"])
     radius = rng.gamma(2, params["disk_length"], n - n_bulge)
     angle = rng.uniform(0, 2 * np.pi, len(radius))
@@ -67,38 +74,38 @@ def places(params: Mapping[str, float], n: int, rng: np.random.Generator) -> np.
 def band(
     params: Mapping[str, float], low: float, high: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and strains, with each binary's inclination and ecliptic latitude."""
+    """Draw frequencies and strains. The strains include each binary's inclination and ecliptic latitude."""
     f, m1, m2 = sources(params, low, high, rng).values()
     xyz = places(params, len(f), rng)[:, rng.permutation(len(f))]
     squared = (xyz * xyz).sum(axis=0)
     steady = (TO_ECLIPTIC["galactic"][2] @ xyz) ** 2 / (4 * squared)
-    swinging = 0.75 - 3 * steady
-    gain = (1 + 6 * steady + 3 * swinging + steady**2 + 3 * steady * swinging + 0.375 * swinging**2) / 3.2
+    varying = 0.75 - 3 * steady
+    response = (1 + 6 * steady + 3 * varying + steady**2 + 3 * steady * varying + 0.375 * varying**2) / 3.2
     cosine = rng.random(len(f)) ** 2
     amplitude = 2 * GM ** (5 / 3) / (C**4 * KPC) * m1 * m2 * np.cbrt((np.pi * f) ** 2 / (m1 + m2))
-    return f, amplitude * np.sqrt((1 + cosine * (6 + cosine)) * gain / squared)
+    return f, amplitude * np.sqrt((1 + cosine * (6 + cosine)) * response / squared)
 
 
 def galaxy(problem, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Each bin's resolved count and foreground, under the soft threshold."""
-    point = {name: float(value) for name, value in problem.complete().items()}
+    """Return each bin's resolved count and foreground, under the soft threshold."""
+    params = {name: float(value) for name, value in problem.complete().items()}
     grid = problem.grid
     rng = np.random.default_rng(seed)
-    f, strain = band(point, grid.f_min, grid.f_max, rng)
+    f, strain = band(params, grid.f_min, grid.f_max, rng)
     bins = ((f - grid.f_min) / grid.bin_width).astype(np.int16)
     members = np.split(
         strain[np.argsort(bins, kind="stable")] ** 2, np.bincount(bins, minlength=grid.n_bins).cumsum()[:-1]
     )
     noise = problem.noise_psd(problem.complete())
-    ratio = problem.pass_ratio(point)
+    ratio = problem.pass_ratio(params)
     counts = np.zeros(grid.n_bins, int)
     foreground = np.zeros(grid.n_bins)
     for j, factor in enumerate(problem.psd_per_strain_squared):
         psd = members[j] * factor
-        margin = psd / (1 - rng.normal(0, point["snr_scatter"] / point["snr_threshold"], len(psd))) ** 2
-        order = np.argsort(margin)
+        statistic = psd / (1 - rng.normal(0, params["snr_scatter"] / params["snr_threshold"], len(psd))) ** 2
+        order = np.argsort(statistic)
         beneath = np.append(0, psd[order].cumsum())
-        failing = np.flatnonzero(margin[order] < ratio * (noise[j] + beneath[:-1]))
+        failing = np.flatnonzero(statistic[order] < ratio * (noise[j] + beneath[:-1]))
         n_unresolved = failing[-1] + 1 if len(failing) else 0
         counts[j] = len(psd) - n_unresolved
         foreground[j] = beneath[n_unresolved]

@@ -56,11 +56,9 @@ class Population:
         self.switches: dict[str, list[str]] = {}
         self._settings = {"shared": list(shared), "optional": list(optional)}
         self._renamed: dict[str, dict[str, str]] = {}
-        self.parameters = (
-            self._join_parameters(shared, optional) if self.is_mixture else self.first.parameters
-        )
+        self.parameters = self._joined(shared, optional) if self.is_mixture else self.first.parameters
 
-    def _join_parameters(self, shared: Sequence[str], optional: Sequence[str]) -> tuple[Parameter, ...]:
+    def _joined(self, shared: Sequence[str], optional: Sequence[str]) -> tuple[Parameter, ...]:
         """Name every component's parameters within the whole, and add the switches."""
         check_names(optional, self.labels[1:], "optional population (the first cannot be)")
         declared = {
@@ -97,17 +95,17 @@ class Population:
     space = property(lambda self: self.first.space)
 
     def seen_with(self, convention: str, sky_response: SkyResponse) -> "Population":
-        """This population in a convention, for a detector with this response over the sky."""
+        """Return this population in a convention, for a detector with this response over the sky."""
         components = {name: own.seen_with(convention, sky_response) for name, own in self.components.items()}
         return Population(components, **self._settings)
 
     def describe(self, as_given: bool = False) -> Any:
-        """The plain values that a file stores of it or, `as_given`, those that a user would write."""
+        """Return the plain values that a file stores of it or, `as_given`, those that a user writes."""
         described = {n: own.as_given if as_given else own.description for n, own in self.components.items()}
         return {"components": described} | self._settings if self.is_mixture else described[self.name]
 
     def own_parameters(self, label: str, params: Mapping[str, Any]) -> dict[str, Any]:
-        """One component's hyperparameters under its own names. Its `n_binaries` is 0 where it is absent."""
+        """Return one component's hyperparameters under its own names. If absent, its `n_binaries` is 0."""
         if not self.is_mixture:
             return dict(params)
         own = {p.name: params[p.name] for p in _DETECTION}
@@ -115,18 +113,18 @@ class Population:
         return own | {_SIZE.name: own[_SIZE.name] * params.get(f"{label}_present", 1)}
 
     def each(self, params: Mapping[str, Any]) -> Iterator[tuple[Component, dict[str, Any], Any]]:
-        """Each component, with its own hyperparameters and its relative size."""
+        """Yield each component, with its own hyperparameters and its relative size."""
         for label, component in self.components.items():
             own = self.own_parameters(label, params)
             size = own[_SIZE.name]
             yield component, own, size / params[_SIZE.name] if self.is_mixture else np.ones_like(size)
 
     def size_parameters(self, label: str) -> tuple[str, str]:
-        """The names of a further component's number of binaries and of its switch, which it may lack."""
+        """Return the names of a later component's number of binaries and of its switch, if it had one."""
         return self._renamed[label][_SIZE.name], f"{label}_present"
 
     def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
-        """`n` independent binaries of all the components together."""
+        """Draw `n` independent binaries of all the components together."""
         if not self.is_mixture:
             return self.first.draw(params, n, rng)
         components, own_params, sizes = zip(*self.each(params), strict=True)
@@ -135,7 +133,7 @@ class Population:
         return self.join([component.draw(own, count, rng) for component, own, count in drawn])
 
     def join(self, tables: list[Binaries]) -> Binaries:
-        """One table from the components', with `LABEL`. If their columns differ, it has the signal alone."""
+        """Join the components' tables, and add `LABEL`. If their columns differ, keep only the signals."""
         if any(table.keys() != tables[0].keys() for table in tables):
             offsets = [{OFFSET: table[OFFSET]} if OFFSET in table else {} for table in tables]
             common = signals(tables, self.first.sky_response)
@@ -145,11 +143,11 @@ class Population:
         return joined | {LABEL: np.repeat(np.arange(float(len(tables))), lengths)}
 
     def mean_size(self, params: Mapping[str, Any]) -> float:
-        """The mean number of binaries in a galaxy, of all components together."""
+        """Return the mean number of binaries in a galaxy, of all components together."""
         return sum(own[_SIZE.name] for _, own, _ in self.each(params))
 
     def is_tabulable(self, params: Hyperparameters) -> NDArray[np.bool_]:
-        """Where every component's table resolves its distribution."""
+        """Tell for which sets of hyperparameters every component's table is fine enough."""
         return np.all([component.is_tabulable(own) for component, own, _ in self.each(params)], axis=0)
 
     def require_code(self) -> None:
@@ -195,12 +193,12 @@ class Population:
         if len({tuple(column.name for column in columns) for columns in own}) > 1:
             return ()
         return tuple(
-            replace(same[0], low=min(c.low for c in same), high=max(c.high for c in same))
+            same[0]._replace(low=min(c.low for c in same), high=max(c.high for c in same))
             for same in zip(*own, strict=True)
         )
 
     def power_table(self, grid: Grid) -> PowerTable:
-        """The distribution of h² in each bin, per binary of the first component."""
+        """Return the distribution of h² in each bin, per binary of the first component."""
         tables = [component.power_table(grid) for component in self.components.values()]
         if not self.is_mixture:
             return tables[0]
@@ -208,9 +206,11 @@ class Population:
         order = np.argsort(np.concatenate([table.bins for table in tables]), kind="stable")
 
         def joined(arrays: list[Any]) -> Any:
+            """Concatenate the components' values for their parts, in the order of the bins."""
             return np.concatenate(arrays, axis=-1)[..., order]
 
         def evaluate(params: Hyperparameters) -> tuple[Floats, Floats]:
+            """Return all the components' histograms, and the weights of their parts."""
             shares = []
             weights = []
             for table, count, (_, own, size) in zip(tables, counts, self.each(params), strict=True):
@@ -230,7 +230,7 @@ class Population:
         )
 
     def log_marginal(self, column: str, values: Floats, params: Hyperparameters) -> Floats:
-        """ln p(value | Λ) of one column, (sets of hyperparameters, values). It integrates to 1."""
+        """Return ln p(value | Λ) of one column, (sets of hyperparameters, values). It integrates to 1."""
         marginals = [partial(own.log_marginal, column, values) for own in self.components.values()]
         return self._add(marginals, params) - np.log(sum(size for _, _, size in self.each(params)))[:, None]
 
@@ -238,11 +238,11 @@ class Population:
         return [CatalogueDensity(component, binaries) for component in self.components.values()]
 
     def can_make(self, binaries: Binaries) -> NDArray[np.bool_]:
-        """Whether each binary lies within the bounds of any component."""
+        """Tell whether each binary lies within the bounds of any component."""
         return np.any([density.possible for density in self._densities(binaries)], axis=0)
 
     def log_densities(self, binaries: Binaries) -> OfHyperparameters:
-        """The function Λ ↦ ln π(θ | Λ), which returns (sets of hyperparameters, binaries).
+        """Return the function Λ ↦ ln π(θ | Λ), whose result is (sets of hyperparameters, binaries).
 
         θ is what the table holds: the population's own columns; (f, h, ḟ), per d ln f d ln h² d ln ḟ²;
         or (f, h), per d ln f d ln h².
@@ -250,8 +250,9 @@ class Population:
         return partial(self._add, [density.each for density in self._densities(binaries)])
 
     def log_likelihood(self, binaries: Binaries, given_signal: bool = False) -> OfHyperparameters:
-        """The function Λ ↦ Σ ln π(θ | Λ) or, `given_signal`, Σ ln [π(θ | Λ) / p(f, h | Λ)], plus a constant.
+        """Return the function Λ ↦ Σ ln π(θ | Λ), up to a constant, whose result is (sets,).
 
+        With `given_signal` it is the conditional log-likelihood, Σ ln [π(θ | Λ) / p(f, h | Λ)].
         A component sums its own binaries quickly, so only those that several can make are taken one by one.
         """
         densities = self._densities(binaries)
@@ -269,6 +270,7 @@ class Population:
         of_signals = self.log_densities(signal(binaries, self.first.sky_response)) if given_signal else None
 
         def total(params: Hyperparameters) -> Floats:
+            """Return the sum over the catalogue, (sets,)."""
             logs = disputed(params).sum(axis=1) if not is_alone.all() else np.zeros(len(params[_SIZE.name]))
             with np.errstate(divide="ignore", invalid="ignore"):
                 for (count, own_sum), (_, own, size) in zip(alone, self.each(params), strict=True):
@@ -278,7 +280,7 @@ class Population:
         return total
 
     def _add(self, log_densities: Sequence[Any], params: Hyperparameters) -> Floats:
-        """ln Σ_k (λ_k / λ_1) p_k. SciPy's logsumexp would cost more than the densities."""
+        """Return ln Σ_k (λ_k / λ_1) p_k. SciPy's logsumexp would cost more than the densities."""
         if not self.is_mixture:
             return log_densities[0](params)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -289,12 +291,10 @@ class Population:
 
 
 def _overlap(first: Parameter, other: Parameter) -> Parameter:
-    """A shared parameter is as its first owner declares it, within the other owner's domain too."""
+    """Return a shared parameter as its first owner declares it, but within the other's domain too."""
     domain = max(first.domain[0], other.domain[0]), min(first.domain[1], other.domain[1])
     needed = (first.prior.low, first.prior.high, first.fiducial) if first.prior else (first.fiducial,)
     if min(needed) < domain[0] or max(needed) > domain[1]:
-        raise InputError(
-            f"{first.name} cannot be shared: one population needs it "
-            f"between {other.domain[0]:g} and {other.domain[1]:g}"
-        )
+        low, high = other.domain
+        raise InputError(f"{first.name} cannot be shared: one component needs it from {low:g} to {high:g}")
     return replace(first, domain=domain)

@@ -1,11 +1,15 @@
-"""The expected number of binaries above a cut, and the power of the rest: equation (N), docs/analytic.md.
+"""The distribution of h² in each frequency bin, and the sums over it that samplers and likelihoods need.
 
-A population's law of power in every bin, and its running sums: equation (T) of docs/method.md.
+A `PowerTable` holds equation (T) of docs/method.md as histograms in ln h². `BinTables` turns those into
+running sums, from which one look-up gives the expected number of binaries above a cut, and the cumulants (A)
+of the summed PSD of those below it.
+
+In this file a *cell* is one interval of a histogram, and a *part* is a shifted and weighted copy of a
+histogram. Each bin is the sum of a few parts. "Sets" in a shape counts sets of hyperparameters.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numba
@@ -16,28 +20,28 @@ from ..runtime.arrays import Floats, Hyperparameters, Ints
 from ..runtime.compiled import CACHE, inline
 from ..selection.kernels import kernel
 from ..selection.selection import Cuts
+from .parameters import as_batch
 
 CELL = 0.02
 """The width of every histogram's cells, in ln h²."""
 PART = np.dtype([("table", np.int64), ("log_psd", np.float64), ("population", np.int64)])
-"""A shifted histogram: which one, ln of the PSD at its first edge, and whose it is."""
+"""A part, for compiled code: its histogram, ln of the PSD at its first edge, and its component."""
 LEAST_SHARE = 1e-150
 """Smaller shares count as 0. Their products would be subnormal numbers, which are slow."""
 _PASS = 16
-"""The terms in one pass of a vectorised sum. Any left over would be added one at a time."""
+"""The number of terms in one pass of a vectorised sum. Any left over would be added one at a time."""
 
 
-@dataclass(frozen=True)
-class PowerTable:
-    """The law of h² in every bin, as a sum of parts. A part is a histogram in ln h², shifted and weighted.
+class PowerTable(NamedTuple):
+    """The distribution of h² in every bin, as a sum of parts.
 
     Attributes:
         bins: The bin of each part, in rising order.
-        which: The histogram of each part.
+        which: The index of each part's histogram.
         first_edge: ln h² at the lower edge of each part's first cell.
-        evaluate: Gives the histograms, (points, histograms, cells), and the parts' weights, (points, parts).
-            Their product is the chance that one binary of the galaxy falls in that bin and cell.
-        population: For a sum of populations, the index of each part's.
+        evaluate: Given hyperparameters, returns the histograms, (sets, histograms, cells), and the parts'
+            weights, (sets, parts). Their product is the probability that a binary is in that bin and cell.
+        population: The index of each part's component.
     """
 
     bins: Ints
@@ -47,7 +51,7 @@ class PowerTable:
     population: Ints | int = 0
 
     def parts(self, psd_per_strain_squared: Floats) -> tuple[Any, Ints]:
-        """Records for compiled code, and where each bin's start."""
+        """Return the parts as `PART` records, and the index at which each bin's parts start, (bins + 1,)."""
         parts = np.empty(len(self.bins), PART)
         parts["table"] = self.which
         parts["population"] = self.population
@@ -55,11 +59,112 @@ class PowerTable:
         return parts, np.searchsorted(self.bins, np.arange(len(psd_per_strain_squared) + 1))
 
 
+@numba.njit(cache=CACHE, nogil=True, fastmath={"contract", "reassoc"})
+def convolve_at(shares: Floats, other: Floats, negligible: float, first: int, step: int, size: int) -> Floats:
+    """Evaluate the convolution (T) at `size` cells, which start at `first` and lie `step` apart.
+
+    Each of the histograms `shares`, (sets, k, cells), is convolved with its set's `other`, (sets, cells). The
+    result is (sets, k, size). Cells with less than a `negligible` share of the largest one are skipped.
+    """
+    n_sets, n_histograms, length = shares.shape
+    out = np.empty((n_sets, n_histograms, size))
+    padded = np.zeros(max(other.shape[1], first + step * (size + 4)) + 2 * length + _PASS)
+    weights = np.zeros(length + _PASS)
+    for row in range(n_sets):
+        for i in range(other.shape[1]):
+            padded[length - 1 + i] = other[row, i] if other[row, i] > LEAST_SHARE else 0.0
+        for histogram in range(n_histograms):
+            start, end = length, 0
+            least = max(negligible * shares[row, histogram].max(), LEAST_SHARE)
+            for i in range(length):
+                weights[i] = shares[row, histogram, length - 1 - i]
+                if weights[i] > least:
+                    start, end = min(start, i), i + 1
+                else:
+                    weights[i] = 0.0
+            # Four cells are summed in one pass, so that they share the loads of the weights.
+            gap = uint64(step)
+            for cell in range(0, size, 4):
+                a = b = c = d = 0.0
+                place = first + step * cell
+                low = max(start, length - 1 - place - 3 * step)
+                high = min(end, length - 1 - place + other.shape[1])
+                offset = uint64(place)
+                for k in range(uint64(low), uint64(low + max(high - low + _PASS - 1, 0) // _PASS * _PASS)):
+                    a += weights[k] * padded[offset + k]
+                    b += weights[k] * padded[offset + gap + k]
+                    c += weights[k] * padded[offset + gap + gap + k]
+                    d += weights[k] * padded[offset + gap + gap + gap + k]
+                for i, total in enumerate((a, b, c, d)):
+                    if cell + i < size:
+                        out[row, histogram, cell + i] = total
+    return out
+
+
+def convolve(shares: Floats, other: Floats, negligible: float = 0.0) -> Floats:
+    """Return `convolve_at` at every cell of the convolution, (sets, k, cells)."""
+    return convolve_at(shares, other, negligible, 0, 1, shares.shape[-1] + other.shape[-1] - 1)
+
+
+class Expected(NamedTuple):
+    """At each of several cuts, the mean number of binaries that pass, and the summed PSD of the others.
+
+    That PSD has the mean `foreground`, in 1/Hz, and the variance `variance`.
+    """
+
+    number: Floats
+    foreground: Floats
+    variance: Floats
+
+
+class ExpectedBinaries(NamedTuple):
+    """A population's expected binaries in every bin, at one set of hyperparameters.
+
+    Attributes:
+        tables: The sums of `accumulate`, the parts from `scale_parts`, and where each bin's parts start.
+        unit: The PSD, in 1/Hz, that those tables count as 1.
+    """
+
+    tables: tuple[Floats, Floats, Ints]
+    unit: float
+
+    def __call__(self, cuts: Cuts) -> Expected:
+        """Return what to expect above and below each of the `cuts`."""
+        found = _at_cuts(self.tables, cuts.bins, cuts.log_psd, cuts.weights, math.log(self.unit))
+        return Expected(found[0], found[1] * self.unit, found[2] * self.unit**2)
+
+
+class BinTables:
+    """A population's distribution of PSD in every bin, as a function of the hyperparameters.
+
+    Attributes:
+        table: Its distribution of h².
+        parts: The table's parts, as `PART` records.
+        starts: The index at which each bin's parts start, (bins + 1,).
+    """
+
+    def __init__(self, table: PowerTable, psd_per_strain_squared: Floats) -> None:
+        self.table = table
+        self.parts, self.starts = table.parts(psd_per_strain_squared)
+
+    def __call__(self, params: Hyperparameters) -> ExpectedBinaries:
+        """Return the expected binaries at one set of hyperparameters."""
+        params = as_batch(params)
+        (histograms,), (weights,) = self.table.evaluate(params)
+        sums = np.empty((len(histograms), histograms.shape[1] + 1, 4))
+        for shares, own_sums in zip(histograms, sums, strict=True):
+            accumulate(np.ascontiguousarray(shares), own_sums, 1.0)
+        log_unit = self.parts["log_psd"].max()
+        scaled = np.empty((len(self.parts), 6))
+        scale_parts(self.parts, weights * params["n_binaries"], log_unit, sums, scaled)
+        return ExpectedBinaries((sums, scaled, self.starts), math.exp(log_unit))
+
+
 @kernel
 def accumulate(shares: Floats, sums: Floats, scale: float) -> None:
-    """Per edge of one histogram: the share beneath it, and that share's first three moments of power.
+    """Fill `sums`, (cells + 1, 4), with `scale` times Σ p xᵐ over the cells below each edge, for m = 0 to 3.
 
-    Power is in units of the first edge's. `sums` is (cells + 1, 4).
+    Here p is a cell's share, and x is the power at its centre, in units of the power at the first edge.
     """
     power = math.exp(CELL / 2)
     number = first = second = third = 0.0
@@ -76,101 +181,12 @@ def accumulate(shares: Floats, sums: Floats, scale: float) -> None:
         power *= math.exp(CELL)
 
 
-@numba.njit(cache=CACHE, nogil=True, fastmath={"contract", "reassoc"})
-def convolve_at(laws: Floats, others: Floats, negligible: float, first: int, step: int, size: int) -> Floats:
-    """Each of `laws`, (points, k, cells), convolved with its point's `others`, at `size` cells from `first`.
-
-    It passes over a law's ends where they hold less than a `negligible` share of its largest cell.
-    """
-    n_points, n_laws, length = laws.shape
-    out = np.empty((n_points, n_laws, size))
-    padded = np.zeros(max(others.shape[1], first + step * (size + 4)) + 2 * length + _PASS)
-    weights = np.zeros(length + _PASS)
-    for point in range(n_points):
-        for i in range(others.shape[1]):
-            padded[length - 1 + i] = others[point, i] if others[point, i] > LEAST_SHARE else 0.0
-        for law in range(n_laws):
-            start, end = length, 0
-            least = max(negligible * laws[point, law].max(), LEAST_SHARE)
-            for i in range(length):
-                weights[i] = laws[point, law, length - 1 - i]
-                if weights[i] > least:
-                    start, end = min(start, i), i + 1
-                else:
-                    weights[i] = 0.0
-            # Four cells in one pass, which share the loads of the weights.
-            gap = uint64(step)
-            for cell in range(0, size, 4):
-                a = b = c = d = 0.0
-                place = first + step * cell
-                low = max(start, length - 1 - place - 3 * step)
-                high = min(end, length - 1 - place + others.shape[1])
-                offset = uint64(place)
-                for k in range(uint64(low), uint64(low + max(high - low + _PASS - 1, 0) // _PASS * _PASS)):
-                    a += weights[k] * padded[offset + k]
-                    b += weights[k] * padded[offset + gap + k]
-                    c += weights[k] * padded[offset + gap + gap + k]
-                    d += weights[k] * padded[offset + gap + gap + gap + k]
-                for i, total in enumerate((a, b, c, d)):
-                    if cell + i < size:
-                        out[point, law, cell + i] = total
-    return out
-
-
-def convolve(laws: Floats, others: Floats, negligible: float = 0.0) -> Floats:
-    return convolve_at(laws, others, negligible, 0, 1, laws.shape[-1] + others.shape[-1] - 1)
-
-
-class Expected(NamedTuple):
-    """At each of several cuts: the mean number that pass, and the mean and variance of the others' PSD."""
-
-    number: Floats
-    foreground: Floats
-    variance: Floats
-
-
-class ExpectedBinaries:
-    """A population's binaries in every bin, at one set of hyperparameters. Call it with some `Cuts`."""
-
-    def __init__(self, sums: Floats, parts: Floats, starts: Ints, unit: float) -> None:
-        self._tables = sums, parts, starts
-        self._unit = unit
-
-    def __call__(self, cuts: Cuts) -> Expected:
-        found = np.empty((3, len(cuts.bins)))
-        _at_cuts(*self._tables, cuts.bins, cuts.log_psd, cuts.weights, math.log(self._unit), found)
-        return Expected(found[0], found[1] * self._unit, found[2] * self._unit**2)
-
-
-class BinTables:
-    """A population's distribution of PSD in every bin. Call it with one set of hyperparameters.
-
-    Attributes:
-        table: Its histograms, of which each bin sums a few shifted copies.
-        parts, starts: Those copies, and the index of each bin's first.
-    """
-
-    def __init__(self, table: PowerTable, psd_per_strain_squared: Floats) -> None:
-        self.table = table
-        self.parts, self.starts = table.parts(psd_per_strain_squared)
-
-    def __call__(self, point: Hyperparameters) -> ExpectedBinaries:
-        point = {name: np.reshape(value, 1) for name, value in point.items()}
-        (shares,), (weights,) = self.table.evaluate(point)
-        sums = np.empty((len(shares), shares.shape[1] + 1, 4))
-        for own, own_sums in zip(shares, sums, strict=True):
-            accumulate(np.ascontiguousarray(own), own_sums, 1.0)
-        log_unit = self.parts["log_psd"].max()
-        scaled = np.empty((len(self.parts), 6))
-        scale_parts(self.parts, weights * point["n_binaries"], log_unit, sums, scaled)
-        return ExpectedBinaries(sums, scaled, self.starts, math.exp(log_unit))
-
-
 @kernel
 def scale_parts(parts: Any, numbers: Floats, log_unit: float, sums: Floats, out: Floats) -> float:
-    """Give each row of `out` a part's histogram, ln of its first edge, and the factors on its four sums.
+    """Fill `out`, (parts, 6), for `beneath`, and return the expected number of binaries in all the parts.
 
-    PSDs are then in units of e^`log_unit`. Returns the expected number of binaries in all the parts.
+    A row holds the index of the part's histogram, ln x of its first edge, and N xᵐ for m = 0 to 3. Here N is
+    the part's entry in `numbers`, and the PSD x is in units of exp(`log_unit`).
     """
     total = 0.0
     for k in range(len(parts)):
@@ -184,10 +200,11 @@ def scale_parts(parts: Any, numbers: Floats, log_unit: float, sums: Floats, out:
 
 
 @inline
-def beneath(
-    sums: Floats, parts: Floats, first: int, end: int, log_psd: float
-) -> tuple[float, float, float, float]:
-    """The expected number of binaries fainter than a PSD, and the first three cumulants of their sum."""
+def beneath(sums: Floats, parts: Floats, first: int, end: int, log_psd: float) -> tuple[float, ...]:
+    """Return the expected number of binaries fainter than a PSD, and the three cumulants (A) of their sum.
+
+    The binaries are those of the parts from `first` up to `end`.
+    """
     number = mean = variance = third = 0.0
     for part in range(first, end):
         position = min(max((log_psd - parts[part, 1]) * (1 / CELL), 0.0), sums.shape[1] - 1.000001)
@@ -204,16 +221,13 @@ def beneath(
 
 
 @kernel
-def _at_cuts(
-    sums: Floats,
-    parts: Floats,
-    starts: Ints,
-    bins: Ints,
-    log_psd: Floats,
-    weights: Floats,
-    log_unit: float,
-    out: Floats,
-) -> None:
+def _at_cuts(tables: Any, bins: Ints, log_psd: Floats, weights: Floats, log_unit: float) -> Floats:
+    """Return μ, K₁ and K₂ of equation (N) in docs/analytic.md, (3, cuts).
+
+    A soft cut is a weighted sum of sharp ones, so `log_psd` and `weights` are (cuts, nodes).
+    """
+    sums, parts, starts = tables
+    out = np.empty((3, len(bins)))
     for cut in range(len(bins)):
         first, end = starts[bins[cut]], starts[bins[cut] + 1]
         total = beneath(sums, parts, first, end, 1e9)[0]
@@ -223,6 +237,5 @@ def _at_cuts(
             count += weights[cut, node] * (total - fainter)
             foreground += weights[cut, node] * mean
             variance += weights[cut, node] * own_variance
-        out[0, cut] = max(count, 0.0)
-        out[1, cut] = foreground
-        out[2, cut] = variance
+        out[:, cut] = max(count, 0.0), foreground, variance
+    return out

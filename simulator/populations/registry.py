@@ -33,11 +33,12 @@ class Context(NamedTuple):
 
 
 def defaults_of(given: Any) -> tuple[Grid, str]:
-    """The default grid and convention: those of the first shipped component that has its own."""
+    """Return the default grid and convention: those of the first shipped component that has its own."""
     return next(_own_defaults(given), (Grid(), "paper"))
 
 
 def _own_defaults(given: Any) -> Iterator[tuple[Grid, str]]:
+    """Yield the defaults of every shipped component that `given` names, at any depth."""
     if isinstance(given, str) and given in BUILT_IN and (own := BUILT_IN[given].defaults):
         yield own
     elif isinstance(given, Mapping):
@@ -50,15 +51,12 @@ def _own_defaults(given: Any) -> Iterator[tuple[Grid, str]]:
 
 
 def as_population(given: Any, context: Context) -> Population:
-    """The population that `given` describes, in any of the forms that `Problem` takes."""
+    """Return the population that `given` describes, in any of the forms that `Problem` takes."""
     if not _lists_components(given):
         component = _component(given, context)
         return Population({component.name: component})
-    settings = check_mapping(
-        given if isinstance(given, Mapping) else {"components": given},
-        ("components", "shared", "optional"),
-        "population",
-    )
+    given = given if isinstance(given, Mapping) else {"components": given}
+    settings = check_mapping(given, ("components", "shared", "optional"), "population")
     listed = settings["components"]
     if not isinstance(listed, list | tuple | Mapping) or not 2 <= len(listed) <= MAX_COMPONENTS:
         raise InputError(f"population.components must list 2 to {MAX_COMPONENTS} populations")
@@ -66,9 +64,7 @@ def as_population(given: Any, context: Context) -> Population:
     components = [_component(each, context) for each in entries if not _lists_components(each)]
     names = list(listed) if isinstance(listed, Mapping) else [component.name for component in components]
     if len(components) < len(entries) or len(set(names)) < len(names):
-        raise InputError(
-            "each component must be a single population with a name of its own, as in {a: toy, b: toy}"
-        )
+        raise InputError("each component must be one population with a name of its own: {a: toy, b: toy}")
     classes = [component.name for component in components if isinstance(component, UserComponent)]
     if len(set(classes)) < len(classes):  # a stored file knows a class by its name alone
         raise InputError("two components have classes of one name; give one a subclass of another name")
@@ -86,6 +82,7 @@ def _sorted_names(given: Any) -> list[str]:
 
 
 def _component(given: Any, context: Context) -> Component:
+    """Return the one component that `given` describes."""
     if isinstance(given, Mapping) and given.keys() & {"sources", "space"}:
         return _composed(given, context)
     if isinstance(given, str) and context.trusted and ("." in given or ":" in given):
@@ -98,19 +95,19 @@ def _component(given: Any, context: Context) -> Component:
     if isinstance(given, Mapping) and "class" in given:
         return UserComponent(given)
     if isinstance(given, Mapping | int | float) or given is None:
-        raise InputError(
-            f"population must be a name, FILE.py:CLASS, or have sources and space, components or catalogues, "
-            f"not {given!r}"
-        )
+        forms = "a name, FILE.py:CLASS, or have sources and space, components or catalogues"
+        raise InputError(f"population must be {forms}, not {given!r}")
     return UserComponent.wrap(given)
 
 
 def _lists_catalogues(given: Any, trusted: bool) -> bool:
+    """Tell whether `given` describes catalogues. Only trusted settings may name a file to read."""
     kinds = (Mapping, str, os.PathLike) if trusted else Mapping
     return isinstance(given, Mapping) and any(isinstance(given.get(key), kinds) for key in CATALOGUE_KEYS)
 
 
 def _composed(given: Mapping[str, Any], context: Context) -> Component:
+    """Return the component that takes its sources from one place and its space from another."""
     settings = check_mapping(given, ("sources", "space", "inclined"), "population")
     if lacking := {"sources", "space"} - settings.keys():
         raise InputError(f"population must have both sources and space, but has no {lacking.pop()}")
@@ -127,7 +124,7 @@ def _composed(given: Mapping[str, Any], context: Context) -> Component:
 
 
 def _owner_of(factor: str, given: Any, context: Context) -> Component:
-    """The shipped component or the user's class from which one factor is taken."""
+    """Return the shipped component or the user's class from which one factor is taken."""
     if isinstance(given, str) and context.trusted and Path(given).suffix in _TABLES:
         raise InputError(f"population.{factor}: {given} does not exist, or cannot be the {factor}")
     owner = None if _lists_components(given) else _component(given, context)
@@ -137,7 +134,7 @@ def _owner_of(factor: str, given: Any, context: Context) -> Component:
 
 
 def _require_distinct_classes(components: list[Component]) -> None:
-    """A stored file knows a class by its name alone."""
+    """Refuse two classes of one name, because a stored file knows a class by its name alone."""
     places: dict[str, Any] = {}
     for name, place in (each for component in components for each in component.classes):
         if places.setdefault(name, place) != place:

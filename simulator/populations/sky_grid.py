@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..detectors import constellation
 from ..physics import sky
-from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Singles, select
+from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Singles
 from .component import Component
 from .interpolation import onto_nodes, sharpening, spread
 from .power_table import CELL
@@ -44,21 +44,21 @@ class Axis(NamedTuple):
     size: int
 
     def place(self, angle: Floats) -> Floats:
-        """The fractional index of each angle among the nodes."""
+        """Return the fractional index of each angle among the nodes."""
         return self.scale * (np.arcsinh(angle / self.core) + angle / self.arm) + (self.size - 1) / 2
 
     def density(self, angle: Floats) -> Floats:
-        """The number of nodes per radian at each angle."""
+        """Return the number of nodes per radian at each angle."""
         return self.scale * (1 / np.hypot(angle, self.core) + 1 / self.arm)
 
     def angles(self, per_node: int = 1) -> Floats:
-        """The angles of the nodes in radians, or of `per_node` even samples about each."""
+        """Return the angles of the nodes in radians, or of `per_node` even samples about each."""
         fine = np.linspace(-self.end, self.end, 200_001)
         return np.interp((np.arange(self.size * per_node) + 0.5) / per_node - 0.5, self.place(fine), fine)
 
 
 def _axes(satellite: Satellite | None, arms: tuple[float, float], growth: float) -> list[Axis]:
-    """The nodes in latitude and in longitude, in the axes of `grid_to_ecliptic`."""
+    """Return the nodes in latitude and in longitude, in the axes of `grid_to_ecliptic`."""
     cores = [satellite.radius / satellite.distance] * 2 if satellite else _GALACTIC_CORES
     axes = []
     for end, core, arm in zip((math.pi / 2, math.pi), cores, arms, strict=True):
@@ -69,14 +69,14 @@ def _axes(satellite: Satellite | None, arms: tuple[float, float], growth: float)
 
 
 def _shells(component: Component, samples: Floats, near_sun: float, growth: float, spare: int = 0) -> Any:
-    """Shells that crowd towards the space's centre and, with the weight `near_sun`, towards the Sun.
+    """Lay out shells that crowd towards the space's centre and, with the weight `near_sun`, towards the Sun.
 
     Returns their radii and thicknesses in kpc, and the fractional index among them of the radii `samples`.
     """
     space = component.space
-    core = space.satellite.radius if space.satellite else _SHELL_CORE
+    core = space._satellite.radius if space._satellite else _SHELL_CORE
     # The sky response moves the centre to another shell, which matters only if that lies outside the core.
-    centre = space.centre if abs(component.nodes.centre - space.centre) < core else component.nodes.centre
+    centre = space._centre if abs(component.nodes.centre - space._centre) < core else component.nodes.centre
     index = np.arcsinh((samples - centre) / core) + near_sun * np.log(samples / (samples + centre))
     size = math.ceil(np.ptp(index) / growth) + spare
     index = (index - index[0]) / np.ptp(index) * size - 0.5
@@ -90,8 +90,10 @@ class Rays:
     A component with no sky has only the distribution over the whole sky.
 
     Attributes:
-        first, size: The nodes of the lattice in v that the space reaches.
-        latitudes, longitudes: The rays' nodes.
+        first: The index of the first of the even nodes in v that the space reaches.
+        size: The number of nodes in v that it reaches.
+        latitudes: The rays' nodes in latitude.
+        longitudes: Their nodes in longitude.
         to_ecliptic: The rotation from the axes of those nodes to ecliptic ones.
     """
 
@@ -100,8 +102,8 @@ class Rays:
         self._nodes = nodes = component.nodes
         self.has_sky = component.has_sky
         growth = _RAY_GROWTH / fineness
-        self.to_ecliptic = grid_to_ecliptic(self._space.satellite)
-        self.latitudes, self.longitudes = _axes(self._space.satellite, (2.5, 2.0), growth)
+        self.to_ecliptic = grid_to_ecliptic(self._space._satellite)
+        self.latitudes, self.longitudes = _axes(self._space._satellite, (2.5, 2.0), growth)
         if self.has_sky:
             nearest, farthest = np.log(nodes.distances[[0, -1]])
             samples = np.exp(np.arange(nearest, farthest, step / 2 / _SAMPLES_PER_STEP))
@@ -111,21 +113,17 @@ class Rays:
             self._to_lattice = sharpening(len(radius)) @ on_shells @ on_lattice
             self._lay_out(radius, thickness)
         else:
-            self.first, self._to_lattice = onto_nodes((nodes.first + CELL * np.arange(nodes.n_cells)) / step)
+            self.first, self._to_lattice = onto_nodes(nodes.cells / step)
         self.size = self._to_lattice.shape[1]
 
     def _lay_out(self, radius: Floats, thickness: Floats) -> None:
-        shells = self._nodes.shells
-        assert shells
+        """Find the places where the rays meet these shells, and the volume that each stands for."""
         latitude = self.latitudes.angles()[:, None, None]
         longitude = self.longitudes.angles()[:, None]
-        direction = shells.from_grid(sky.unit_vectors(*np.broadcast_arrays(longitude, latitude)))
-        stretch = shells.stretch(direction)
-        inside = (radius * stretch).clip(*self._space.bounds["distance"])
-        self._places = select(shells.places(inside, direction), None)
+        vectors = sky.unit_vectors(*np.broadcast_arrays(longitude, latitude))
+        self._places, volumes = self._nodes.shells.on_grid(radius, thickness, vectors)
         # The factor cos b of the solid angle goes with the likelihood, so that the poles are ordinary.
-        angles = self.latitudes.density(latitude) * self.longitudes.density(longitude)
-        self._volumes = (inside == radius * stretch) * radius**2 * thickness * stretch**3 / angles
+        self._volumes = volumes / (self.latitudes.density(latitude) * self.longitudes.density(longitude))
         fine = self.latitudes.angles(_SAMPLES_PER_STEP)
         on_nodes = spread(self.latitudes.place(fine), self.latitudes.size)
         self._cosines = np.cos(fine) @ on_nodes / _SAMPLES_PER_STEP
@@ -133,15 +131,15 @@ class Rays:
         self._around = sharpening(self.longitudes.size, is_periodic=True).astype(np.float32)
 
     def evaluate(self, params: Hyperparameters, first: int, size: int) -> tuple[Singles, Floats]:
-        """The share of the binaries at each node of v, along each ray and over the whole sky.
+        """Return the share of the binaries at each node of v, along each ray and over the whole sky.
 
         The former is (latitudes, longitudes, size), from the node `first`. The latter has all the nodes.
         """
         if not self.has_sky:
             return np.empty((0, 0, size), np.float32), self._nodes.evaluate(params)[1][0] @ self._to_lattice
-        masses = self._space.scaled_density(params, self._places)[0][0] * self._volumes
+        masses = self._space._scaled_density(params, self._places)[0][0] * self._volumes
         whole = self._cosines @ self._up @ masses.sum(axis=1) @ self._to_lattice
-        self._space.require_mass(whole.sum(keepdims=True), params)
+        self._space._require_mass(whole.sum(keepdims=True), params)
         masses *= 1 / whole.sum()
         shares = np.maximum(masses, _LEAST_SHARE, out=masses).astype(np.float32)
         shares = self._around @ (self._up @ shares.reshape(len(shares), -1)).reshape(shares.shape)
@@ -149,16 +147,17 @@ class Rays:
         return rays.reshape(*shares.shape[:2], size), whole / whole.sum()
 
     def angular_reach(self) -> float:
-        """The angle from the grid's centre, in radians, beyond which a satellite has hardly any binaries."""
-        if not (self.has_sky and self._space.satellite):
+        """Return the angle from the grid's centre, in radians, that holds nearly all of the binaries."""
+        if not (self.has_sky and self._space._satellite):
             return math.pi
-        masses = (self._space.scaled_density(self._space.tried, self._places)[0] * self._volumes).sum(axis=-1)
+        masses = self._space._scaled_density(self._space._validated, self._places)[0]
+        masses = (masses * self._volumes).sum(axis=-1)
         is_filled = (masses > 1e-12 * masses.max(axis=(1, 2), keepdims=True)).any(axis=0)
         cosines = np.outer(np.cos(self.latitudes.angles()), np.cos(self.longitudes.angles()))
         return (1 + _RAY_GROWTH) * math.acos(cosines[is_filled].min())
 
     def window(self, values: Floats, first: int, size: int) -> Singles:
-        """Of values at all the nodes of v, along the last axis, those at `size` nodes from `first`."""
+        """Return `size` nodes, from `first`, of values whose last axis has all the nodes of v."""
         nodes = first - self.first + np.arange(size)
         kept = values.take(nodes, axis=-1, mode="clip") * ((nodes >= 0) & (nodes < self.size))
         return (kept * (np.abs(kept) > _LEAST_SHARE)).astype(np.float32)
@@ -169,12 +168,14 @@ class Directions:
 
     Attributes:
         vectors: The nodes as unit vectors in the axes of `grid_to_ecliptic`, (3, directions).
-        longitude, latitude, solid_angles: Their ecliptic coordinates in radians, and their weights in sr.
+        position: Their ecliptic `longitude` and `latitude` in radians, as a table of binaries has them.
+        solid_angles: Their weights, in sr.
     """
 
     def __init__(self, satellite: Satellite | None) -> None:
         self._up, self._around = up, around = _axes(satellite, (1.0, 1.0), _DIRECTION_GROWTH)
         latitude, longitude = (own.ravel() for own in np.meshgrid(up.angles(), around.angles()))
+        self.size = len(latitude)
         self.vectors = sky.unit_vectors(longitude, latitude)
         self.solid_angles = np.cos(latitude) / (up.density(latitude) * around.density(longitude))
         self.position = sky.angles(sky.turned(grid_to_ecliptic(satellite), self.vectors))
@@ -187,18 +188,18 @@ class Directions:
 
     @cached_property
     def moments(self) -> Floats:
-        """`direction_moments` with a yearly mean of 1, because a binary's h² already holds G."""
+        """Q₁ / G of equation (U) for the three polarisations of `direction_moments`, (3, directions, 15)."""
         moments = constellation.direction_moments(self.longitude, self.latitude)
         return moments / self.cartwheel_response[:, None]
 
     def draw_in(self, cells: Ints, rng: np.random.Generator) -> Binaries:
-        """An ecliptic position in each Galactic node's cell, evenly in the indices of both axes."""
+        """Draw an ecliptic position in each of these cells, evenly in the indices of both axes."""
         places = np.divmod(cells, self._up.size) + rng.random((2, len(cells))) - 0.5
         angles = (np.interp(own, *table) for own, table in zip(places, self._inverses, strict=True))
         return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(*angles)))
 
     def locate(self, binaries: Binaries) -> tuple[Ints, Floats]:
-        """Each position's Galactic cell, and ln of the density of `draw_in` there, per rad²."""
+        """Return each position's cell, and ln of the density of `draw_in` there, per rad²."""
         longitude, latitude = sky.galactic_angles(binaries)
         column = np.rint(self._around.place(longitude)).clip(0, self._around.size - 1)
         row = np.rint(self._up.place(latitude)).clip(0, self._up.size - 1)
@@ -206,27 +207,26 @@ class Directions:
         return (column * self._up.size + row).astype(int), np.log(density * np.cos(binaries[sky.SKY[1]]))
 
     def sharing(self, positions: Binaries) -> Any:
-        """The sparse matrix, (positions, directions), that shares each among the four nearest nodes."""
+        """Return the sparse matrix, (positions, directions), that shares each among four nearby nodes."""
         longitude, latitude = sky.galactic_angles(positions)
-        places = np.array(
-            [self._around.place(longitude), self._up.place(latitude).clip(0, self._up.size - 1)]
-        )
+        row = self._up.place(latitude).clip(0, self._up.size - 1)
+        places = np.array([self._around.place(longitude), row])
         corners = np.floor(places).astype(int) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[..., None]
         weights = (1 - np.abs(places - corners)).prod(axis=1)
         nodes = corners[:, 0] % self._around.size * self._up.size + corners[:, 1].clip(max=self._up.size - 1)
         rows = np.broadcast_to(np.arange(len(longitude)), nodes.shape)
-        shape = len(longitude), len(self.longitude)
-        return sparse.csr_array((weights.ravel(), (rows.ravel(), nodes.ravel())), shape)
+        return sparse.csr_array((weights.ravel(), (rows.ravel(), nodes.ravel())), (len(row), self.size))
 
     @cached_property
     def _inverses(self) -> list[tuple[Floats, Floats]]:
+        """For longitude and for latitude, a table of the angle at each fractional index."""
         fine = [(axis, np.linspace(-axis.end, axis.end, 20_001)) for axis in (self._around, self._up)]
         return [(axis.place(angles), angles) for axis, angles in fine]
 
 
 @lru_cache(8)
 def directions(satellite: Satellite | None = None) -> Directions:
-    """The quadrature over the sky that is centred on the Galactic centre, or on a satellite."""
+    """Return the quadrature over the sky that is centred on the Galactic centre, or on a satellite."""
     return Directions(satellite)
 
 
@@ -240,42 +240,36 @@ class ShellShares:
     """
 
     @staticmethod
-    @lru_cache(8)
-    def _cached(component: Component, *_: Any) -> "ShellShares":
-        return ShellShares(component)
-
-    @classmethod
-    def of(cls, component: Component) -> "ShellShares":
-        """The shares of a component, which are kept until its quadrature changes."""
-        return cls._cached(component, component.space, component.nodes)
+    def of(component: Component) -> "ShellShares":
+        """Return the shares of a component, which are kept until its quadrature changes."""
+        return _kept_shares(component, component.nodes)
 
     def __init__(self, component: Component) -> None:
         self._component = component
         nodes = component.nodes
-        space = component.space
-        if not (component.has_sky and nodes.shells):
+        if not component.has_sky:
             self._pools = np.arange(0, nodes.n_cells, _POOLED_CELLS)
             self.log_inverse_distance_squared = nodes.first + CELL * (self._pools + (_POOLED_CELLS - 1) / 2)
             return
         samples = np.geomspace(nodes.distances[0], nodes.distances[-1], 20_000)
-        radius, thickness = (own[:, None] for own in _shells(component, samples, 1, _SHELL_GROWTH)[:2])
-        self.log_inverse_distance_squared = -2 * np.log(radius[:, 0])
-        own = directions(space.satellite)
-        direction = nodes.shells.from_grid(own.vectors)
-        distance = radius * nodes.shells.stretch(direction)
-        inside = distance.clip(*space.bounds["distance"])
-        self._places = select(nodes.shells.places(inside, direction), None)
-        self._volumes = (inside == distance) * distance**3 / radius * thickness * own.solid_angles
-        self._to_galactic = directions().sharing(own.position) if space.satellite else None
+        radius, thickness, _ = _shells(component, samples, 1, _SHELL_GROWTH)
+        self.log_inverse_distance_squared = -2 * np.log(radius)
+        own = directions(component.space._satellite)
+        self._places, volumes = nodes.shells.on_grid(radius[:, None], thickness[:, None], own.vectors)
+        self._volumes = volumes * own.solid_angles
+        self._to_galactic = directions().sharing(own.position) if component.space._satellite else None
 
     def __call__(self, params: Hyperparameters) -> Floats:
-        """The shares at one set of hyperparameters, (shells, directions)."""
+        """Return m(s, Ω) of equation (U) at one set of hyperparameters, (shells, directions)."""
         space = self._component.space
         if self._component.has_sky:
-            masses = space.scaled_density(params, self._places)[0][0] * self._volumes
-            masses = masses @ self._to_galactic if space.satellite else masses
+            masses = space._scaled_density(params, self._places)[0][0] * self._volumes
+            masses = masses @ self._to_galactic if space._satellite else masses
         else:
             by_shell = np.add.reduceat(self._component.nodes.evaluate(params)[1][0], self._pools)
             masses = np.outer(by_shell, directions().solid_angles * directions().cartwheel_response)
-        space.require_mass(masses.sum().reshape(1), params)
+        space._require_mass(masses.sum().reshape(1), params)
         return masses / masses.sum()
+
+
+_kept_shares = lru_cache(8)(lambda component, nodes: ShellShares(component))

@@ -19,11 +19,13 @@ def test_the_sky_and_its_scatter_are_those_of_the_binaries_that_are_left(params)
         .sample(params | {"snr_threshold": 0.1, "snr_scatter": 0}, seed=0, resolved=True)
         .resolved[0]
     )
-    point = problem.complete(params)
+    hyperparameters = problem.complete(params)
     predicted = foreground_sky(params, problem=problem)
     rng = np.random.default_rng(0)
-    snr = Detector().strain(table) / problem.strain_error(problem.noise_psd(point) + predicted.foreground)
-    left = snr + rng.normal(0, point["snr_scatter"], len(snr)) < 7
+    snr = Detector().strain(table) / problem.strain_error(
+        problem.noise_psd(hyperparameters) + predicted.foreground
+    )
+    left = snr + rng.normal(0, hyperparameters["snr_scatter"], len(snr)) < 7
     plain, along, across = constellation.direction_moments(*(table[name][left] for name in sky.SKY))
     square = table["cos_inclination"][left, None] ** 2
     angle = rng.uniform(0, 2 * np.pi, square.shape)
@@ -37,12 +39,12 @@ def test_the_sky_and_its_scatter_are_those_of_the_binaries_that_are_left(params)
     departures = (each - psds[:, None] * predicted.moments) / psds.sum()
     errors = np.linalg.norm(departures, axis=0)
     assert (np.abs(departures.sum(axis=0)) < 4.5 * errors).all() and errors.max() < 0.08
-    covariance, _ = UnresolvedPower(problem)(point).scatter(predicted.foreground)
+    covariance, _ = UnresolvedPower(problem)(hyperparameters).scatter(predicted.foreground)
     squares = (departures**2).sum(axis=1)
     assert np.trace(covariance[0]) == pytest.approx(squares.sum(), abs=4 * np.linalg.norm(squares))
 
 
-def test_the_threshold_removes_the_near_binaries_so_the_swing_grows():
+def test_the_threshold_removes_the_near_binaries_so_the_modulation_grows():
     problem = Problem("milky_way", grid=GRID)
     left, whole = (foreground_sky({"snr_threshold": snr}, problem=problem) for snr in (7, 1e4))
     sizes = [abs(constellation.modulation(each.moments, each.orbit)[0, 1]) for each in (left, whole)]
@@ -57,7 +59,7 @@ def test_the_threshold_removes_the_near_binaries_so_the_swing_grows():
     np.testing.assert_allclose(pattern[:, 0].T, (left.harmonics[0] @ waves).real, atol=1e-9)
 
 
-def test_a_second_population_with_no_sky_dilutes_the_swing():
+def test_a_second_population_with_no_sky_dilutes_the_modulation():
     both = Problem({"components": ["milky_way", "toy"]}, grid=GRID)
     level = foreground_sky(problem=both).foreground
     drawn = Simulator(both, method="aggregate").sample(n=200, seed=0).foreground

@@ -1,4 +1,4 @@
-"""What a user's density may hide from the points on which it was first tried."""
+"""What a user's density may hide from the hyperparameters at which it was first validated."""
 
 from typing import ClassVar
 
@@ -63,7 +63,7 @@ def test_a_fixed_parameter_that_is_changed_later_gives_what_it_would_have_from_t
     np.testing.assert_allclose(np.diff(Likelihood(seen, "exact")(tilts)), wanted, atol=0.02)
 
 
-def test_a_point_that_is_refused_leaves_the_population_as_it_was():
+def test_refused_hyperparameters_leave_the_population_as_it_was():
     def falling(params, frequency, chirp_mass):
         return params["top"] - chirp_mass + 0 * frequency
 

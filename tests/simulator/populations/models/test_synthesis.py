@@ -114,6 +114,14 @@ def test_a_list_that_cannot_serve_is_refused(text, message, tmp_path):
         Simulator(problem).sample(problem.from_quantiles(np.full(len(problem.priors), 0.9)))
 
 
+def test_the_notes_say_that_a_larger_galaxy_has_more_sampling_noise(tmp_path):
+    cosmic_like(tmp_path / "own.npz", 1, 0)  # each row stands for two binaries
+    problem = Problem({"sources": str(tmp_path / "own.npz"), "space": "toy"}, grid=GRID)
+    notes = problem.population.notes
+    assert f"At n_binaries = {problem.fixed['n_binaries']:g}, " in notes and "up to 1.73 times" in notes
+    assert "√(1 + w)" in notes and "n_binaries scales all rates, and w with them" in notes
+
+
 def test_a_worker_needs_none_of_the_catalogues_files(tmp_path):
     (folder := tmp_path / "runs").mkdir()
     stored = Problem(listing(folder, [(1, 2), (2, 2), (1, 3), (2, 3)], 0.1), grid=GRID).to_dict()

@@ -8,7 +8,7 @@ from gbflow.simulator.populations.catalogue_density import CatalogueDensity
 
 GRID = {"f_min": 2.2e-3, "f_max": 3.4e-3, "bin_width": 1e-4}
 TOY = list(Problem().priors)
-TWINS = Problem({"components": {"a": "toy", "b": "toy"}, "shared": TOY}, grid=GRID)
+TWO_TOYS = Problem({"components": {"a": "toy", "b": "toy"}, "shared": TOY}, grid=GRID)
 THREE = Problem({"components": ["toy", "black_holes", "lmc"], "optional": ["lmc"]}, grid=GRID)
 
 
@@ -21,7 +21,7 @@ def least_p_value(first, second):
 
 @pytest.mark.parametrize("method", ["binaries", "aggregate"])
 def test_two_equal_populations_are_one_of_the_summed_rate(method):
-    both = Simulator(TWINS, method=method).sample({"n_binaries": 3e5, "b_n_binaries": 6e5}, 1000, seed=0)
+    both = Simulator(TWO_TOYS, method=method).sample({"n_binaries": 3e5, "b_n_binaries": 6e5}, 1000, seed=0)
     one = Simulator(Problem(grid=GRID))
     assert least_p_value(both, one.sample({"n_binaries": 9e5}, 1000, seed=1)) > 1e-4
     assert least_p_value(both, one.sample({"n_binaries": 9.5e5}, 1000, seed=1)) < 1e-4
@@ -34,7 +34,7 @@ def test_two_equal_populations_are_one_of_the_summed_rate(method):
 @pytest.mark.parametrize("term", ["conditional", "none"])
 def test_and_they_have_its_exact_likelihood(term):
     one = observe(problem=Problem(grid=GRID), seed=0)
-    both = Observation(TWINS, one.psd, one.sigma_dex, one.resolved)
+    both = Observation(TWO_TOYS, one.psd, one.sigma_dex, one.resolved)
     params, sizes = (
         {"mass_mean": [0.59, 0.6, 0.61], "disk_scale": [3.3, 3.0, 3.5]},
         np.array([0.9e6, 1e6, 1.1e6]),
@@ -72,15 +72,15 @@ def test_a_seed_fixes_each_bin_and_an_absent_population_adds_nothing(method):
 def test_the_mixture_s_quick_density_term_is_the_sum_of_its_density():
     binaries = observe({"lmc_n_binaries": 1e5}, problem=THREE, seed=0).resolved
     centre = THREE.stack(THREE.complete())
-    points = THREE.unstack(centre * np.random.default_rng(0).uniform(0.9, 1, (6, len(centre))))
+    batch = THREE.unstack(centre * np.random.default_rng(0).uniform(0.9, 1, (6, len(centre))))
     plain = special.logsumexp(
         [
             CatalogueDensity(m, binaries).each(own) + np.log(size)[:, None]
-            for m, own, size in THREE.population.each(points)
+            for m, own, size in THREE.population.each(batch)
         ],
         axis=0,
     )
-    assert np.ptp(THREE.population.log_likelihood(binaries)(points) - plain.sum(axis=1)) < 0.01
+    assert np.ptp(THREE.population.log_likelihood(binaries)(batch) - plain.sum(axis=1)) < 0.01
 
 
 def optional_lmc(low, high):

@@ -1,4 +1,4 @@
-"""The Milky Way against a separate implementation's galaxies, and against its own plain twin."""
+"""The Milky Way against stored galaxies from a separate implementation, and against one in plain NumPy."""
 
 import pickle
 import runpy
@@ -15,7 +15,7 @@ from gbflow.simulator.physics import sky
 from gbflow.simulator.runtime.arrays import flatten
 
 PROBLEM = Problem("milky_way")
-PLAIN = runpy.run_path(str(Path(__file__).parents[3] / "tests/plain_milky_way.py"))
+PLAIN = runpy.run_path(str(Path(__file__).parents[4] / "tests/plain_milky_way.py"))
 CORNER = {"primary_mass": 0.52, "secondary_slope": -0.9, "separation_slope": -0.1, "disk_length": 3.8}
 CORNER |= {"disk_height": 0.16, "bulge_radius": 0.31, "bulge_fraction": 0.48}
 TRUE_VALUES = ["frequency", "mass_1", "mass_2", "distance", "cos_inclination", *sky.SKY]
@@ -60,22 +60,22 @@ def test_both_samplers_agree_with_the_reference(data, method, n, kind, scatter):
 
 @pytest.mark.parametrize("how", ["kernel", "draw"])
 @pytest.mark.parametrize("params", [{}, CORNER], ids=["fiducial", "corner"])
-def test_every_column_has_the_law_of_the_plain_twin(params, how):
+def test_every_column_has_the_distribution_of_the_reference_implementation(params, how):
     """With next to no threshold, all of a band above the first contact is resolved."""
     low, high = (6e-3, 2e-2) if how == "kernel" else (1e-4, 0.1)
     problem = Problem("milky_way", grid={"f_min": 6e-3, "bin_width": 2e-4})
     settings = {"n_binaries": 4e8 if how == "kernel" else 3e4, "snr_threshold": 0.1, "snr_scatter": 0}
-    point = {name: float(value) for name, value in problem.complete(params | settings).items()}
+    hyperparameters = {name: float(value) for name, value in problem.complete(params | settings).items()}
     rng = np.random.default_rng(1)
     if how == "kernel":
-        ours = Simulator(problem).sample(point, seed=0, resolved=True).resolved[0]
+        ours = Simulator(problem).sample(hyperparameters, seed=0, resolved=True).resolved[0]
     else:
-        ours = problem.population.draw(point, 30_000, rng)
-    theirs = PLAIN["sources"](point, low, high, rng, trials=2_000_000)
+        ours = problem.population.draw(hyperparameters, 30_000, rng)
+    theirs = PLAIN["sources"](hyperparameters, low, high, rng, trials=2_000_000)
     n, m = len(ours["frequency"]), len(theirs["frequency"])
     assert abs(n - m) < 4.5 * np.sqrt(n + m) + 0.002 * m
 
-    xyz = PLAIN["places"](point, 100_000, rng)
+    xyz = PLAIN["places"](hyperparameters, 100_000, rng)
     distance = np.linalg.norm(xyz, axis=0)
     theirs |= {"distance": distance} | sky.angles(sky.TO_ECLIPTIC["galactic"] @ xyz / distance)
     own_xyz = ours["distance"] * (sky.TO_ECLIPTIC["galactic"].T @ sky.unit_vectors(*map(ours.get, sky.SKY)))
@@ -112,12 +112,12 @@ def test_a_bin_is_the_same_whichever_others_are_drawn_and_on_any_threads():
 
 def test_its_own_quadrature_is_as_good_as_a_much_finer_one(monkeypatch):
     population = PROBLEM.population
-    points = flatten(PROBLEM.from_quantiles(np.array([np.zeros(8), np.ones(8), np.arange(8) % 2])))
+    batch = flatten(PROBLEM.from_quantiles(np.array([np.zeros(8), np.ones(8), np.arange(8) % 2])))
 
     def sums():
         """Per bin: all binaries, the loud ones, and the power of the faint ones."""
         table = population.power_table(PROBLEM.grid)
-        shares, weights = table.evaluate(points)
+        shares, weights = table.evaluate(batch)
         power = np.exp(table.first_edge[:, None] + 0.02 * np.arange(shares.shape[-1])) / 1e-45
         each = weights[..., None] * shares[:, table.which]
         totals = [(each * f).sum(axis=-1) for f in (1, power**2 / (50 + power**2), power / (1 + power))]
@@ -125,15 +125,15 @@ def test_its_own_quadrature_is_as_good_as_a_much_finer_one(monkeypatch):
 
     ours = sums()
     for factor in (population.sources, population.space):
-        monkeypatch.setattr(factor, "level", factor.LEVELS[1])
+        monkeypatch.setattr(factor, "_level", factor._LEVELS[1])
     np.testing.assert_allclose(ours, sums(), rtol=2e-3)
 
 
 @pytest.mark.parametrize("name", ["disk_length", "disk_height", "bulge_radius"])
 def test_the_likelihood_s_quadrature_biases_no_score_of_the_space(name):
     """The density is normalised, so any slope of its integral is an error, which N binaries multiply."""
-    point = PROBLEM.complete(CORNER | {name: CORNER[name] * np.array([1, 1.001])})
-    slope = np.diff(PROBLEM.population.first.density_nodes.evaluate(flatten(point))[2])[0] / 0.001
+    hyperparameters = PROBLEM.complete(CORNER | {name: CORNER[name] * np.array([1, 1.001])})
+    slope = np.diff(PROBLEM.population.first.density_nodes.evaluate(flatten(hyperparameters))[2])[0] / 0.001
     n, information = 50_000, 3 if name == "bulge_radius" else 0.7  # of one binary, about ln of the scale
     assert abs(slope) * np.sqrt(n / information) < 0.1
 
@@ -188,12 +188,12 @@ def test_the_exact_and_the_conditional_score_have_no_bias(params, n=80):
     problem = Problem("milky_way", parameters={"snr_scatter": 0})
     truth = problem.stack(problem.complete(params))
     steps = 1e-4 * np.diag([np.ptp(problem.limits(name)) for name in problem.priors])
-    points = problem.unstack(truth + np.vstack([steps, -steps]))
+    batch = problem.unstack(truth + np.vstack([steps, -steps]))
     scores = []
     for seed in range(n):
         seen = observe(params, problem=problem, seed=seed)
-        exact = Likelihood(seen, "exact")(points)
-        conditional = problem.population.log_likelihood(seen.resolved, given_signal=True)(points)
+        exact = Likelihood(seen, "exact")(batch)
+        conditional = problem.population.log_likelihood(seen.resolved, given_signal=True)(batch)
         scores.append([*(exact[:8] - exact[8:]), *(conditional[:7] - conditional[8:15])])
     bias = np.mean(scores, axis=0) / np.std(scores, axis=0, ddof=1)
     print(bias.round(2))

@@ -1,4 +1,4 @@
-"""Every product passes the same tests of its laws: the shipped ones, the example, and one with hard edges."""
+"""Every component passes the same tests: the shipped ones, the example, and one with hard edges."""
 
 import pickle
 from functools import partial
@@ -7,8 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Likelihood, Observation, observe
@@ -16,7 +14,7 @@ from gbflow.simulator import InputError, Problem, Simulator, Sources, Space, wav
 from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.physics.observables import measure, signal
 from gbflow.simulator.populations import user
-from gbflow.simulator.populations.power_table import CELL, convolve, convolve_at
+from gbflow.simulator.populations.power_table import CELL
 from gbflow.simulator.runtime.arrays import flatten
 
 ROOT = Path(__file__).parents[3]
@@ -77,13 +75,13 @@ def test_the_marginals_describe_the_draws(problem, drawn):
 
 
 def test_the_table_and_the_signal_s_density_count_the_draws(problem, drawn):
-    point, bins = flatten(problem.complete()), problem.grid.locate(waveform.frequency(drawn))
+    hyperparameters, bins = flatten(problem.complete()), problem.grid.locate(waveform.frequency(drawn))
     log_power = 2 * np.log(waveform.strain(drawn))
     edges = np.array([-130, *np.quantile(log_power[bins >= 0], [0.02, 0.2, 0.5, 0.8, 0.98]), -60])
     seen = np.histogram2d(bins, log_power, [[0, 2, 6, 16], edges])[0]
 
     table = problem.population.power_table(problem.grid)
-    (shares,), (weights,) = table.evaluate(point)
+    (shares,), (weights,) = table.evaluate(hyperparameters)
     expected = np.zeros((16, len(edges) - 1))
     for j, which, first, weight in zip(table.bins, table.which, table.first_edge, weights, strict=True):
         cells = first + CELL * np.arange(shares.shape[1] + 1)
@@ -95,7 +93,7 @@ def test_the_table_and_the_signal_s_density_count_the_draws(problem, drawn):
         np.linspace(np.log(1e-3), np.log(1.5e-3), 21), np.linspace(*edges[[2, 4]], 200)
     )
     signals = {"frequency": np.exp(log_f.ravel()), "strain": np.exp(log_h.ravel() / 2)}
-    density = np.exp(problem.population.log_densities(signals)(point)).reshape(log_f.shape)
+    density = np.exp(problem.population.log_densities(signals)(hyperparameters)).reshape(log_f.shape)
     share = np.trapezoid(np.trapezoid(density, log_f[0]), log_h[:, 0])
     assert share == pytest.approx(expected[0, 2:4].sum(), rel=2e-3)
 
@@ -114,14 +112,14 @@ def test_each_density_peaks_at_the_truth_and_its_quick_sum_is_its_sum(problem, d
     total, truth = problem.population.log_likelihood(binaries), problem.complete()
     for parameter in problem.population.parameters:
         if parameter.name != "n_binaries":
-            points = problem.complete({parameter.name: truth[parameter.name] * np.array([0.99, 1, 1.01])})
-            below, at, above = total(points)
+            batch = problem.complete({parameter.name: truth[parameter.name] * np.array([0.99, 1, 1.01])})
+            below, at, above = total(batch)
             assert abs(above - below) / 2 < 4.8 * np.sqrt(2 * at - below - above), parameter.name
-            each = problem.population.log_densities(few)(points).sum(axis=1)
-            assert np.ptp(problem.population.log_likelihood(few)(points) - each) < 1e-6
+            each = problem.population.log_densities(few)(batch).sum(axis=1)
+            assert np.ptp(problem.population.log_likelihood(few)(batch) - each) < 1e-6
 
 
-def test_aggregate_and_single_binaries_have_one_law(problem):
+def test_aggregate_and_single_binaries_have_one_distribution(problem):
     params = {"n_binaries": 2e5 if problem.population_name == "toy" else 1e4, "snr_threshold": 12}
     singly = Simulator(problem).sample(params, 120, seed=1)
     aggregate = Simulator(problem, method="aggregate")
@@ -131,7 +129,7 @@ def test_aggregate_and_single_binaries_have_one_law(problem):
 
 
 @pytest.mark.parametrize(("size", "n"), [(2e4, 300), pytest.param(1e6, 400, marks=pytest.mark.slow)])
-def test_the_example_has_the_law_and_the_problem_of_the_class_that_only_draws(size, n):
+def test_the_example_has_the_distribution_and_the_problem_of_the_class_that_only_draws(size, n):
     old = Problem(RELEASED, grid=GRID)
     plain = Simulator(old).sample({"n_binaries": size}, n, seed=0)
     new = Problem(EXAMPLE, grid=GRID)
@@ -145,12 +143,12 @@ def test_the_example_has_the_law_and_the_problem_of_the_class_that_only_draws(si
 def test_the_exact_and_the_conditional_score_have_no_bias(population, n):
     problem = Problem(population, grid=GRID, parameters={"n_binaries": {"low": 2e4, "high": 4e4}})
     truth = problem.stack(problem.complete({"n_binaries": 3e4}))
-    points = problem.unstack(truth * (1 + 1e-3 * np.vstack([np.eye(3), -np.eye(3)])))
+    batch = problem.unstack(truth * (1 + 1e-3 * np.vstack([np.eye(3), -np.eye(3)])))
     scores = []
     for seed in range(n):
         seen = observe({"n_binaries": 3e4}, problem=problem, seed=seed)
-        exact = Likelihood(seen, "exact")(points)
-        conditional = problem.population.log_likelihood(seen.resolved, given_signal=True)(points)
+        exact = Likelihood(seen, "exact")(batch)
+        conditional = problem.population.log_likelihood(seen.resolved, given_signal=True)(batch)
         scores.append([*(exact[:3] - exact[3:]), *(conditional[:2] - conditional[3:5])])
     assert np.abs(np.mean(scores, axis=0) / np.std(scores, axis=0, ddof=1)).max() < stats.t.isf(
         1e-5, n - 1
@@ -229,7 +227,7 @@ def peak(values, centre, width):
         ({"space": lambda p, x, y, z: z}, "not negative"),
     ],
 )
-def test_a_bad_density_is_refused_at_the_door(factor, message):
+def test_a_bad_density_is_refused_when_the_problem_is_made(factor, message):
     with pytest.raises(InputError, match=message):
         with_factor(**factor)
 
@@ -260,14 +258,3 @@ def test_a_density_is_checked_again_where_a_problem_widens_its_prior():
 def test_factors_that_make_no_sense_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
-
-
-@settings(max_examples=50)
-@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 30), st.integers(1, 4), st.integers(1, 30))
-def test_the_convolution_is_numpy_s(n, m, first, step, size):
-    rng = np.random.default_rng(n * m)
-    law, other = rng.random(n) * (rng.random(n) < 0.7), rng.random(m)
-    whole = np.convolve(law, other)
-    np.testing.assert_allclose(convolve(law[None, None], other[None])[0, 0], whole, rtol=1e-12)
-    some = convolve_at(law[None, None], other[None], 0.0, first, step, size)[0, 0]
-    np.testing.assert_allclose(some, np.pad(whole, (0, 200))[first::step][:size], rtol=1e-12)
