@@ -53,20 +53,19 @@ def read_listing(path: str) -> tuple[list[Path], Floats, dict[str, list[float]]]
     )
     names = [name_and_unit(cell)[0].strip() for cell in header.cells]
     special = {plain(name): i for i, name in enumerate(names) if plain(name) in ("file", "weight")}
-    file_column = special["file"]
     positions = {name: i for i, name in enumerate(names) if name and i not in special.values()}
     rows = [split(line, header.separator) for line in lines[header.line :]]
     cells = {name: [row[i] for row in rows if len(row) > i and row[i]] for name, i in positions.items()}
     if text := [name for name, own in cells.items() if own and not any(map(is_number, own))]:
         warnings.warn(f"{path}: {', '.join(text)} holds no numbers, so it is not a parameter", stacklevel=2)
     parameters = sorted(positions.keys() - text)
-    if not parameters or len(set(map(str.lower, names))) < len(names):
+    if "file" not in special or not parameters or len(set(map(str.lower, names))) < len(names):
         raise InputError(f"{path} must have a column file, and one column of numbers for each parameter")
 
     wanted = {name: positions[name] for name in parameters}
     wanted |= {"weight": special["weight"]} if "weight" in special else {}
     blocks = list(delimited.read_blocks(path, header, wanted))
-    files = [split(line, header.separator)[file_column] for block in blocks for line in block.texts]
+    files = [split(line, header.separator)[special["file"]] for block in blocks for line in block.texts]
     if len(files) < 2:
         raise InputError(f"{path} must list at least two catalogues")
     columns = {name: np.concatenate([block.columns[name] for block in blocks]) for name in wanted}
