@@ -1,4 +1,4 @@
-"""A short training and an inference with half of the cores kept busy, against the same on an idle machine."""
+"""Time a simulation, a training and an inference with half of the cores kept busy, and on an idle machine."""
 
 import os
 import subprocess
@@ -10,6 +10,7 @@ from gbflow.inference.observation import EXAMPLE
 
 
 def main(folder: str) -> int:
+    """Print the times, and return 1 if a command takes more than twice as long on the busy machine."""
     measure("simulate", f"--out={folder}/set.h5", "--points=6000")
     training = (
         "train",

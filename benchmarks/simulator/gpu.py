@@ -11,6 +11,7 @@ PARAMS = {"n_binaries": 1e7}
 
 
 def main() -> int:
+    """Print the times, and return 1 if over 2% of the bins differ between the devices."""
     try:
         gpu, cpu = Simulator(device="cuda"), Simulator(threads=1)
     except InputError as error:

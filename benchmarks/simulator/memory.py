@@ -12,11 +12,13 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform ==
 
 
 def peak_bytes(size: float, fixed: bool) -> int:
+    """Return the peak memory of a new process that draws `size` binaries, with a fixed total or not."""
     program = PROGRAM.format(size=size, fixed=fixed)
     return int(subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout)
 
 
 def main() -> int:
+    """Print the peak memory at two sizes of galaxy, and return 1 if the larger needs 1 GB."""
     missed = False
     for fixed in (False, True):
         peak_bytes(1e6, fixed)  # compiles the kernels

@@ -1,4 +1,4 @@
-"""The Milky Way's samplers on one thread, each galaxy at new parameters and with its tables."""
+"""The Milky Way's samplers on one thread, with new hyperparameters and power tables for each galaxy."""
 
 import sys
 import tempfile
@@ -12,6 +12,7 @@ from tests import plain_milky_way
 
 
 def main(folder: str) -> int:
+    """Print the times and the peak memory of a mock, and return 1 if any misses its target."""
     problem = Problem("milky_way")
     rng = np.random.default_rng(0)
     few, many = (problem.from_quantiles(rng.random((n, 8))) | {"n_binaries": 2.6e7} for n in (20, 100))
@@ -22,13 +23,13 @@ def main(folder: str) -> int:
         "plain, band only": (1, lambda: plain_milky_way.galaxy(problem)),
         "binaries": (20, lambda: binaries.sample(few, seed=0)),
         "aggregate": (100, lambda: aggregate.sample(many, seed=0)),
-        "aggregate, 8 galaxies a point": (160, lambda: aggregate.sample(few, 8, seed=0)),
+        "aggregate, 8 galaxies per table": (160, lambda: aggregate.sample(few, 8, seed=0)),
     }
     print(f"{plain_milky_way.galaxy(problem)[0].sum():,} resolved by plain NumPy")
     targets = [
         ("plain, band only", "binaries", ">= 20"),
         ("plain, band only", "aggregate", ">= 400"),
-        ("plain, band only", "aggregate, 8 galaxies a point", ""),
+        ("plain, band only", "aggregate, 8 galaxies per table", ""),
     ]
     missed = judge(race(jobs, rounds=3), targets)
     seconds, peak = measure(

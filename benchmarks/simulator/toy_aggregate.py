@@ -1,4 +1,4 @@
-"""The aggregate sampler on one thread, with a new parameter point for every galaxy."""
+"""The aggregate sampler on one thread, with new hyperparameters for every galaxy."""
 
 import sys
 from collections.abc import Callable
@@ -11,13 +11,15 @@ from gbflow.simulator import Problem, Simulator
 
 
 def job(method: str, galaxies: int, size: float, bin_width: float = 5e-5) -> tuple[int, Callable[[], object]]:
+    """Return a job for `race`: the number of galaxies, and the function that draws them from the prior."""
     problem = Problem(grid={"bin_width": bin_width})
-    points = problem.from_quantiles(np.random.default_rng(0).random((galaxies, len(problem.priors))))
+    params = problem.from_quantiles(np.random.default_rng(0).random((galaxies, len(problem.priors))))
     simulator = Simulator(problem, method=method, threads=1)
-    return galaxies, lambda: simulator.sample(points | {"n_binaries": size}, seed=0)
+    return galaxies, lambda: simulator.sample(params | {"n_binaries": size}, seed=0)
 
 
 def main() -> int:
+    """Print the times, and return 1 if any ratio misses its target."""
     jobs = {"plain, band only, 1e7": (1, lambda: plain.band_only(Problem(), {"n_binaries": 1e7}))}
     jobs |= {"plain, whole galaxy, 1e7": (1, lambda: plain.whole_galaxy(Problem(), {"n_binaries": 1e7}))}
     jobs |= {"binaries, 1e7": job("binaries", 60, 1e7)}

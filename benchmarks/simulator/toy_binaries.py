@@ -10,11 +10,12 @@ from gbflow.simulator import Problem, Simulator, threshold, waveform
 
 
 def main() -> int:
+    """Print the times, and return 1 if any ratio misses its target."""
     problem = Problem()
     one, two = Simulator(threads=1), Simulator(threads=2)
-    point = problem.complete()
+    params = problem.complete()
     binaries = problem.population.draw(
-        {k: float(v) for k, v in point.items()}, 10**6, np.random.default_rng(0)
+        {k: float(v) for k, v in params.items()}, 10**6, np.random.default_rng(0)
     )
     signal = waveform.frequency(binaries), waveform.strain(binaries)
     jobs: Jobs = {

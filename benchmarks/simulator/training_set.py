@@ -14,6 +14,7 @@ POINTS = 500_000
 
 
 def main() -> int:
+    """Print the times and the peak memory, and return 1 if any misses its target."""
     making, training = [], []
     with TemporaryDirectory() as folder:
         measure("simulate", "--config", CONFIG, "--out", f"{folder}/warm-up.h5", "--points", 10)

@@ -1,1 +1,1 @@
-"""The grid, the detector, the waveform and TDI."""
+"""The frequency grid, the sky, and the quantities that describe a binary."""

@@ -1,4 +1,4 @@
-"""The frequency bins."""
+"""The frequency grid, in whose bins binaries are counted and the foreground is averaged."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,12 @@ MAX_BINS = 1_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    """Bins of equal width. A bin holds lower edge < f ≤ upper edge.
+    """Frequency bins of equal width. A bin includes its upper edge, but not its lower one.
 
     Args:
-        f_min, f_max: The outer edges, in Hz.
-        bin_width: In Hz. It must divide the band.
+        f_min: The lower edge of the first bin, in Hz.
+        f_max: The upper edge of the last bin, in Hz.
+        bin_width: The width of each bin in Hz. It must divide the band into a whole number of bins.
     """
 
     f_min: float = 3e-4
@@ -40,21 +41,29 @@ class Grid:
 
     @property
     def n_bins(self) -> int:
+        """The number of bins."""
         return round((self.f_max - self.f_min) / self.bin_width)
 
     @property
     def centres(self) -> Floats:
-        """In Hz, (bins,)."""
+        """The centre of each bin in Hz, (bins,)."""
         return self.f_min + self.bin_width * (np.arange(self.n_bins) + 0.5)
 
     @property
     def edges(self) -> Floats:
-        """In Hz, (bins + 1,)."""
+        """The edges of the bins in Hz, (bins + 1,)."""
         # Raised by a few roundings, so that 3.5e-4 and 3e-4 + 5e-5 both lie on the same edge.
         return (self.f_min + self.bin_width * np.arange(self.n_bins + 1.0)) * (1 + 1e-15)
 
     def locate(self, frequency: Floats) -> Ints:
-        """The bin of each frequency, or -1 outside the grid."""
+        """Find the bin in which each frequency lies.
+
+        Args:
+            frequency: Frequencies of any shape, in Hz or as an astropy quantity.
+
+        Returns:
+            The index of each one's bin, or -1 outside the grid, in the same shape.
+        """
         frequency = finite_array(frequency, "frequency", "Hz") if hasattr(frequency, "unit") else frequency
         index = np.searchsorted(self.edges, frequency) - 1
         return np.where(index < self.n_bins, index, -1)

@@ -1,64 +1,68 @@
-"""Binaries as a global fit measures them: amplitude, frequency and frequency derivative."""
+"""A binary's observables: the amplitude A, the frequency f and its derivative ḟ, free of noise.
+
+These are what a global fit can measure, whereas masses and distances are true values that only a simulation
+knows. This module derives them from true values, and converts them between tables and arrays of rows.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from .. import waveform
-from ..runtime.arrays import Binaries, Floats, Ints
+from ..runtime.arrays import Binaries, Floats, Ints, select
 from . import sky
 from .grid import Grid
 
 MEASURED = "amplitude", "frequency", "frequency_derivative"
-"""The last is optional. An amplitude A stands for the strain h² = 16 A² / 5."""
+"""The observables, of which ḟ is optional. Here the amplitude A stands for the strain, h² = 16 A² / 5."""
 ORIENTED = *MEASURED, "cos_inclination", *sky.SKY
-"""With these, A is the true amplitude."""
+"""The observables with the inclination and the sky position. With those, A is the intrinsic amplitude."""
 
 
 def named(rows: Floats) -> Binaries:
-    """The columns of rows that hold the first few of `ORIENTED`."""
+    """Return a table for an array of rows, (binaries, k), whose columns are the first k of `ORIENTED`."""
     return dict(zip(ORIENTED, rows.T, strict=False))
 
 
 def measure(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
-    """The measured columns. The derivative is among them if it is given or follows from the masses."""
+    """Return the table of observables. It has ḟ if that is given, or follows from the masses."""
     columns = {
         "frequency": waveform.frequency(binaries),
         "amplitude": response.strain(binaries) / waveform.STRAIN_PER_AMPLITUDE,
     }
-    if (derivative := waveform.frequency_derivative(binaries)) is not None:
-        columns["frequency_derivative"] = derivative
+    if (fdot := waveform.frequency_derivative(binaries)) is not None:
+        columns["frequency_derivative"] = fdot
     return columns
 
 
 def signal(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
+    """Return the table of frequencies and strains, which are all that thresholding sees."""
     return {"frequency": waveform.frequency(binaries), "strain": response.strain(binaries)}
 
 
 def signals(tables: list[Binaries], response: sky.SkyResponse) -> list[Binaries]:
-    """Tables with the same columns: frequency, strain and, if every table has one, the derivative."""
-    derivatives: list[Any] = [waveform.frequency_derivative(table) for table in tables]
-    if any(own is None for own in derivatives):
-        return [signal(table, response) for table in tables]
-    return [
-        signal(table, response) | {"frequency_derivative": own}
-        for table, own in zip(tables, derivatives, strict=True)
-    ]
+    """Reduce tables to the same columns: the frequency, the strain and, if every table gives it, ḟ."""
+    fdots: list[Any] = [waveform.frequency_derivative(table) for table in tables]
+    common = [signal(table, response) for table in tables]
+    if all(fdot is not None for fdot in fdots):
+        for table, fdot in zip(common, fdots, strict=True):
+            table["frequency_derivative"] = fdot
+    return common
 
 
 def as_rows(columns: Binaries) -> Floats:
-    """Measured columns as an array, (..., 3) in the order of `MEASURED`. A missing derivative is NaN."""
+    """Return a table of observables as an array of (A, f, ḟ), (..., 3). A missing ḟ is NaN."""
     missing = np.full_like(columns["frequency"], np.nan)
     return np.stack([columns.get(name, missing) for name in MEASURED], axis=-1)
 
 
 def padded(rows: Floats) -> Floats:
-    """Likewise from rows that may lack the last column."""
+    """Return rows of (A, f, ḟ), (binaries, 3), for rows that may lack ḟ or have further columns."""
     return as_rows(named(rows))
 
 
 def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
-    """An order that groups binaries by bin, and in that order each one's place within its bin."""
+    """Return the stable order that sorts binaries by bin, and in that order each one's index in its bin."""
     order = np.argsort(bins.astype(np.min_scalar_type(n_bins)), kind="stable")
     counts = np.bincount(bins, minlength=n_bins)
     return order, np.arange(len(bins)) - np.repeat(counts.cumsum() - counts, counts)
@@ -67,13 +71,16 @@ def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
 def subsample(
     binaries: Binaries, grid: Grid, response: sky.SkyResponse, bins: Ints, size: int, rng: np.random.Generator
 ) -> Any:
-    """Up to `size` random binaries from each of `bins`, which rise: (bins, size, 3), padded with NaN."""
+    """Choose up to `size` binaries at random from each of `bins`, which must be in rising order.
+
+    Returns their observables, (bins, size, 3), in single precision and padded with NaN.
+    """
     found = grid.locate(waveform.frequency(binaries))
     shuffled = rng.permutation(np.flatnonzero(found >= 0))
     columns = np.searchsorted(bins, found[shuffled])
-    order, place = group_by_bin(columns, len(bins))
-    kept = order[place < size]
+    order, rank = group_by_bin(columns, len(bins))
+    kept = order[rank < size]
     rows = np.full((len(bins), size, len(MEASURED)), np.nan, np.float32)
-    chosen = {name: values[shuffled[kept]] for name, values in binaries.items()}
-    rows[columns[kept], place[place < size]] = as_rows(measure(chosen, response))
+    chosen = select(binaries, shuffled[kept])
+    rows[columns[kept], rank[rank < size]] = as_rows(measure(chosen, response))
     return rows

@@ -1,1 +1,1 @@
-"""Draw galaxies: binary by binary, in aggregate, or on a GPU."""
+"""The simulator, and the samplers with which it draws galaxies: binary by binary, or in aggregate."""

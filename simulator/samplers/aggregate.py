@@ -1,8 +1,12 @@
-"""The aggregate sampler, for any population with a power table."""
+"""The aggregate sampler, which draws only each bin's loud binaries, and the sum of the rest as one number.
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+It serves any population that has a power table. This module turns that table into the groups of binaries that
+`aggregate_kernel` describes, and has their loud members drawn on the CPU or on a GPU.
+"""
+
+from collections.abc import Iterable
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,123 +14,152 @@ from scipy import special
 
 from ..populations.parameters import distinct
 from ..problem import Problem
-from ..runtime.arrays import Floats, Ints, Singles
+from ..runtime.arrays import Floats, Ints
 from ..runtime.jobs import run_ranges
+from ..selection import cuda
 from ..selection.selection import Selection
 from . import aggregate_kernel as kernels
 from . import binaries
-from .draws import Batch, Draws
+from .draws import Batch, Galaxies
 
 _TABLE_COST, _BIN_COST = 5_000, 40
-"""In binaries of the per-binary path. They only balance the threads."""
-_MOST_TABLES, _MOST_CELLS = 32, 1 << 14
-"""In one plan, unless it has a single point. Its arrays then stay in the cache."""
+"""The time for a power table and for a bin, in units of that for one binary. They balance the threads."""
+_MOST_HISTOGRAMS, _MOST_BINS = 32, 1 << 14
+"""The limits on one plan, which keep its arrays in the cache. A single galaxy may exceed them."""
 _TAILS = np.array([1, 1e-2, 1e-5, 0])
-"""A soft threshold divides each part at these upper tail probabilities of n."""
+"""Under a soft threshold, the SNR offsets are divided into ranges at these upper tail probabilities."""
 
-
-@dataclass(frozen=True)
-class Plan:
-    """What is left to draw for some galaxies. A cell is one bin of one of them, as in `kernels.plan`."""
-
-    quantiles: Singles
-    jobs: Any
-    starts: Ints
-    ratios: Floats
-    softness: Floats
-    bulks: Floats
-
-
-def split_on_cpu(plan: Plan) -> tuple[Ints, Floats]:
-    counts = np.zeros(plan.bulks.shape, np.int64)
-    foregrounds = plan.bulks.copy()
-    kernels.split_cells(
-        plan.quantiles, plan.jobs, plan.starts, plan.ratios, plan.softness, counts, foregrounds
-    )
-    return counts, foregrounds
+CUDA_SOURCE = cuda.source(
+    Path(__file__).with_name("aggregate.cu"),
+    NODES=len(kernels.ODDS),
+    NODE_SHIFT=kernels.NODE_SHIFT,
+    FIRST_BITS=kernels.FIRST_BITS,
+    FIRST_ODDS=kernels.ODDS[0],
+    LAST_ODDS=kernels.ODDS[-1] * (1 - 1e-6),
+)
 
 
 class AggregateSampler:
-    def __init__(self, problem: Problem, split: Callable[[Plan], tuple[Ints, Floats]] = split_on_cpu) -> None:
-        """`split` gives a plan's counts and foregrounds, both (populations, cells)."""
+    """Draws counts and foregrounds from a problem's power table.
+
+    Args:
+        problem: What to simulate.
+        device: Where the loud binaries are drawn, "cpu" or "cuda". The CPU always draws the bulks.
+    """
+
+    def __init__(self, problem: Problem, device: str = "cpu") -> None:
         self._table = problem.population.power_table(problem.grid)
         self._parts, self._starts = self._table.parts(problem.psd_per_strain_squared)
-        self._split = split
+        self._threshold_loud = _threshold_loud_on_cuda if device == "cuda" else kernels.threshold_loud
 
-    def __call__(self, batch: Batch, threads: int, resolved: bool = False) -> Draws:
+    def sample(self, batch: Batch) -> Galaxies:
+        """Draw a batch. Where the power table is too coarse for the hyperparameters, draw every binary."""
         counts = np.empty(batch.shape, np.int64)
         foregrounds = np.empty(batch.shape)
 
         def work(first: int, last: int) -> None:
-            for start, stop in self._chunks(batch, first, last):
+            """Draw the galaxies from `first` to `last`."""
+            for start, stop in self._ranges(batch, first, last):
                 own = batch.rows(slice(start, stop))
-                found = self._split(self.plan(own))
-                counts[:, start:stop] = found[0].reshape(own.shape)
-                foregrounds[:, start:stop] = found[1].reshape(own.shape) * own.noise_psd
+                own_counts, over_noise = self._threshold_loud(self.plan(own))
+                counts[:, start:stop] = own_counts.reshape(own.shape)
+                foregrounds[:, start:stop] = over_noise.reshape(own.shape) * own.noise_psd
 
-        run_ranges(work, np.full(len(batch.keys), _TABLE_COST + _BIN_COST * batch.bins.shape[1]), threads)
-        if len(rows := np.flatnonzero(~batch.problem.population.is_tabulable(batch.points))):
-            counts[:, rows], foregrounds[:, rows] = binaries.sample(
-                batch.rows(rows), threads, False
-            ).by_parts()
-        return batch.draws(counts, foregrounds)
+        costs = np.full(len(batch.keys), _TABLE_COST + _BIN_COST * batch.bins.shape[1])
+        run_ranges(work, costs, batch.threads)
+        if len(rows := np.flatnonzero(~batch.problem.population.is_tabulable(batch.params))):
+            counts[:, rows], foregrounds[:, rows], _ = binaries.sample(batch.rows(rows))
+        return counts, foregrounds, []
 
-    def _chunks(self, batch: Batch, first: int, last: int) -> Iterator[tuple[int, int]]:
-        """Realisations of a point share its tables."""
+    def _ranges(self, batch: Batch, first: int, last: int) -> Iterable[tuple[int, int]]:
+        """Divide some galaxies among plans. Neighbours with equal hyperparameters share their histograms."""
         if last - first == 1:
-            return iter([(first, last)])
-        which = distinct(batch.rows(slice(first, last)).points, batch.problem.population.parameters)[1]
+            return [(first, last)]
+        which = distinct(batch.rows(slice(first, last)).params, batch.problem.population.parameters)[1]
         changes = np.append(0, np.cumsum(np.diff(which) != 0))
-        most_points = max(_MOST_TABLES // (self._table.which.max() + 1), 1)
-        groups = changes // most_points + np.arange(last - first) // max(
-            _MOST_CELLS // batch.bins.shape[1], 1
-        )
-        edges = first + np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
-        return pairwise(edges)
+        most_changes = max(_MOST_HISTOGRAMS // (self._table.which.max() + 1), 1)
+        most_galaxies = max(_MOST_BINS // batch.bins.shape[1], 1)
+        labels = changes // most_changes + np.arange(last - first) // most_galaxies
+        return pairwise(first + np.flatnonzero(np.diff(labels, prepend=-1, append=-1)))
 
-    def plan(self, batch: Batch) -> Plan:
-        points, which = distinct(batch.points, batch.problem.population.parameters)
-        shares, weights = self._table.evaluate(points)
+    def plan(self, batch: Batch) -> kernels.Plan:
+        """Divide the binaries of every bin of a batch into groups, and draw the bulks."""
+        params, which = distinct(batch.params, batch.problem.population.parameters)
+        histograms, weights = self._table.evaluate(params)
         bins = batch.bins.ravel()
         n_bins = batch.bins.shape[1]
         selection = batch.selection()
-        softness = selection.relative_scatter
-        n_parts = self._starts[bins + 1] - self._starts[bins]
-        divisions = np.where(softness > 0, len(_TAILS) - 1, 1)
-        lengths = n_parts * divisions.repeat(n_bins)
-        starts = np.append(0, lengths.cumsum())
-        cell = np.repeat(np.arange(len(bins)), lengths)
-        galaxy = cell // n_bins
+        scatter = selection.relative_scatter
 
-        jobs = np.empty(len(cell), kernels.JOB)
-        jobs["bin"] = bins[cell]
-        jobs["part"] = place = np.arange(len(cell)) - starts[cell]
-        place, division = np.divmod(place, divisions[galaxy]) if softness.any() else (place, 0)
-        part = self._starts[bins][cell] + place
-        jobs["key"] = batch.keys[galaxy]
-        jobs["table"] = which[galaxy] * shares.shape[1] + self._parts["table"][part]
-        jobs["population"] = self._parts["population"][part]
-        jobs["expected"] = weights[which[galaxy], part] * batch.points["n_binaries"][galaxy]
-        jobs["log_unit"] = log_unit = self._parts["log_psd"][part] - np.log(batch.noise_psd).ravel()[cell]
-        jobs["unit"] = np.exp(log_unit)
-        safe_ratios = ratios = np.repeat(selection.pass_ratio, n_bins)
-        if softness.any():
-            safe_ratios = ratios / _divide(jobs, selection, galaxy, division).repeat(n_bins)
+        # A bin has one group for each part of the power table and each range of offsets.
+        n_ranges = np.where(scatter > 0, len(_TAILS) - 1, 1)
+        n_groups = (self._starts[bins + 1] - self._starts[bins]) * n_ranges.repeat(n_bins)
+        starts = np.append(0, n_groups.cumsum())
+        owner = np.repeat(np.arange(len(bins)), n_groups)
+        galaxy = owner // n_bins
+        counter = np.arange(len(owner)) - starts[owner]
+        part_in_bin, offset_range = np.divmod(counter, n_ranges[galaxy]) if scatter.any() else (counter, 0)
+        part = self._starts[bins][owner] + part_in_bin
+        log_unit = self._parts["log_psd"][part] - np.log(batch.noise_psd).ravel()[owner]
 
-        shares = np.ascontiguousarray(shares).reshape(-1, shares.shape[-1])
-        quantiles = np.zeros((len(shares), len(kernels.ODDS)), np.float32)
+        groups = np.empty(len(owner), kernels.GROUP)
+        groups["key"] = batch.keys[galaxy]
+        groups["bin"] = bins[owner]
+        groups["counter"] = counter
+        groups["histogram"] = which[galaxy] * histograms.shape[1] + self._parts["table"][part]
+        groups["component"] = self._parts["population"][part]
+        groups["expected"] = weights[which[galaxy], part] * batch.params["n_binaries"][galaxy]
+        groups["log_statistic_unit"] = log_unit
+        groups["psd_unit"] = np.exp(log_unit)
+        safe_ratio = pass_ratio = selection.pass_ratio.repeat(n_bins)
+        if scatter.any():
+            safe_ratio = pass_ratio / _assign_offsets(groups, selection, galaxy, offset_range).repeat(n_bins)
+
+        histograms = np.ascontiguousarray(histograms).reshape(-1, histograms.shape[-1])
+        quantiles = np.zeros((len(histograms), len(kernels.ODDS)), np.float32)
         bulks = np.zeros((batch.shape[0], len(bins)))
-        kernels.plan(shares, jobs, starts, safe_ratios, quantiles, bulks)
-        return Plan(quantiles, jobs, starts, ratios, softness.repeat(n_bins), bulks)
+        plan = kernels.Plan(quantiles, groups, starts, pass_ratio, scatter.repeat(n_bins), bulks)
+        kernels.draw_bulks(plan, histograms, safe_ratio)
+        return plan
 
 
-def _divide(jobs: Any, selection: Selection, galaxy: Ints, division: Any) -> Floats:
-    """Give the jobs their ranges of n. Returns each galaxy's greatest boost in the first range."""
+def _assign_offsets(groups: Any, selection: Selection, galaxy: Ints, offset_range: Any) -> Floats:
+    """Restrict each group to its range of SNR offsets.
+
+    Returns the largest detection statistic per unit PSD within the lowest range, (galaxies,).
+    """
     is_soft = selection.snr_scatter[:, None] > 0
-    offsets = -special.ndtri(_TAILS[1:, None].clip(1e-300)) * selection.snr_scatter
-    boosts = selection.detection_statistic(1.0, offsets).T
-    jobs["luckier"] = _TAILS[1:][division]
-    jobs["chance"] = chance = np.where(is_soft, -np.diff(_TAILS), 1)[galaxy, division]
-    jobs["expected"] *= chance
-    jobs["log_unit"] += np.log(boosts / boosts[:, :1])[galaxy, division]
-    return boosts[:, 0]
+    largest_offsets = -special.ndtri(_TAILS[1:, None].clip(1e-300)) * selection.snr_scatter
+    per_psd = selection.detection_statistic(1.0, largest_offsets).T
+    groups["tail_start"] = _TAILS[1:][offset_range]
+    groups["tail_width"] = width = np.where(is_soft, -np.diff(_TAILS), 1)[galaxy, offset_range]
+    groups["expected"] *= width
+    groups["log_statistic_unit"] += np.log(per_psd / per_psd[:, :1])[galaxy, offset_range]
+    return per_psd[:, 0]
+
+
+def _threshold_loud_on_cuda(plan: kernels.Plan) -> tuple[Ints, Floats]:
+    """Do on a GPU what `aggregate_kernel.threshold_loud` does, with other random numbers."""
+    cupy = cuda.require_cupy()
+    n_groups = len(plan.groups)
+    groups, sizes = cuda.upload(cupy, plan.groups), cupy.zeros(n_groups, np.int64)
+    blocks = -(-n_groups // cuda.LANES)
+    cuda.launch(cupy, CUDA_SOURCE, "count_groups", blocks, groups, np.int64(n_groups), sizes)
+
+    loud = cupy.asarray(plan.quantiles), groups, sizes
+    inputs = *loud, cupy.asarray(plan.starts), cupy.asarray(plan.relative_scatter)
+    most = cuda.poisson_bound(plan.groups["loud_fraction"] * plan.groups["expected"])
+    per_bin = np.add.reduceat(most, plan.starts[:-1]), 1 + plan.bulks.sum(axis=0), plan.pass_ratio
+    counts, foreground, cuts = cuda.threshold_bins(cupy, CUDA_SOURCE, "threshold_groups", inputs, *per_bin)
+    if len(plan.bulks) == 1:
+        return counts[None], plan.bulks + foreground
+
+    # With the cuts known, a second pass finds what each component contributes.
+    owner = np.repeat(np.arange(len(cuts)), np.diff(plan.starts))
+    inputs = *loud, cupy.asarray(cuts[owner]), cupy.asarray(plan.relative_scatter[owner])
+    by_group = cupy.zeros(n_groups, np.int64), cupy.zeros(n_groups, np.float64)
+    cuda.launch(cupy, CUDA_SOURCE, "tally_groups", n_groups, *inputs, *by_group)
+    totals = np.zeros(plan.bulks.shape, np.int64), plan.bulks.copy()
+    for total, own in zip(totals, by_group, strict=True):
+        np.add.at(total, (plan.groups["component"], owner), cupy.asnumpy(own))
+    return totals

@@ -1,15 +1,19 @@
-"""The aggregate sampler's kernels: equation (A) of docs/method.md.
+"""The kernels of "The aggregate sampler" in docs/method.md.
 
-A bin's loud binaries are drawn one by one, down to a cut. The sum of all beneath it, the *bulk*, is a shifted
-gamma with the right first three cumulants. The cut is about the highest at which that is safe.
-Where there is none, every binary is drawn. PSDs are in units of the bin's noise.
+A bin's loud binaries are drawn one by one, down to a cut. The summed PSD of all the fainter ones, called the
+*bulk*, is drawn from a shifted gamma distribution with the cumulants of equation (A). The cut is about the
+highest at which that is safe, and if no cut is safe, every binary is drawn.
 
-Under a soft threshold, each part of a table is divided by its binaries' n. The cut is one in the greatest
-margin that a division allows, so the luckier divisions are drawn to fainter powers.
+A bin's binaries come in *groups*, one for each shifted histogram that the power table has in that bin. Under
+a soft threshold, each of these is divided further by the binaries' SNR offset n. The cut then applies to the
+largest detection statistic that a group's offsets allow, so groups with larger offsets are drawn down to
+fainter PSDs.
+
+All PSDs are in units of the bin's instrument noise. A *cell* is an interval of a histogram in ln PSD.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,165 +21,211 @@ from numpy import float32, int32, uint32, uint64
 
 from ..populations.power_table import CELL, accumulate
 from ..runtime.arrays import Floats, Ints, Singles
-from ..runtime.compiled import CACHE, FASTMATH, Stream, exp2, log2, minus_log, philox, unit_float
-from ..selection.kernels import beneath, boost_at, kernel, peel
+from ..runtime.compiled import FASTMATH, Stream, exp2, inline, log2, minus_log, philox, unit_float
+from ..selection.kernels import find_cut, kernel, statistic_per_psd, sum_below, vectorised
 
 SAFETY_SIGMAS = 8.0
-"""The loudest bulk member must fail the threshold even if the bulk comes out this far below its mean."""
-LEAST_SCATTER = 3.0
-"""The bulk's scatter must be this many times its loudest member, or it is too lumpy for a gamma."""
+"""The bulk's loudest member must fail the threshold even if the bulk comes out this far below its mean."""
+LEAST_STD = 3.0
+"""The bulk's standard deviation must be this many times its loudest member, or a gamma fits it badly."""
 
 FIRST_BITS, LAST_BITS = (int(float32(2.0**octave).view(int32)) for octave in (-36, 24))
 NODE_SHIFT = 18
 ODDS = np.arange(FIRST_BITS, LAST_BITS + 1, 1 << NODE_SHIFT, dtype=int32).view(float32).astype(float)
-"""A quantile table has the power at these odds of being louder. A float's leading bits index them."""
+"""The nodes of every quantile table, as the odds p / (1 - p) that a draw exceeds the tabulated value.
 
-JOB = np.dtype(
-    [(name, np.float64) for name in ("expected", "share", "unit", "log_unit", "luckier", "chance")]
-    + [("key", uint64)]
-    + [(name, np.int64) for name in ("table", "population", "bin", "part")]
-)
-"""One part's loud binaries: the loudest `share` of the `expected`, with powers of `table` times `unit`.
-
-Their n are those whose upper tail probability lies between `luckier` and `luckier` + `chance`.
-`log_unit` is ln `unit`, raised by as much as their margins can exceed those of the least lucky job.
+They are evenly spaced in the bits of a float32, so the leading bits of any odds give the node below it.
 """
 
+GROUP = np.dtype(
+    [(name, float) for name in ("expected", "loud_fraction", "psd_unit", "log_statistic_unit")]
+    + [("tail_start", float), ("tail_width", float), ("key", uint64)]
+    + [(name, np.int64) for name in ("histogram", "component", "bin", "counter")]
+)
+"""A group of binaries in one bin of one galaxy.
+
+- `expected` is their mean number, and the loudest `loud_fraction` of them are drawn one by one.
+- Their PSDs follow `histogram`, whose first edge lies at `psd_unit`.
+- Their offsets have upper tail probabilities from `tail_start` to `tail_start + tail_width`.
+- `log_statistic_unit` is ln `psd_unit`, plus ln of the factor by which their statistics can exceed those of
+  the group with the lowest offsets.
+- `key`, `bin` and `counter`, which is the group's index within its bin, select its random numbers.
+"""
+
+
+class Plan(NamedTuple):
+    """Some galaxies whose bulks have been drawn, and whose loud binaries have not. Their bins form one axis.
+
+    Attributes:
+        quantiles: The quantile table of each histogram, (histograms, nodes).
+        groups: Records of the type `GROUP`, sorted by bin and then by component.
+        starts: The index of each bin's first group, and the number of groups, (bins + 1,).
+        pass_ratio: The ratio r of equation (S), (bins,).
+        relative_scatter: The SNR scatter over the SNR threshold, (bins,).
+        bulks: The summed PSD of the faint binaries, (components, bins).
+    """
+
+    quantiles: Singles
+    groups: Any
+    starts: Ints
+    pass_ratio: Floats
+    relative_scatter: Floats
+    bulks: Floats
+
+
 _ALWAYS_DRAWN = 12.0
-"""The search for a cut starts beneath this many binaries, which cost less to draw than to search past."""
+"""The search for a cut starts below this many binaries, which cost less to draw than to search past."""
 _LANES = 8
 _BLOCK = 4 * _LANES
+"""The number of binaries that are drawn at once. Each call of Philox gives four random words."""
 _LEAST_STEP = math.exp(-4 * CELL)
 _FAINTER = 1 / (1 + ODDS)
-_LOUD = int(Stream.LOUD)
-_BULK = int(Stream.BULK)
-_SCATTER = int(Stream.SCATTER)
-_vectorised = numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
 # Counting references to the arrays would cost more than these functions' work.
 _leaf = numba.njit(forceinline=True, fastmath=FASTMATH, error_model="numpy", _nrt=False)
 
 
-@_vectorised
+@vectorised
 def fill_quantiles(sums: Floats, quantiles: Singles) -> None:
-    """From a histogram's running sums, the power at each of `ODDS`, in units of its first edge's."""
+    """Solve F(x) = 1 / (1 + odds) at each of `ODDS`, where F is the CDF of a histogram in ln x.
+
+    `sums` is the histogram's result from `accumulate`, and x is in units of its first edge.
+    """
     cell = len(sums) - 2
     for node in range(len(quantiles)):
-        level = sums[-1, 0] * _FAINTER[node]
-        while cell > 0 and sums[cell, 0] >= level:
+        target = sums[-1, 0] * _FAINTER[node]
+        while cell > 0 and sums[cell, 0] >= target:
             cell -= 1
-        inside = (level - sums[cell, 0]) / (sums[cell + 1, 0] - sums[cell, 0] + 1e-300)
+        inside = (target - sums[cell, 0]) / (sums[cell + 1, 0] - sums[cell, 0] + 1e-300)
         quantiles[node] = (cell + inside) * (CELL / math.log(2))
     for node in range(len(quantiles)):
         quantiles[node] = exp2(quantiles[node])
 
 
-@_leaf
-def _quantile(quantiles: Singles, job: Any, louder: float) -> float:
-    """The power that this many of a job's binaries are expected to exceed."""
-    odds = float32(float32(louder) / float32(max(job.expected - louder, 1e-20)))
-    bits = min(max(odds.view(int32), int32(FIRST_BITS)), int32(LAST_BITS - 1)) - int32(FIRST_BITS)
-    table = uint64(job.table)
-    node = uint32(bits >> NODE_SHIFT)
-    after = float32(int32(bits & ((1 << NODE_SHIFT) - 1))) * float32(2.0**-NODE_SHIFT)
-    below = quantiles[table, node]
-    return job.unit * (below + after * (quantiles[table, uint32(node + uint32(1))] - below))
+@inline
+def locate_odds(above: float32, below: float32) -> int32:
+    """Return the position of the odds `above / below` among `ODDS`, in units of 2^-NODE_SHIFT nodes."""
+    bits = float32(above / below).view(int32)
+    return int32(min(max(bits, int32(FIRST_BITS)), int32(LAST_BITS - 1)) - int32(FIRST_BITS))
+
+
+@inline
+def quantile_at(quantiles: Singles, row: uint64, position: int32) -> float32:
+    """Interpolate one row of quantile tables linearly, at a position from `locate_odds`."""
+    node = uint32(position >> NODE_SHIFT)
+    after = float32(int32(position & ((1 << NODE_SHIFT) - 1))) * float32(2.0**-NODE_SHIFT)
+    return quantiles[row, node] + after * (quantiles[row, uint32(node + uint32(1))] - quantiles[row, node])
 
 
 @_leaf
-def _edge(sums: Floats, job: Any, cut: float) -> uint64:
+def _psd_exceeded_by(quantiles: Singles, group: Any, number: float) -> float:
+    """Return the PSD x at which `expected` (1 - F(x)) = `number`, where F is the group's CDF."""
+    position = locate_odds(float32(number), float32(max(group.expected - number, 1e-20)))
+    return group.psd_unit * quantile_at(quantiles, uint64(group.histogram), position)
+
+
+@_leaf
+def _edge_below(sums: Floats, group: Any, cut: float) -> uint64:
+    """Return the last edge of a group's histogram below the cut: ⌊(ln cut - log_statistic_unit) / CELL⌋."""
     log_cut = math.log(2) * log2(float32(min(max(cut, 1e-37), 1e37)))
-    return uint64(min(max((log_cut - job.log_unit) * (1 / CELL), 0.0), sums.shape[1] - 1))
+    return uint64(min(max((log_cut - group.log_statistic_unit) * (1 / CELL), 0.0), sums.shape[1] - 1))
 
 
 @_leaf
-def bulk(sums: Floats, jobs: Any, first: int, last: int, cut: float) -> tuple[float, float, float, float]:
-    """The expected number of some jobs' binaries beneath a cut, and three cumulants of their sum."""
+def _cumulants(sums: Floats, groups: Any, first: int, last: int, cut: float) -> tuple[float, ...]:
+    """Return the expected number of some groups' binaries below a cut, and K₁, K₂ and K₃ of equation (A)."""
     number = mean = variance = third = 0.0
     for k in range(first, last):
-        job = jobs[k]
-        table = uint64(job.table)
-        edge = _edge(sums, job, cut)
-        number += job.expected * sums[table, edge, 0]
-        mean += job.expected * job.unit * sums[table, edge, 1]
-        variance += job.expected * job.unit**2 * sums[table, edge, 2]
-        third += job.expected * job.unit**3 * sums[table, edge, 3]
+        group = groups[k]
+        histogram = uint64(group.histogram)
+        edge = _edge_below(sums, group, cut)
+        number += group.expected * sums[histogram, edge, 0]
+        mean += group.expected * group.psd_unit * sums[histogram, edge, 1]
+        variance += group.expected * group.psd_unit**2 * sums[histogram, edge, 2]
+        third += group.expected * group.psd_unit**3 * sums[histogram, edge, 3]
     return number, mean, variance, third
 
 
 @_leaf
-def place_cut(sums: Floats, jobs: Any, first: int, last: int, ratio: float, cut: float) -> float:
-    """The highest cut, from `cut` down, beneath which the bulk is smooth and surely unresolved; or 0."""
+def _lower_cut(sums: Floats, groups: Any, first: int, last: int, pass_ratio: float, cut: float) -> float:
+    """Lower `cut` until the bulk is smooth and surely unresolved, and return it, or 0 if it never is.
+
+    The two conditions are √K₂ > LEAST_STD × cut, and cut < r (1 + K₁ - SAFETY_SIGMAS √K₂ - cut).
+    """
     while cut > 1e-30:
-        number, mean, variance, _ = bulk(sums, jobs, first, last, cut)
-        if number < LEAST_SCATTER**2:
+        number, mean, variance, _ = _cumulants(sums, groups, first, last, cut)
+        if number < LEAST_STD**2:
             break
-        scatter = math.sqrt(variance)
-        least = max(mean - SAFETY_SIGMAS * scatter - cut, 0.0)
-        if scatter > LEAST_SCATTER * cut and cut < ratio * (1 + least):
+        std = math.sqrt(variance)
+        least = max(mean - SAFETY_SIGMAS * std - cut, 0.0)
+        if std > LEAST_STD * cut and cut < pass_ratio * (1 + least):
             return cut
         # Both bounds fall with the cut, so no cut above them can serve.
-        cut = min(cut * _LEAST_STEP, scatter / LEAST_SCATTER, ratio * (1 + mean))
+        cut = min(cut * _LEAST_STEP, std / LEAST_STD, pass_ratio * (1 + mean))
     return 0.0
 
 
 @kernel
-def draw_bulk(key: uint64, bin_: int, population: int, mean: float, variance: float, third: float) -> float:
-    """A shifted gamma with these cumulants. Its shape is at least 36, where a cubed normal serves for it."""
-    a, b, _, _ = philox(key, uint32(0), uint32(population), uint32(bin_), uint32(_BULK))
+def draw_bulk(key: uint64, bin_: int, component: int, mean: float, variance: float, third: float) -> float:
+    """Draw from the shifted gamma distribution with these three cumulants.
+
+    Its scale is θ = K₃ / (2 K₂), and its shape k = K₂ / θ² is at least 36. It is then well approximated by
+    K₁ + k θ [(1 - 1 / (9k) + z / (3√k))³ - 1], for a standard normal z (Wilson and Hilferty 1931).
+    """
+    a, b, _, _ = philox(key, uint32(0), uint32(component), uint32(bin_), uint32(Stream.BULK.value))
     normal = math.sqrt(-2 * math.log((a + 0.5) / 2.0**32)) * math.cos(2 * math.pi * b / 2.0**32)
     scale = third / (2 * variance)
     shape = variance / scale**2
-    root = 1 - 1 / (9 * shape) + normal / (3 * math.sqrt(shape))  # Wilson and Hilferty (1931)
+    root = 1 - 1 / (9 * shape) + normal / (3 * math.sqrt(shape))
     return max(mean + shape * scale * (root**3 - 1), 0.0)
 
 
 @kernel
-def plan(shares: Floats, jobs: Any, starts: Ints, ratios: Floats, quantiles: Singles, bulks: Floats) -> None:
-    """Fill in the jobs' shares, the `quantiles` of the histograms in use, and `bulks`, (populations, cells).
+def draw_bulks(plan: Plan, histograms: Floats, safe_ratio: Floats) -> None:
+    """Place each bin's cut, and draw its bulk with the cumulants of equation (A).
 
-    Cell i has the jobs from `starts[i]`, by population. `shares` is (histograms, cells of power).
+    This fills in the plan's `bulks` and `quantiles`, and each group's `loud_fraction`. It also multiplies
+    each group's `expected` by the total of its histogram. `histograms` is (histograms, cells). `safe_ratio`,
+    (bins,), is the pass ratio of a binary with the largest of the lowest range of offsets.
     """
-    sums = np.empty((len(shares), shares.shape[1] + 1, 4))
-    totals = np.full(len(shares), -1.0)
-    for k in range(len(jobs)):
-        table = jobs[k].table
-        if totals[table] < 0:
-            totals[table] = shares[table].sum()
-            accumulate(shares[table], sums[table], 1 / (totals[table] + 1e-300))
-            fill_quantiles(sums[table], quantiles[table])
-        jobs[k]["expected"] = jobs[k].expected * totals[table]
-    for cell in range(len(ratios)):
-        first = starts[cell]
-        end = starts[cell + 1]
+    quantiles, groups, starts, _, _, bulks = plan
+    sums = np.empty((len(histograms), histograms.shape[1] + 1, 4))
+    totals = np.full(len(histograms), -1.0)  # only the histograms in use are summed
+    for k in range(len(groups)):
+        row = groups[k].histogram
+        if totals[row] < 0:
+            totals[row] = histograms[row].sum()
+            accumulate(histograms[row], sums[row], 1 / (totals[row] + 1e-300))
+            fill_quantiles(sums[row], quantiles[row])
+        groups[k]["expected"] = groups[k].expected * totals[row]
+    for j in range(len(safe_ratio)):
+        first, end = starts[j], starts[j + 1]
         highest = 0.0
         for k in range(first, end):
-            highest = max(highest, _quantile(quantiles, jobs[k], _ALWAYS_DRAWN))
-        common = place_cut(sums, jobs, first, end, ratios[cell], highest)
+            highest = max(highest, _psd_exceeded_by(quantiles, groups[k], _ALWAYS_DRAWN))
+        common = _lower_cut(sums, groups, first, end, safe_ratio[j], highest)
 
-        # Each population lowers the cut until its own bulk is smooth, so that its foreground is right too.
+        # Each component lowers the cut until its own bulk is smooth, so that its foreground is right too.
         for last in range(first + 1, end + 1):
-            job = jobs[first]
-            if last < end and jobs[last].population == job.population:
+            group = groups[first]
+            component = group.component
+            if last < end and groups[last].component == component:
                 continue
-            cut = place_cut(sums, jobs, first, last, 1e30, common) if len(bulks) > 1 else common
+            cut = _lower_cut(sums, groups, first, last, 1e30, common) if len(bulks) > 1 else common
             if cut:
-                _, mean, variance, third = bulk(sums, jobs, first, last, cut)
-                bulks[job.population, cell] = draw_bulk(
-                    job.key, job.bin, job.population, mean, variance, third
-                )
+                _, mean, variance, third = _cumulants(sums, groups, first, last, cut)
+                bulks[component, j] = draw_bulk(group.key, group.bin, component, mean, variance, third)
             for k in range(first, last):
-                fainter = sums[jobs[k].table, _edge(sums, jobs[k], cut), 0] if cut else 0.0
-                jobs[k]["share"] = max(1 - fainter, 0.0)
+                fainter = sums[groups[k].histogram, _edge_below(sums, groups[k], cut), 0] if cut else 0.0
+                groups[k]["loud_fraction"] = max(1 - fainter, 0.0)
             first = last
 
 
 @_leaf
-def _draw_uniforms(job: Any, block: int, stream: int, out: Singles) -> None:
-    key = job.key
-    part = uint32(job.part)
-    bin_ = uint32(job.bin)
+def _draw_uniforms(group: Any, block: int, stream: int, out: Singles) -> None:
+    """Fill `out` with one block of a group's uniform numbers in (0, 1]."""
+    key, counter, bin_ = group.key, uint32(group.counter), uint32(group.bin)
     for i in range(_LANES):
-        a, b, c, d = philox(key, uint32(block * _LANES + i), part, bin_, uint32(stream))
+        a, b, c, d = philox(key, uint32(block * _LANES + i), counter, bin_, uint32(stream))
         out[i] = unit_float(a)
         out[_LANES + i] = unit_float(b)
         out[2 * _LANES + i] = unit_float(c)
@@ -183,76 +233,76 @@ def _draw_uniforms(job: Any, block: int, stream: int, out: Singles) -> None:
 
 
 @_leaf
-def _draw_gaps(job: Any, block: int, gaps: Singles) -> None:
-    _draw_uniforms(job, block, _LOUD, gaps)
+def _draw_gaps(group: Any, block: int, out: Singles) -> None:
+    """Fill `out` with -ln(uniform), the gaps between the arrivals of a Poisson process of unit rate."""
+    _draw_uniforms(group, block, Stream.LOUD.value, out)
     for i in range(_BLOCK):
-        gaps[i] = minus_log(gaps[i])
+        out[i] = minus_log(out[i])
 
 
 @_leaf
-def _draw_boosts(job: Any, block: int, softness: float32, boosts: Singles) -> None:
-    _draw_uniforms(job, block, _SCATTER, boosts)
-    luckier = float32(job.luckier)
-    chance = float32(job.chance)
+def _draw_statistics_per_psd(group: Any, block: int, relative_scatter: float32, out: Singles) -> None:
+    """Fill `out` with ρ_th² / (ρ_th - n)², for offsets n within the group's range."""
+    _draw_uniforms(group, block, Stream.SCATTER.value, out)
+    start, width = float32(group.tail_start), float32(group.tail_width)
     for i in range(_BLOCK):
-        upper = luckier + chance * boosts[i]
-        boosts[i] = boost_at(float32(1) - upper, upper, softness)
+        upper = start + width * out[i]
+        out[i] = statistic_per_psd(float32(1) - upper, upper, relative_scatter)
 
 
 @kernel
-def split_cells(
-    quantiles: Singles,
-    jobs: Any,
-    starts: Ints,
-    ratios: Floats,
-    softness: Floats,
-    counts: Ints,
-    foregrounds: Floats,
-) -> None:
-    """Draw each cell's loud binaries, and add them to `counts` or to `foregrounds`, which hold the bulks.
+def threshold_loud(plan: Plan) -> tuple[Ints, Floats]:
+    """Draw each bin's loud binaries, and apply equation (S) to them against the noise and the bulk.
 
-    They arrive from the loudest down, as a Poisson process, so they move little with the parameters.
+    A group's binaries are drawn from the loudest down, so they move little with the hyperparameters. If t is
+    the i-th arrival time of a Poisson process of unit rate, the i-th loudest has the PSD that t binaries are
+    expected to exceed. Returns the resolved counts and the foregrounds, each (components, bins).
     """
-    gaps = np.empty(_BLOCK, float32)
-    ends = np.zeros(len(jobs) + 1, np.int64)
+    quantiles, groups, starts, pass_ratio, relative_scatter, bulks = plan
+    counts = np.zeros(bulks.shape, np.int64)
+    foregrounds = bulks.copy()
     most = 0.0
-    for cell in range(len(ratios)):
+    for j in range(len(pass_ratio)):
         total = 0.0
-        for k in range(starts[cell], starts[cell + 1]):
-            total += 1.5 * jobs[k].share * jobs[k].expected + 100
+        for k in range(starts[j], starts[j + 1]):
+            total += 1.5 * groups[k].loud_fraction * groups[k].expected + 100
         most = max(most, total)
-    loud = np.empty(int(most) + _BLOCK)  # more binaries than this are 14 σ off
-    boosted = np.empty(len(loud) + _BLOCK)
-    for cell in range(len(ratios)):
-        margin = boosted if softness[cell] else loud
-        count = ends[starts[cell]] = 0
-        for k in range(starts[cell], starts[cell + 1]):
-            job = jobs[k]
+    psd = np.empty(int(most) + _BLOCK)  # more binaries than this would be a 14 σ event
+    soft_statistic = np.empty(len(psd) + _BLOCK)
+    randoms = np.empty(_BLOCK, float32)
+    ends = np.zeros(len(groups) + 1, np.int64)  # where each group's binaries lie in `psd`
+    for j in range(len(pass_ratio)):
+        statistic = soft_statistic if relative_scatter[j] else psd
+        count = ends[starts[j]] = 0
+        for k in range(starts[j], starts[j + 1]):
+            group = groups[k]
             time = 0.0
-            end = job.share * job.expected
+            end = group.loud_fraction * group.expected
             block = 0
-            while time < end and count + _BLOCK <= len(loud):
-                _draw_gaps(job, block, gaps)
+            while time < end and count + _BLOCK <= len(psd):
+                _draw_gaps(group, block, randoms)
                 arrived = 0
                 for i in range(_BLOCK):
-                    time += gaps[i]
-                    loud[uint64(count + i)] = time
+                    time += randoms[i]
+                    psd[uint64(count + i)] = time  # the next loop turns the times into PSDs
                     arrived += time < end
                 count += arrived
                 block += 1
             for i in range(uint64(ends[k]), uint64(count)):
-                loud[i] = _quantile(quantiles, job, loud[i])
-            for first in range(ends[k], count if softness[cell] else 0, _BLOCK):
-                _draw_boosts(job, (first - ends[k]) // _BLOCK, float32(softness[cell]), gaps)
+                psd[i] = _psd_exceeded_by(quantiles, group, psd[i])
+            for first in range(ends[k], count if relative_scatter[j] else 0, _BLOCK):
+                block = (first - ends[k]) // _BLOCK
+                _draw_statistics_per_psd(group, block, float32(relative_scatter[j]), randoms)
                 for i in range(min(_BLOCK, count - first)):
-                    boosted[uint64(first + i)] = loud[uint64(first + i)] * gaps[i]
+                    soft_statistic[uint64(first + i)] = psd[uint64(first + i)] * randoms[i]
             ends[k + 1] = count
-        floor = 1.0
-        for population in range(len(counts)):
-            floor += foregrounds[population, cell]
-        cut, _ = peel(margin[:count], loud[:count], floor, ratios[cell])
-        for k in range(starts[cell], starts[cell + 1]):
+        noise = 1.0
+        for component in range(len(bulks)):
+            noise += bulks[component, j]
+        resolved_from, _ = find_cut(statistic[:count], psd[:count], noise, pass_ratio[j])
+        for k in range(starts[j], starts[j + 1]):
             own = slice(ends[k], ends[k + 1])
-            unresolved, n_unresolved, _ = beneath(margin[own], loud[own], cut)
-            counts[jobs[k].population, cell] += ends[k + 1] - ends[k] - n_unresolved
-            foregrounds[jobs[k].population, cell] += unresolved
+            unresolved, n_unresolved, _ = sum_below(statistic[own], psd[own], resolved_from)
+            counts[groups[k].component, j] += ends[k + 1] - ends[k] - n_unresolved
+            foregrounds[groups[k].component, j] += unresolved
+    return counts, foregrounds

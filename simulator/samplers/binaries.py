@@ -1,137 +1,136 @@
-"""Galaxies binary by binary: by a kernel, streamed from any population's `draw`, or whole in plain NumPy."""
+"""Draws galaxies binary by binary, as "Drawing binaries" in docs/method.md describes.
 
+`sample` chooses the fastest way that a population allows: the toy's kernel, the factorwise kernel, or a
+stream of binaries from the population's own `draw`. `sample_reference` is the reference implementation.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .. import waveform
 from ..populations.population import LABEL
-from ..problem import Problem
-from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
+from ..runtime.arrays import Binaries, Floats, Ints, select
 from ..runtime.jobs import run_ranges
-from ..selection import thresholding
 from ..selection.kernels import OFFSET
-from ..selection.thresholding import RunningSplit
-from . import factorwise
-from .draws import Batch, Draws
-from .toy import ToyKernel
+from ..selection.thresholding import RunningSplit, bins_and_psd, reference_threshold
+from . import factorwise, toy
+from .draws import Batch, Galaxies
 
 _STREAM_CHUNK = 1 << 16
+"""The number of binaries that a population's `draw` is asked for at once."""
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
+"""Added to a galaxy's key for each further component, to give that component its own random numbers."""
+
+_Galaxy = tuple[Ints, Floats, Binaries]
+"""One galaxy's counts and foregrounds, which broadcast to (components, k), and its resolved binaries."""
 
 
-def sample(batch: Batch, threads: int, resolved: bool) -> Draws:
+def sample(batch: Batch) -> Galaxies:
+    """Draw every binary of a batch of galaxies, and apply the threshold."""
     if batch.problem.population.is_mixture:
-        return _sample_each(batch, threads, resolved)
-    if batch.problem.population_name == "toy" and not batch.problem.fixed_total:
-        return ToyKernel().sample(batch, threads, resolved)
+        return _sample_mixture(batch)
+    if toy.applies(batch.problem):
+        return toy.sample(batch)
+    return _each_galaxy(_draw_galaxy, batch, batch.threads)
 
+
+def sample_reference(batch: Batch) -> Galaxies:
+    """Do the same in plain NumPy. It holds a whole galaxy in memory, so it draws one at a time."""
+    return _each_galaxy(_draw_reference_galaxy, batch, threads=1)
+
+
+def _each_galaxy(draw: Callable[[Batch, int], _Galaxy], batch: Batch, threads: int) -> Galaxies:
+    """Collect `draw(batch, row)` for every galaxy of a batch."""
     counts = np.empty(batch.shape, np.int64)
     foregrounds = np.empty(batch.shape)
     tables: list[Binaries] = [{}] * len(batch.keys)
 
     def work(first: int, last: int) -> None:
+        """Draw the galaxies from `first` to `last`."""
         for row in range(first, last):
-            own = batch.rows(slice(row, row + 1))
-            if factorwise.applies(batch.problem, own.points):
-                counts[0, row], foregrounds[0, row], tables[row] = factorwise.sample(own, resolved)
-                continue
-            split = _stream(batch, row, resolved)
-            counts[0, row] = split.n_resolved[batch.bins[row]]
-            foregrounds[0, row] = split.foreground[batch.bins[row]]
-            tables[row] = select(split.binaries, np.isin(split.bins, batch.bins[row]))
+            counts[:, row], foregrounds[:, row], table = draw(batch, row)
+            tables[row] = table if batch.resolved else {}
 
-    run_ranges(work, batch.points["n_binaries"].astype(np.int64) + 1, threads)
-    return batch.draws(counts, foregrounds, tables if resolved else None)
+    run_ranges(work, batch.params["n_binaries"].astype(np.int64) + 1, threads)
+    return counts, foregrounds, tables
 
 
-def sample_reference(batch: Batch, _: int, resolved: bool) -> Draws:
-    """The plain twin: all of a galaxy's binaries in one sort."""
-    problem = batch.problem
-    counts = np.empty(batch.shape, np.int64)
-    foregrounds = np.empty(batch.shape)
-    tables = []
-    for row, (key, bins) in enumerate(zip(batch.keys, batch.bins, strict=True)):
-        point = select(batch.points, row)
-        params, total, rng = _request(problem, point, key)
-        table = problem.population.draw(params, total, rng)
-        if scatter := params["snr_scatter"]:
-            table = table | {OFFSET: rng.normal(0, scatter, len(next(iter(table.values()))))}
-        table = select(table, np.isin(problem.grid.locate(waveform.frequency(table)), bins))
-        signal = waveform.frequency(table), problem.detector.strain(table)
-        is_resolved = thresholding.reference_threshold(*signal, problem, point, table.get(OFFSET, 0.0))[2]
-        counts[:, row], foregrounds[:, row] = (each[:, bins] for each in _tally(problem, table, is_resolved))
-        tables += [select(table, is_resolved)] if resolved else []
-    return batch.draws(counts, foregrounds, tables if resolved else None)
+def _draw_arguments(batch: Batch, row: int) -> tuple[dict[str, float], int, np.random.Generator]:
+    """Return the arguments of `Population.draw` for a whole galaxy: hyperparameters, size and generator."""
+    rng = np.random.default_rng(int(batch.keys[row]))
+    params = {name: float(values[row]) for name, values in batch.params.items()}
+    size = batch.problem.population.mean_size(params)
+    return params, round(size) if batch.problem.fixed_total else rng.poisson(size), rng
 
 
-def _request(
-    problem: Problem, point: Hyperparameters, key: np.uint64
-) -> tuple[dict[str, float], int, np.random.Generator]:
-    """The arguments of `draw` for a whole galaxy."""
-    rng = np.random.default_rng(int(key))
-    params = {name: float(value) for name, value in point.items()}
-    size = problem.population.mean_size(params)
-    return params, round(size) if problem.fixed_total else rng.poisson(size), rng
-
-
-def _stream(batch: Batch, row: int, resolved: bool) -> RunningSplit:
-    problem = batch.problem
-    params, total, rng = _request(problem, select(batch.points, row), batch.keys[row])
-    split = RunningSplit(problem, batch.noise_on_grid(row), batch.selection(row), rng)
-    for start in range(0, max(total, resolved), _STREAM_CHUNK):
+def _draw_galaxy(batch: Batch, row: int) -> _Galaxy:
+    """Draw one galaxy of a single component, by the factorwise kernel or else as a stream of chunks."""
+    if factorwise.applies(alone := batch.rows(slice(row, row + 1))):
+        return factorwise.sample(alone)
+    problem, bins = batch.problem, batch.bins[row]
+    params, total, rng = _draw_arguments(batch, row)
+    running = RunningSplit(problem, batch.noise_on_grid(row), batch.selection(row), rng)
+    # An empty galaxy is still drawn once if its table is wanted, so that the table has its columns.
+    for start in range(0, max(total, batch.resolved), _STREAM_CHUNK):
         binaries = problem.population.draw(params, min(_STREAM_CHUNK, total - start), rng)
-        if resolved:
-            split.add_table(binaries)
+        if batch.resolved:
+            running.add_table(binaries)
         else:
-            split.add(waveform.frequency(binaries), problem.detector.strain(binaries))
-    return split
+            running.add(waveform.frequency(binaries), problem.detector.strain(binaries))
+    table = select(running.binaries, np.isin(running.bins, bins))
+    return running.n_resolved[bins], running.foreground[bins], table
 
 
-def _sample_each(batch: Batch, threads: int, resolved: bool) -> Draws:
-    """More binaries never resolve one that was unresolved. So each population is split alone, by its own
-    fastest sampler, and only what it resolves is thresholded again with the others.
-    """
+def _draw_reference_galaxy(batch: Batch, row: int) -> _Galaxy:
+    """Draw all the binaries of one galaxy at once, and threshold them by sorting."""
     problem = batch.problem
-    population = problem.population
+    params, total, rng = _draw_arguments(batch, row)
+    table = problem.population.draw(params, total, rng)
+    if scatter := params["snr_scatter"]:
+        table = table | {OFFSET: rng.normal(0, scatter, len(next(iter(table.values()))))}
+    table = select(table, np.isin(problem.grid.locate(waveform.frequency(table)), batch.bins[row]))
+    signal = waveform.frequency(table), problem.detector.strain(table)
+    is_resolved = reference_threshold(*signal, problem, select(batch.params, row), table.get(OFFSET, 0.0))[2]
+    return _tally(batch, row, table, is_resolved)
+
+
+def _sample_mixture(batch: Batch) -> Galaxies:
+    """Draw a population of several components.
+
+    Adding binaries never resolves one that was unresolved. So each component is drawn and thresholded alone,
+    by its own fastest sampler, and only its resolved binaries are thresholded again with the others.
+    """
+    population = batch.problem.population
     keys = batch.keys
     alone = []
     for name in population.components:
-        own = replace(
-            batch,
-            problem=problem.component(name),
-            points=population.own_parameters(name, batch.points),
-            keys=keys,
-        )
-        alone.append(sample(own, threads, True))
+        problem, params = batch.problem.component(name), population.own_parameters(name, batch.params)
+        alone.append(sample(replace(batch, problem=problem, params=params, keys=keys, resolved=True)))
         keys = keys + _KEY_STEP
-    counts = np.zeros(batch.shape, np.int64)
-    foregrounds = np.array([draws.foreground for draws in alone])
-    tables = []
-    for row, bins in enumerate(batch.bins):
-        table = population.join([(draws.resolved or [])[row] for draws in alone])
-        own_bins, psd = _bins_and_psd(problem, table)
-        beneath = np.zeros(problem.grid.n_bins)
-        beneath[bins] = foregrounds[:, row].sum(axis=0)
-        offsets = table.get(OFFSET, 0.0)
-        is_resolved = batch.selection(row).split(own_bins, psd, offsets, batch.noise_on_grid(row), beneath)
-        new_counts, new_foregrounds = _tally(problem, table, is_resolved)
-        counts[:, row] = new_counts[:, bins]
-        foregrounds[:, row] += new_foregrounds[:, bins]
-        tables += [select(table, is_resolved)] if resolved else []
-    return batch.draws(counts, foregrounds, tables if resolved else None)
+    return _each_galaxy(partial(_threshold_together, alone), batch, threads=1)
 
 
-def _bins_and_psd(problem: Problem, table: Binaries) -> tuple[Ints, Floats]:
-    bins = problem.grid.locate(waveform.frequency(table))
-    return bins, problem.detector.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
+def _threshold_together(alone: list[Galaxies], batch: Batch, row: int) -> _Galaxy:
+    """Threshold the binaries that each component resolves `alone`, against all their foregrounds."""
+    table = batch.problem.population.join([tables[row] for _, _, tables in alone])
+    faint = np.array([foregrounds[0, row] for _, foregrounds, _ in alone])
+    known = np.zeros(batch.problem.grid.n_bins)
+    known[batch.bins[row]] = faint.sum(axis=0)
+    bins, psd = bins_and_psd(batch.problem, table)
+    offsets = table.get(OFFSET, 0.0)
+    is_resolved = batch.selection(row).threshold(bins, psd, offsets, batch.noise_on_grid(row), known)
+    counts, foregrounds, resolved = _tally(batch, row, table, is_resolved)
+    return counts, faint + foregrounds, resolved
 
 
-def _tally(problem: Problem, table: Binaries, is_resolved: np.ndarray) -> tuple[Ints, Floats]:
-    """The resolved count and the foreground, each (populations, bins)."""
-    bins, psd = _bins_and_psd(problem, table)
-    shape = len(problem.population.components), problem.grid.n_bins
-    cells = np.asarray(table.get(LABEL, 0), int) * shape[1] + bins
-    counts = np.bincount(cells[is_resolved], minlength=shape[0] * shape[1])
-    foregrounds = np.bincount(cells[~is_resolved], psd[~is_resolved], len(counts))
-    return counts.reshape(shape), np.asarray(foregrounds, float).reshape(shape)
+def _tally(batch: Batch, row: int, table: Binaries, is_resolved: np.ndarray) -> _Galaxy:
+    """Count a table's resolved binaries, and sum the PSDs of the others, by component and by bin."""
+    bins, psd = bins_and_psd(batch.problem, table)
+    shape = batch.shape[0], batch.problem.grid.n_bins
+    flat = np.asarray(table.get(LABEL, 0), int) * shape[1] + bins
+    counts = np.bincount(flat[is_resolved], minlength=shape[0] * shape[1]).reshape(shape)
+    foregrounds = np.bincount(flat[~is_resolved], psd[~is_resolved], counts.size).astype(float).reshape(shape)
+    return counts[:, batch.bins[row]], foregrounds[:, batch.bins[row]], select(table, is_resolved)

@@ -1,62 +1,235 @@
-"""A large galaxy of any product with a density, binary by binary.
+"""Draws a large galaxy binary by binary, for any component whose sources and space have densities.
 
-Every binary in the band gets a frequency, a chirp mass, an effective distance and an inclination.
-Only the resolved ones then need their mass ratio and their direction.
+The density is a product of independent factors ("Sources × space" in docs/method.md), so each can be drawn
+from its own quantile function. Every binary in the band gets a frequency, a chirp mass, an effective distance
+and an inclination, which is all that the threshold needs. Only the resolved binaries then get a mass ratio
+and a direction.
 
-Draw a product's binaries one by one, each factor from its quantiles, and apply equation (S) to them.
-
-A *slice* is the binaries of a narrow range of ln f whose chirp masses follow one of the sources' laws.
-PSDs are in units of the bin's noise.
-
-Give a binary of known frequency and chirp mass the rest of its sources' coordinates.
+The chirp mass enters as u = ln M_c^(10/3). Its distribution is tabulated at knots in ln f, and between two
+knots it is a mixture of theirs. So each bin is divided into narrow ranges of ln f, and each range into two
+*slices*, which take their chirp masses from the knot below and from the knot above. The kernels measure PSDs
+in units of the bin's instrument noise.
 """
 
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from .. import waveform
-from ..populations.chirp_masses import (
-    ChirpMassDistributions,
-    above,
-    log_strain_squared,
-    pair_at,
-    ratio_ranges,
-)
-from ..populations.component import Component
+from ..populations import chirp_masses
 from ..populations.power_table import CELL, accumulate
 from ..populations.sources import Sources
 from ..populations.user_density import cell_centres, draw_in_cube
-from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Singles, select
-from ..runtime.compiled import CACHE, FASTMATH, Stream, inline, philox, poisson_quantile, uniforms, unit_float
+from ..runtime.compiled import Stream, philox, unit_float
 from ..runtime.errors import InputError
-from ..selection.kernels import OFFSET, absorb, kernel, random_boost
-from .aggregate_kernel import FIRST_BITS, LAST_BITS, NODE_SHIFT, ODDS, fill_quantiles
+from ..selection import kernels
+from ..selection.kernels import CHUNK, LANES, PSD, STATISTIC
+from .aggregate_kernel import ODDS, fill_quantiles, locate_odds, quantile_at
 from .draws import Batch
 
-_GUIDE = (64,)
+LEAST_BINARIES = 2e6
+"""A smaller galaxy streams through its population's `draw`, which shares no table with `aggregate`."""
+LEAST_IN_SATELLITE = 2e4
+"""The same limit for a satellite. It is lower, so that a satellite does not slow a mock of the Milky Way."""
+_WIDEST_SLICE = 0.01
+"""In ln f."""
+_MOST_SLICES = 1 << 12
+"""In one bin. This is more than ten e-folds in frequency need."""
+
+MASS_FACTOR, INVERSE_DISTANCE_SQUARED, COS_INCLINATION, POSITION = (i * CHUNK for i in range(4))
+"""Where each column starts in a chunk: e^u over its least value, 1 / d² in 1/kpc², cos ι, and the position in
+ln f across the slice, from 0 to 1."""
+
+SLICE = np.dtype(
+    kernels.SLICE_FIELDS
+    + [(name, np.int64) for name in ("distribution", "counter")]
+    + [("start", float), ("width", float), ("psd_unit", float32), ("rise", float32)]
+)
+"""A slice of a bin, which covers `width` in ln f from `start`, with one `distribution` of chirp mass.
+
+`counter` is its index within the bin. `psd_unit` is the PSD of the least chirp mass at 1 kpc, at the slice's
+start, and `rise` is the growth of ln PSD across the slice.
+"""
+_ONE = float32(1)
+
+
+def applies(batch: Batch) -> bool:
+    """Tell whether this sampler can draw a batch of one galaxy, and whether it is large enough to gain."""
+    component = batch.problem.population.first
+    if not component.has_density or batch.problem.fixed_total:
+        return False
+    least = LEAST_IN_SATELLITE if component.space.satellite else LEAST_BINARIES
+    return batch.params["n_binaries"][0] > least and component.is_tabulable(batch.params)[0]
+
+
+def sample(batch: Batch) -> tuple[Ints, Floats, Binaries]:
+    """Draw a batch of one galaxy.
+
+    Returns:
+        The resolved counts, and the foreground in 1/Hz, each (k,), and the table of resolved binaries, which
+        is empty unless the batch asks for it.
+    """
+    component = batch.problem.population.first
+    slices, starts, mass_quantiles = _lay_out(batch)
+    # The number of nearby binaries is linear in the cube of the distance, so that is what is interpolated.
+    nearer = np.append(0, component.nodes.step_shares(batch.params).cumsum())
+    distance_cubed = np.interp(ODDS / (1 + ODDS), nearer, component.nodes.steps**3)
+    distance_quantiles = (distance_cubed[None] ** (-2 / 3)).astype(float32)
+    relative_scatter = float32(batch.selection(0).relative_scatter)
+    galaxy = batch.keys[0], mass_quantiles, distance_quantiles, relative_scatter, component.inclined
+    counts, foreground, cuts = _threshold(galaxy, slices, starts)
+    table: Binaries = {}
+    if batch.resolved:
+        owners, columns = _redraw_resolved(galaxy, slices, cuts.repeat(np.diff(starts)), counts.sum())
+        table = _resolved_binaries(batch, slices[owners], columns)
+    return counts, foreground * batch.noise_psd[0], table
+
+
+def _lay_out(batch: Batch) -> tuple[Any, Ints, Singles]:
+    """Divide one galaxy's bins into slices, and draw the number of binaries in each.
+
+    Returns the records `SLICE`; the index of each bin's first slice, (k + 1,); and the quantiles of the mass
+    factor, (distributions, nodes).
+    """
+    sources = batch.problem.population.first.sources
+    knots = sources.knots()
+    low, high = np.log(batch.edges)[:, 0].clip(*knots.log_frequency[[0, -1]])
+    n_slices = 2 * np.ceil((high - low) / _WIDEST_SLICE).clip(1, _MOST_SLICES // 2).astype(int)
+    starts = np.append(0, n_slices.cumsum())
+    owner = np.repeat(np.arange(len(n_slices)), n_slices)
+
+    slices = np.empty(len(owner), SLICE)
+    slices["bin"] = bins = batch.bins[0, owner]
+    slices["noise"] = 1
+    slices["pass_ratio"] = batch.selection(0).pass_ratio
+    slices["counter"] = counter = np.arange(len(owner)) - starts[owner]
+    slices["width"] = width = (2 * (high - low) / n_slices)[owner]
+    slices["start"] = start = low[owner] + width * (counter // 2)
+    slices["rise"] = 4 / 3 * width
+    least_h2 = np.exp(knots.chirps[0] - CELL / 2 + chirp_masses.log_strain_squared(np.exp(start)))
+    slices["psd_unit"] = least_h2 * batch.problem.psd_per_strain_squared[bins] / batch.noise_psd[0, owner]
+
+    distributions = chirp_masses.ChirpMassDistributions(knots, np.exp(start + width / 2))
+    (histograms,), log_rates = distributions.evaluate(batch.params)
+    own_knot = counter % 2, np.arange(len(counter))
+    slices["distribution"] = distributions.shapes[own_knot]
+    rates = distributions.rates(log_rates - sources.log_norm(batch.params)[:, None])
+    expected = batch.params["n_binaries"] * (rates * distributions.weights[own_knot]) * width
+    slices["n_drawn"] = batch.draw_counts((bins * _MOST_SLICES + counter)[None], expected)[0]
+
+    quantiles = np.empty((len(histograms), len(ODDS)), float32)
+    sums = np.empty((histograms.shape[1] + 1, 4))
+    for histogram, own in zip(histograms, quantiles, strict=True):
+        accumulate(histogram, sums, 1.0)
+        fill_quantiles(sums, own)
+    return slices, starts, quantiles
+
+
+@kernels.vectorised
+def _draw_chunk(galaxy: Any, slice_: Any, chunk: int, out: Singles) -> int:
+    """Fill `out` with one chunk of a slice's binaries, and return their number.
+
+    A binary's PSD is proportional to f^(4/3) e^u (5/16)(1 + 6 cos²ι + cos⁴ι) / d².
+    """
+    key, mass_quantiles, distance_quantiles, relative_scatter, is_inclined = galaxy
+    count = min(CHUNK, slice_.n_drawn - chunk * CHUNK)
+    padded = (count + LANES - 1) // LANES * LANES
+    # Each column holds integers until a later loop turns them into its values.
+    words = out.view(int32)
+    first, counter, bin_ = uint32(chunk * CHUNK), uint32(slice_.counter), uint32(slice_.bin)
+    for i in range(padded):
+        a, b, c, d = philox(key, uint32(first + uint32(i)), counter, bin_, uint32(Stream.BINARIES.value))
+        words[MASS_FACTOR + i] = locate_odds(unit_float(a), unit_float(uint32(~a)))
+        words[INVERSE_DISTANCE_SQUARED + i] = locate_odds(unit_float(b), unit_float(uint32(~b)))
+        words[COS_INCLINATION + i] = int32(c)
+        words[STATISTIC + i] = int32(d)
+    row = uint64(slice_.distribution)
+    for i in range(padded):
+        out[MASS_FACTOR + i] = quantile_at(mass_quantiles, row, float32(out[MASS_FACTOR + i]).view(int32))
+        word = float32(out[INVERSE_DISTANCE_SQUARED + i]).view(int32)
+        out[INVERSE_DISTANCE_SQUARED + i] = quantile_at(distance_quantiles, uint64(0), word)
+
+    unit, rise = slice_.psd_unit, slice_.rise
+    for i in range(padded):
+        word = float32(out[COS_INCLINATION + i]).view(int32)  # 16 bits for cos ι, and 16 for the position
+        cosine = (float32(int32(word >> 16)) + float32(0.5)) * float32(2.0**-15)
+        position = (float32(int32(word & 0xFFFF)) + float32(0.5)) * float32(2.0**-16)
+        square = cosine * cosine
+        of_inclination = (_ONE + square * (float32(6) + square)) * float32(5 / 16) if is_inclined else _ONE
+        of_frequency = _ONE + rise * position * (_ONE + float32(0.5) * rise * position)
+        out[COS_INCLINATION + i] = cosine
+        out[POSITION + i] = position
+        at_one_kpc = unit * of_frequency * of_inclination * out[MASS_FACTOR + i]
+        out[PSD + i] = at_one_kpc * out[INVERSE_DISTANCE_SQUARED + i]
+    for i in range(padded if relative_scatter else 0):
+        per_psd = kernels.draw_statistic_per_psd(float32(out[STATISTIC + i]).view(uint32), relative_scatter)
+        out[STATISTIC + i] = out[PSD + i] * per_psd
+    for i in range(0 if relative_scatter else padded):
+        out[STATISTIC + i] = out[PSD + i]
+    return count
+
+
+@kernels.kernel
+def _threshold(galaxy: Any, slices: Any, starts: Ints) -> tuple[Ints, Floats, Floats]:
+    """Apply equation (S) to the galaxy's binaries, as `kernels.threshold_slices` describes."""
+    return kernels.threshold_slices(_draw_chunk, galaxy, slices, starts)
+
+
+@kernels.kernel
+def _redraw_resolved(galaxy: Any, slices: Any, cuts: Floats, total: int) -> tuple[Ints, Floats]:
+    """Return the galaxy's binaries with statistic ≥ cut, as `kernels.redraw_slices` describes."""
+    return kernels.redraw_slices(_draw_chunk, galaxy, slices, cuts, total)
+
+
+def _resolved_binaries(batch: Batch, slices: Any, columns: Floats) -> Binaries:
+    """Give the resolved binaries their true values, from each one's slice and the kernel's columns."""
+    component = batch.problem.population.first
+    mass_factor, inverse_distance_squared, cosine, position, psd, statistic = columns
+    rng = np.random.default_rng(int(batch.keys[0]))
+    position = position + rng.uniform(-0.49, 0.49, len(slices)) / 2**16  # the kernel draws only 16 bits
+    frequency = np.exp(slices["start"] + slices["width"] * position)
+    u = np.log(mass_factor) + component.sources.knots().chirps[0] - CELL / 2
+    table = _draw_masses(component.sources, batch.params, frequency, u, rng)
+
+    # If the masses were moved inside an edge, the distance keeps the strain that was thresholded.
+    log_h2_at_one_kpc = u + chirp_masses.log_strain_squared(waveform.frequency(table))
+    strain = np.sqrt(inverse_distance_squared * np.exp(log_h2_at_one_kpc))
+    effective_distance = waveform.strain(table | {"distance": np.ones(len(u))}) / strain
+    place = component.nodes.place(batch.params, effective_distance, rng) if component.has_sky else {}
+    table["distance"] = place.pop("distance", effective_distance.clip(*component.space.bounds["distance"]))
+    table |= {"cos_inclination": cosine} if component.inclined else {}
+    return table | place | batch.selection(0).offset_column(psd, statistic)
+
+
+_PROPOSAL_GRID = (64,)
+"""The mass ratios are proposed from a histogram with this many cells."""
 _GROUP_WIDTHS = 0.3, 0.04, 0.06
-"""In ln f, in c and in the range of r that contact leaves, of the binaries that share a guide."""
+"""Binaries share a proposal if they are this close in ln f, in u and in their allowed range of ln(m₁/m₂)."""
 _MOST_CELLS_OFF = 40
+"""How far u may be moved to reach masses that the sources allow, in cells of the power table."""
 
 
-def complete(
-    sources: Sources, point: Hyperparameters, frequency: Floats, chirp: Floats, rng: np.random.Generator
+def _draw_masses(
+    sources: Sources, params: Hyperparameters, frequency: Floats, u: Floats, rng: Generator
 ) -> Binaries:
-    """`chirp` is c. Its law is interpolated, so a rare binary lies just past an edge, and is moved inside."""
+    """Return the sources' own columns for binaries of known frequency and u.
+
+    The distribution of u is interpolated, so a rare binary lies just past an edge of the true one. Its u is
+    then moved, by steps of growing size to either side, until the sources allow it.
+    """
     if "chirp_mass" in sources.bounds:
-        return {"frequency": frequency, "chirp_mass": np.exp(0.3 * chirp).clip(*sources.bounds["chirp_mass"])}
-    table = {name: np.empty(len(chirp)) for name in sources.bounds}
-    left = np.arange(len(chirp))
+        return {"frequency": frequency, "chirp_mass": np.exp(0.3 * u).clip(*sources.bounds["chirp_mass"])}
+    table = {name: np.empty(len(u)) for name in sources.bounds}
+    left = np.arange(len(u))
     for attempt in range(2 * _MOST_CELLS_OFF):
         if not len(left):
             return table
         shift = CELL * ((attempt + 1) // 2) * (-1) ** (attempt + 1)
-        found, is_possible = _draw_ratios(sources, point, frequency[left], chirp[left] + shift, rng)
+        found, is_possible = _draw_mass_ratios(sources, params, frequency[left], u[left] + shift, rng)
         for name, values in found.items():
             table[name][left] = values
         left = left[~is_possible]
@@ -66,241 +239,37 @@ def complete(
     )
 
 
-def _draw_ratios(
-    sources: Sources, point: Hyperparameters, frequency: Floats, chirp: Floats, rng: np.random.Generator
+def _draw_mass_ratios(
+    sources: Sources, params: Hyperparameters, frequency: Floats, u: Floats, rng: Generator
 ) -> tuple[Binaries, NDArray[np.bool_]]:
-    least = np.broadcast_to(sources.least_mass(frequency), chirp.shape)
-    starts, widths = ratio_ranges(chirp, above(sources.bounds, least), None)
-    widths[1] *= sources.sides != (1, 0)
+    """Draw r = ln(m₁/m₂) from the sources' density given f and u.
 
-    def at(rows: np.ndarray, place: Floats) -> tuple[Binaries, Floats]:
-        """`place` runs through the allowed r > 0, and then r < 0."""
-        along = place * widths.sum(axis=0)[rows]
+    Returns the sources' columns, and whether that density is above zero for each binary.
+    """
+    least_mass = np.broadcast_to(sources.least_mass(frequency), u.shape)
+    starts, widths = chirp_masses.ratio_ranges(u, chirp_masses.above(sources.bounds, least_mass), None)
+    widths[1] *= sources.sides != (1, 0)  # no r < 0 if the first star is always the heavier
+    whole_width = widths.sum(axis=0)
+
+    def at(rows: np.ndarray, fraction: Floats) -> tuple[Binaries, Floats]:
+        """Return columns and log-densities. `fraction` runs through the allowed r > 0, and then r < 0."""
+        along = fraction * whole_width[rows]
         beyond = along - widths[0, rows]
-        binaries = pair_at(
-            chirp[rows], np.where(beyond <= 0, starts[0, rows] + along, -starts[1, rows] - beyond)
-        )
-        total = binaries["mass_1"] + binaries["mass_2"]
-        orbit = (
-            frequency[rows] if sources.orbit == "frequency" else waveform.separation(total, frequency[rows])
-        )
+        log_ratio = np.where(beyond <= 0, starts[0, rows] + along, -starts[1, rows] - beyond)
+        binaries = chirp_masses.pair_at(u[rows], log_ratio)
+        orbit = frequency[rows]
+        if sources.orbit != "frequency":
+            orbit = waveform.separation(binaries["mass_1"] + binaries["mass_2"], orbit)
         binaries[sources.orbit] = orbit
         inside = {name: binaries[name].clip(*bounds) for name, bounds in sources.bounds.items()}
-        logs = sources.log_density(point, select(inside, None))[0]
-        logs = logs + np.log(inside["mass_1"] * inside["mass_2"] * orbit)
-        is_allowed = (widths.sum(axis=0)[rows] > 0) & np.isclose(inside[sources.orbit], orbit, 1e-9, 0)
+        log_jacobian = np.log(inside["mass_1"] * inside["mass_2"] * orbit)
+        logs = sources.log_density(params, select(inside, None))[0] + log_jacobian
+        is_allowed = (whole_width[rows] > 0) & np.isclose(inside[sources.orbit], orbit, 1e-9, 0)
         return inside, np.where(is_allowed, logs, -np.inf)
 
-    cells = np.floor(np.column_stack([np.log(frequency), chirp, widths.sum(axis=0)]) / _GROUP_WIDTHS)
-    cells = cells @ [1e8, 1e4, 1]
-    _, examples, group = np.unique(cells, return_index=True, return_inverse=True)
-    guides = at(examples[:, None], cell_centres(_GUIDE)[0])[1]
-    everyone = np.arange(len(chirp))
-    (place,), logs = draw_in_cube(lambda cube: at(everyone, cube[0])[1], guides, _GUIDE, group, rng)
-    return at(everyone, place)[0], logs > -np.inf
-
-
-CHUNK = 512
-LANES = 32
-"""Chunks are padded to a multiple of this, so that no binary is left to a scalar loop."""
-N_COLUMNS = 6
-CHIRP, NEARNESS, COSINE, PLACE, POWER, MARGIN = (i * CHUNK for i in range(N_COLUMNS))
-"""Where each column starts in a chunk: e^c over its least, 1 / d², cos ι, and the place in the slice."""
-
-SLICE = np.dtype(
-    [(name, np.int64) for name in ("number", "law", "bin", "part")] + [("unit", float32), ("rise", float32)]
-)
-"""`unit` is the PSD of the least chirp mass at 1 kpc, at the slice's start, and `rise` its growth in ln."""
-
-_BINARIES = int(Stream.BINARIES)
-_ONE = float32(1)
-
-
-@inline
-def _odds_bits(word: uint32) -> int32:
-    bits = float32(unit_float(word) / unit_float(uint32(~word))).view(int32)
-    return int32(min(max(bits, int32(FIRST_BITS)), int32(LAST_BITS - 1)) - int32(FIRST_BITS))
-
-
-@inline
-def _quantile(quantiles: Singles, bits: int32) -> float32:
-    node = uint32(bits >> NODE_SHIFT)
-    after = float32(int32(bits & ((1 << NODE_SHIFT) - 1))) * float32(2.0**-NODE_SHIFT)
-    return quantiles[node] + after * (quantiles[uint32(node + uint32(1))] - quantiles[node])
-
-
-@numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
-def _draw_chunk(galaxy: Any, slice_: Any, chunk: int, out: Singles) -> int:
-    """Fill `out` with one chunk of a slice's binaries, and return its length."""
-    key, chirps, nearness, softness, is_inclined = galaxy
-    count = min(CHUNK, slice_.number - chunk * CHUNK)
-    padded = (count + LANES - 1) // LANES * LANES
-    words = out.view(int32)
-    first = uint32(chunk * CHUNK)
-    part = uint32(slice_.part)
-    bin_ = uint32(slice_.bin)
-    for i in range(padded):
-        a, b, c, d = philox(key, uint32(first + uint32(i)), part, bin_, uint32(_BINARIES))
-        words[CHIRP + i] = _odds_bits(a)
-        words[NEARNESS + i] = _odds_bits(b)
-        words[COSINE + i] = int32(c)
-        words[MARGIN + i] = int32(d)
-    own = chirps[uint64(slice_.law)]
-    for i in range(padded):
-        out[CHIRP + i] = _quantile(own, float32(out[CHIRP + i]).view(int32))
-        out[NEARNESS + i] = _quantile(nearness, float32(out[NEARNESS + i]).view(int32))
-
-    unit = slice_.unit
-    rise = slice_.rise
-    for i in range(padded):
-        word = float32(out[COSINE + i]).view(int32)
-        cosine = (float32(int32(word >> 16)) + float32(0.5)) * float32(2.0**-15)
-        place = (float32(int32(word & 0xFFFF)) + float32(0.5)) * float32(2.0**-16)
-        square = cosine * cosine
-        of_tilt = (_ONE + square * (float32(6) + square)) * float32(5 / 16) if is_inclined else _ONE
-        of_frequency = _ONE + rise * place * (_ONE + float32(0.5) * rise * place)
-        out[COSINE + i] = cosine
-        out[PLACE + i] = place
-        out[POWER + i] = unit * of_frequency * of_tilt * out[CHIRP + i] * out[NEARNESS + i]
-    for i in range(padded if softness else 0):
-        out[MARGIN + i] = out[POWER + i] * random_boost(float32(out[MARGIN + i]).view(uint32), softness)
-    for i in range(0 if softness else padded):
-        out[MARGIN + i] = out[POWER + i]
-    return count
-
-
-@kernel
-def split_bins(galaxy: Any, slices: Any, starts: Ints, ratio: float) -> tuple[Ints, Floats, Floats]:
-    """Each bin's count, its foreground and its least resolved margin. Its slices begin at `starts`."""
-    n_resolved = np.zeros(len(starts) - 1, np.int64)
-    foreground = np.zeros(len(n_resolved))
-    cuts = np.full(len(n_resolved), np.inf)
-    columns = np.empty(N_COLUMNS * CHUNK, float32)
-    room = np.empty((2, 4 * CHUNK))
-    for j in range(len(n_resolved)):
-        state = room, 0, 0.0
-        for k in range(starts[j], starts[j + 1]):
-            for chunk in range((slices[k].number + CHUNK - 1) // CHUNK):
-                n = _draw_chunk(galaxy, slices[k], chunk, columns)
-                state = absorb(
-                    columns[MARGIN : MARGIN + n], columns[POWER : POWER + n], 1.0, ratio, state, False
-                )
-        loud, n_resolved[j], foreground[j] = absorb(columns[:0], columns[:0], 1.0, ratio, state, True)
-        if n_resolved[j]:
-            cuts[j] = loud[0, : n_resolved[j]].min()
-    return n_resolved, foreground, cuts
-
-
-@kernel
-def redraw_resolved(galaxy: Any, slices: Any, cuts: Floats, total: int) -> tuple[Ints, Floats]:
-    """Draw the galaxy again: the slice and the columns of each binary that reaches its slice's cut."""
-    columns = np.empty(N_COLUMNS * CHUNK, float32)
-    owners = np.empty(total, np.int64)
-    resolved = np.empty((N_COLUMNS, total))
-    count = 0
-    for k in range(len(slices)):
-        for chunk in range((slices[k].number + CHUNK - 1) // CHUNK):
-            for i in range(_draw_chunk(galaxy, slices[k], chunk, columns)):
-                if columns[MARGIN + i] >= cuts[k] and count < total:
-                    owners[count] = k
-                    resolved[:, count] = columns[i::CHUNK]
-                    count += 1
-    return owners[:count], resolved[:, :count]
-
-
-LEAST_BINARIES = 2e6
-"""A smaller galaxy streams through its population's `draw`, which shares no table with `aggregate`."""
-LEAST_IN_SATELLITE = 2e4
-"""A satellite is small, but a Milky Way's mocks should not wait for each of its binaries to be placed."""
-_WIDEST_SLICE = 0.01
-_MOST_PARTS = 1 << 12
-"""Of one bin: the slices of ten e-folds in frequency, with two laws each, are fewer."""
-
-
-def applies(problem: Problem, point: Hyperparameters) -> bool:
-    population = problem.population.first
-    return (
-        population.has_density
-        and point["n_binaries"][0] > (LEAST_IN_SATELLITE if population.space.satellite else LEAST_BINARIES)
-        and not problem.fixed_total
-        and population.is_tabulable(point)[0]
-    )
-
-
-def sample(batch: Batch, resolved: bool) -> tuple[Ints, Floats, Binaries]:
-    """The counts, the foreground and, if asked, the resolved binaries of a batch of one galaxy."""
-    population = batch.problem.population.first
-    point = batch.points
-    slices, starts, log_frequency, widths, chirps = _lay_out(batch)
-    steps = population.nodes.steps
-    nearer = np.append(0, population.nodes.step_shares(point).cumsum())
-    # In the cube of the distance, the number of the nearest binaries is linear.
-    nearness = np.interp(ODDS / (1 + ODDS), nearer, steps**3) ** (-2 / 3)
-    selection = batch.selection(0)
-    softness = np.float32(selection.relative_scatter)
-    galaxy = batch.keys[0], chirps, nearness.astype(np.float32), softness, population.inclined
-    counts, foreground, cuts = split_bins(galaxy, slices, starts, selection.pass_ratio)
-    table: Binaries = {}
-    if resolved:
-        owners, columns = redraw_resolved(galaxy, slices, cuts.repeat(np.diff(starts)), counts.sum())
-        rng = np.random.default_rng(int(batch.keys[0]))
-        places = columns[PLACE // CHUNK] + rng.uniform(-0.49, 0.49, len(owners)) / 2**16
-        table = _completed(
-            population, point, np.exp(log_frequency[owners] + widths[owners] * places), columns, rng
-        )
-    return counts, foreground * batch.noise_psd[0], table
-
-
-def _lay_out(batch: Batch) -> tuple[Any, Ints, Floats, Floats, Singles]:
-    """The slices; where each bin's begin; their starts and widths in ln f; and the laws' quantiles."""
-    sources = batch.problem.population.first.sources
-    knots = sources.knots()
-    low, high = np.log(batch.edges)[:, 0].clip(*knots.log_frequency[[0, -1]])
-    lengths = 2 * np.ceil((high - low) / _WIDEST_SLICE).clip(1, _MOST_PARTS // 2).astype(int)
-    starts = np.append(0, lengths.cumsum())
-    owner = np.repeat(np.arange(len(lengths)), lengths)
-    part = np.arange(len(owner)) - starts[owner]
-    widths = (2 * (high - low) / lengths)[owner]
-    log_frequency = low[owner] + widths * (part // 2)
-
-    laws = ChirpMassDistributions(knots, np.exp(log_frequency + widths / 2))
-    (shapes,), log_rates = laws.evaluate(batch.points)
-    side = part % 2, np.arange(len(part))
-    rates = laws.rates(log_rates - sources.log_norm(batch.points)[:, None])[0] * laws.weights[side]
-
-    slices = np.empty(len(owner), SLICE)
-    slices["law"] = laws.shapes[side]
-    slices["bin"] = bins = batch.bins[0, owner]
-    slices["part"] = part
-    chances = uniforms(batch.keys, (bins * _MOST_PARTS + part)[None], int(Stream.COUNTS))[0, 0]
-    slices["number"] = poisson_quantile(chances, batch.points["n_binaries"] * rates * widths)
-    least = knots.chirps[0] - CELL / 2 + log_strain_squared(np.exp(log_frequency))
-    slices["unit"] = np.exp(least) * batch.problem.psd_per_strain_squared[bins] / batch.noise_psd[0, owner]
-    slices["rise"] = 4 / 3 * widths
-
-    quantiles = np.empty((len(shapes), len(ODDS)), np.float32)
-    sums = np.empty((shapes.shape[1] + 1, 4))
-    for shape, own in zip(shapes, quantiles, strict=True):
-        accumulate(shape, sums, 1.0)
-        fill_quantiles(sums, own)
-    return slices, starts, log_frequency, widths, quantiles
-
-
-def _completed(
-    population: Component,
-    point: Hyperparameters,
-    frequency: Floats,
-    columns: Floats,
-    rng: np.random.Generator,
-) -> Binaries:
-    chirp, nearness, cosine, _, power, margin = columns
-    chirp = np.log(chirp) + population.sources.knots().chirps[0] - CELL / 2
-    table = complete(population.sources, point, frequency, chirp, rng)
-    # If the masses were moved inside an edge, the distance keeps the strain that was thresholded.
-    nearby = waveform.strain(table | {"distance": np.ones(len(chirp))})
-    radius = nearby / np.sqrt(nearness * np.exp(chirp + log_strain_squared(waveform.frequency(table))))
-    place = population.nodes.place(point, radius, rng) if population.has_sky else {}
-    table["distance"] = place.pop("distance", radius.clip(*population.space.bounds["distance"]))
-    table |= ({"cos_inclination": cosine} if population.inclined else {}) | place
-    offsets = point["snr_threshold"] * (1 - np.sqrt(power / margin))
-    return table | ({OFFSET: offsets} if point["snr_scatter"][0] else {})
+    rounded = np.floor(np.column_stack([np.log(frequency), u, whole_width]) / _GROUP_WIDTHS)
+    _, examples, group = np.unique(rounded @ [1e8, 1e4, 1], return_index=True, return_inverse=True)
+    proposals = at(examples[:, None], cell_centres(_PROPOSAL_GRID)[0])[1]
+    rows = np.arange(len(u))
+    (fraction,), logs = draw_in_cube(lambda cube: at(rows, cube[0])[1], proposals, _PROPOSAL_GRID, group, rng)
+    return at(rows, fraction)[0], logs > -np.inf

@@ -1,21 +1,22 @@
-// The toy's binaries on a GPU, from the CPU's random numbers. It follows selection/kernels.cu.
-// sampler.py defines CHUNK, the streams and the toy's limits.
+// Draws the toy population's binaries on a GPU, from the same random numbers as the CPU.
+// toy.py explains the method, and defines CHUNK and the toy's limits. This file is compiled after selection/kernels.cu.
 
-// These mirror GALAXY and BIN in kernel.py, where the method is explained.
+// These mirror GALAXY and SLICE in toy.py.
 struct Galaxy {
     u64 key;
-    double ratio;
     u32 bulge_words;
-    float mass_mean, mass_std, mass_below, mass_above, pivot, exponent, y_min, bulge_radius, disk_scale, softness;
+    float mass_mean, mass_std, mass_below, mass_above, pivot, exponent, y_min, bulge_radius, disk_scale;
+    float relative_scatter;
 };
-struct Bin {
-    i64 candidates;
-    double expected, noise;
+struct Slice {
+    i64 n_drawn, bin;
+    double noise, pass_ratio, expected;
+    i64 galaxy;
     float start, width;
-    i64 number;
 };
-static_assert(sizeof(Galaxy) == 64 && sizeof(Bin) == 40, "the records must match NumPy's");
+static_assert(sizeof(Galaxy) == 56 && sizeof(Slice) == 56, "the records must match NumPy's");
 
+// A mass from the truncated normal distribution: mean + std * Phi^-1(p), with p uniform between the two limits.
 __device__ float draw_mass(u32 word, const Galaxy& galaxy) {
     const float inside = 1.0f - galaxy.mass_below - galaxy.mass_above;
     const float lower = galaxy.mass_below + inside * unit_float(word);
@@ -24,6 +25,7 @@ __device__ float draw_mass(u32 word, const Galaxy& galaxy) {
     return fminf(fmaxf(galaxy.mass_mean + galaxy.mass_std * z, MASS_MIN), MASS_MAX);
 }
 
+// A distance |CENTRE + x|, where x is normal in the bulge and follows a Laplace distribution in the disk.
 __device__ float draw_distance(u32 word, const Galaxy& galaxy) {
     const u32 rest = word >> 1;
     const bool in_bulge = rest < galaxy.bulge_words;
@@ -34,37 +36,41 @@ __device__ float draw_distance(u32 word, const Galaxy& galaxy) {
     return fabsf(CENTRE + ((word & 1u) ? offset : -offset));
 }
 
-// The power of a bin's i-th candidate, or 0 if it is rejected. The counter is the CPU kernel's.
+// A bin's i-th candidate. Its PSD is (m1 m2 a_max / (a d))^2, or 0 if it is rejected.
 struct ToySource {
     Galaxy galaxy;
-    Bin bin;
+    Slice slice;
     __device__ Binary operator()(i64 i) const {
-        const double power = draw_power(i);
-        if (!(galaxy.softness > 0.0f)) return {power, power};
-        u32 word[4] = {(u32)(i % CHUNK), (u32)(i / CHUNK), (u32)bin.number, SCATTER};
+        const double psd = draw_psd(i);
+        if (!(galaxy.relative_scatter > 0.0f)) return {psd, psd};
+        u32 word[4] = {(u32)(i % CHUNK), (u32)(i / CHUNK), (u32)slice.bin, SCATTER};
         philox(galaxy.key, word);
-        return softened(power, (~word[0] + 0.5) / 4294967296.0, galaxy.softness);
+        return with_offset(psd, (~word[0] + 0.5) / 4294967296.0, galaxy.relative_scatter);
     }
-    __device__ double draw_power(i64 i) const {
-        u32 word[4] = {(u32)(i % CHUNK), (u32)(i / CHUNK), (u32)bin.number, BINARIES};
+    __device__ double draw_psd(i64 i) const {
+        u32 word[4] = {(u32)(i % CHUNK), (u32)(i / CHUNK), (u32)slice.bin, BINARIES};
         philox(galaxy.key, word);
         const float mass_1 = draw_mass(word[0], galaxy), mass_2 = draw_mass(word[1], galaxy);
         const float distance = draw_distance(word[3], galaxy);
-        const float mass = (mass_1 + mass_2) / galaxy.pivot, tilt = galaxy.exponent / 3.0f;
-        const float stretch = exp2f(tilt * log2f(mass));
-        const float offset = bin.width * expf(tilt * (mass - 1.0f)) * unit_float(word[2]);
-        const float y = stretch * bin.start + offset;
-        if (offset > stretch * bin.width || y < galaxy.y_min || y > 1.0f || distance < DISTANCE_MIN) return 0.0;
+        const float mass = (mass_1 + mass_2) / galaxy.pivot, mass_exponent = galaxy.exponent / 3.0f;
+        const float stretch = exp2f(mass_exponent * log2f(mass));
+        const float offset = slice.width * expf(mass_exponent * (mass - 1.0f)) * unit_float(word[2]);
+        const float y = stretch * slice.start + offset;
+        if (offset > stretch * slice.width || y < galaxy.y_min || y > 1.0f || distance < DISTANCE_MIN) return 0.0;
         const float amplitude = mass_1 * mass_2 * exp2f(-log2f(y) / galaxy.exponent) / distance;
         return amplitude * amplitude;
     }
 };
 
-extern "C" __global__ void split_toy(const Galaxy* galaxies, const Bin* bins, const Cell* cells, const i64* todo,
-                                     int capacity, double* slots, i64* n_resolved, double* foreground, double* cuts) {
-    const Cell cell = cells[todo[blockIdx.x]];
-    const ToySource source = {galaxies[cell.first], bins[todo[blockIdx.x]]};
-    u32 word[4] = {0, 0, (u32)source.bin.number, COUNTS};
+// Draw each bin's Poisson number of candidates, and apply equation (S) of docs/method.md to them.
+extern "C" __global__ void threshold_toy(const Galaxy* galaxies, const Slice* slices, const Bin* bins,
+                                         const i64* todo, int capacity, double* slots, i64* n_resolved,
+                                         double* foreground, double* cuts) {
+    const i64 j = todo[blockIdx.x];
+    const Bin bin = bins[j];
+    const ToySource source = {galaxies[slices[j].galaxy], slices[j]};
+    u32 word[4] = {0, 0, (u32)source.slice.bin, COUNTS};
     philox(source.galaxy.key, word);
-    split(source, poisson_quantile(word[0], source.bin.expected), cell, capacity, slots, n_resolved, foreground, cuts);
+    const i64 size = poisson_quantile(word[0], source.slice.expected);
+    threshold(source, size, bin, capacity, slots, n_resolved, foreground, cuts);
 }

@@ -1,81 +1,180 @@
-"""The toy population's per-binary path: lay out a batch for the kernels and share it among threads.
+"""Draws the toy population binary by binary, with almost no draws outside the band.
 
-Numba kernels that draw the toy population's binaries one bin at a time, and threshold them.
+Each bin is a Poisson process of its own ("Drawing binaries" in docs/method.md), and is drawn by rejection.
+The separation a enters as y = (a / a_max)^p, with p = α + 1, which is uniformly distributed. For a total mass
+M, a frequency bin is an interval of y, whose start and width both scale as (M / M₀)^(p/3) for any pivot mass
+M₀. A *candidate* takes its y from a window that starts where the bin does, and whose width scales as
+exp[(p/3)(M / M₀ - 1)], which is never less than the bin's. The candidate is kept if it lies in the bin.
 
-They follow "Drawing binaries" and equation (S) of docs/method.md.
+The window's width weights the masses by an exponential. For normally distributed masses that only shifts the
+mean, so they are drawn from the shifted distribution. About 99% of the candidates are kept, and the result is
+exact, because a thinned Poisson process is again a Poisson process.
 
-y = (a / a_max)^p is uniform, with p = α + 1. For a total mass M, a bin is an interval of y whose start
-and width both scale as (M / M₀)^(p/3), with M₀ any pivot mass. A candidate takes y from a window that starts
-with the bin and scales as exp[(p/3)(M / M₀ - 1)], which is never less, and is kept if it lies in the bin.
-Weighting normal masses by that exponential only shifts their mean, so they are drawn shifted, and about
-99% of the candidates are kept. This thins a Poisson process, so the result is exact.
+The kernels measure a binary's PSD as (m₁ m₂ a_max / (a d))², in M☉ and kpc, so that it fits single precision.
 """
 
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 from numpy import float32, int32, uint32, uint64
 
 from .. import waveform
-from ..physics.grid import Grid
 from ..populations.models import toy
+from ..problem import Problem
 from ..runtime.arrays import Binaries, Floats, Hyperparameters, Ints, Singles
-from ..runtime.compiled import (
-    CACHE,
-    FASTMATH,
-    Stream,
-    exp2,
-    inline,
-    log2,
-    minus_log,
-    normal_quantile,
-    philox,
-    poisson_quantile,
-    uniforms,
-    unit_float,
-)
+from ..runtime.compiled import Stream, exp2, inline, log2, minus_log, normal_quantile, philox, unit_float
 from ..runtime.jobs import run_ranges
-from ..selection import cuda
-from ..selection.kernels import OFFSET, absorb, kernel, random_boost
-from .draws import Batch, Draws
+from ..selection import cuda, kernels
+from ..selection.kernels import CHUNK, LANES, PSD, STATISTIC
+from .draws import Batch, Galaxies
 
-CHUNK = 512
-"""Candidates drawn at once. Their columns stay in the L1 cache."""
-LANES = 32
-"""Chunks are padded to a multiple of this, so that no candidate is left to a scalar loop."""
-MASS_1, MASS_2, CLOSENESS, DISTANCE, POWER, MARGIN = (i * CHUNK for i in range(6))
-"""Where each column starts in a chunk. Closeness is a_max / a, and power is (m1 m2 closeness / d)²."""
+MASS_1, MASS_2, INVERSE_SEPARATION, DISTANCE = (i * CHUNK for i in range(4))
+"""Where each column starts in a chunk of candidates. The inverse separation is a_max / a."""
 
 GALAXY = np.dtype(
-    [("key", uint64), ("ratio", np.float64), ("bulge_words", uint32)]
+    [("key", uint64), ("bulge_words", uint32)]
     + [(name, float32) for name in ("mass_mean", "mass_std", "mass_below", "mass_above", "pivot")]
-    + [(name, float32) for name in ("exponent", "y_min", "bulge_radius", "disk_scale", "softness")],
+    + [(name, float32) for name in ("exponent", "y_min", "bulge_radius", "disk_scale", "relative_scatter")],
     align=True,
 )
-BIN = np.dtype(
-    [
-        ("candidates", np.int64),
-        ("expected", np.float64),
-        ("noise", np.float64),
-        ("start", float32),
-        ("width", float32),
-        ("number", np.int64),
-    ],
-    align=True,
+"""One galaxy. `bulge_words` is 2³¹ times the bulge fraction, `pivot` is M₀, and `exponent` is p.
+
+The four `mass` fields describe the shifted normal distribution, with its probabilities beyond the two limits.
+"""
+SLICE = np.dtype(
+    [*kernels.SLICE_FIELDS, ("expected", float), ("galaxy", np.int64), ("start", float32), ("width", float32)]
 )
-"""Noise is in units of power. Start and width are those of the bin, in y, at the pivot mass."""
+"""One whole bin of a galaxy, with its mean number of candidates, and its interval of y at the pivot mass."""
 
 _ONE = float32(1)
-_HALF = float32(0.5)
 _LOG2_E = float32(np.log2(np.e))
-_BINARIES = int(Stream.BINARIES)
-_SCATTER = int(Stream.SCATTER)
+_BIN_COST = 400
+"""The time that a bin takes beyond its candidates, in units of that for one. It balances the threads."""
+_FREQUENCY_RANGE = (
+    waveform.FREQUENCY_UNIT * np.sqrt(2 * toy.MASS_MIN / toy.SEPARATION_MAX**3),
+    waveform.FREQUENCY_UNIT * np.sqrt(2 * toy.MASS_MAX / toy.SEPARATION_MIN**3),
+)
+"""The lowest and highest frequency that any binary can have, in Hz."""
+CUDA_SOURCE = cuda.source(
+    Path(__file__).with_name("toy.cu"),
+    CHUNK=CHUNK,
+    **{name: f"{getattr(toy, name)!r}f" for name in ("MASS_MIN", "MASS_MAX", "DISTANCE_MIN", "CENTRE")},
+)
+
+
+def applies(problem: Problem) -> bool:
+    """Tell whether these kernels can draw the problem's galaxies. A fixed total would couple the bins."""
+    return problem.population_name == "toy" and not problem.fixed_total
+
+
+def sample(batch: Batch) -> Galaxies:
+    """Draw a batch of galaxies on the CPU. The threads share its bins, so even one galaxy uses them all."""
+    galaxies, slices, psd_unit = lay_out(batch)
+    slices["n_drawn"] = batch.draw_counts(batch.bins, slices["expected"])
+    counts = np.empty(slices.size, np.int64)
+    foreground, cuts = np.empty((2, slices.size))
+
+    def work(first: int, last: int) -> None:
+        """Threshold the bins from `first` to `last`, counted through all the galaxies."""
+        found = _threshold(galaxies, slices.ravel(), np.arange(first, last + 1))
+        counts[first:last], foreground[first:last], cuts[first:last] = found
+
+    run_ranges(work, slices["n_drawn"].ravel() + _BIN_COST, batch.threads)
+    rows = zip(slices, cuts.reshape(slices.shape), counts.reshape(slices.shape), strict=True)
+    tables = [_resolved_binaries(batch, galaxies, *row) for row in rows] if batch.resolved else []
+    return counts.reshape(batch.shape), foreground.reshape(batch.shape) * psd_unit, tables
+
+
+def sample_on_cuda(batch: Batch) -> Galaxies:
+    """Draw a batch of galaxies on a GPU, from the same random numbers as on the CPU."""
+    cupy = cuda.require_cupy()
+    galaxies, slices, psd_unit = lay_out(batch)
+    slices = slices.ravel()
+    inputs = cuda.upload(cupy, galaxies), cuda.upload(cupy, slices)
+    per_bin = cuda.poisson_bound(slices["expected"]), slices["noise"], slices["pass_ratio"]
+    counts, foreground, _ = cuda.threshold_bins(cupy, CUDA_SOURCE, "threshold_toy", inputs, *per_bin)
+    return counts.reshape(batch.shape), foreground.reshape(batch.shape) * psd_unit, []
+
+
+def lay_out(batch: Batch) -> tuple[Any, Any, Floats]:
+    """Prepare a batch for the kernels, apart from the number of candidates, which each device draws itself.
+
+    Returns:
+        The records `GALAXY`, (galaxies,), and `SLICE`, (galaxies, k), and the kernels' unit of PSD in 1/Hz,
+        (galaxies, k).
+    """
+    params = batch.params
+    selection = batch.selection()
+    exponent = params["separation_slope"] + 1
+    pivot, shifted, mean_window = _shift_masses(params, exponent / 3)
+    y_min = (toy.SEPARATION_MIN / toy.SEPARATION_MAX) ** exponent
+
+    galaxies = np.zeros(len(batch.keys), GALAXY)
+    for name in ("mass_mean", "mass_std", "bulge_radius", "disk_scale"):
+        galaxies[name] = shifted[name]
+    galaxies["key"] = batch.keys
+    galaxies["relative_scatter"] = selection.relative_scatter
+    galaxies["mass_below"], galaxies["mass_above"] = toy.mass_tails(shifted)
+    galaxies["pivot"] = pivot
+    galaxies["exponent"] = exponent
+    galaxies["y_min"] = y_min
+    galaxies["bulge_words"] = np.rint(params["bulge_fraction"] * 2**31)
+
+    edges = batch.edges.clip(*_FREQUENCY_RANGE)
+    end, start = (waveform.separation(pivot[:, None], edges) / toy.SEPARATION_MAX) ** exponent[:, None]
+    per_unit_y = params["n_binaries"] * mean_window / (toy.distance_norm(params) * (1 - y_min))
+    strain_unit = waveform.STRAIN_UNIT / toy.SEPARATION_MAX
+    psd_unit = strain_unit**2 * batch.problem.psd_per_strain_squared[batch.bins]
+
+    slices = np.zeros(batch.bins.shape, SLICE)
+    slices["bin"] = batch.bins
+    slices["noise"] = batch.noise_psd / psd_unit
+    slices["pass_ratio"] = selection.pass_ratio[:, None]
+    slices["galaxy"] = np.arange(len(galaxies))[:, None]
+    slices["start"] = start
+    slices["width"] = width = end - start
+    slices["expected"] = per_unit_y[:, None] * width
+    return galaxies, slices, psd_unit
+
+
+def _shift_masses(params: Hyperparameters, mass_exponent: Floats) -> tuple[Floats, Hyperparameters, Floats]:
+    """Weight the mass distribution by the window exp[(p/3)(M / M₀ - 1)], given p/3.
+
+    Returns the pivot mass M₀, the hyperparameters with the shifted mean, and the window's mean over the true
+    distribution of masses.
+    """
+    mean, std = params["mass_mean"], params["mass_std"]
+    typical = np.clip(mean, toy.MASS_MIN + np.minimum(std, 0.6), toy.MASS_MAX)
+    # A larger pivot keeps the shifted mean within 1 σ of the upper limit, where float32 is precise.
+    pivot = np.maximum(2 * typical, mass_exponent * std**2 / (toy.MASS_MAX + std - mean))
+    slope = mass_exponent / pivot
+    shifted = params | {"mass_mean": mean + slope * std**2}
+    inside, shifted_inside = (1 - np.sum(toy.mass_tails(each), axis=0) for each in (params, shifted))
+    log_per_star = slope * mean + (slope * std) ** 2 / 2 + np.log(shifted_inside / inside)
+    return pivot, shifted, np.exp(2 * log_per_star - mass_exponent)
+
+
+def _resolved_binaries(batch: Batch, galaxies: Any, slices: Any, cuts: Floats, counts: Ints) -> Binaries:
+    """Return the table of one galaxy's resolved binaries, given the slices, cuts and counts of its bins."""
+    owners, columns = redraw_resolved(galaxies, slices, cuts, counts.sum())
+    mass_1, mass_2, inverse_separation, distance, psd, statistic = columns
+    mass_1, mass_2 = (np.clip(mass, toy.MASS_MIN, toy.MASS_MAX) for mass in (mass_1, mass_2))
+
+    # Single precision can carry a binary just across an edge; put it back in the bin that counted it.
+    edges = batch.problem.grid.edges
+    j = slices["bin"][owners]
+    least = waveform.separation(mass_1 + mass_2, edges[j + 1] * (1 - 1e-12))
+    most = waveform.separation(mass_1 + mass_2, edges[j] * (1 + 1e-12))
+    separation = np.clip(toy.SEPARATION_MAX / inverse_separation, least, most)
+    separation = np.clip(separation, toy.SEPARATION_MIN, toy.SEPARATION_MAX)
+    table = {"mass_1": mass_1, "mass_2": mass_2, "separation": separation, "distance": distance}
+    return table | batch.selection(slices[0]["galaxy"]).offset_column(psd, statistic)
 
 
 @inline
 def _mass(word: uint32, mean: float32, std: float32, below: float32, above: float32) -> float32:
+    """Return mean + std Φ⁻¹(q), where the random word gives a uniform q from `below` to 1 - `above`."""
     inside = _ONE - below - above
     lower = below + inside * unit_float(word)
     upper = above + inside * unit_float(uint32(~word))
@@ -85,230 +184,82 @@ def _mass(word: uint32, mean: float32, std: float32, below: float32, above: floa
 
 @inline
 def _distance(word: uint32, bulge_words: uint32, radius: float32, scale: float32) -> float32:
-    # The lowest bit picks the side; the rest pick the component and a two-sided tail probability.
+    """Return abs(8 kpc + x), where x is normal in the bulge, and has a Laplace distribution in the disk."""
+    # The lowest bit picks the sign of x. The rest pick the bulge or the disk, and a tail probability.
     rest = int32(word >> uint32(1))
     in_bulge = rest < bulge_words
     per_bulge_word = _ONE / max(float32(bulge_words), _ONE)
     per_disk_word = _ONE / max(float32(2**31 - bulge_words), _ONE)
     rank = rest if in_bulge else int32(rest - bulge_words)
-    tail = (float32(rank) + _HALF) * (per_bulge_word if in_bulge else per_disk_word)
-    depth = minus_log(tail * (float32(2) - tail) if in_bulge else tail)
-    bulge = radius * normal_quantile(_ONE - tail, depth)
-    offset = bulge if in_bulge else scale * depth
+    tail = (float32(rank) + float32(0.5)) * (per_bulge_word if in_bulge else per_disk_word)
+    log_tails = minus_log(tail * (float32(2) - tail) if in_bulge else tail)
+    bulge = radius * normal_quantile(_ONE - tail, log_tails)
+    offset = bulge if in_bulge else scale * log_tails
     return abs(float32(toy.CENTRE) + (offset if word & uint32(1) else -offset))
 
 
-@numba.njit(cache=CACHE, nogil=True, fastmath=FASTMATH, error_model="numpy")
-def _draw_chunk(galaxy: Any, bin_: Any, chunk: int, out: Singles) -> int:
-    """Fill `out` with one chunk of a bin's candidates and return its length. Rejects get no power."""
-    count = min(CHUNK, bin_.candidates - chunk * CHUNK)
+@kernels.vectorised
+def draw_chunk(galaxies: Any, slice_: Any, chunk: int, out: Singles) -> int:
+    """Fill `out` with one chunk of a bin's candidates, and return their number.
+
+    A candidate that lies in the bin gets the PSD (m₁ m₂ a_max / (a d))². A rejected one gets 0.
+    """
+    galaxy = galaxies[slice_.galaxy]
+    count = min(CHUNK, slice_.n_drawn - chunk * CHUNK)
     padded = (count + LANES - 1) // LANES * LANES
-    key = galaxy.key
-    number = uint32(bin_.number)
+    # The records' fields are read before each loop, or the compiler would not vectorise it.
+    key, bin_ = galaxy.key, uint32(slice_.bin)
     words = out.view(uint32)
     for i in range(padded):
-        a, b, c, d = philox(key, uint32(i), uint32(chunk), number, uint32(_BINARIES))
+        a, b, c, d = philox(key, uint32(i), uint32(chunk), bin_, uint32(Stream.BINARIES.value))
         words[MASS_1 + i] = a
         words[MASS_2 + i] = b
-        words[CLOSENESS + i] = c
+        words[INVERSE_SEPARATION + i] = c
         words[DISTANCE + i] = d
 
     # One short loop per column: each fits the vector registers, which one long loop would not.
-    mean = galaxy.mass_mean
-    std = galaxy.mass_std
-    below = galaxy.mass_below
-    above = galaxy.mass_above
+    mean, std, below, above = galaxy.mass_mean, galaxy.mass_std, galaxy.mass_below, galaxy.mass_above
     for i in range(padded):
         out[MASS_1 + i] = _mass(float32(out[MASS_1 + i]).view(uint32), mean, std, below, above)
     for i in range(padded):
         out[MASS_2 + i] = _mass(float32(out[MASS_2 + i]).view(uint32), mean, std, below, above)
-    bulge_words = galaxy.bulge_words
-    radius = galaxy.bulge_radius
-    scale = galaxy.disk_scale
+    bulge_words, radius, scale = galaxy.bulge_words, galaxy.bulge_radius, galaxy.disk_scale
     for i in range(padded):
         out[DISTANCE + i] = _distance(float32(out[DISTANCE + i]).view(uint32), bulge_words, radius, scale)
 
-    tilt = galaxy.exponent / float32(3)
+    mass_exponent = galaxy.exponent / float32(3)
     inverse_exponent = _ONE / galaxy.exponent
-    y_min = galaxy.y_min
-    bin_start = bin_.start
-    bin_width = bin_.width
     per_pivot = _ONE / galaxy.pivot
+    y_min, bin_start, bin_width = galaxy.y_min, slice_.start, slice_.width
     for i in range(padded):
         mass_1 = out[MASS_1 + i]
         mass_2 = out[MASS_2 + i]
         distance = out[DISTANCE + i]
         mass = (mass_1 + mass_2) * per_pivot
-        stretch = exp2(tilt * log2(mass))
-        window = bin_width * exp2(tilt * _LOG2_E * (mass - _ONE))
-        offset = window * unit_float(float32(out[CLOSENESS + i]).view(uint32))
+        stretch = exp2(mass_exponent * log2(mass))
+        window = bin_width * exp2(mass_exponent * _LOG2_E * (mass - _ONE))
+        offset = window * unit_float(float32(out[INVERSE_SEPARATION + i]).view(uint32))
         y = stretch * bin_start + offset
-        closeness = exp2(-inverse_exponent * log2(y))
+        inverse_separation = exp2(-inverse_exponent * log2(y))
         allowed = (y >= y_min) & (y <= _ONE) & (distance >= float32(toy.DISTANCE_MIN))
         kept = allowed & (offset <= stretch * bin_width)
-        amplitude = mass_1 * mass_2 * closeness / max(distance, float32(toy.DISTANCE_MIN))
-        out[CLOSENESS + i] = closeness
-        out[POWER + i] = out[MARGIN + i] = amplitude * amplitude if kept else float32(0)
-    softness = galaxy.softness
-    for i in range(padded if softness else 0):
-        out[MARGIN + i] *= random_boost(
-            philox(key, uint32(i), uint32(chunk), number, uint32(_SCATTER))[0], softness
-        )
+        amplitude = mass_1 * mass_2 * inverse_separation / max(distance, float32(toy.DISTANCE_MIN))
+        out[INVERSE_SEPARATION + i] = inverse_separation
+        out[PSD + i] = out[STATISTIC + i] = amplitude * amplitude if kept else float32(0)
+    relative_scatter = galaxy.relative_scatter
+    for i in range(padded if relative_scatter else 0):
+        word = philox(key, uint32(i), uint32(chunk), bin_, uint32(Stream.SCATTER.value))[0]
+        out[STATISTIC + i] *= kernels.draw_statistic_per_psd(word, relative_scatter)
     return count
 
 
-@kernel
-def split_bins(
-    galaxies: Any, bins: Any, first: int, last: int, n_resolved: Ints, foreground: Floats, cuts: Floats
-) -> None:
-    """Draw and threshold the cells `first` to `last` of the flattened (galaxies, bins) arrays."""
-    n_bins = bins.shape[1]
-    columns = np.empty(MARGIN + CHUNK, float32)
-    room = np.empty((2, 4 * CHUNK))
-    for cell in range(first, last):
-        g, j = divmod(cell, n_bins)
-        galaxy = galaxies[g]
-        bin_ = bins[g, j]
-        n_chunks = (bin_.candidates + CHUNK - 1) // CHUNK
-        state = room, 0, 0.0
-        for chunk in range(n_chunks):
-            n = _draw_chunk(galaxy, bin_, chunk, columns)
-            drawn = columns[MARGIN : MARGIN + n], columns[POWER : POWER + n]
-            state = absorb(*drawn, bin_.noise, galaxy.ratio, state, chunk == n_chunks - 1)
-        loud, n_resolved[g, j], foreground[g, j] = state
-        cuts[g, j] = loud[0, : n_resolved[g, j]].min() if n_resolved[g, j] else np.inf
+@kernels.kernel
+def _threshold(galaxies: Any, slices: Any, starts: Ints) -> tuple[Ints, Floats, Floats]:
+    """Apply equation (S) to the toy's binaries, as `kernels.threshold_slices` describes."""
+    return kernels.threshold_slices(draw_chunk, galaxies, slices, starts)
 
 
-@kernel
-def redraw_resolved(galaxy: Any, bins: Any, cuts: Floats, total: int) -> Floats:
-    """Draw one galaxy again, and return the columns of the binaries whose margin reaches `cuts`."""
-    columns = np.empty(MARGIN + CHUNK, float32)
-    resolved = np.empty((6, total))
-    count = 0
-    for j in range(len(bins)):
-        for chunk in range((bins[j].candidates + CHUNK - 1) // CHUNK):
-            for i in range(_draw_chunk(galaxy, bins[j], chunk, columns)):
-                if columns[MARGIN + i] >= cuts[j] and count < total:
-                    for column in range(6):
-                        resolved[column, count] = columns[column * CHUNK + i]
-                    count += 1
-    return resolved[:, :count]
-
-
-_BIN_OVERHEAD = 400
-"""What a bin costs beyond its candidates, in candidates. It only balances the threads."""
-
-_REACH = (
-    waveform.FREQUENCY_UNIT * np.sqrt(2 * toy.MASS_MIN / toy.SEPARATION_MAX**3),
-    waveform.FREQUENCY_UNIT * np.sqrt(2 * toy.MASS_MAX / toy.SEPARATION_MIN**3),
-)
-"""The lowest and highest frequency that any binary can have."""
-CUDA_SOURCE = cuda.source(
-    Path(__file__).with_name("toy.cu"),
-    CHUNK=CHUNK,
-    **{name: f"{getattr(toy, name)!r}f" for name in ("MASS_MIN", "MASS_MAX", "DISTANCE_MIN", "CENTRE")},
-)
-
-
-class ToyKernel:
-    """Both devices use the same random numbers."""
-
-    def sample(self, batch: Batch, threads: int, resolved: bool) -> Draws:
-        galaxies, bins, psd_unit = lay_out(batch)
-        count_candidates(batch, bins)
-        n_resolved = np.empty(bins.shape, np.int64)
-        foreground = np.empty(bins.shape)
-        cuts = np.empty(bins.shape)
-        run_ranges(
-            lambda first, last: split_bins(galaxies, bins, first, last, n_resolved, foreground, cuts),
-            bins["candidates"].ravel() + _BIN_OVERHEAD,
-            threads,
-        )
-        rows = zip(galaxies, bins, cuts, n_resolved, batch.points["snr_threshold"], strict=True)
-        tables = [_resolved(batch.problem.grid, *row) for row in rows] if resolved else None
-        return Draws(n_resolved, foreground * psd_unit, tables)
-
-    def sample_on_cuda(self, batch: Batch) -> Draws:
-        cupy = cuda.require_cupy()
-        galaxies, bins, psd_unit = lay_out(batch)
-        cells = np.zeros(bins.shape, cuda.CELL)
-        cells["size"] = cuda.most_of(bins["expected"])
-        cells["first"] = np.arange(len(galaxies))[:, None]
-        cells["noise"] = bins["noise"]
-        cells["ratio"] = galaxies["ratio"][:, None]
-        inputs = cuda.upload(cupy, galaxies), cuda.upload(cupy, bins)
-        n_resolved, foreground, _ = cuda.split_cells(cupy, CUDA_SOURCE, "split_toy", inputs, cells.ravel())
-        return Draws(n_resolved.reshape(bins.shape), foreground.reshape(bins.shape) * psd_unit)
-
-
-def count_candidates(batch: Batch, bins: Any) -> None:
-    bins["candidates"] = poisson_quantile(
-        uniforms(batch.keys, batch.bins, int(Stream.COUNTS))[0], bins["expected"]
-    )
-
-
-def lay_out(batch: Batch) -> tuple[Any, Any, Floats]:
-    """The kernels' records of the galaxies and of their bins, and each bin's PSD per unit of power."""
-    problem = batch.problem
-    points = batch.points
-    keys = batch.keys
-    exponent = points["separation_slope"] + 1
-    pivot, shifted, mean_window = _tilted_masses(points, exponent / 3)
-    y_min = (toy.SEPARATION_MIN / toy.SEPARATION_MAX) ** exponent
-
-    galaxies = np.zeros(len(keys), GALAXY)
-    for name in ("mass_mean", "mass_std", "bulge_radius", "disk_scale"):
-        galaxies[name] = shifted[name]
-    galaxies["key"] = keys
-    galaxies["ratio"] = batch.selection().pass_ratio
-    galaxies["softness"] = batch.selection().relative_scatter
-    galaxies["mass_below"], galaxies["mass_above"] = toy.mass_tails(shifted)
-    galaxies["pivot"] = pivot
-    galaxies["exponent"] = exponent
-    galaxies["y_min"] = y_min
-    galaxies["bulge_words"] = np.rint(points["bulge_fraction"] * 2**31)
-
-    edges = np.clip(batch.edges, *_REACH)
-    end, start = (waveform.separation(pivot[:, None], edges) / toy.SEPARATION_MAX) ** exponent[:, None]
-    rate = points["n_binaries"] * mean_window / (toy.distance_norm(points) * (1 - y_min))
-    psd_unit = (waveform.STRAIN_UNIT / toy.SEPARATION_MAX) ** 2 * problem.psd_per_strain_squared[batch.bins]
-    width = end - start
-
-    bins = np.zeros(width.shape, BIN)
-    bins["start"] = start
-    bins["width"] = width
-    bins["noise"] = batch.noise_psd / psd_unit
-    bins["number"] = batch.bins
-    bins["expected"] = rate[:, None] * width
-    return galaxies, bins, psd_unit
-
-
-def _tilted_masses(points: Hyperparameters, tilt: Floats) -> tuple[Floats, Hyperparameters, Floats]:
-    """The pivot mass, the shifted mass law, and the mean of the window's exponential under the true law."""
-    mean = points["mass_mean"]
-    std = points["mass_std"]
-    typical = np.clip(mean, toy.MASS_MIN + np.minimum(std, 0.6), toy.MASS_MAX)
-    # A larger pivot keeps the shifted mean within 1 σ of the upper limit, where float32 is precise.
-    pivot = np.maximum(2 * typical, tilt * std**2 / (toy.MASS_MAX + std - mean))
-    slope = tilt / pivot
-    shifted = points | {"mass_mean": mean + slope * std**2}
-    inside, shifted_inside = (1 - np.sum(toy.mass_tails(each), axis=0) for each in (points, shifted))
-    per_star = slope * mean + (slope * std) ** 2 / 2 + np.log(shifted_inside / inside)
-    return pivot, shifted, np.exp(2 * per_star - tilt)
-
-
-def _resolved(
-    grid: Grid, galaxy: Any, bins: Any, cuts: Floats, n_resolved: Ints, snr_threshold: float
-) -> Binaries:
-    mass_1, mass_2, closeness, distance, power, margin = redraw_resolved(galaxy, bins, cuts, n_resolved.sum())
-    mass_1, mass_2 = (np.clip(mass, toy.MASS_MIN, toy.MASS_MAX) for mass in (mass_1, mass_2))
-
-    # Single precision can carry a binary just across an edge; put it back in the bin that counted it.
-    edges = grid.edges
-    j = np.repeat(bins["number"], n_resolved)
-    least = waveform.separation(mass_1 + mass_2, edges[j + 1] * (1 - 1e-12))
-    most = waveform.separation(mass_1 + mass_2, edges[j] * (1 + 1e-12))
-    separation = np.clip(toy.SEPARATION_MAX / closeness, least, most)
-    separation = np.clip(separation, toy.SEPARATION_MIN, toy.SEPARATION_MAX)
-    table = {"mass_1": mass_1, "mass_2": mass_2, "separation": separation, "distance": distance}
-    return table | ({OFFSET: snr_threshold * (1 - np.sqrt(power / margin))} if galaxy["softness"] else {})
+@kernels.kernel
+def redraw_resolved(galaxies: Any, slices: Any, cuts: Floats, total: int) -> tuple[Ints, Floats]:
+    """Return the toy's binaries with statistic ≥ cut, as `kernels.redraw_slices` describes."""
+    return kernels.redraw_slices(draw_chunk, galaxies, slices, cuts, total)

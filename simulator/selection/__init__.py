@@ -1,1 +1,1 @@
-"""Which binaries a fit resolves: the selection function, the thresholding rule and its kernels."""
+"""The selection function: which binaries a fit resolves, and the foreground that the others leave."""

@@ -1,49 +1,43 @@
-"""Launch the CUDA kernels: in batches that fit the free memory, and again after an overflow."""
+"""Compiles and launches the CUDA kernels that threshold binaries on a GPU.
+
+One block of threads applies equation (S) of docs/method.md to one bin, as `kernels.cu` explains. The bins are
+launched in batches that fit the free memory, and a bin that overflows its buffer is launched again with a
+larger one. The samplers add kernels that draw the binaries on the device.
+"""
 
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ..problem import Problem
 from ..runtime.arrays import Floats, Hyperparameters, Ints
 from ..runtime.compiled import Stream
 from ..runtime.errors import InputError
 from .kernels import LEAST_THRESHOLD
 
-if TYPE_CHECKING:
-    from ..problem import Problem
-
 LANES = 128
-FIRST_ROUND = 8 * LANES
+"""The number of threads in a block."""
 GROWTH = 4
 CAPACITY = 48
-"""Slots per lane at the first try. A cell that overflows them is done again with GROWTH times as many."""
-MEMORY_SHARE = 0.5
-
-CELL = np.dtype(
-    [("size", np.int64), ("first", np.int64)]
-    + [(name, np.float64) for name in ("noise", "ratio", "softness")]
-)
+"""Slots for loud binaries, per lane. A bin that overflows them is done again with `GROWTH` times as many."""
+MEMORY_FRACTION = 0.5
+"""How much of the GPU's free memory one batch of bins may use."""
+BIN = np.dtype([("size", np.int64), ("noise", np.float64), ("pass_ratio", np.float64)])
 
 
 def source(*files: Path, **constants: object) -> str:
-    """The threshold's kernels and those of `files`, preceded by the constants that they share with Python."""
-    constants |= {
-        "LANES": LANES,
-        "FIRST_ROUND": FIRST_ROUND,
-        "GROWTH": GROWTH,
-        "LEAST_THRESHOLD": LEAST_THRESHOLD,
-    }
+    """Return the code of `kernels.cu` and of `files`, after the constants that they share with Python."""
+    constants |= {"LANES": LANES, "GROWTH": GROWTH, "LEAST_THRESHOLD": LEAST_THRESHOLD}
     constants |= {stream.name: f"{stream.value}u" for stream in Stream}
     defines = "".join(f"#define {name} {value}\n" for name, value in constants.items())
-    return defines + "".join(
-        path.read_text("ascii") for path in (Path(__file__).with_name("kernels.cu"), *files)
-    )
+    paths = Path(__file__).with_name("kernels.cu"), *files
+    return defines + "".join(path.read_text("ascii") for path in paths)
 
 
 def require_cupy() -> Any:
-    """CuPy, if it has a device to run on."""
+    """Return the module CuPy, or raise an `InputError` if it is missing or has no device to run on."""
     try:
         import cupy
     except ImportError as error:
@@ -59,7 +53,7 @@ def require_cupy() -> Any:
 
 
 def device_of(cupy: Any, array: Any) -> Any:
-    """A context for the GPU that holds `array`. CuPy would copy the array to the current one."""
+    """Return a context for the GPU that holds `array`. Outside it, CuPy would copy to the current GPU."""
     if isinstance(array, cupy.ndarray):
         return array.device
     pointer = array.__cuda_array_interface__["data"][0]
@@ -68,82 +62,92 @@ def device_of(cupy: Any, array: Any) -> Any:
 
 @cache
 def compiled(cupy: Any, code: str) -> Any:
+    """Return the CUDA module of `code`, which is compiled once per process."""
     return cupy.RawModule(code=code)
 
 
-def launch(module: Any, name: str, blocks: int, *arguments: Any) -> None:
-    module.get_function(name)((blocks,), (LANES,), arguments)
+def launch(cupy: Any, code: str, name: str, blocks: int, *arguments: Any) -> None:
+    """Run the kernel `name` of `code` on this many blocks of `LANES` threads."""
+    compiled(cupy, code).get_function(name)((blocks,), (LANES,), arguments)
 
 
-def most_of(mean: Floats) -> Ints:
-    """A bound on the Poisson count that the device draws from 32 random bits."""
+def poisson_bound(mean: Floats) -> Ints:
+    """Return an upper bound on the Poisson counts that the device can draw from 32 random bits."""
     return np.where(mean > 0, mean + 7 * np.sqrt(mean) + 20, 0).astype(np.int64)
 
 
 def upload(cupy: Any, records: Any) -> Any:
-    """Records as bytes on the device, which the kernels read as structs."""
+    """Copy records to the device as bytes, which the kernels read as structs."""
     return cupy.asarray(np.ascontiguousarray(records).reshape(-1).view(np.uint8))
 
 
-def split_cells(
-    cupy: Any, code: str, name: str, inputs: tuple[Any, ...], cells: Any
+def threshold_bins(
+    cupy: Any, code: str, name: str, inputs: tuple[Any, ...], sizes: Ints, noise: Floats, pass_ratio: Any
 ) -> tuple[Ints, Floats, Floats]:
-    """Per cell: the resolved count, the foreground, and the margin from which binaries are resolved.
+    """Apply equation (S) on the device, to bins that may belong to many galaxies.
 
-    `name` is the kernel of `code` that supplies the binaries, and `inputs` are its first arguments.
+    Args:
+        cupy: The module CuPy.
+        code: The CUDA source, from `source`.
+        name: The kernel that supplies the binaries and thresholds them.
+        inputs: That kernel's first arguments, on the device.
+        sizes: An upper bound on the number of binaries in each bin, (bins,).
+        noise: Each bin's noise, in the units of the kernel's PSDs.
+        pass_ratio: The ratio r of equation (S), for all bins or for each.
+
+    Returns:
+        The resolved count, the foreground, and the detection statistic from which binaries are resolved.
+        Each is (bins,), on the host.
     """
-    results = np.zeros(len(cells), np.int64), np.zeros(len(cells)), np.zeros(len(cells))
-    inputs = *inputs, upload(cupy, cells)
+    results = np.zeros(len(sizes), np.int64), np.zeros(len(sizes)), np.zeros(len(sizes))
+    inputs = *inputs, upload(cupy, np.rec.fromarrays(np.broadcast_arrays(sizes, noise, pass_ratio), BIN))
     capacity = CAPACITY
-    # The largest cells first: they start early, and the small ones' batches need fewer slots.
-    todo = np.argsort(-cells["size"], kind="stable")[: np.count_nonzero(cells["size"])]
+    # The largest bins go first, so that they start early and the batches of small bins need fewer slots.
+    todo = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     while len(todo):
         done = 0
         while done < len(todo):
-            slots = min(capacity, -(-int(cells["size"][todo[done]]) // LANES))
-            batch = todo[done : done + _cells_that_fit(cupy, slots)]
+            slots = min(capacity, -(-int(sizes[todo[done]]) // LANES))
+            batch = todo[done : done + _bins_that_fit(cupy, slots)]
             found = [cupy.zeros(len(batch), whole.dtype) for whole in results]
             room = np.int32(slots), cupy.empty(2 * len(batch) * slots * LANES, np.float64)
-            launch(compiled(cupy, code), name, len(batch), *inputs, cupy.asarray(batch), *room, *found)
+            launch(cupy, code, name, len(batch), *inputs, cupy.asarray(batch), *room, *found)
             for whole, own in zip(results, found, strict=True):
                 whole[batch] = cupy.asnumpy(own)
             done += len(batch)
-        todo = todo[results[0][todo] < 0]
+        todo = todo[results[0][todo] < 0]  # a count of -1 marks an overflow
         capacity *= GROWTH
     return results
 
 
-def _cells_that_fit(cupy: Any, slots: int) -> int:
+def _bins_that_fit(cupy: Any, slots: int) -> int:
+    """Return the number of bins, with this many slots per lane, for which the device has room."""
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-    per_cell = 16 * LANES * slots + 32
-    if per_cell > MEMORY_SHARE * free:
-        raise InputError(f"one bin needs {per_cell / 1e6:,.1f} MB, but the GPU has {free / 1e6:,.1f} MB free")
-    return min(int(MEMORY_SHARE * free) // per_cell, 2**31 - 1)
+    per_bin = 16 * LANES * slots + 32
+    if per_bin > MEMORY_FRACTION * free:
+        raise InputError(f"one bin needs {per_bin / 1e6:,.1f} MB, but the GPU has {free / 1e6:,.1f} MB free")
+    return min(int(MEMORY_FRACTION * free) // per_bin, 2**31 - 1)
 
 
 def threshold_arrays(
-    frequency: Any, strain: Any, problem: "Problem", point: Hyperparameters, rng: np.random.Generator
+    cupy: Any, frequency: Any, strain: Any, problem: Problem, params: Hyperparameters, rng: Any
 ) -> tuple[Any, Any, Any]:
-    """Counts, foreground and mask as CuPy arrays. Only per-bin numbers visit the host, which draws any n."""
-    cupy = require_cupy()
-    n_bins = problem.grid.n_bins
+    """Threshold binaries that are given as CuPy arrays, and return the fields of a `Split` as CuPy arrays.
+
+    The binaries never leave the device. The host draws any SNR offsets from `rng`, as it does for the CPU.
+    """
     # Group 0 lies below the grid and the last group above it; neither adds power to any bin.
     group = cupy.searchsorted(cupy.asarray(problem.grid.edges), frequency)
-    psd = strain**2 * cupy.asarray(np.pad(problem.psd_per_strain_squared, 1))[group]
-    margin = psd
-    selection = problem.selection(point)
+    statistic = psd = strain**2 * cupy.asarray(np.pad(problem.psd_per_strain_squared, 1))[group]
+    selection = problem.selection(params)
     if selection.snr_scatter:
-        margin = psd * cupy.asarray(selection.detection_statistic(1.0, selection.draw_offsets(len(psd), rng)))
+        offsets = selection.draw_offsets(len(psd), rng)
+        statistic = psd * cupy.asarray(selection.detection_statistic(1.0, offsets))
     order = cupy.argsort(group)
-    starts = cupy.asnumpy(cupy.searchsorted(group[order], cupy.asarray(np.arange(1, n_bins + 2))))
+    starts = cupy.searchsorted(group[order], cupy.asarray(np.arange(1, problem.grid.n_bins + 2)))
 
-    cells = np.zeros(n_bins, CELL)
-    cells["size"] = np.diff(starts)
-    cells["first"] = starts[:-1]
-    cells["noise"] = problem.noise_psd(point)
-    cells["ratio"] = selection.pass_ratio
-    n_resolved, foreground, cuts = split_cells(
-        cupy, source(), "split_array", (margin[order], psd[order]), cells
-    )
-    resolved = margin >= cupy.asarray(np.pad(cuts, 1, constant_values=np.inf))[group]
+    inputs = statistic[order], psd[order], starts
+    per_bin = np.diff(cupy.asnumpy(starts)), problem.noise_psd(params), selection.pass_ratio
+    n_resolved, foreground, cuts = threshold_bins(cupy, source(), "threshold_array", inputs, *per_bin)
+    resolved = statistic >= cupy.asarray(np.pad(cuts, 1, constant_values=np.inf))[group]
     return cupy.asarray(n_resolved), cupy.asarray(foreground), resolved

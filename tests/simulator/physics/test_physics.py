@@ -62,11 +62,11 @@ def test_noise_parameters_scale_amplitudes():
 @pytest.mark.parametrize("column", Problem().population.columns, ids=lambda column: column.name)
 def test_the_density_is_normalised_and_draws_follow_it(column, quantile):
     problem = Problem()
-    point = problem.from_quantiles(np.full((1, 6), quantile))
+    params = problem.from_quantiles(np.full((1, 6), quantile))
     x = np.geomspace(column.low, column.high, 400_001)
     cdf = integrate.cumulative_trapezoid(
-        np.exp(problem.population.log_marginal(column.name, x, point)[0]), x, initial=0
+        np.exp(problem.population.log_marginal(column.name, x, params)[0]), x, initial=0
     )
     assert cdf[-1] == pytest.approx(1, abs=3e-4 if column.name == "distance" else 1e-6)  # by cells of 1%
-    draws = problem.population.draw({k: v[0] for k, v in point.items()}, 100_000, np.random.default_rng(0))
+    draws = problem.population.draw({k: v[0] for k, v in params.items()}, 100_000, np.random.default_rng(0))
     assert stats.kstest(draws[column.name], lambda value: np.interp(value, x, cdf)).pvalue > 1e-4

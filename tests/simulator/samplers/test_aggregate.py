@@ -26,8 +26,8 @@ def planned(problem, params, bins):
 
 
 def at(*quantiles):
-    point = Problem().from_quantiles(np.array(quantiles, float))
-    return {name: float(point[name]) for name in Problem().priors}
+    complete = Problem().from_quantiles(np.array(quantiles, float))
+    return {name: float(complete[name]) for name in Problem().priors}
 
 
 def disagreement(problem, params, n, n_aggregate=None, sample=None):
@@ -46,7 +46,7 @@ def consistent_with_chance(pvalues):
     return pvalues.min() > FALSE_ALARM / len(pvalues) and (pvalues < 0.01).sum() <= too_many
 
 
-POINTS = {
+HYPERPARAMETERS = {
     "fiducial": {},
     "fiducial, 1e7": {"n_binaries": 1e7},
     "all low": at(0, 0, 0, 0, 0, 0),
@@ -64,10 +64,12 @@ POINTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bin_width", [5e-5, 1e-5])
-@pytest.mark.parametrize("name", POINTS)
+@pytest.mark.parametrize("name", HYPERPARAMETERS)
 def test_aggregate_against_single_binaries_in_full(name, bin_width):
     """The per-bin tests take 2,000 galaxies each. The total takes more of the cheap kind."""
-    pvalues, offset, error = disagreement(Problem(grid={"bin_width": bin_width}), POINTS[name], 2000, 8000)
+    pvalues, offset, error = disagreement(
+        Problem(grid={"bin_width": bin_width}), HYPERPARAMETERS[name], 2000, 8000
+    )
     print(f"least p {pvalues.min():.1e} of {len(pvalues)}, {(pvalues < 0.01).mean():.1%} below 1%", end=", ")
     print(f"total {offset:+.3f} ± {error:.3f} σ")
     assert consistent_with_chance(pvalues)
@@ -90,7 +92,7 @@ def test_aggregate_against_single_binaries_in_full(name, bin_width):
 )
 @pytest.mark.slow
 def test_aggregate_against_single_binaries_on_any_grid_and_threshold(name, grid, extra):
-    pvalues, offset, error = disagreement(Problem(grid=grid), POINTS[name] | extra, 800)
+    pvalues, offset, error = disagreement(Problem(grid=grid), HYPERPARAMETERS[name] | extra, 800)
     assert consistent_with_chance(pvalues)
     assert abs(offset) < stats.norm.isf(FALSE_ALARM) * error
 
@@ -102,8 +104,8 @@ def test_that_check_fails_when_the_bulk_s_variance_is_wrong(monkeypatch, factor)
         lambda key, j, k, mean, variance, third: draw_bulk(key, j, k, mean, factor * variance, third)
     )
     monkeypatch.setattr(aggregate, "draw_bulk", wrong)
-    monkeypatch.setattr(aggregate, "plan", numba.njit(nogil=True)(aggregate.plan.py_func))
-    params = POINTS["tight bulge, equal heavy masses"] | {"n_binaries": 3e5}
+    monkeypatch.setattr(aggregate, "draw_bulks", numba.njit(nogil=True)(aggregate.draw_bulks.py_func))
+    params = HYPERPARAMETERS["tight bulge, equal heavy masses"] | {"n_binaries": 3e5}
     pvalues, _, _ = disagreement(Problem(), params, 2000)
     print(f"variance ×{factor}: least p {pvalues.min():.1e}, {(pvalues < 0.01).mean():.0%} below 1%")
     assert consistent_with_chance(pvalues) == (factor == 1)
@@ -155,28 +157,29 @@ def test_the_bulk_has_its_three_cumulants():
 @given(
     st.lists(st.floats(0, 1), min_size=6, max_size=6), st.floats(4, 9), st.floats(2, 30), st.integers(0, 93)
 )
-def test_the_kernel_equals_its_plain_twin(quantiles, log_size, rho, j):
+def test_the_kernel_equals_its_reference_implementation(quantiles, log_size, rho, j):
     problem, params = Problem(), at(*quantiles) | {"n_binaries": 10**log_size, "snr_threshold": rho}
-    plan, point = planned(problem, params, [j]), problem.complete(params)
+    plan, complete = planned(problem, params, [j]), problem.complete(params)
     loud, cuts = [], []
-    for job in plan.jobs:
-        counters = range(int(job["share"] * job["expected"] * 1.5 / 32 + 3) * 8)
+    for group in plan.groups:
+        counters = range(int(group["loud_fraction"] * group["expected"] * 1.5 / 32 + 3) * 8)
         words = [
-            philox(np.uint64(1), *np.array([i, job["part"], j, Stream.LOUD], np.uint32)) for i in counters
+            philox(np.uint64(1), *np.array([i, group["counter"], j, Stream.LOUD], np.uint32))
+            for i in counters
         ]
         gaps = (np.reshape(words, (-1, 8, 4)).swapaxes(1, 2).ravel() // 2 + 0.5) / 2**31
-        tail = np.cumsum(-np.log(gaps)) / job["expected"]
-        tail = np.append(tail[tail < job["share"]], min(job["share"], 1 - 1e-12))
-        *powers, cut = job["unit"] * np.interp(
-            tail / (1 - tail), aggregate.ODDS, plan.quantiles[job["table"]]
+        tail = np.cumsum(-np.log(gaps)) / group["expected"]
+        tail = np.append(tail[tail < group["loud_fraction"]], min(group["loud_fraction"], 1 - 1e-12))
+        *powers, cut = group["psd_unit"] * np.interp(
+            tail / (1 - tail), aggregate.ODDS, plan.quantiles[group["histogram"]]
         )
         loud, cuts = [*loud, *powers], [*cuts, cut]
 
-    # The bulk goes in as many equal crumbs, each as loud as its loudest member may be.
+    # The bulk goes in as many equal binaries, each as loud as its loudest member may be.
     bulk = plan.bulks.item()
-    crumbs = np.full(n_crumbs := int(np.ceil(bulk / min(cuts))), bulk / max(n_crumbs, 1))
+    members = np.full(n_members := int(np.ceil(bulk / min(cuts))), bulk / max(n_members, 1))
     strain = np.sqrt(
-        np.append(loud, crumbs) * problem.noise_psd(point)[j] / problem.psd_per_strain_squared[j]
+        np.append(loud, members) * problem.noise_psd(complete)[j] / problem.psd_per_strain_squared[j]
     )
     frequency = np.full(len(strain), problem.grid.centres[j])
     n_resolved, foreground, resolved = thresholding.reference_threshold(
@@ -191,8 +194,8 @@ def test_the_kernel_equals_its_plain_twin(quantiles, log_size, rho, j):
 
 def test_the_number_drawn_singly_does_not_grow_with_the_galaxy():
     def drawn(size):
-        jobs = planned(Problem(), {"n_binaries": size}, range(94)).jobs
-        return jobs["share"] @ jobs["expected"]
+        groups = planned(Problem(), {"n_binaries": size}, range(94)).groups
+        return groups["loud_fraction"] @ groups["expected"]
 
     assert drawn(1e8) < 2 * drawn(1e6) < 60_000
 

@@ -6,7 +6,7 @@ from gbflow.simulator import InputError, Problem, Simulator, waveform
 from gbflow.simulator.populations.models.toy import SEPARATION_MAX
 from gbflow.simulator.samplers import toy
 from gbflow.simulator.samplers.draws import Batch
-from gbflow.simulator.selection import thresholding
+from gbflow.simulator.selection import kernels, thresholding
 
 FALSE_ALARM = 1e-4
 """The chance that a right simulator fails one statistical assertion."""
@@ -16,11 +16,11 @@ def z_limit(n_tests):
     return stats.norm.isf(FALSE_ALARM / (2 * n_tests))
 
 
-def whole_galaxy(problem, point, key):
-    batch = Batch(problem, point, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
-    galaxies, bins, _ = toy.lay_out(batch)
-    toy.count_candidates(batch, bins)
-    return galaxies, bins
+def whole_galaxy(problem, complete, key):
+    batch = Batch(problem, complete, np.array([key], np.uint64), np.arange(problem.grid.n_bins)[None])
+    galaxies, slices, _ = toy.lay_out(batch)
+    slices["n_drawn"] = batch.draw_counts(batch.bins, slices["expected"])
+    return galaxies, slices[0]
 
 
 def assert_same(a, b):
@@ -106,18 +106,20 @@ CORNERS = [
 def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
     """Every binary in the band, resolved or not. The wide grid passes both separation limits."""
     problem, total = Problem(grid=grid), 600_000
-    point = problem.complete(params | {"n_binaries": [total]})
-    galaxies, bins = whole_galaxy(problem, point, 1)
+    complete = problem.complete(params | {"n_binaries": [total]})
+    galaxies, slices = whole_galaxy(problem, complete, 1)
     tiny = np.full(problem.grid.n_bins, 1e-30)
-    mass_1, mass_2, closeness, distance = toy.redraw_resolved(galaxies[0], bins[0], tiny, 2 * total)[:4]
+    mass_1, mass_2, inverse_separation, distance = toy.redraw_resolved(galaxies, slices, tiny, 2 * total)[1][
+        :4
+    ]
     tuned = {
         "mass_1": mass_1,
         "mass_2": mass_2,
-        "separation": SEPARATION_MAX / closeness,
+        "separation": SEPARATION_MAX / inverse_separation,
         "distance": distance,
     }
 
-    plain = problem.population.draw({k: v[0] for k, v in point.items()}, total, np.random.default_rng(1))
+    plain = problem.population.draw({k: v[0] for k, v in complete.items()}, total, np.random.default_rng(1))
     inside = problem.grid.locate(waveform.frequency(plain)) >= 0
     assert abs(len(distance) - inside.sum()) < z_limit(10) * np.sqrt(2 * inside.sum())
     for function in (waveform.frequency, waveform.strain, *(lambda b, c=c: b[c] for c in plain)):
@@ -131,15 +133,13 @@ def test_the_kernel_draws_the_same_binaries_as_plain_numpy(params, grid):
 )
 def test_the_kernel_thresholds_its_own_binaries_as_the_reference_does(params):
     problem, keys = Problem(grid={"f_min": 2e-3}), np.array([7], np.uint64)
-    point = problem.complete({name: [value] for name, value in ({"n_binaries": 1e6} | params).items()})
-    galaxies, bins = whole_galaxy(problem, point, 7)
+    complete = problem.complete({name: [value] for name, value in ({"n_binaries": 1e6} | params).items()})
+    galaxies, slices = whole_galaxy(problem, complete, 7)
     powers = []
-    for record in bins[0]:
-        out = np.empty(toy.MARGIN + toy.CHUNK, np.float32)
-        chunks = range(-(-record["candidates"] // toy.CHUNK))
-        drawn = [
-            out[toy.POWER :][: toy._draw_chunk(galaxies[0], record, c, out)].astype(float) for c in chunks
-        ]
+    for record in slices:
+        out = np.empty(kernels.N_COLUMNS * kernels.CHUNK, np.float32)
+        chunks = range(-(-record["n_drawn"] // kernels.CHUNK))
+        drawn = [out[kernels.PSD :][: toy.draw_chunk(galaxies, record, c, out)].astype(float) for c in chunks]
         powers.append(np.concatenate(drawn))
     frequency = np.repeat(problem.grid.centres, [len(p) for p in powers])
     strain = np.sqrt(np.concatenate(powers)) * waveform.STRAIN_UNIT / SEPARATION_MAX
@@ -154,7 +154,7 @@ def test_the_kernel_thresholds_its_own_binaries_as_the_reference_does(params):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("params", CORNERS[:3])
-def test_tuned_and_reference_galaxies_have_one_law(params):
+def test_tuned_and_reference_galaxies_have_one_distribution(params):
     params = params | {"n_binaries": 2e5, "snr_threshold": 9.0}
     tuned, plain = (
         Simulator().sample(params, 6000, seed=1),
@@ -197,14 +197,16 @@ def test_resolved_binaries_are_those_that_were_counted(method, fixed_total):
     simulator = Simulator(problem, method=method)
     draws = simulator.sample(params, 2, seed=3, resolved=True)
     assert_same(draws, simulator.sample(params, 2, seed=3))
-    point = problem.complete()
+    complete = problem.complete()
     for table, counts, psd in zip(
         draws.resolved, draws.n_resolved.reshape(4, -1), draws.foreground.reshape(4, -1), strict=True
     ):
         bins = problem.grid.locate(waveform.frequency(table))
         np.testing.assert_array_equal(np.bincount(bins, minlength=94), counts)
         own = waveform.strain(table) ** 2 * problem.psd_per_strain_squared[bins]
-        assert (own > (1 - 1e-4) * problem.pass_ratio(point) * (problem.noise_psd(point) + psd)[bins]).all()
+        assert (
+            own > (1 - 1e-4) * problem.pass_ratio(complete) * (problem.noise_psd(complete) + psd)[bins]
+        ).all()
         for column in problem.population.columns:
             assert column.low <= table[column.name].min() and table[column.name].max() <= column.high
 
@@ -272,13 +274,13 @@ def test_bad_requests_are_refused(arguments, message):
 
 @pytest.mark.parametrize("population", ["toy", "milky_way", ["toy", "black_holes", "lmc"]], ids=str)
 def test_a_galaxy_is_the_same_alone_as_among_others(population):
-    """Threads cut a batch anywhere, and may leave a point alone."""
+    """Threads cut a batch anywhere, and may leave a galaxy alone."""
     problem = Problem(population)
-    points = problem.from_quantiles(np.random.default_rng(0).random((9, len(problem.priors))))
+    params = problem.from_quantiles(np.random.default_rng(0).random((9, len(problem.priors))))
     seeds = np.arange(9, dtype=np.uint64)[:, None]
     simulator = Simulator(problem, method="aggregate", threads=1)
-    whole = simulator.sample(points, seed=seeds)
+    whole = simulator.sample(params, seed=seeds)
     for rows in (slice(0, 1), slice(4, 5), slice(5, 8)):
-        part = simulator.sample({name: values[rows] for name, values in points.items()}, seed=seeds[rows])
+        part = simulator.sample({name: values[rows] for name, values in params.items()}, seed=seeds[rows])
         np.testing.assert_array_equal(part.foreground, whole.foreground[rows])
         np.testing.assert_array_equal(part.n_resolved, whole.n_resolved[rows])

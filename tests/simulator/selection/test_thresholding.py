@@ -54,7 +54,7 @@ def test_tuned_equals_reference_with_ties_edges_and_loud_sources(rows, rho):
 
 
 @given(groups, st.integers(1, 200))
-def test_streaming_in_any_chunks_gives_the_same_split(rows, chunk):
+def test_streaming_in_any_chunks_gives_the_same_result(rows, chunk):
     f, h = catalogue(rows)
     params = {"snr_threshold": 7.01}
     whole = both(f, h, params)

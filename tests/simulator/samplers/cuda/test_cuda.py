@@ -19,13 +19,11 @@ from gbflow.simulator import (
     waveform,
     write_training_set,
 )
-from gbflow.simulator.samplers import simulator as samplers
-from gbflow.simulator.samplers import toy as sampler
-from gbflow.simulator.selection import cuda as launch
-from gbflow.simulator.selection import thresholding
+from gbflow.simulator.samplers import aggregate, toy
+from gbflow.simulator.selection import cuda, thresholding
 
 PROBLEM = Problem()
-SOURCES = {"split_toy": sampler.CUDA_SOURCE, "split_table": samplers.SOURCE}
+SOURCES = {"threshold_toy": toy.CUDA_SOURCE, "threshold_groups": aggregate.CUDA_SOURCE}
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="CuPy and NVRTC are installed only on Linux")
 
 
@@ -44,17 +42,17 @@ def test_nvrtc_compiles_the_shipped_source_with_no_warning(kernel, architecture)
     finally:
         assert nvrtc.getProgramLog(program).strip("\0\n") == ""
         nvrtc.destroyProgram(program)
-    assert binary.startswith(b"\x7fELF") and kernel.encode() in binary and b"split_array" in binary
+    assert binary.startswith(b"\x7fELF") and kernel.encode() in binary and b"threshold_array" in binary
 
 
 @needs_nvrtc
 def test_every_cupy_call_fits_the_installed_cupy():
     import cupy
 
-    folder = Path(launch.__file__).parent
+    folder = Path(cuda.__file__).parent
     calls = [
         node
-        for path in (*folder.glob("*.py"), folder.parent / "samplers/simulator.py")
+        for path in (*folder.glob("*.py"), *folder.with_name("samplers").glob("*.py"))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8").replace("require_cupy().", "cupy.")))
         if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("cupy.")
     ]
@@ -178,11 +176,11 @@ def sample():
 
 
 def test_overflow_and_retry_change_nothing(cupy, monkeypatch):
-    roomy, batches, original = sample(), [], launch.launch
-    monkeypatch.setattr(launch, "CAPACITY", 1)
-    monkeypatch.setattr(launch, "launch", lambda *call: batches.append(call[2]) or original(*call))
+    roomy, batches, original = sample(), [], cuda.launch
+    monkeypatch.setattr(cuda, "CAPACITY", 1)
+    monkeypatch.setattr(cuda, "launch", lambda *call: batches.append(call[3]) or original(*call))
     assert_same(sample(), roomy)
-    assert len(batches) >= 3 and batches[0] > batches[1] > 0  # only the cells that overflowed are done again
+    assert len(batches) >= 3 and batches[0] > batches[1] > 0  # only the bins that overflowed are done again
 
 
 def test_the_order_of_threads_changes_nothing(host_cupy):
@@ -218,7 +216,7 @@ def test_a_training_set_records_its_device(cupy, tmp_path):
     )
 
 
-def test_arrays_are_split_on_their_own_device(host_cupy):
+def test_arrays_are_thresholded_on_their_own_device(host_cupy):
     with host_cupy.cuda.Device(1):
         signal = [host_cupy.asarray(column) for column in galaxy(1000)]
     split = threshold(*signal)
@@ -229,7 +227,7 @@ MIXED = Problem(["toy", "lmc"], grid={"f_min": 2e-3, "f_max": 3.6e-3, "bin_width
 
 
 @pytest.mark.parametrize("problem", [Problem(grid=MIXED.grid), MIXED], ids=["toy", "mixture"])
-def test_aggregate_galaxies_have_the_cpu_s_law(cupy, problem):
+def test_aggregate_galaxies_have_the_cpu_s_distribution(cupy, problem):
     params = {"n_binaries": 1e5, "snr_threshold": 15}
     gpu, cpu = (
         Simulator(problem, method="aggregate", device=device).sample(params, 1000, seed=seed)
@@ -244,19 +242,19 @@ def test_aggregate_galaxies_have_the_cpu_s_law(cupy, problem):
 
 def test_real_threads_and_barriers_give_what_lanes_in_turn_give(host_cupy):
     def both():
-        toy = Simulator(device="cuda").sample({"n_binaries": 3e5}, seed=1, bins=[5, 50])
-        return toy, Simulator(MIXED, method="aggregate", device="cuda").sample(seed=1, bins=[4])
+        singly = Simulator(device="cuda").sample({"n_binaries": 3e5}, seed=1, bins=[5, 50])
+        return singly, Simulator(MIXED, method="aggregate", device="cuda").sample(seed=1, bins=[4])
 
     in_turn = both()
     host_cupy._threaded = True
-    launch.compiled.cache_clear()
+    cuda.compiled.cache_clear()
     for ours, theirs in zip(both(), in_turn, strict=True):
         assert_same(ours, theirs)
 
 
 def test_the_device_s_poisson_quantile_is_scipy_s(cupy):
     code = (
-        launch.source()
+        cuda.source()
         + """
     extern "C" __global__ void counts(const u32* words, const double* means, i64* out) {
         each_lane([&](int lane) {
@@ -265,15 +263,15 @@ def test_the_device_s_poisson_quantile_is_scipy_s(cupy):
         });
     }"""
     )
-    rng, n = np.random.default_rng(0), 400 * launch.LANES
+    rng, n = np.random.default_rng(0), 400 * cuda.LANES
     words, means = rng.integers(2**32, size=n, dtype=np.uint32), 10 ** rng.uniform(-3, 7, n)
     words[:2000], means[0] = [0, 2**32 - 1] * 1000, 0
     out = cupy.zeros(n, np.int64)
-    launch.launch(launch.compiled(cupy, code), "counts", 400, cupy.asarray(words), cupy.asarray(means), out)
+    cuda.launch(cupy, code, "counts", 400, cupy.asarray(words), cupy.asarray(means), out)
     counts = cupy.asnumpy(out)
     errors = (counts - stats.poisson.ppf((words + 0.5) / 2**32, means))[2000:]
     assert np.abs(errors).max() <= 1 and np.count_nonzero(errors) <= 3  # 0.05 are expected
-    assert counts[0] == 0 and (counts <= launch.most_of(means)).all()
+    assert counts[0] == 0 and (counts <= cuda.poisson_bound(means)).all()
 
 
 def test_a_soft_threshold_on_arrays_is_the_cpu_s(cupy):
@@ -298,7 +296,7 @@ def test_the_toy_s_soft_galaxies_are_the_cpu_s(cupy):
     ["milky_way", pytest.param(["milky_way", "lmc"], marks=pytest.mark.slow)],
     ids=["alone", "mixture"],
 )
-def test_the_milky_way_s_soft_aggregate_has_the_cpu_s_law(cupy, population):
+def test_the_milky_way_s_soft_aggregate_has_the_cpu_s_distribution(cupy, population):
     problem = Problem(population, grid={"f_min": 5e-4, "f_max": 4e-3, "bin_width": 5e-4})
     params = {"snr_scatter": 1.5}
     ours = Simulator(problem, method="aggregate", device="cuda").sample(params, 80, seed=0)

@@ -1,4 +1,4 @@
-"""The soft threshold and the physical convention, in the split and in every sampler."""
+"""The soft threshold and the physical convention, in thresholding and in every sampler."""
 
 import numpy as np
 import pytest
@@ -38,20 +38,20 @@ def test_the_resolved_are_those_whose_final_snr_plus_n_reaches_the_threshold(
 ):
     problem = Problem(grid=GRID, convention=convention)
     f, h = catalogue(size, size)
-    point = problem.complete({"snr_scatter": scatter})
+    complete = problem.complete({"snr_scatter": scatter})
     offsets = np.random.default_rng(5).normal(0, scatter, size)
-    split = threshold(f, h, point, problem=problem, seed=5)
-    counts, foreground, resolved = thresholding.reference_threshold(f, h, problem, point, offsets)
+    split = threshold(f, h, complete, problem=problem, seed=5)
+    counts, foreground, resolved = thresholding.reference_threshold(f, h, problem, complete, offsets)
     np.testing.assert_array_equal(split.resolved, resolved)
     np.testing.assert_array_equal(split.n_resolved, counts)
     np.testing.assert_allclose(split.foreground, foreground, rtol=1e-10, atol=0)
 
     bins = problem.grid.locate(f)
     response = problem.detector.response(problem.grid.centres)
-    snr = h * np.sqrt(problem.detector.duration * response / (problem.noise_psd(point) + foreground))[bins]
+    snr = h * np.sqrt(problem.detector.duration * response / (problem.noise_psd(complete) + foreground))[bins]
     np.testing.assert_array_equal(resolved, (snr + offsets >= 7) & (bins >= 0))
 
-    running = RunningSplit.at(problem, point, np.random.default_rng(5))
+    running = RunningSplit.at(problem, complete, np.random.default_rng(5))
     for start in range(0, size, chunk):
         running.add(f[start : start + chunk], h[start : start + chunk])
     np.testing.assert_array_equal(running.rows, np.flatnonzero(resolved))
@@ -70,7 +70,7 @@ def test_physical_is_paper_with_half_the_strain_and_half_the_threshold(method):
 
 @pytest.mark.parametrize(("scatter", "snr"), [(1, 7), (2, 5)])
 @pytest.mark.parametrize("population", ["toy", ["toy", "black_holes"]], ids=["toy", "mixture"])
-def test_every_sampler_has_the_same_soft_law(population, scatter, snr):
+def test_every_sampler_has_the_same_soft_distribution(population, scatter, snr):
     problem = Problem(population, grid=GRID, convention="physical")
     params = {"n_binaries": 4e5, "snr_threshold": snr, "snr_scatter": scatter}
     singly = Simulator(problem).sample(params, 250, seed=1)
@@ -79,7 +79,7 @@ def test_every_sampler_has_the_same_soft_law(population, scatter, snr):
     assert least_p_value(aggregate.sample(params | {"snr_scatter": 0}, 2500, seed=2), singly) < 1e-4
 
 
-def test_the_kernel_and_the_stream_have_the_soft_law_of_the_reference():
+def test_the_kernel_and_the_stream_have_the_soft_distribution_of_the_reference():
     params = {"n_binaries": 2e4, "snr_threshold": 30, "snr_scatter": 3}
     plain = Simulator(PHYSICAL, method="reference").sample(params, 150, seed=0, resolved=True)
     streamed = Problem(
