@@ -207,7 +207,7 @@ def draw_chunk(galaxies: Any, slice_: Any, chunk: int, out: Singles) -> int:
     galaxy = galaxies[slice_.galaxy]
     count = min(CHUNK, slice_.n_drawn - chunk * CHUNK)
     padded = (count + LANES - 1) // LANES * LANES
-    # The records' fields are read before each loop, or the compiler would not vectorise it.
+    # Fields are read before each loop, since the compiler cannot tell that writing `out` leaves them alone.
     key, bin_ = galaxy.key, uint32(slice_.bin)
     words = out.view(uint32)
     for i in range(padded):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gbflow.simulator import InputError, Problem, Simulator, waveform
+from gbflow.simulator import Draws, InputError, Problem, Simulator, waveform
 from gbflow.simulator.populations.models.toy import SEPARATION_MAX
 from gbflow.simulator.samplers import toy
 from gbflow.simulator.samplers.draws import Batch
@@ -284,3 +284,11 @@ def test_a_galaxy_is_the_same_alone_as_among_others(population):
         part = simulator.sample({name: values[rows] for name, values in params.items()}, seed=seeds[rows])
         np.testing.assert_array_equal(part.foreground, whole.foreground[rows])
         np.testing.assert_array_equal(part.n_resolved, whole.n_resolved[rows])
+
+
+@pytest.mark.parametrize("names", [[], ["disk", "cloud"]], ids=["alone", "mixture"])
+def test_draws_give_back_the_components_that_they_were_made_of(names):
+    counts = np.arange(max(len(names), 1) * 6).reshape(-1, 2, 3)
+    draws = Draws.of_parts(names, counts, counts / 2)
+    np.testing.assert_array_equal(draws.n_resolved, counts.sum(axis=0))
+    np.testing.assert_array_equal(draws.by_parts(), [counts, counts / 2])
