@@ -1,4 +1,4 @@
-"""Posterior samples: their agreement with values and errors, and the memory that reading many takes.
+"""Check that posterior samples agree with a catalogue with errors, and measure the memory that they take.
 
 usage: python -m benchmarks.global_fit.samples agreement | memory FOLDER
 
@@ -29,22 +29,23 @@ ROWS_AT_ONCE = 500_000
 
 
 def pieces(data: Observation, size: int) -> Iterator[pa.Table]:
-    """Samples of each binary's likelihood, under a prior that is flat in h."""
+    """Yield tables of `size` samples for each binary, drawn from its likelihood with a flat prior in h."""
     rng = np.random.default_rng(1)
     for sources in np.array_split(np.arange(len(data.bins)), len(data.bins) * size // ROWS_AT_ONCE + 1):
-        own = {name: values[sources].repeat(size) for name, values in data.resolved.items()}
-        table = {"source": sources.repeat(size), "frequency": own["frequency"]}
+        rows = {name: values[sources].repeat(size) for name, values in data.resolved.items()}
+        table = {"source": sources.repeat(size), "frequency": rows["frequency"]}
         table["frequency_derivative"] = rng.normal(
-            own["frequency_derivative"], own["frequency_derivative_error"]
+            rows["frequency_derivative"], rows["frequency_derivative_error"]
         )
-        table["cos_inclination"] = rng.uniform(-1, 1, len(own["frequency"]))
-        table |= scattered(own, own["sky_error"], rng)
-        strain = rng.normal(own["strain"], own["strain_error"])
+        table["cos_inclination"] = rng.uniform(-1, 1, len(rows["frequency"]))
+        table |= scattered(rows, rows["sky_error"], rng)
+        strain = rng.normal(rows["strain"], rows["strain_error"])
         amplitude = strain / Detector().strain(table | {"amplitude": np.ones(len(strain))})
         yield pa.table(table | {"amplitude": amplitude, "log_prior": np.log(strain)})
 
 
 def write(folder: Path, n_binaries: float, size: int) -> Observation:
+    """Write a mock with errors, and `size` samples for each of its binaries. Return the mock."""
     data = observe({"n_binaries": n_binaries}, problem=Problem("milky_way"), errors=True)
     data.write(folder, force=True)
     stream = pieces(data, size)
@@ -58,6 +59,7 @@ def write(folder: Path, n_binaries: float, size: int) -> Observation:
 
 
 def agreement(folder: Path) -> bool:
+    """Return whether the samples give the same posterior as the values and errors behind them."""
     data = write(folder, 5.8e6, 400)
     read = Observation.read(folder / "spectrum.csv", folder / "samples.parquet", data.problem)
     settings = replace(SamplerSettings(), target_ess=10_000)
@@ -73,6 +75,7 @@ def agreement(folder: Path) -> bool:
 
 
 def memory(folder: Path) -> bool:
+    """Return whether a run on 150 million samples converges within the limit on memory."""
     write(folder, 1.35e7, 5000)
     tables = f"--spectrum={folder}/spectrum.csv", f"--resolved={folder}/samples.parquet"
     seconds, peak = measure("infer", *tables, "--emulator=milky_way", f"--out={folder}/run", "--force")

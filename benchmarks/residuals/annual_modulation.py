@@ -1,9 +1,10 @@
-"""Inference from a residual: its time and its pulls, what the modulation adds, and what isotropy costs.
+"""Benchmark inference from a residual: its speed and pulls, and the effect of the assumed sky.
 
 usage: python -m benchmarks.residuals.annual_modulation recover FOLDER [SEED] | compare FOLDER
 
-`recover` observes a Milky Way with 20% gaps in FOLDER, unless one is there, and infers from it.
-`compare` takes the FOLDER of `waveforms.py`, whose residual has no gaps, and cuts its own into it.
+`recover` simulates the residual of a Milky Way with 20% gaps in FOLDER, unless one is there already, and
+infers the population from it. `compare` takes the FOLDER that `waveforms.py` wrote, whose residual has no
+gaps. It cuts random or seasonal gaps into that, and compares the posteriors for each choice of `--sky`.
 """
 
 import json
@@ -24,25 +25,26 @@ from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Problem
 from gbflow.simulator.detectors.constellation import YEAR
 from gbflow.simulator.physics.observables import measure as signals_of
-from gbflow.simulator.waveforms.subtraction import _gaps
+from gbflow.simulator.waveforms.subtraction import draw_gaps
 
 MOST_SECONDS, MOST_MB, MOST_PULL = 300, 4000, 4
 SHOWN = "disk_height", "bulge_fraction", "separation_slope", "n_binaries"
 GAPS = {
-    "random": lambda times: _gaps(times, 0.2, np.random.default_rng(0)),
+    "random": lambda times: draw_gaps(times, 0.2, np.random.default_rng(0)),
     "seasonal": lambda times: (times / YEAR - 0.38) % 1 < 0.2,
 }
-"""The seasonal one falls on a trough of the foreground."""
+"""Functions that say which times are lost. The seasonal gap falls on a minimum of the foreground."""
 RUNS = [
     (catalogue, gaps, sky)
     for catalogue in ("whole", "counts")
     for gaps, skies in (("random", ("free", "population", "isotropic")), ("seasonal", ("free", "isotropic")))
     for sky in skies
 ]
-"""A catalogue has all true values, or gives only its counts. Shifts are from the first run of its gaps."""
+"""A catalogue gives either all its true values or only its counts. Shifts are relative to the sky `free`."""
 
 
 def recover(folder: Path, seed: int) -> int:
+    """Infer from a simulated residual. Return 1 if it is too slow, too large or biased, or if it warns."""
     if not (folder / "truth.json").exists():
         flags = (
             "--residual",
@@ -65,6 +67,7 @@ def recover(folder: Path, seed: int) -> int:
 
 
 def posterior(folder: Path, run: tuple[str, str, str]) -> np.ndarray:
+    """Return the posterior means and widths of the `SHOWN` hyperparameters for one of the `RUNS`."""
     catalogue, gaps, sky = run
     with h5py.File(folder / "residual.h5") as file:
         series = file["obs/tdi"][()]
@@ -78,6 +81,7 @@ def posterior(folder: Path, run: tuple[str, str, str]) -> np.ndarray:
 
 
 def compare(folder: Path) -> int:
+    """Print the posterior of each of the `RUNS`, and its shift."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         found = dict(zip(RUNS, pool.map(partial(posterior, folder), RUNS), strict=True))
     for run, (means, widths) in found.items():

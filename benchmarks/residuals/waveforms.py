@@ -1,8 +1,9 @@
-"""The threshold's rule and the foreground's predicted sky, against a whole Milky Way of waveforms.
+"""Check the thresholding rule and the predicted annual modulation against a whole Milky Way of waveforms.
 
 usage: python -m benchmarks.residuals.waveforms FOLDER
 
-The galaxy is from plain NumPy. FOLDER keeps the output of `gbflow threshold --waveforms`, for `seasons.py`.
+The galaxy comes from the reference implementation in plain NumPy. FOLDER keeps the output of
+`gbflow threshold --waveforms`, which `annual_modulation.py compare` then uses.
 """
 
 import json
@@ -29,6 +30,7 @@ PROBLEM = Problem("milky_way")
 
 
 def write_galaxy(path: Path, seed: int) -> None:
+    """Write all the binaries of a fiducial Milky Way that lie in the grid, as a Parquet table."""
     params = {name: float(value) for name, value in PROBLEM.complete().items()}
     rng = np.random.default_rng(seed)
     table = plain_milky_way.sources(params, PROBLEM.grid.f_min, PROBLEM.grid.f_max, rng, 2_000_000)
@@ -41,7 +43,10 @@ def write_galaxy(path: Path, seed: int) -> None:
 
 
 def harmonic_errors(folder: Path, foreground: np.ndarray) -> float:
-    """Fit harmonics to each band's instantaneous power, with none of gbflow's own segments."""
+    """Return the largest error of the predicted annual harmonics, relative to the mean power.
+
+    The harmonics are fitted to each band's instantaneous power, so gbflow's time segments play no part.
+    """
     with h5py.File(folder / "residual.h5") as file:
         series = file["sky/dgb/tdi"][()]
     step = series["t"][1]
@@ -74,6 +79,7 @@ def harmonic_errors(folder: Path, foreground: np.ndarray) -> float:
 
 
 def main(folder: Path) -> int:
+    """Run both checks, and return 1 if a target is missed."""
     is_met = True
     if not (folder / "summary.json").exists():
         folder.mkdir(parents=True, exist_ok=True)

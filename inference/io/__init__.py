@@ -1,1 +1,1 @@
-"""Read what global fits write: spectra, catalogues, posterior samples and time series."""
+"""Readers for what global fits write: spectra, catalogues, posterior samples and TDI time series."""

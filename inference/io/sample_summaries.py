@@ -1,4 +1,8 @@
-"""Stream a fit's samples, divide out its prior, and give each source a value and an error."""
+"""Reduce a fit's posterior samples to a catalogue with errors.
+
+The samples are streamed, and each is weighted to divide out the fit's prior. The weighted moments of a source
+then give it a value and an error for each quantity. See "From samples to a likelihood" in docs/measured.md.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -12,7 +16,6 @@ from gbflow.simulator.io.catalogue_reader import Reader
 from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.hdf5 import as_text
 from gbflow.simulator.io.table_source import Chunk, TableSource
-from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.quantities import INCLINATIONS
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
@@ -21,121 +24,122 @@ from gbflow.simulator.runtime.jobs import progress_bar
 
 from ..catalogue import Reported
 from .sample_moments import Moments
-from .samples import CHOICES, FIT_PRIORS, Entry, Fit, FitOptions, mended
+from .samples import FIT_PRIORS, PRIOR_CHOICES, Entry, Fit, FitOptions, correct_inclination
 
 MAX_SOURCES = 2_000_000
 LEAST_SAMPLES = 10
 _WIDEST_SOURCE = 100
-"""Of the spread of one source's frequency, in Fourier bins."""
-_WANTED = (
-    *((name,) for name in (FDOT[0], "log_prior", "weight", "log_weight", "snr", "confidence")),
-    POSITION,
-)
-_OF_THE_SKY = *sky.SKY, "sin_ecliptic_latitude", "right_ascension", "declination"
-_SKIP = "--skip_bad_rows (skip_bad_rows=True) leaves such sources out"
+"""The greatest standard deviation of one source's frequency, in Fourier bins."""
+_MOST_WARNINGS = 20
+_STATED = "snr", "confidence"
+"""What a catalogue may state about a source, apart from its samples."""
+_WANTED = *((name,) for name in (FDOT[0], "log_prior", "weight", "log_weight", *_STATED)), POSITION
+_SKY_COLUMNS = *POSITION[:2], "sin_ecliptic_latitude", "right_ascension", "declination"
 
 
 def summarise(
-    fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, choices: FitOptions
+    fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, user: FitOptions
 ) -> Reported:
-    """`psd` is the total in each bin."""
-    if fit.duration and abs(np.log(fit.duration / problem.detector.duration)) > 0.05:
-        years = fit.duration / problem.detector.duration * problem.detector.years
-        message = f"{fit.label} is a fit to {years:.3g} years of data, but this analysis assumes"
-        warnings.warn(f"{message} {problem.detector.years:g}; set --problem.detector.years", stacklevel=2)
-    stream = _Stream(fit, problem, options, psd, choices.prior or fit.prior)
-    if fit.prior and choices.prior not in (None, fit.prior):
-        warnings.warn(f"{fit.label} states the prior {fit.prior}, but {choices.prior} is used", stacklevel=2)
-    with progress_bar("reading samples", None, choices.progress) as update:
+    """Return a fit's sources as a catalogue with errors. `psd` is the total PSD in 1/Hz, (bins,)."""
+    years = problem.detector.years
+    if fit.duration and abs(np.log(ratio := fit.duration / problem.detector.duration)) > 0.05:
+        fit.warn(f"it is a fit to {ratio * years:.3g} years, not {years:g}; set --problem.detector.years")
+    if fit.prior and user.prior not in (None, fit.prior):
+        fit.warn(f"it states the prior {fit.prior}, but {user.prior} is used")
+    options = _ignored_columns(fit, options) if fit.has_fixed_columns else correct_inclination(fit, options)
+    stream = _SampleStream(fit._replace(prior=user.prior or fit.prior), problem, options, psd)
+    with progress_bar("reading samples", None, user.progress) as update:
         for n_sources in stream.read():
             update(n_sources, "sources")
-    return stream.reported()
+    return stream.catalogue()
 
 
-def _ignoring(fit: Fit, options: CatalogueOptions) -> CatalogueOptions:
-    """For a format whose columns and units are set, the user can only leave some out."""
+def _ignored_columns(fit: Fit, options: CatalogueOptions) -> CatalogueOptions:
+    """Return the options for a format with fixed columns, where the user can only ignore some quantities."""
     if options.units or options.names or any(options.columns.values()):
-        raise InputError(f"{fit.label} has set columns and units; only --columns.NAME=null applies to it")
+        raise InputError(f"{fit.label} has fixed columns and units; only --columns.NAME=null applies to it")
     ignored = [*options.columns]
-    for group in (_OF_THE_SKY, INCLINATIONS):
+    for group in (_SKY_COLUMNS, INCLINATIONS):
         ignored += group if options.columns.keys() & set(group) else ()
     return CatalogueOptions(dict.fromkeys(ignored), skip_bad_rows=options.skip_bad_rows)
 
 
-class _Stream:
-    def __init__(
-        self, fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, prior: str | None
-    ) -> None:
+class _NoPriorError(InputError):
+    """Raised if the fit's prior is unknown. No single source is at fault, so none can be skipped."""
+
+
+class _SampleStream:
+    """Reads a fit's samples chunk by chunk, and accumulates the weighted moments of each source."""
+
+    def __init__(self, fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats) -> None:
         self._fit = fit
         self._problem = problem
+        self._options = options
         self._psd = psd
-        self._prior = prior
-        self._may_skip = options.skip_bad_rows
-        self._options = _ignoring(fit, options) if fit.has_plain_columns else mended(fit, options)
         self._moments = Moments()
-        self._numbers: dict[str, int] = {}
-        self._stated: dict[int, list[float]] = {}
-        self._faults: dict[int, str] = {}
-        self._doubts: set[str] = set()
+        self._numbers: dict[str, int] = {}  # each source's position in the moments
+        self._skipped: dict[str, str] = {}  # why each unreadable source was left out
+        self._warned: set[str] = set()
 
     def read(self) -> Iterator[int]:
-        """Yields the number of sources met so far."""
-        if table := self._fit.table:
-            for samples, chunk in self._chunks(table):
-                self._add(self._sources_of(chunk, table.place), samples)
-                yield len(self._numbers)
+        """Read all the samples. After each chunk or chain, yield the number of sources found so far."""
         for entry in self._fit.entries():
-            self._read_entry(entry)
-            yield len(self._numbers)
+            if self._fit.source_column:
+                for samples, chunk in self._chunks(table := entry.load()):
+                    self._add(self._sources_of(chunk, table.place), samples)
+                    yield len(self._numbers)
+            else:
+                self._read_chain(entry)
+                yield len(self._numbers)
 
-    def _read_entry(self, entry: Entry) -> None:
+    def _read_chain(self, entry: Entry) -> None:
+        """Add the samples of one source."""
         if entry.name in self._numbers:
             raise InputError(f"{self._fit.label} lists the source {entry.name} twice")
         number = self._number(entry.name)
         ignored = {name for name, column in self._options.columns.items() if column is None}
-        self._stated[number] = [np.nan if n in ignored else getattr(entry, n) for n in ("snr", "confidence")]
+        stated: Any = {name: np.nan if name in ignored else getattr(entry, name) for name in _STATED}
         try:
             for samples, chunk in self._chunks(entry.load()):
-                self._add(np.full(len(chunk.places), number), samples)
+                self._add(np.full(len(chunk.places), number), samples | stated)
         except _NoPriorError:
             raise
         except InputError as error:
-            self._fault(number, entry.name, str(error))
+            self._reject(entry.name, str(error))
 
-    def _fault(self, number: int, name: str, cause: str) -> None:
-        if not self._may_skip:
-            hint = "" if "--skip_bad_rows" in cause else f"; {_SKIP}"
-            raise InputError(f"source {name}: {cause}{hint}")
-        self._faults.setdefault(number, f"left out the source {name}: {cause}")
+    def _reject(self, name: str, cause: str) -> None:
+        """Refuse a source whose chain cannot be used, or leave it out if the user allows that."""
+        if not self._options.skip_bad_rows:
+            hint = "; --skip_bad_rows (skip_bad_rows=True) leaves such sources out"
+            raise InputError(f"source {name}: {cause}{'' if '--skip_bad_rows' in cause else hint}")
+        self._skipped.setdefault(name, cause)
 
     def _chunks(self, source: TableSource) -> Iterator[tuple[Binaries, Chunk]]:
+        """Yield a table's samples in gbflow's units. A warning that many chains share is given only once."""
         reader = Reader(source, self._options, _WANTED, True, "physical")
-        if not (self._prior or reader.has("log_prior")):
-            raise _NoPriorError(
-                f"{self._fit.label} holds posterior samples, but does not say under which prior; "
-                f"give --fit_prior (fit_prior=), and {CHOICES}"
-            )
-        doubts = list(reader.columns.doubts)
-        doubts += ["its column log_prior is used, and not fit_prior"] * (
-            reader.has("log_prior") and bool(self._prior)
-        )
-        for doubt in (doubt for doubt in doubts if doubt not in self._doubts):
-            self._doubts.add(doubt)
-            reader.warn(doubt)
+        if not (self._fit.prior or reader.has("log_prior")):
+            cause = f"{self._fit.label} holds posterior samples, but does not say under which prior"
+            raise _NoPriorError(f"{cause}; give --fit_prior (fit_prior=), and {PRIOR_CHOICES}")
+        messages = list(reader.columns.doubts)
+        if self._fit.prior and reader.has("log_prior"):
+            messages.append("its column log_prior is used, and not fit_prior")
+        for message in (message for message in messages if message not in self._warned):
+            self._warned.add(message)
+            reader.warn(message)
         for table, chunk in reader.chunks():
             yield table.columns, chunk
 
     def _number(self, name: str) -> int:
+        """Return a source's number. A new source gets the next one."""
         if len(self._numbers) >= MAX_SOURCES:
             raise InputError(f"{self._fit.label} passes the limit of {MAX_SOURCES:,} sources")
         return self._numbers.setdefault(name, len(self._numbers))
 
     def _sources_of(self, chunk: Chunk, place: str) -> Ints:
-        """A run of rows from one source costs one look-up."""
-        cells = np.asarray(chunk.cells(self._fit.column))
+        """Return the number of each row's source, (rows,). A run of rows of one source costs one look-up."""
+        cells = np.asarray(chunk.cells(str(self._fit.source_column)))
         starts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
-        known: dict[Any, int] = {}
-        numbers = []
+        known, numbers = {}, []
         for start, cell in zip(starts.tolist(), cells[starts].tolist(), strict=True):
             if cell not in known:
                 name = as_text(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
@@ -146,83 +150,59 @@ class _Stream:
         return np.repeat(numbers, np.diff(starts, append=len(cells)))
 
     def _add(self, sources: Ints, samples: Binaries) -> None:
-        """Dividing by the prior per ln A and multiplying by h leaves the likelihood, per unit of h."""
+        """Add samples with the weight h / (prior per ln A), so that they follow the likelihood per unit h."""
         frequency = waveform.frequency(samples)
         is_physical = self._problem.convention == "physical"
         strain = self._problem.detector.strain(samples) if is_physical else waveform.strain(samples)
         if "inclination" in samples:
             samples = samples | {"cos_inclination": np.cos(samples["inclination"])}
-        if "log_prior" in samples:
-            log_prior = samples["log_prior"]
-        else:
+        if (log_prior := samples.get("log_prior")) is None:
             amplitude = samples.get("amplitude", strain / waveform.STRAIN_PER_AMPLITUDE)
-            log_prior = FIT_PRIORS[str(self._prior)](amplitude, frequency, self._problem, self._psd)
+            log_prior = FIT_PRIORS[str(self._fit.prior)](amplitude, frequency, self._problem, self._psd)
         log_weights = np.log(strain) - log_prior + samples.get("log_weight", 0)
         if "log_weight" not in samples and "weight" in samples:
             log_weights += np.log(samples["weight"].clip(1e-300))
         self._moments.add(sources, samples | {"frequency": frequency, "strain": strain}, log_weights)
 
-    def reported(self) -> Reported:
+    def catalogue(self) -> Reported:
+        """Return the catalogue with errors of all the sources whose chains can be used."""
         names = np.array(list(self._numbers), str)
-        counts = self._moments.counts(len(names))
-        for number in np.flatnonzero(counts < LEAST_SAMPLES).tolist():
-            cause = (
-                f"its chain has only {counts[number]:.0f} samples" if counts[number] else "its chain is empty"
-            )
-            self._fault(number, names[number], f"{cause}, and needs {LEAST_SAMPLES}")
-        distinct = self._moments.counts(len(names), "n_distinct")
-        for number in np.flatnonzero(distinct < LEAST_SAMPLES).tolist():
-            cause = (
-                f"its chain is stuck, with only {distinct[number]:.0f} distinct samples in "
-                f"{counts[number]:,.0f}"
-            )
-            self._fault(number, names[number], f"{cause}, and needs {LEAST_SAMPLES}")
-        for fault in list(self._faults.values())[:20]:
-            warnings.warn(fault, stacklevel=2)
-        if len(self._faults) > 20:
-            self._warn(f"left out {len(self._faults):,} sources in all")
-        if self._faults and len(self._faults) == len(names):
+        counts, distinct = self._moments.counts(len(names))
+        for number in np.flatnonzero(distinct < LEAST_SAMPLES):
+            cause = f"has only {counts[number]:.0f} samples" if counts[number] else "is empty"
+            if counts[number] >= LEAST_SAMPLES:
+                cause = f"is stuck, with only {distinct[number]} distinct samples in {counts[number]:,.0f}"
+            self._reject(names[number], f"its chain {cause}, and needs {LEAST_SAMPLES}")
+        for name, cause in list(self._skipped.items())[:_MOST_WARNINGS]:
+            warnings.warn(f"left out the source {name}: {cause}", stacklevel=2)
+        if len(self._skipped) > _MOST_WARNINGS:
+            self._fit.warn(f"left out {len(self._skipped):,} sources in all")
+        if self._skipped and len(self._skipped) == len(names):
             raise InputError(f"{self._fit.label} has no source whose chain can be read")
-        rows = np.setdiff1d(np.arange(len(names)), list(self._faults))
-        table = self._moments.summary(rows)
-        names = names[rows]
-        self._judge(table, names)
-        kept = [*SIGNAL, *(name for group in OPTIONAL if is_known(table, group).any() for name in group)]
-        stated = np.array([self._stated.get(row, (np.nan, np.nan)) for row in rows.tolist()]).reshape(-1, 2)
-        snr, confidence = stated.T if self._stated else (table["snr"], table["confidence"])
-        return Reported(self._fit.label, {name: table[name] for name in kept}, names, snr, confidence)
 
-    def _judge(self, table: Binaries, names: Any) -> None:
+        rows = np.setdiff1d(np.arange(len(names)), [self._numbers[name] for name in self._skipped])
+        table, names = self._moments.summary(rows), names[rows]
+        self._check(table, names)
+        kept = [*SIGNAL, *(name for group in OPTIONAL if is_known(table, group).any() for name in group)]
+        columns = {name: table[name] for name in kept}
+        return Reported(self._fit.label, columns, names, table["snr"], table["confidence"])
+
+    def _check(self, table: Binaries, names: np.ndarray) -> None:
+        """Refuse samples that are not of one binary, and warn of other faults. A fixed ḟ loses its error."""
         if (is_wide := table["frequency_spread"] * self._problem.detector.duration > _WIDEST_SOURCE).any():
             raise InputError(
                 f"source {names[is_wide.argmax()]}: its frequencies spread too far for one binary's samples; "
                 "a table of several needs a column source, or --columns.source=NAME"
             )
-        if (is_fixed := table[FDOT[1]] == 0).any():
-            table[FDOT[1]][is_fixed] = np.nan
-            self._warn(
-                f"{is_fixed.sum():,} sources have one ḟ in all samples, first {names[is_fixed.argmax()]}; "
-                "it is taken as not measured"
-            )
-        if (has_gaps := table["has_gaps"] > 0).any():
-            self._warn(
-                f"{has_gaps.sum():,} sources lack ḟ or a position in some samples, first "
-                f"{names[has_gaps.argmax()]}; it is taken as not measured"
-            )
-        if (is_few := table[SAMPLES[0]] < LEAST_SAMPLES / 2).any():
-            self._warn(
-                f"dividing out the prior leaves {is_few.sum():,} sources fewer than {LEAST_SAMPLES // 2} "
-                f"effective samples, first {names[is_few.argmax()]}; is it the right prior?"
-            )
-        if (is_split := table["is_split"] > 0).any():
-            self._warn(
-                f"{is_split.sum():,} sources have two modes in latitude, first {names[is_split.argmax()]}; "
-                "each is taken as one patch that covers both"
-            )
-
-    def _warn(self, message: str) -> None:
-        warnings.warn(f"{self._fit.label}: {message}", stacklevel=3)
-
-
-class _NoPriorError(InputError):
-    """It is no fault of one source."""
+        is_fixed = table[FDOT[1]] == 0
+        table[FDOT[1]][is_fixed] = np.nan
+        is_few = table[SAMPLES[0]] < LEAST_SAMPLES / 2
+        for is_affected, symptom, remark in (
+            (is_fixed, "have one ḟ in all samples", "it is taken as not measured"),
+            (table["has_gaps"], "lack ḟ or a position in some samples", "it is taken as not measured"),
+            (is_few, f"have under {LEAST_SAMPLES // 2} effective samples", "is the fit's prior right?"),
+            (table["is_bimodal"], "have two modes in latitude", "one patch is taken to cover both"),
+        ):
+            if is_affected.any():
+                first = names[is_affected.argmax()]
+                self._fit.warn(f"{is_affected.sum():,} sources {symptom}, first {first}; {remark}")

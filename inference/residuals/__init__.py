@@ -1,1 +1,1 @@
-"""The residual that a global fit leaves: its power through the year, and its likelihood."""
+"""The TDI data that remain after a fit: their power through the year, and their Whittle likelihood."""

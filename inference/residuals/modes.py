@@ -1,10 +1,17 @@
-"""A pooled residual whose foreground swings through the year, with a sky that is fitted to it.
+"""A residual's Whittle likelihood, compressed so that a population block can evaluate it quickly.
 
-A residual's Whittle likelihood as a few modes in each bin, for a response that is given.
+The likelihood is equation (W) of docs/global_fit.md. Neighbouring frequencies are first gathered into *pools*
+that share one covariance. With the instrument noise whitened, the foreground's covariance is then
+diagonalised. Each eigenvector is a *mode*, with the variance 1 + g s, where s = S / S_n and the eigenvalue g
+is the mode's response to the foreground. Modes with nearly the same g are summed, which leaves
+
+    ln L = constant - Σ [n ln(1 + g s) + p / (1 + g s)],
+
+over a few modes in each bin. Here n is a mode's number of Fourier samples, and p is their summed power.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,20 +21,31 @@ from gbflow.emulator.network import NOISE_FACTORS
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints
 from gbflow.simulator.selection.kernels import kernel
 
-from .residual import AnnualModulation, Powers
+from .residual import AnnualModulation
 
-_GAIN_CELL, _LEAST_GAIN = 0.02, 1e-12
-"""Modes within this in ln gain are pooled."""
+_MODE_WIDTH, _LEAST_RESPONSE = 0.02, 1e-12
+"""Modes whose ln g lie within this width are summed. A g below the least is raised to it."""
+_FIRST_NODE, _NODE_STEP, _NODES = -30.0, 0.2, 180
+"""The nodes in ln g between which the modes of a `ModulatedResidual` are shared."""
+
+
+def noise_squares(params: Hyperparameters) -> Any:
+    """Return the squares of the two noise amplitudes, which multiply the two parts of the noise, (2,)."""
+    return np.square([float(params[name]) for name in NOISE_FACTORS])
 
 
 @dataclass(frozen=True)
 class PooledResidual:
-    """A residual's summed periodograms in A, E and T, over pools of samples that share one covariance.
+    """A residual's periodograms in A, E and T, summed over pools of Fourier samples that share a covariance.
+
+    The axis of times has the length 1 unless the response changes from one segment to the next.
 
     Attributes:
-        bins, sizes: The bin of each pool, and its number of samples.
-        periodograms, response: (times, pools, 3, 3). The second is per unit S.
-        noise_parts: (2, pools, 3).
+        bins: The bin of each pool, (pools,).
+        sizes: The number of Fourier samples in each sum, (pools,).
+        periodograms: The sums in 1/Hz, (times, pools, 3, 3).
+        noise_parts: The nominal metrology and acceleration noise of each channel in 1/Hz, (2, pools, 3).
+        response: The foreground's covariance per unit S, (times, pools, 3, 3).
     """
 
     bins: Ints
@@ -35,56 +53,95 @@ class PooledResidual:
     periodograms: Any
     noise_parts: Floats
     response: Any
-
-    @cached_property
-    def _last(self) -> dict[tuple[float, ...], Any]:
-        return {}
+    _last_modes: dict[bytes, Any] = field(default_factory=dict, init=False, repr=False)
 
     def mean_foreground(self, squares: Floats, n_bins: int) -> Floats:
-        """Each bin's S, from the mean power in A and E. It is NaN where there are no data."""
+        """Return each bin's S in 1/Hz from the mean power in A and E, or NaN if it has no data, (bins,)."""
         power, response = (
-            (own[..., 0, 0] + own[..., 1, 1]).real.mean(axis=0) / 2
-            for own in (self.periodograms, self.response)
+            (matrices[..., 0, 0] + matrices[..., 1, 1]).real.mean(axis=0) / 2
+            for matrices in (self.periodograms, self.response)
         )
-        excess = power - self.sizes * (squares @ self.noise_parts[..., 0])
+        excess = np.bincount(self.bins, power - self.sizes * (squares @ self.noise_parts[..., 0]), n_bins)
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.bincount(self.bins, excess, n_bins) / np.bincount(
-                self.bins, self.sizes * response, n_bins
-            )
+            return excess / np.bincount(self.bins, self.sizes * response, n_bins)
 
-    def modes(self, point: Hyperparameters, noise_psd: Floats) -> tuple[float, Ints, Floats]:
-        """They change only with the noise, which is often held."""
-        factors = tuple(float(point[name]) for name in NOISE_FACTORS)
-        if factors not in self._last:
-            self._last.clear()
-            self._last[factors] = self._modes(np.square(factors), noise_psd)
-        return self._last[factors]
+    def modes(self, params: Hyperparameters, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        """Return the terms of the compressed likelihood, for the noise at `params`, whose S_n is `noise_psd`.
 
-    def _modes(self, squares: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
-        """ln L = constant - Σ [n ln(1 + g s) + p / (1 + g s)] over a bin's modes, with s = S / S_n.
+        The last result is kept, because it changes only with the noise, and that is often fixed.
 
-        `squares` are those of the noise factors. Returns the constant, where each bin's modes start, and
-        their n, p and g as rows. A mode is an eigenvector of the response in whitened channels.
+        Returns:
+            The constant, the index of each bin's first mode, (bins + 1,), and rows of n, p and g, (modes, 3).
         """
-        noise = np.tensordot(squares, self.noise_parts, 1)
-        whiten = 1 / np.sqrt(noise[:, :, None] * noise[:, None, :])
-        gains, vectors = np.linalg.eigh(self.response * whiten * noise_psd[self.bins, None, None])
-        powers = (vectors.conj() * ((self.periodograms * whiten) @ vectors)).sum(axis=-2).real
-        sizes = np.broadcast_to(self.sizes[:, None], gains.shape)
-        gains = gains.clip(_LEAST_GAIN)
+        squares = noise_squares(params)
+        if (key := squares.tobytes()) not in self._last_modes:
+            self._last_modes.clear()
+            self._last_modes[key] = self._modes(np.tensordot(squares, self.noise_parts, 1), noise_psd)
+        return self._last_modes[key]
 
-        cells = (np.log(gains / _LEAST_GAIN) / _GAIN_CELL).astype(np.int64)
-        keys, mode = np.unique((self.bins[:, None] << 16) + cells, return_inverse=True)
-        n, p, g = (np.bincount(mode.ravel(), each.ravel()) for each in (sizes, powers, sizes * gains))
+    def _modes(self, noise: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        """Compute `modes`, given the instrument noise of each pool and channel, (pools, 3)."""
+        whiten = 1 / np.sqrt(noise[:, :, None] * noise[:, None, :])
+        responses, vectors = np.linalg.eigh(self.response * whiten * noise_psd[self.bins, None, None])
+        responses = responses.clip(_LEAST_RESPONSE)
+        powers = (vectors.conj() * ((self.periodograms * whiten) @ vectors)).sum(axis=-2).real
+        sizes = np.broadcast_to(self.sizes[:, None], responses.shape)
+
+        # A mode's key has its bin in the upper bits, and its interval of ln g in the lower 16.
+        intervals = (np.log(responses / _LEAST_RESPONSE) / _MODE_WIDTH).astype(np.int64)
+        keys, mode = np.unique((self.bins[:, None] << 16) + intervals, return_inverse=True)
+        n, p, g = (np.bincount(mode.ravel(), each.ravel()) for each in (sizes, powers, sizes * responses))
         starts = np.searchsorted(keys >> 16, np.arange(len(noise_psd) + 1))
         return -float((sizes * np.log(noise)).sum()), starts, np.column_stack([n, p, g / n])
 
 
+@dataclass(frozen=True)
+class ModulatedResidual(PooledResidual):
+    """A pooled residual whose segments have times, so that the foreground's sky can be fitted to it.
+
+    Its `response` is that of an isotropic sky, and its modes are those of the fitted sky.
+
+    Attributes:
+        design: The matrices that turn a sky's moments into each segment's pattern, (segments, 3, 15).
+        squares: The squares of the noise amplitudes under which the sky is fitted, (2,).
+        n_bins: The sky is fitted in this many of the lowest bins.
+    """
+
+    design: Floats
+    squares: Floats
+    n_bins: int
+
+    @cached_property
+    def seasons(self) -> AnnualModulation:
+        """The fit of each bin's foreground and annual modulation."""
+        pools = slice(np.count_nonzero(self.bins < self.n_bins))
+        is_in_bin = self.bins[pools, None] == np.arange(self.n_bins)
+        samples = self.sizes[pools] @ is_in_bin + 1e-9  # so that a bin with no data has no weight
+        # This matrix turns the pools' sums into each bin's mean, in the units of S.
+        average = is_in_bin / (self.response[0, pools, 0, :1] * samples)
+        entries = [self.periodograms[:, pools, i, k].real.copy() for i, k in ((0, 0), (1, 1), (0, 1))]
+        noise = self.sizes[pools] * (self.squares @ self.noise_parts[:, pools, 0]) @ average
+        excess = np.stack([entry @ average for entry in entries], axis=-1) - noise[:, None] * [1, 1, 0]
+        noise = np.where(noise > 0, noise, noise.max(initial=1e-40))
+        return AnnualModulation(self.design, excess, noise, np.broadcast_to(samples, excess.shape[:2]))
+
+    def _modes(self, noise: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
+        steady = np.diagonal(self.response[0], axis1=1, axis2=2) / noise * noise_psd[self.bins, None]
+        pattern = self.design @ self.seasons.moments
+        sums = np.zeros((len(noise_psd), _NODES, 2))
+        _sum_modes(sums, self.periodograms, pattern, self.bins, self.sizes, noise, steady)
+        bins, nodes = np.nonzero(sums[..., 0])
+        modes = np.column_stack([sums[bins, nodes], np.exp(_FIRST_NODE + _NODE_STEP * nodes)])
+        constant = -len(pattern) * float(self.sizes @ np.log(noise).sum(axis=1))
+        return constant, np.searchsorted(bins, np.arange(len(noise_psd) + 1)), modes
+
+
 @kernel
-def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
-    """Σ r r† over each pool's frequencies, and over all segments if `times` is 1, in the channels that
-    `mixing`
-    makes: for equation (W) of docs/global_fit.md.
+def pooled_periodograms(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
+    """Return M (Σ r r†) Mᵀ for equation (W), where M is `mixing`, (times, pools, 3, 3).
+
+    The residual r is `samples`, (segments, 3, frequencies). The sum is over the frequencies between two
+    `edges`, and also over all the segments if `times` is 1.
     """
     sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)
     for segment in range(len(samples)):
@@ -92,15 +149,13 @@ def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
             aa = bb = cc = 0.0
             ab = ac = bc = 0j
             for i in range(edges[pool], edges[pool + 1]):
-                a = samples[segment, 0, i]
-                b = samples[segment, 1, i]
-                c = samples[segment, 2, i]
-                aa = aa + (a * np.conj(a)).real
-                bb = bb + (b * np.conj(b)).real
-                cc = cc + (c * np.conj(c)).real
-                ab = ab + a * np.conj(b)
-                ac = ac + a * np.conj(c)
-                bc = bc + b * np.conj(c)
+                a, b, c = samples[segment, 0, i], samples[segment, 1, i], samples[segment, 2, i]
+                aa += (a * np.conj(a)).real
+                bb += (b * np.conj(b)).real
+                cc += (c * np.conj(c)).real
+                ab += a * np.conj(b)
+                ac += a * np.conj(c)
+                bc += b * np.conj(c)
             out = sums[segment % times, pool]
             for i in range(3):
                 x, y, z = mixing[i, 0], mixing[i, 1], mixing[i, 2]
@@ -112,90 +167,42 @@ def outer_sums(samples: Any, edges: Ints, times: int, mixing: Floats) -> Any:
     return sums
 
 
-_LEAST, _STEP, _NODES = -30.0, 0.2, 180
-"""The lattice in ln gain."""
-
-
-@dataclass(frozen=True)
-class ModulatedResidual(PooledResidual):
-    """One with a time for each segment. Its response is an isotropic sky's.
-
-    Attributes:
-        design: From a sky's moments to each segment's pattern.
-        squares: Of the noise factors under which the sky is fitted.
-        n_bins: The lowest bins, in which it is.
-    """
-
-    design: Floats
-    squares: Floats
-    n_bins: int
-
-    @cached_property
-    def seasons(self) -> AnnualModulation:
-        pools = np.flatnonzero(self.bins < self.n_bins)
-        to_bins = np.zeros((len(pools), self.n_bins))
-        to_bins[np.arange(len(pools)), self.bins[pools]] = 1
-        samples = self.sizes[pools] @ to_bins + 1e-9  # so that a bin with no data counts for nothing
-        to_bins /= self.response[0, pools, 0, :1] * samples
-        own = self.periodograms[:, : len(pools)].real
-        powers = np.stack([own[..., i, k].copy() @ to_bins for i, k in ((0, 0), (1, 1), (0, 1))], axis=-1)
-        noise = self.sizes[pools] * (self.squares @ self.noise_parts[:, pools, 0]) @ to_bins
-        excess = powers - noise[:, None] * [1, 1, 0]
-        noise = np.where(noise > 0, noise, noise.max(initial=1e-40))
-        return AnnualModulation(
-            Powers(self.design, excess, *np.broadcast_arrays(noise, samples, excess[..., 0])[:2])
-        )
-
-    def _modes(self, squares: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
-        noise = np.tensordot(squares, self.noise_parts, 1)
-        gains = np.diagonal(self.response[0], axis1=1, axis2=2) / noise * noise_psd[self.bins, None]
-        pattern = self.design @ self.seasons.moments
-        sums = _onto_lattice(self.periodograms, pattern, self.bins, self.sizes, noise, gains, len(noise_psd))
-        bins, nodes = np.nonzero(sums[..., 0])
-        modes = np.column_stack([sums[bins, nodes], np.exp(_LEAST + _STEP * nodes)])
-        constant = -len(pattern) * float(self.sizes @ np.log(noise).sum(axis=1))
-        return constant, np.searchsorted(bins, np.arange(len(noise_psd) + 1)), modes
-
-
 @kernel
-def _spread(sums: Floats, gain: float, size: float, power: float) -> None:
-    """By cubic weights, so that the likelihood stays smooth as the noise moves a mode's gain."""
-    place = min(max((math.log(max(gain, 1e-300)) - _LEAST) / _STEP, 1.0), _NODES - 2.001)
+def _add_mode(sums: Floats, response: float, size: float, power: float) -> None:
+    """Share a mode's n and p between the four nodes around its ln g, with the cubic Lagrange weights.
+
+    The likelihood then stays smooth as a change of the noise moves g.
+    """
+    place = min(max((math.log(max(response, 1e-300)) - _FIRST_NODE) / _NODE_STEP, 1.0), _NODES - 2.001)
     node = int(place)
     x = place - node
-    for offset, weight in enumerate(
-        (
-            -x * (x - 1) * (x - 2) / 6,
-            (x + 1) * (x - 1) * (x - 2) / 2,
-            -(x + 1) * x * (x - 2) / 2,
-            (x + 1) * x * (x - 1) / 6,
-        )
-    ):
+    below = -x * (x - 1) * (x - 2) / 6, (x + 1) * (x - 1) * (x - 2) / 2
+    above = -(x + 1) * x * (x - 2) / 2, (x + 1) * x * (x - 1) / 6
+    for offset, weight in enumerate(below + above):
         sums[node - 1 + offset, 0] += weight * size
         sums[node - 1 + offset, 1] += weight * power
 
 
 @kernel
-def _onto_lattice(
-    periodograms: Any, pattern: Floats, bins: Ints, sizes: Ints, noise: Floats, gains: Floats, n_bins: int
-) -> Floats:
-    """Each bin's n and p at each node of gain, for equation (W) of docs/global_fit.md.
+def _sum_modes(
+    sums: Floats, periodograms: Any, pattern: Floats, bins: Ints, sizes: Ints, noise: Floats, steady: Floats
+) -> None:
+    """Add the n and p of every mode of equation (W) to `sums`, (bins, nodes, 2).
 
-    A and E have one noise, so their modes are the eigenvectors of the pattern. T's does not swing.
+    `steady` is each pool's g for an isotropic sky. A and E have the same noise, so their two modes are the
+    eigenvectors of the segment's 2 × 2 `pattern`. T has no annual modulation.
     """
-    sums = np.zeros((n_bins, _NODES, 2))
-    of_t = np.zeros(len(bins))
+    t_power = np.zeros(len(bins))
     for segment in range(len(periodograms)):
         a, e, cross = pattern[segment]
-        half_gap = math.sqrt((a - e) ** 2 / 4 + cross**2) + 1e-300
+        radius = math.sqrt((a - e) ** 2 / 4 + cross**2) + 1e-300  # the eigenvalues are (a + e) / 2 ± radius
         for pool, j in enumerate(bins):
-            own = periodograms[segment, pool]
-            mean = (own[0, 0].real + own[1, 1].real) / 2
-            tilt = ((a - e) * (own[0, 0].real - own[1, 1].real) / 4 + cross * own[0, 1].real) / half_gap
+            power = periodograms[segment, pool]
+            mean = (power[0, 0].real + power[1, 1].real) / 2
+            shift = ((a - e) * (power[0, 0].real - power[1, 1].real) / 4 + cross * power[0, 1].real) / radius
             for sign in (-1, 1):
-                gain = gains[pool, 0] * ((a + e) / 2 + sign * half_gap)
-                _spread(sums[j], gain, sizes[pool], (mean + sign * tilt) / noise[pool, 0])
-            of_t[pool] += own[2, 2].real
+                response = steady[pool, 0] * ((a + e) / 2 + sign * radius)
+                _add_mode(sums[j], response, sizes[pool], (mean + sign * shift) / noise[pool, 0])
+            t_power[pool] += power[2, 2].real
     for pool, j in enumerate(bins):
-        _spread(sums[j], gains[pool, 2], sizes[pool] * len(periodograms), of_t[pool] / noise[pool, 2])
-    return sums
+        _add_mode(sums[j], steady[pool, 2], sizes[pool] * len(periodograms), t_power[pool] / noise[pool, 2])

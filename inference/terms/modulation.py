@@ -1,4 +1,7 @@
-"""What the foreground's swing through the year adds to its mean: equation (Y) of docs/residuals.md."""
+"""The likelihood of the foreground's annual modulation: equation (Y) of docs/residuals.md.
+
+It compares the moments of each bin's sky, as a residual measures them, with the population's prediction.
+"""
 
 from typing import NamedTuple
 
@@ -16,112 +19,122 @@ from ..residuals.residual import AnnualModulation
 from .resolved import Plain, Term, differences
 
 _LEAST_SIGMAS, _LEAST_BINARIES = 5, 10
-"""A bin is used if its foreground is this significant, and is the sum of this many binaries in effect."""
-_ROUGH = 0.05
-"""The relative error that is allowed to the mean count and foreground, in the search for a reference."""
+"""A bin is used if its foreground is detected at this many σ, and comes from this many binaries in effect."""
+_REFERENCE_ERROR = 0.05
+"""The relative error allowed to each count and foreground, in the search for reference hyperparameters."""
+_LEAST_INFORMATION = 1e-6
+"""A direction with less Fisher information per S² is unmeasured. There is always one, whose eigenvalue is 0
+apart from rounding, and so may be negative."""
 _MISFIT_SIGMAS = 5
 _STEP = 1e-6
+"""The step of a finite difference, as a fraction of the prior's width."""
 
 
 class Scatter(NamedTuple):
-    """The bins whose swing is used, and the covariance of each one's moments between galaxies.
+    """The scatter of the sky's moments from one galaxy to another, which is Σ_j in (Y).
 
-    It is held at a reference point, because a covariance that moved with the parameters would pull on them.
+    It is computed once, at reference hyperparameters. A covariance that followed the hyperparameters would
+    pull on them.
+
+    Attributes:
+        bins: The bins whose modulation is used, (used bins,).
+        covariance: The covariance of each one's moments per unit S, (used bins, 15, 15).
     """
 
     bins: Ints
     covariance: Floats
 
     @classmethod
-    def find(cls, problem: Problem, seasons: AnnualModulation, counts: Ints) -> "Scatter":
-        """At parameters whose mean count and foreground are like these."""
-        foreground = seasons.foreground
-        is_long = problem.detector.arm_phase(problem.grid.centres[: len(foreground)]) < LONG_WAVES
-        if not len(bins := np.flatnonzero(is_long & (foreground > _LEAST_SIGMAS * seasons.error))):
+    def find(cls, problem: Problem, fit: AnnualModulation, counts: Ints) -> "Scatter":
+        """Compute the scatter at hyperparameters that match the foreground and the resolved `counts`."""
+        is_long = problem.detector.arm_phase(problem.grid.centres[: len(fit.foreground)]) < LONG_WAVES
+        if not len(bins := np.flatnonzero(is_long & (fit.foreground > _LEAST_SIGMAS * fit.error))):
             return cls(bins, np.empty((0, 15, 15)))
-        law = UnresolvedPower(problem, bins[-1] + 1)
-        foreground = foreground[: law.n_bins].clip(0)
-        errors = np.append(np.full(len(bins), _ROUGH), np.sqrt(_ROUGH**2 + 1 / (counts[bins] + 1)))
-        everywhere = np.ones((len(directions().longitude), 1))
+        model = UnresolvedPower(problem, bins[-1] + 1)
+        foreground = fit.foreground[: model.n_bins].clip(0)
+        errors = np.sqrt(_REFERENCE_ERROR**2 + np.append(np.zeros(len(bins)), 1 / (counts[bins] + 1)))
+        whole_sky = np.ones((len(directions().longitude), 1))
 
-        def residuals(position: Floats) -> Floats:
-            unresolved = law(problem.from_quantiles(special.ndtr(position)))
-            power, count = (unresolved.sums(foreground, kind, everywhere)[bins, 0] for kind in (POWER, COUNT))
+        # A position holds the standard normal deviates whose quantiles in the priors are the hyperparameters.
+        def deviations(position: Floats) -> Floats:
+            unresolved = model(problem.from_quantiles(special.ndtr(position)))
+            power, count = (unresolved.sums(foreground, kind, whole_sky)[bins, 0] for kind in (POWER, COUNT))
             ratios = np.append(power / foreground[bins] + 1e-9, (count + 1) / (counts[bins] + 1))
             return np.append(np.log(ratios) / errors, position)
 
         position = np.full(len(problem.priors), 0.01)
         if len(position):
-            position = optimize.least_squares(residuals, position, loss="soft_l1", max_nfev=12).x
-        covariance, n_binaries = law(problem.from_quantiles(special.ndtr(position))).scatter(foreground)
+            position = optimize.least_squares(deviations, position, loss="soft_l1", max_nfev=12).x
+        covariance, n_binaries = model(problem.from_quantiles(special.ndtr(position))).scatter(foreground)
         bins = bins[n_binaries[bins] >= _LEAST_BINARIES]
         return cls(bins, covariance[bins])
 
 
 class ModulationTerm(Term):
-    """A normal law of each bin's measured moments, whose mean is the population's unresolved sky.
+    """A normal likelihood for each bin's measured moments, whose mean is the population's unresolved sky.
 
-    Its covariance is the measurement's plus the `scatter` of a finite number of binaries. `steady_error` is
-    that of the instrument noise which was taken off each bin. Any left over looks like an isotropic sky.
+    Args:
+        problem: The problem, whose population must have a sky.
+        fit: The residual's measurement of the moments.
+        scatter: The bins to use, and the scatter of their moments between galaxies.
+        noise_error: The error of the instrument noise that was subtracted, in 1/Hz, (bins,). Noise that is
+            left over looks like an isotropic sky, so this frees that part of each bin's sky.
+
+    Attributes:
+        bins: The bins that are used.
+        freedom: The number of degrees of freedom of `chi_squared`.
     """
 
     is_costly = True
+    unused = frozenset(["n_binaries"])
 
     def __init__(
-        self,
-        problem: Problem,
-        seasons: AnnualModulation,
-        scatter: Scatter,
-        steady_error: Floats | None = None,
+        self, problem: Problem, fit: AnnualModulation, scatter: Scatter, noise_error: Floats | None = None
     ) -> None:
         self._problem = problem
-        self.unused = frozenset(["n_binaries"])
         self.bins = bins = scatter.bins
-        self._law = UnresolvedPower(problem, bins[-1] + 1)
-        self._foreground = np.maximum(seasons.foreground, seasons.error)[: self._law.n_bins]
+        self._model = UnresolvedPower(problem, bins[-1] + 1)
+        self._foreground = np.maximum(fit.foreground, fit.error)[: self._model.n_bins]
 
-        # In axes where the measurement's errors are 1. A bin's mean level is the spectrum's, and free here.
-        level = self._foreground[bins, None]
-        values, vectors = np.linalg.eigh(seasons.information[bins] * level[..., None] ** 2)
-        is_measured = values > 1e-6
+        # F is singular, so work along its eigenvectors, scaled so that each measurement has an error of 1.
+        foreground = self._foreground[bins, None]
+        values, vectors = np.linalg.eigh(fit.information[bins] * foreground[..., None] ** 2)
+        is_measured = values > _LEAST_INFORMATION
         roots = np.sqrt(np.where(is_measured, values, 1))
-        measured = np.einsum("bmk,bm->bk", vectors, seasons.score[bins] * level) / roots * is_measured
+        measured = np.einsum("bmk,bm->bk", vectors, fit.score[bins] * foreground) / roots * is_measured
         design = (vectors * (roots * is_measured)[:, None]).swapaxes(1, 2)
-        spread = scatter.covariance + np.outer(seasons.moments, seasons.moments)
-        if steady_error is not None:
-            spread = spread + (steady_error[bins, None] / level)[..., None] ** 2 * np.outer(
-                ISOTROPIC, ISOTROPIC
-            )
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ spread @ design.swapaxes(1, 2)))
+        # The spectrum has already used each bin's mean power, so that gets a variance of 100% here.
+        covariance = scatter.covariance + np.outer(fit.moments, fit.moments)
+        if noise_error is not None:
+            relative_error = noise_error[bins, None] / foreground
+            covariance += relative_error[..., None] ** 2 * np.outer(ISOTROPIC, ISOTROPIC)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(15) + design @ covariance @ design.swapaxes(1, 2)))
         self._measured = np.einsum("bik,bk->bi", whiten, measured)
         self._design = whiten @ design
         self.freedom = int(is_measured.sum()) - len(bins)
 
-    def moments(self, point: Hyperparameters) -> Floats:
-        """The population's, per unit S, in the bins that are used."""
-        return self._law(point).moments(self._foreground)[self.bins]
+    def chi_squared(self, params: Hyperparameters) -> float:
+        """Return -2 ln L of equation (Y), for one set of hyperparameters."""
+        moments = self._model(params).moments(self._foreground)[self.bins]
+        return float(((self._measured - np.einsum("bim,bm->bi", self._design, moments)) ** 2).sum())
 
-    def chi_squared(self, point: Hyperparameters) -> float:
-        return float(
-            ((self._measured - np.einsum("bim,bm->bi", self._design, self.moments(point))) ** 2).sum()
-        )
+    def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+        """Return ln L for each set of hyperparameters in a batch, (sets,)."""
+        size = len(params["n_binaries"])
+        return -0.5 * np.array([self.chi_squared(select(params, i)) for i in range(size)])
 
-    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
-        return -0.5 * np.array(
-            [self.chi_squared(select(points, i)) for i in range(len(points["n_binaries"]))]
-        )
-
-    def gradient(self, points: Hyperparameters) -> Floats:
-        return differences(self, self._problem, points, _STEP)
+    def gradient(self, params: Hyperparameters) -> Floats:
+        """Return the gradient of ln L by finite differences, (sets, free hyperparameters)."""
+        return differences(self, self._problem, params, _STEP)
 
     def coarse(self) -> Term:
-        return Plain(lambda points: np.zeros(len(points["n_binaries"])))
+        """Return a term of zero, which spares a coarse search for the peak the cost of this one."""
+        return Plain(lambda params: np.zeros(len(params["n_binaries"])))
 
-    def misfits(self, point: Hyperparameters) -> list[str]:
-        value = self.chi_squared(point)
+    def misfits(self, params: Hyperparameters) -> list[str]:
+        """Return a message if the χ² at these hyperparameters is improbably high, and otherwise none."""
+        value = self.chi_squared(params)
         if not self.freedom or stats.chi2.sf(value, self.freedom) > special.ndtr(-_MISFIT_SIGMAS):
             return []
-        return [
-            f"the foreground's swing through the year has χ² = {value:,.0f} for {self.freedom:,} degrees of "
-            "freedom; check the orbit and the origin of the times, or leave the sky free"
-        ]
+        misfit = f"the annual modulation has χ² = {value:,.0f} for {self.freedom:,} degrees of freedom"
+        return [f"{misfit}; check the orbit and the origin of the times, or leave the sky free"]

@@ -1,1 +1,1 @@
-"""Binaries as TDI waveforms, and the time series that they leave."""
+"""TDI waveforms of binaries, their subtraction, and the time series that remain."""

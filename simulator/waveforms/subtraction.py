@@ -1,9 +1,10 @@
-"""The split by subtracting waveforms, which checks the threshold's rule.
+"""Threshold a catalogue by subtracting actual waveforms, and write the TDI time series that remain.
 
-TDI time series with instrument noise and gaps, in the layout of the LISA Data Challenge.
+The subtraction checks the simple rule that the rest of gbflow uses. See "Checking the threshold with
+waveforms" in docs/residuals.md. Time series are written in the HDF5 layout of the LISA Data Challenge.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,13 @@ from .tdi_waveforms import WaveformSum, as_columns
 DATA_KEY, FOREGROUND_KEY = "obs/tdi", "sky/dgb/tdi"
 FORMAT_VERSION = 1
 MOST_GAPS = 0.8
+"""The largest fraction of a simulated series that may be lost in gaps."""
+MAX_BINARIES = 15_000_000
+"""The most binaries that the band may hold. Each takes 100 bytes."""
 _MEAN_GAP = 2 * 86_400
 _LOWEST_FREQUENCY = 2e-5
-"""Below this, the noise is white."""
-_RECORD = np.dtype([(name, np.float64) for name in "tXYZ"])
+"""The simulated noise is white below this frequency, in Hz."""
+_LEAST_FOURIER_BINS = 8
 
 
 def write_series(
@@ -37,66 +41,96 @@ def write_series(
     generation: int = 1,
     gaps: float = 0.0,
 ) -> None:
-    """Write the signal with noise and gaps, and also alone.
+    """Write a sum of waveforms twice: with instrument noise and gaps, and without either.
 
-    `noise_psd` gives the first generation's PSDs of A, E and T, (frequencies, 3), at frequencies in Hz.
+    Args:
+        path: The HDF5 file.
+        signal: The waveforms.
+        noise_psd: A function of frequencies in Hz that returns the first-generation PSDs of A, E and T,
+            (frequencies, 3).
+        rng: Draws the noise and the gaps.
+        generation: The TDI generation to write.
+        gaps: The fraction of the time that is lost, and written as NaN.
     """
     times = signal.step * np.arange(signal.observed.stop - signal.observed.start)
-    noise = rng.standard_normal((3, len(signal.frequency), 2)).view(complex)[..., 0]
-    noise *= np.sqrt(signal.span / 4 * noise_psd(signal.frequency.clip(_LOWEST_FREQUENCY)).T)
-    noise += signal.spectrum
+    data = rng.standard_normal((3, len(signal.frequency), 2)).view(complex)[..., 0]
+    data *= np.sqrt(signal.span / 4 * noise_psd(signal.frequency.clip(_LOWEST_FREQUENCY)).T)
+    data += signal.spectrum
 
     with atomic(path) as scratch, h5py.File(scratch, "w") as file:
-        for key, spectrum, share in ((DATA_KEY, noise, gaps), (FOREGROUND_KEY, signal.spectrum, 0.0)):
-            records = np.empty(len(times), _RECORD)
+        for key, spectrum, fraction in ((DATA_KEY, data, gaps), (FOREGROUND_KEY, signal.spectrum, 0.0)):
+            records = np.empty(len(times), [(name, np.float64) for name in "tXYZ"])
             records["t"] = times
-            is_gap = _gaps(times, share, rng)
-            for name, series in zip("XYZ", xyz_series(signal, spectrum, generation), strict=True):
+            is_gap = draw_gaps(times, fraction, rng)
+            for name, series in zip("XYZ", signal.xyz_series(spectrum, generation), strict=True):
                 records[name] = np.where(is_gap, np.nan, series[signal.observed])
             file.create_dataset(key, data=records).attrs.update(dt=signal.step, t0=0.0)
-        file.attrs.update(
-            gbflow_residual_version=FORMAT_VERSION,
-            generation=generation,
-            units="fractional frequency",
-            catalogue_years=signal.detector.years,
-        )
+        file.attrs.update(gbflow_residual_version=FORMAT_VERSION, catalogue_years=signal.detector.years)
+        file.attrs.update(generation=generation, units="fractional frequency")
 
 
-def xyz_series(signal: WaveformSum, spectrum: Any, generation: int, size: int = 0) -> Iterator[Floats]:
-    """X, Y and Z over the signal's whole span, from a spectrum of A, E and T. `size` resamples them."""
-    step = signal.span / size if size else signal.step
-    delay = np.exp(-4j * signal.detector.arm_phase(signal.frequency))
-    factor = (1 - delay if generation == 2 else 1) / step
-    for weights in tdi.AET_FROM_XYZ.T:
-        yield fft.irfft(np.einsum("c,cf->f", weights, spectrum) * factor, size or None)
-
-
-def _gaps(times: Floats, share: float, rng: np.random.Generator) -> Any:
-    """Whether each time is lost. Gaps and the stretches between them have exponential lengths."""
-    if not share:
+def draw_gaps(times: Floats, fraction: float, rng: np.random.Generator) -> Any:
+    """Return whether each time is in a gap. Gaps, and the stretches between, have exponential lengths."""
+    if not fraction:
         return np.zeros(len(times), bool)
-    lengths = rng.exponential(size=(max(round(share * times[-1] / _MEAN_GAP), 1) + 1, 2))
+    lengths = rng.exponential(size=(max(round(fraction * times[-1] / _MEAN_GAP), 1) + 1, 2))
     lengths[-1, 1] = 0
-    ends = (lengths / lengths.sum(axis=0) * [1 - share, share]).cumsum() * times[-1]
+    ends = (lengths / lengths.sum(axis=0) * [1 - fraction, fraction]).cumsum() * times[-1]
     return np.searchsorted(ends[:-2], times) % 2 == 1
 
 
-MAX_BINARIES = 15_000_000
-"""In the band. They take 100 bytes each."""
-_LEAST_FOURIER_BINS = 8
+class SubtractionResidual:
+    """A sum of waveforms, together with the instrument noise against which their SNRs are measured.
+
+    Args:
+        problem: A problem in the physical convention.
+        noise: The instrument noise S_n in 1/Hz, (bins,).
+        threads: The number of threads that make waveforms, or None for all.
+
+    Attributes:
+        signal: The sum of the waveforms.
+        frequency: Its Fourier frequencies that lie in the grid, in Hz.
+        response: The sky-averaged response of A at each of those.
+    """
+
+    def __init__(self, problem: Problem, noise: Floats, threads: int | None) -> None:
+        self.problem = problem
+        self.signal = signal = WaveformSum(problem.detector, problem.grid, threads)
+        self._noise_ratio = noise / problem.detector.noise_psd(problem.grid.centres)
+        self._edges = np.searchsorted(signal.frequency, problem.grid.edges, "right")
+        if np.diff(self._edges).min() < _LEAST_FOURIER_BINS:
+            least = _LEAST_FOURIER_BINS / problem.detector.duration
+            raise InputError(f"waveforms need bins wider than {_LEAST_FOURIER_BINS} / T = {least:.2g} Hz")
+        self.frequency = signal.frequency[self._edges[0] : self._edges[-1]]
+        self.response = tdi.sky_response(problem.detector, self.frequency)[:, 0]
+
+    def noise_psd(self, frequency: Floats) -> Floats:
+        """Return the instrument noise of first-generation A, E and T in 1/Hz, (frequencies, 3)."""
+        ratio = np.interp(frequency, self.problem.grid.centres, self._noise_ratio)
+        return tdi.noise_parts(self.problem.detector, frequency).sum(axis=0) * ratio[:, None]
+
+    def strain_psd(self, j: int) -> float:
+        """Return the mean periodogram of A and E in the bin `j` over the observation, per unit response."""
+        start, end = self._edges[j : j + 2]
+        response = self.response[start - self._edges[0] : end - self._edges[0]]
+        envelope = fft.ifft(self.signal.spectrum[:2, start:end] / np.sqrt(response))
+        power = (np.abs(envelope) ** 2).sum(axis=0) @ self.signal.observed_fractions(end - start)
+        return float(power / self.problem.detector.duration)
 
 
 @dataclass(frozen=True)
 class WaveformSplit:
-    """What iterative subtraction of waveforms found.
+    """The result of thresholding a catalogue by subtracting waveforms.
 
     Attributes:
-        n_resolved, foreground: The count, and the residual's S in the physical convention, (bins,).
-        resolved: The subtracted binaries' eight parameters, and their `snr` against the residual.
-        n_by_rule, n_common: The binaries that the physical rule resolves, with the same drawn angles, and
-            those that both resolve.
-        drawn: By parameter, how many binaries lacked it.
-        rounds: Of subtraction.
+        n_resolved: The number of binaries that were subtracted, (bins,).
+        foreground: The PSD S of what is left, in 1/Hz and in the physical convention, (bins,).
+        resolved: The eight parameters of each subtracted binary, and its `snr` against the final residual.
+        n_by_rule: The number of binaries that the rule resolves, in the physical convention and with the same
+            drawn angles.
+        n_common: The number that both methods resolve.
+        drawn: For each parameter, the number of binaries that lacked it.
+        rounds: The number of rounds of subtraction.
     """
 
     n_resolved: Ints
@@ -106,10 +140,14 @@ class WaveformSplit:
     n_common: int
     drawn: Mapping[str, int]
     rounds: int
-    _residual: "SubtractionResidual" = field(repr=False)
+    _residual: SubtractionResidual = field(repr=False)
 
     def summary(self) -> dict[str, Any]:
-        """The entry `waveforms` of `gbflow threshold --json`."""
+        """Summarise the result as plain values.
+
+        Returns:
+            The entry `waveforms` of `gbflow threshold --json`, whose keys docs/residuals.md lists.
+        """
         return {
             "n_resolved": int(self.n_resolved.sum()),
             "n_by_rule": self.n_by_rule,
@@ -121,81 +159,16 @@ class WaveformSplit:
         }
 
     def write_residual(self, path: PathLike, *, seed: int = 0, force: bool = False) -> None:
-        """Write the unresolved binaries, with instrument noise from `seed`, as LISA Data Challenge HDF5."""
+        """Write the time series of the unresolved binaries, with instrument noise and without it.
+
+        Args:
+            path: The HDF5 file, which has the layout of the LISA Data Challenge.
+            seed: The seed of the instrument noise.
+            force: Whether to replace an existing file.
+        """
         refuse_existing([Path(path)], force)
         rng = np.random.default_rng([check_count(seed, "seed", 0), 2])
         write_series(Path(path), self._residual.signal, self._residual.noise_psd, rng)
-
-
-class SubtractionResidual:
-    """A sum of waveforms beside the instrument noise, whose S_n is `noise` in each bin."""
-
-    def __init__(self, problem: Problem, noise: Floats, threads: int | None) -> None:
-        self.problem = problem
-        self.signal = signal = WaveformSum(problem.detector, problem.grid, threads)
-        self._noise_ratio = noise / problem.detector.noise_psd(problem.grid.centres)
-        self._edges = np.searchsorted(signal.frequency, problem.grid.edges, "right")
-        if np.diff(self._edges).min() < _LEAST_FOURIER_BINS:
-            raise InputError(
-                f"waveforms need bins wider than {_LEAST_FOURIER_BINS} / T, "
-                f"which is {_LEAST_FOURIER_BINS / problem.detector.duration:.2g} Hz"
-            )
-        self._frequency = signal.frequency[self._edges[0] : self._edges[-1]]
-        self._response = tdi.sky_response(problem.detector, self._frequency)[:, 0]
-
-    def response(self, frequency: Floats) -> Floats:
-        return np.interp(frequency, self._frequency, self._response)
-
-    def noise_psd(self, frequency: Floats) -> Floats:
-        """Of A, E and T, (frequencies, 3)."""
-        ratio = np.interp(frequency, self.problem.grid.centres, self._noise_ratio)
-        return tdi.noise_parts(self.problem.detector, frequency).sum(axis=0) * ratio[:, None]
-
-    def strain_psd(self, bin_: int) -> float:
-        """The mean periodogram of A and E in one bin, over the observation and per unit response."""
-        start, end = self._edges[bin_ : bin_ + 2]
-        response = self._response[start - self._edges[0] : end - self._edges[0]]
-        slow = fft.ifft(self.signal.spectrum[:2, start:end] / np.sqrt(response))
-        power = (np.abs(slow) ** 2).sum(axis=0) @ self.signal.observed_shares(end - start)
-        return float(power / self.problem.detector.duration)
-
-
-def subtract(
-    residual: SubtractionResidual, rows: Floats, thresholds: Floats, progress: bool
-) -> tuple[Any, Floats, Floats, int]:
-    """Add all `rows`, and then take away whatever passes its own threshold, until nothing does.
-
-    Returns which were taken, every SNR against the end's residual, that residual's strain PSD, and the
-    rounds.
-    """
-    grid = residual.problem.grid
-    bins = grid.locate(rows[:, 0])
-    response = residual.response(rows[:, 0])
-    with progress_bar("adding waveforms", len(rows), progress) as update:
-        energy = residual.signal.add(rows, report=update) / response
-    own_psd = energy / (2 * residual.problem.detector.duration * grid.bin_width)
-    noise = np.concatenate([residual.noise_psd(f)[:, 0] for f in np.array_split(rows[:, 0], 16)]) / response
-    psd = np.array([residual.strain_psd(j) for j in range(grid.n_bins)])
-
-    is_taken = np.zeros(len(rows), bool)
-    left = np.flatnonzero(np.sqrt(2 * energy / noise) >= thresholds)
-    rounds = 0
-    with progress_bar("subtracting", None, progress) as update:
-        while True:
-            others = (psd[bins[left]] - own_psd[left]).clip(0)  # a binary is not its own noise
-            passes = np.sqrt(2 * energy[left] / (noise[left] + others)) >= thresholds[left]
-            if not passes.any():
-                break
-            taken = left[passes]
-            left = left[~passes]
-            is_taken[taken] = True
-            residual.signal.add(rows[taken], -1)
-            for j in np.unique((bins[taken, None] + np.arange(-1, 2)).clip(0, grid.n_bins - 1)):
-                psd[j] = residual.strain_psd(j)
-            rounds += 1
-            update(int(is_taken.sum()), f"round {rounds}")
-    psd = np.array([residual.strain_psd(j) for j in range(grid.n_bins)])
-    return is_taken, np.sqrt(2 * energy / (noise + psd[bins])), psd, rounds
 
 
 def split_by_waveforms(
@@ -206,16 +179,47 @@ def split_by_waveforms(
     drawn: Mapping[str, int],
     progress: bool,
 ) -> WaveformSplit:
-    """`by_rule` are the rows that the physical rule resolves. The residual's problem is a physical one."""
-    problem = residual.problem
-    is_taken, snr, psd, rounds = subtract(residual, rows, thresholds, progress)
-    return WaveformSplit(
-        np.bincount(problem.grid.locate(rows[is_taken, 0]), minlength=problem.grid.n_bins),
-        psd / problem._strain_psd,
-        as_columns(rows[is_taken]) | {"snr": snr[is_taken]},
-        len(by_rule),
-        int(is_taken[by_rule].sum()),
-        drawn,
-        rounds,
-        residual,
-    )
+    """Add the waveforms of all the binaries, and subtract those that pass their threshold until none does.
+
+    Args:
+        residual: An empty sum of waveforms. It ends up holding the unresolved binaries.
+        rows: The binaries' waveform parameters, (binaries, 8).
+        thresholds: Each binary's SNR threshold, (binaries,).
+        by_rule: The indices of the binaries that the rule resolves.
+        drawn: For each parameter, the number of binaries that lacked it.
+        progress: Whether to show progress bars.
+    """
+    problem, grid = residual.problem, residual.problem.grid
+    bins = grid.locate(rows[:, 0])
+    # Energies and noise are divided by the TDI response, which puts them in units of strain.
+    response = np.interp(rows[:, 0], residual.frequency, residual.response)
+    with progress_bar("adding waveforms", len(rows), progress) as update:
+        energy = residual.signal.add(rows, report=update) / response
+    own_psd = energy / (2 * problem.detector.duration * grid.bin_width)
+    noise = np.concatenate([residual.noise_psd(f)[:, 0] for f in np.array_split(rows[:, 0], 16)]) / response
+    psd = np.array([residual.strain_psd(j) for j in range(grid.n_bins)])
+
+    is_resolved = np.zeros(len(rows), bool)
+    candidates = np.flatnonzero(np.sqrt(2 * energy / noise) >= thresholds)
+    rounds = 0
+    with progress_bar("subtracting", None, progress) as update:
+        while True:
+            confusion = (psd[bins[candidates]] - own_psd[candidates]).clip(0)  # a binary is not its own noise
+            snr = np.sqrt(2 * energy[candidates] / (noise[candidates] + confusion))
+            passes = snr >= thresholds[candidates]
+            if not passes.any():
+                break
+            passed, candidates = candidates[passes], candidates[~passes]
+            is_resolved[passed] = True
+            residual.signal.add(rows[passed], -1)
+            # A waveform may reach into the bins on either side of its own.
+            for j in np.unique((bins[passed, None] + np.arange(-1, 2)).clip(0, grid.n_bins - 1)):
+                psd[j] = residual.strain_psd(j)
+            rounds += 1
+            update(int(is_resolved.sum()), f"round {rounds}")
+
+    psd = np.array([residual.strain_psd(j) for j in range(grid.n_bins)])
+    resolved = as_columns(rows[is_resolved]) | {"snr": np.sqrt(2 * energy / (noise + psd[bins]))[is_resolved]}
+    counts = np.bincount(bins[is_resolved], minlength=grid.n_bins)
+    foreground, n_common = psd / problem._strain_psd, int(is_resolved[by_rule].sum())
+    return WaveformSplit(counts, foreground, resolved, len(by_rule), n_common, drawn, rounds, residual)

@@ -19,9 +19,11 @@ def summary(samples, log_weights=None, pieces=1):
 
 
 @given(st.floats(-0.3, 1.4), st.floats(0.15, 0.6))
-def test_the_moments_of_a_cut_normal_law_give_it_back(centre, width):
-    law = stats.truncnorm(-centre / width, (1 - centre) / width, centre, width)
-    found = normal_likelihood(np.array([law.mean()]), np.array([law.var()]), np.array([1e9]), 0.0, 1.0, True)
+def test_the_moments_of_a_truncated_normal_give_it_back(centre, width):
+    truncated = stats.truncnorm(-centre / width, (1 - centre) / width, centre, width)
+    found = normal_likelihood(
+        np.array([truncated.mean()]), np.array([truncated.var()]), np.array([1e9]), 0.0, 1.0, True
+    )
     np.testing.assert_allclose(np.ravel(found), [centre, width], atol=2e-3)
 
 
@@ -48,16 +50,16 @@ def test_an_ellipse_is_recovered_across_the_seam_and_the_pole(longitude, latitud
     found = summary(sky.angles(vectors / np.linalg.norm(vectors, axis=0)))
     assert sky.unit_vectors(*(found[name] for name in sky.SKY)) == pytest.approx(centre, abs=1e-3)
     assert (found["sky_error"], found["sky_error_minor"]) == pytest.approx((0.03, 0.01), rel=0.025)
-    turn = (found["ecliptic_longitude"] - longitude + np.pi) % (2 * np.pi) - np.pi
-    assert found["sky_error_angle"] + turn * np.sin(latitude) == pytest.approx(0.5, abs=0.02)
-    assert not found["is_split"]
+    rotation = (found["ecliptic_longitude"] - longitude + np.pi) % (2 * np.pi) - np.pi
+    assert found["sky_error_angle"] + rotation * np.sin(latitude) == pytest.approx(0.5, abs=0.02)
+    assert not found["is_bimodal"]
 
 
 @pytest.mark.parametrize("share", [0.5, 0.1])
 def test_two_modes_in_latitude_are_noticed(share):
     rng = np.random.default_rng(0)
     latitude = rng.normal(0.3, 0.02, 500) * rng.choice([-1, 1], 500, p=[share, 1 - share])
-    assert summary({"ecliptic_longitude": np.ones(500), "ecliptic_latitude": latitude})["is_split"]
+    assert summary({"ecliptic_longitude": np.ones(500), "ecliptic_latitude": latitude})["is_bimodal"]
 
 
 @given(st.integers(1, 20), st.floats(-1e4, 1e4))
@@ -72,3 +74,12 @@ def test_neither_the_chunks_nor_the_prior_s_constant_matter(pieces, constant):
     assert whole["strain"] == pytest.approx(
         np.average(samples["strain"], weights=np.exp(log_weights)), abs=1e-30
     )
+
+
+def test_a_weight_that_dwarfs_all_earlier_ones_leaves_them_no_influence():
+    rng = np.random.default_rng(0)
+    samples = {name: rng.normal(1, 0.05, 200) for name in ("strain", *sky.SKY)}
+    log_weights = np.repeat([0.0, 800.0], 100)
+    found, expected = summary(samples, log_weights), summary({n: x[100:] for n, x in samples.items()})
+    for name in ("strain", "strain_error", "sky_error", "sky_error_minor", "effective_samples", "is_bimodal"):
+        assert found[name] == pytest.approx(expected[name], rel=1e-9)

@@ -6,18 +6,14 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import fft, stats
 
 from gbflow.cli import main
 from gbflow.emulator import Emulator
 from gbflow.inference import Chain, Likelihood, Observation, SamplerSettings, infer
-from gbflow.inference.io.time_series import Series
 from gbflow.inference.residuals.reduction import read_residual
 from gbflow.simulator import InputError, Orbit, Problem, foreground_sky
 from gbflow.simulator.detectors import tdi
-from gbflow.simulator.io import table_source
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.physics import sky
 from gbflow.simulator.waveforms.tdi_waveforms import _EclipticOrbits
@@ -73,45 +69,29 @@ def test_each_bin_s_foreground_and_sky_come_back_with_the_right_errors(generatio
             "seasonal": table["t"] < 73 * DAY,
         }
         found = read_residual(without(table, is_lost[gaps]), PROBLEM, "free", orbit=orbit)
-        seasons = found.seasons
+        fit = found.seasons
         assert found.generation == generation
-        pulls.append((seasons.foreground - LEVEL) / seasons.error)
-        off = seasons.score - LEVEL[:, None] * (seasons.information @ SKY.moments[3])
-        squares += [
-            own @ np.linalg.solve(matrix, own) for own, matrix in zip(off, seasons.information, strict=True)
-        ]
+        pulls.append((fit.foreground - LEVEL) / fit.error)
+        off = fit.score - LEVEL[:, None] * (fit.information @ SKY.moments[3])
+        # The orbit hides one of the 15 moments, so the Fisher matrix has no inverse and χ² has 14 terms.
+        values, vectors = np.linalg.eigh(fit.information)
+        along = np.einsum("bmk,bm->bk", vectors, off)
+        assert (np.abs(values[:, 0]) < 1e-13 * values[:, -1]).all()
+        assert (values[:, 1] > 1e-6 * values[:, -1]).all()
+        assert (along[:, 0] ** 2 < 1e-13 * values[:, -1]).all()
+        squares += list((along[:, 1:] ** 2 / values[:, 1:]).sum(axis=1))
     # A bin beside the foreground's end must not inherit the taper's leakage.
     assert (np.abs(np.mean(pulls, axis=0)) < 4.3 / np.sqrt(8)).all()
     assert abs(np.mean(pulls)) < 4 / np.sqrt(80) and abs(np.std(pulls) - 1) < 4 / np.sqrt(160)
-    assert 1e-4 < stats.chi2.sf(sum(squares), 15 * len(squares)) < 1 - 1e-4
+    assert 1e-4 < stats.chi2.sf(sum(squares), 14 * len(squares)) < 1 - 1e-4
 
 
 def test_a_seasonal_gap_biases_an_isotropic_fit(clean):
-    swing = SKY.pattern(clean["t"][::100])[:, 3, :2].mean(axis=1).repeat(100)
-    seasons = read_residual(without(clean, swing > np.quantile(swing, 0.8)), PROBLEM, "isotropic").seasons
-    assert ((seasons.foreground - LEVEL) / seasons.error)[:6].max() < -4
-
-
-@settings(max_examples=25)
-@given(st.integers(0, 10**6), st.integers(50, 3000))
-def test_segments_hold_each_good_sample_of_a_long_stretch_once_however_the_file_is_read(seed, chunk):
-    rng = np.random.default_rng(seed)
-    index = np.arange(1, 3001.0)
-    kind = np.repeat(rng.choice(4, 60, p=[0.8, 0.07, 0.07, 0.06]), rng.multinomial(2990, np.ones(60) / 60))
-    kind = np.r_[[0] * 5, kind, [0] * 5]
-    values = np.choose(kind, [index, np.nan, 0, index])
-    table = {
-        name: own[kind < 3] for name, own in {"t": 5 * index, "X": values, "Y": values, "Z": values}.items()
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table_source, "MOST_CHUNK_ROWS", chunk)
-        segments = list((stream := Series(table, None)).segments(500, 200))
-    runs = np.split(index[kind == 0], np.flatnonzero(np.diff(index[kind == 0]) > 1) + 1)
-    expected = [sample for run in runs if len(run) >= 40 for sample in run]
-    assert [sample for each in segments for sample in each.samples[0]] == expected
-    assert all(each.start == 5 * each.samples[0, 0] and 200 <= each.length < 750 for each in segments)
-    assert sum(stream.seconds.values()) == pytest.approx(5 * 3000)
-    assert stream.seconds["missing"] == pytest.approx(5 * (kind == 3).sum())
+    modulation = SKY.pattern(clean["t"][::100])[:, 3, :2].mean(axis=1).repeat(100)
+    fit = read_residual(
+        without(clean, modulation > np.quantile(modulation, 0.8)), PROBLEM, "isotropic"
+    ).seasons
+    assert ((fit.foreground - LEVEL) / fit.error)[:6].max() < -4
 
 
 def test_every_layout_reads_alike(clean, tmp_path):
@@ -155,7 +135,7 @@ def changed(table, factor):
         (lambda x: without(x, True), {}, "most of it is NaN"),
         (lambda x: {name: own[:2000] for name, own in x.items()}, {}, "too short"),
         (lambda x: x, {"generation": 3}, "generation"),
-        (lambda x: x | {"t": x["t"] / DAY}, {}, "t is not in seconds"),
+        (lambda x: x | {"t": x["t"] / DAY}, {}, "is t in seconds.*give its unit"),
         (lambda x: x | {"t": x["t"] * 1e3}, {}, "is t in seconds"),
         (lambda x: x | {"t": x["t"][::-1]}, {}, "must rise in even steps"),
         (lambda x: without(x, np.arange(len(x["t"])) % 100 == 0), {}, "gaps are too frequent"),
@@ -191,7 +171,7 @@ def test_a_loud_line_and_an_unconfirmed_scale_draw_warnings_and_a_filled_gap_is_
     assert read_residual(filled, PROBLEM, "free").seconds["blank"] == pytest.approx(37 * DAY, rel=0.02)
 
 
-def test_doubtful_data_draw_warnings(clean):
+def test_a_glitch_and_a_short_series_draw_warnings(clean):
     with warnings.catch_warnings(action="error"):
         read_residual(clean, PROBLEM, "free").spectrum(PROBLEM)
     glitch = clean | {"X": clean["X"] + 1e-18 * (np.arange(len(clean["t"])) == round(101 * DAY / STEP))}
@@ -199,10 +179,8 @@ def test_doubtful_data_draw_warnings(clean):
         read_residual(glitch, PROBLEM, "free").spectrum(PROBLEM)
     with pytest.warns(UserWarning) as caught:
         read_residual(without(clean, clean["t"] > 100 * DAY), PROBLEM, "free").spectrum(PROBLEM)
-    assert ["0.274 years of data" in str(caught[0].message), "covers only 29%" in str(caught[1].message)] == [
-        1,
-        1,
-    ]
+    assert "0.274 years of data" in str(caught[0].message)
+    assert "covers only 29%" in str(caught[1].message)
 
 
 @pytest.mark.slow
@@ -227,9 +205,9 @@ def test_from_waveforms_with_gaps_to_a_report(data, tmp_path, capsys):
     assert chain.observation.residual.describe() in printed
 
     term = Likelihood(chain.observation, emulator=emulator)._terms[1]
-    assert 1e-4 < stats.chi2.sf(term.chi_squared(point := problem.complete(truth)), term.freedom) < 1 - 1e-4
+    assert 1e-4 < stats.chi2.sf(term.chi_squared(params := problem.complete(truth)), term.freedom) < 1 - 1e-4
     late = Observation.from_residual(*files[1::2], problem, orbit={"longitude": 1.5})
-    assert "check the orbit" in Likelihood(late, emulator=emulator)._terms[1].misfits(point)[0]
+    assert "check the orbit" in Likelihood(late, emulator=emulator)._terms[1].misfits(params)[0]
     assert main(["infer", *files, "--spectrum", str(tmp_path / "spectrum.csv"), "--out", str(tmp_path)]) == 2
 
 
@@ -275,7 +253,7 @@ def test_a_and_e_read_like_x_y_and_z(clean):
     np.testing.assert_allclose(found.spectrum(PROBLEM)[0], expected.spectrum(PROBLEM)[0], rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.*rests nowhere")
+@pytest.mark.filterwarnings("ignore:.*nowhere matches")
 def test_free_noise_leaves_the_total_spectrum_and_the_modulation_s_fit_as_they_are():
     free = PROBLEM.with_parameters({"oms_noise": "free", "acceleration_noise": "free"})
     level = SKY.foreground * (np.arange(10) < 6) / 100

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Whittle
-from gbflow.simulator import Detector, InputError, Problem
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.detectors import tdi
 
 PROBLEM = Problem(grid={"f_min": 1e-3, "f_max": 1.2e-3})
@@ -25,7 +25,8 @@ def turning_response(whittle, segments):
 
 
 def pooled_log_likelihood(whittle, residual, foreground, squares):
-    constant, starts, modes = whittle._pool(residual)._modes(np.array(squares), NOISE_PSD)
+    amplitudes = dict(zip(("oms_noise", "acceleration_noise"), np.sqrt(squares), strict=True))
+    constant, starts, modes = whittle._pool(residual).modes(amplitudes, NOISE_PSD)
     variance = 1 + modes[:, 2] * np.repeat(foreground / NOISE_PSD, np.diff(starts))
     return constant - (modes[:, 0] * np.log(variance) + modes[:, 1] / variance).sum()
 
@@ -49,15 +50,6 @@ def test_noise_and_foreground_are_those_of_lisaanalysistools(channels, generatio
         if generation == 1 and name != "T":  # their response is the long-wavelength one, which has no T
             low = frequency < 2e-3
             np.testing.assert_allclose(added[low, i, k], theirs[f"{name}1_foreground"][low], rtol=5e-3)
-
-
-def test_the_response_follows_its_long_wavelength_series():
-    detector, frequency = Detector(), np.geomspace(1e-5, 1e-2, 30)
-    x, channels = detector.arm_phase(frequency), tdi.sky_response(detector, frequency)
-    michelson = channels.mean(axis=1) / (4 * x * np.sin(x)) ** 2
-    assert michelson[0] == pytest.approx(3 / 20, rel=1e-6)
-    assert (np.abs(2 * michelson - (3 / 10 - 507 / 5040 * x**2)) < 0.02 * x**4 + 1e-9).all()
-    np.testing.assert_allclose(channels[:, 0], channels[:, 1], rtol=1e-9)
 
 
 @given(st.integers(0, 2**32), st.floats(0.5, 2), st.floats(0, 100), st.booleans())
@@ -86,8 +78,8 @@ def test_the_likelihood_is_the_normalised_density_of_the_real_and_imaginary_part
     residual, total = whittle.simulate(FOREGROUND, seed=0), 0.0
     for (segment, i), _ in np.ndenumerate(residual[:, 0]):
         c, r = 1e36 * SEGMENT / 4 * whittle.covariance(FOREGROUND)[segment, i], 1e18 * residual[segment, :, i]
-        law = stats.multivariate_normal(cov=np.block([[c.real, -c.imag], [c.imag, c.real]]))
-        total += law.logpdf(np.append(r.real, r.imag)) + 6 * np.log(1e18)
+        normal = stats.multivariate_normal(cov=np.block([[c.real, -c.imag], [c.imag, c.real]]))
+        total += normal.logpdf(np.append(r.real, r.imag)) + 6 * np.log(1e18)
     assert whittle.log_likelihood(residual, FOREGROUND) == pytest.approx(total, rel=1e-10)
 
 

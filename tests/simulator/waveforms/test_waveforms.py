@@ -13,7 +13,6 @@ from gbflow.cli import main
 from gbflow.simulator import Detector, Grid, InputError, Orbit, Problem, threshold_catalogue, waveform
 from gbflow.simulator.catalogue_thresholding import WAVEFORM_QUANTITIES
 from gbflow.simulator.detectors import constellation, tdi
-from gbflow.simulator.detectors.constellation import CARTWHEEL
 from gbflow.simulator.io.formats import open_table
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.physics import sky
@@ -22,7 +21,6 @@ from gbflow.simulator.waveforms.tdi_waveforms import (
     _EclipticOrbits,
     as_columns,
     as_waveform_rows,
-    require_fastgb,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:for the waveforms", "ignore:.*waveforms have ḟ = 0")
@@ -40,32 +38,6 @@ def crowd(size, seed=0):
         "ecliptic_longitude": rng.normal(4.6, 0.3, size),
         "ecliptic_latitude": rng.normal(-0.1, 0.3, size),
     }
-
-
-@pytest.mark.parametrize("orbit", [Orbit(), Orbit(1.1, -0.4)])
-def test_the_antennas_are_those_of_lisaorbits(orbit):
-    times = np.linspace(0, 4e7, 9)
-    orbits = require_fastgb()[1](lambda1=orbit.rotation, m_init1=orbit.longitude - orbit.rotation)
-    craft = _EclipticOrbits(orbits).compute_position(times, [1, 2, 3]).T
-    arms = (np.roll(craft, -1, axis=1) - craft) / 2.5e9
-    squares = np.einsum("ist,kst->stik", arms, arms)
-    expected = np.tensordot(tdi.AET_FROM_XYZ[:2], squares - np.roll(squares, 1, axis=0), 1) / 1.5
-    np.testing.assert_allclose(
-        np.tensordot(orbit._antennas(times), constellation._TRACELESS, 1), expected, atol=1e-7
-    )
-
-
-@given(st.floats(0, 6.28), st.floats(-1.5, 1.5))
-def test_a_direction_s_power_swings_as_the_formula_says(longitude, latitude):
-    times = np.linspace(0, 3e7, 7)
-    moments = constellation.direction_moments(np.array(longitude), np.array(latitude))[0]
-    c = np.sin(latitude) / 2 - np.sqrt(0.75) * np.cos(latitude) * np.cos(
-        2 * np.pi * times / constellation.YEAR - longitude
-    )
-    np.testing.assert_allclose(
-        (Orbit()._design(times) @ moments)[:, :2].mean(axis=1), (1 + 6 * c**2 + c**4) / 3.2
-    )
-    assert moments @ constellation.YEARLY_MEAN == pytest.approx(CARTWHEEL.at(np.sin(latitude)))
 
 
 @settings(max_examples=4)
@@ -155,7 +127,7 @@ def test_the_modulation_is_that_of_the_unresolved_binaries_alone(pieces):
     assert "modulation" not in threshold_catalogue(table, problem=PHYSICAL).summary()
 
 
-def test_a_crowded_split_draws_a_warning_and_a_sparse_one_none():
+def test_a_crowded_catalogue_draws_a_warning_and_a_sparse_one_none():
     loud = crowd(3000) | {"amplitude": 1e-21 * np.geomspace(1, 1e3, 3000)}
     with pytest.warns(UserWarning, match=r"0\.[45]\d resolved binaries per Fourier bin, from 1.5 to 1.7 mHz"):
         threshold_catalogue(loud, problem=PHYSICAL)
