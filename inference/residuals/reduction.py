@@ -87,7 +87,7 @@ class _Binning:
         if (null := SPEED_OF_LIGHT / (4 * problem.detector.arm_length)) <= edges[-1]:
             raise InputError(f"a residual's grid must end below the null of TDI at c / 4L = {null:.3g} Hz")
         self._strain_psd = problem._strain_psd[: len(edges) - 1]
-        self._nodes = np.geomspace(edges[0], edges[-1], 4000)
+        self._nodes = np.geomspace(problem.grid.f_min, min(edges[-1], problem.grid.f_max), 4000)
         self._log_response = np.log(tdi.sky_response(problem.detector, self._nodes)[:, 0])
 
     def __call__(self, segment: Segment) -> _Periodograms:
@@ -116,7 +116,8 @@ class _Binning:
         by_generation = means(np.array([powers, powers / tdi.second_generation(self._detector, frequency)]))
         parts = tdi.noise_parts(self._detector, frequency)[..., 0] / unit
         # Both the taper and a slope of the noise across a bin reduce its effective number of samples.
-        samples = sizes * means(parts.sum(axis=0)) ** 2 / means(parts.sum(axis=0) ** 2) / np.mean(window**4)
+        flatness = means(parts.sum(axis=0)) ** 2 / means(parts.sum(axis=0) ** 2)
+        samples = sizes * flatness / np.mean(window**4)
 
         total = powers[0] + powers[1]
         index = np.arange(len(unit)) - starts.repeat(sizes)

@@ -306,3 +306,12 @@ def test_a_series_that_ends_inside_the_grid_gives_part_of_the_band(clean):
         data = Observation.from_residual(clean, {"f": [1.5e-3], "amplitude": [1e-20]}, wide)
     np.testing.assert_allclose(data.psd[:10], read_residual(clean, PROBLEM, "free").spectrum(PROBLEM)[0])
     assert np.isfinite(Likelihood(data.within(1.1e-3))())
+
+
+@pytest.mark.filterwarnings("ignore:.*nowhere matches")
+def test_an_hdf5_file_with_no_positions_has_the_orbit_of_the_problem_s_detector(clean, tmp_path):
+    with h5py.File(tmp_path / "ldc.h5", "w") as file:
+        file["obs/tdi"] = np.rec.fromarrays([column[:12_000] for column in clean.values()], names=list(clean))
+    taiji = Problem(grid=PROBLEM.grid, detector={"name": "taiji", "years": 1}, convention="physical")
+    found = read_residual(tmp_path / "ldc.h5", taiji, "free", 1)
+    assert found.orbit == taiji.detector.orbit != Orbit()
