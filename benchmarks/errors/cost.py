@@ -1,8 +1,8 @@
-"""What a fit's errors cost against true values, and what ignoring them does, for one Milky Way.
+"""How much do measurement errors widen a Milky Way's posterior, and how far does ignoring them bias it?
 
 usage: python -m benchmarks.errors.cost FIGURE.png
 
-To ignore them is to take each measured value as exact, after leaving out any ḟ that radiation cannot give.
+Ignoring them means taking each measured value as exact, and leaving out any ḟ that radiation cannot give.
 """
 
 import sys

@@ -1,4 +1,6 @@
-"""Pulls of the term with errors, on fiducial Milky Ways from plain NumPy, which shares none of its tables.
+"""Is the conditional log-likelihood of a catalogue with errors unbiased?
+
+It prints the pulls for fiducial Milky Ways that are drawn in plain NumPy, with none of gbflow's tables.
 
 usage: python -m benchmarks.errors.pulls [GALAXIES]
 
@@ -23,17 +25,17 @@ TRUTH = flatten(PROBLEM.complete())
 
 
 def catalogue(psd: Floats, rng: np.random.Generator) -> Binaries:
-    point = {name: float(value[0]) for name, value in TRUTH.items()}
+    params = {name: float(value[0]) for name, value in TRUTH.items()}
     grid = PROBLEM.grid
-    binaries = plain.sources(point, 1e-3, grid.f_max, rng, trials=1_000_000)
+    binaries = plain.sources(params, 1e-3, grid.f_max, rng, trials=1_000_000)
     size = len(binaries["frequency"])
-    places = plain.places(point, size, rng)[:, rng.permutation(size)]
+    places = plain.places(params, size, rng)[:, rng.permutation(size)]
     distance = np.linalg.norm(places, axis=0)
     binaries |= {"distance": distance, "cos_inclination": rng.uniform(-1, 1, size)}
     binaries |= sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance))
     error = PROBLEM.strain_error(psd)[grid.locate(binaries["frequency"])]
     offsets = rng.standard_normal(size)
-    kept = Detector().strain(binaries) / error + offsets > point["snr_threshold"]
+    kept = Detector().strain(binaries) / error + offsets > params["snr_threshold"]
     return with_errors(select(binaries, kept), error[kept], offsets[kept], PROBLEM.detector, rng)
 
 
@@ -42,7 +44,7 @@ def pulls(binaries: Binaries) -> Floats:
     scores = []
     for name in NAMES:
         step = 1e-3 * np.ptp(PROBLEM.limits(name))
-        ahead, behind = (term.odds(TRUTH | {name: TRUTH[name] + side * step}) + 1e-4 for side in (1, -1))
+        ahead, behind = (term.bayes_factors(TRUTH | {name: TRUTH[name] + s}) + 1e-4 for s in (step, -step))
         scores.append(np.log(ahead / behind) / (2 * step))
     covariance = np.linalg.inv(np.inner(scores, scores))
     return covariance @ np.sum(scores, axis=1) / np.sqrt(np.diag(covariance))

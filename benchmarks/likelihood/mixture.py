@@ -1,4 +1,4 @@
-"""Two populations through a trained emulator: their parameters, and whether the second is there.
+"""Can an emulator of two components recover their hyperparameters, and tell whether the second is present?
 
 usage: python -m benchmarks.likelihood.mixture FOLDER
 

@@ -1,4 +1,4 @@
-"""The likelihoods against plain NumPy and against `direct`, on one thread, with every term included."""
+"""Time the likelihoods against plain NumPy and against `direct`, on one thread, with every term included."""
 
 import sys
 import tracemalloc
@@ -20,7 +20,7 @@ GRID_SIZES = 1_000, 10_000, 100_000
 
 
 def walkers(problem: Problem, n: int) -> dict:
-    """Spread about as a posterior is."""
+    """Return `n` sets of hyperparameters, spread about as widely as a posterior is."""
     centre = problem.stack(problem.complete())
     return problem.unstack(centre * np.random.default_rng(0).normal(1, 0.01, (n, len(centre))))
 

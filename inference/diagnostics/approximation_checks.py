@@ -1,32 +1,22 @@
-"""How far the integrals over the binaries' errors shift a posterior: "Checks" in docs/measured.md.
+"""Estimates of how far the emulator's error, or that of a numerical integration, has shifted a posterior.
 
-How far the emulator's error shifts a posterior: equation (B) of docs/method.md.
+`check_emulator` evaluates equation (B) of docs/method.md. The *score* is the gradient of the log-likelihood.
+For a correct likelihood it averages to zero over galaxies that are simulated at the same hyperparameters.
+Whatever mean it has instead, times the posterior's covariance, is the shift.
 
-The score of a right likelihood averages to 0 over galaxies simulated at the same parameters. Whatever mean
-it has instead, times the posterior's covariance, is the shift.
+`check_integration` is described under "Checks" in docs/measured.md. Every shift is in units of σ, the
+posterior's standard deviation.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gbflow.simulator import waveform
-from gbflow.simulator.detectors.errors import (
-    ABS_COS_INCLINATION,
-    ELLIPSE,
-    FDOT,
-    POSITION,
-    SAMPLES,
-    is_known,
-    scattered,
-    with_interaction,
-)
+from gbflow.simulator.detectors import errors as measurement
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import as_rows, measure
-from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, flatten, select
+from gbflow.simulator.runtime.arrays import Binaries, Floats, flatten, select
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.jobs import progress_bar
 from gbflow.simulator.samplers.draws import Draws
@@ -40,40 +30,49 @@ from ..terms.resolved import used_parameters
 from ..terms.with_errors import TermWithErrors
 
 LARGEST_SHIFT = 0.3
-_LINEAR = 0.7
-"""In σ. A smaller shift takes one round of galaxies."""
-_SETTLED = 0.2
-"""In σ. A larger one takes rounds until the pull that is left is below this."""
-_MOST_ROUNDS = 6
+"""A run warns of a shift above this many σ."""
+_LINEAR, _CONVERGED, _MOST_ROUNDS = 0.7, 0.2, 6
+"""A shift below the first, in σ, is estimated from one round of galaxies. A larger one takes further rounds,
+until the pull that remains is below the second."""
 _DRAWS = 10
-"""From the posterior. They share the galaxies."""
+"""The number of posterior samples among which the simulated galaxies are shared."""
 _GALAXIES = {"emulator": 400, "flow": 150, "surrogate": 800}
-_MOST_BINARIES, _MOST_CELLS, _LEAST_GALAXIES = 3e8, 2e6, 20
-_FACTORWISE_GAIN = 4
-"""So many more binaries are affordable where a density gives the quick sampler."""
+_MOST_BINARIES, _MOST_BINS, _LEAST_GALAXIES = 3e8, 2e6, 20
+"""The limits on one round: its binaries and its bins, each summed over its galaxies, and its galaxies."""
+_SPEEDUP_WITH_DENSITY = 4
+"""A population with a density has a faster sampler, which can afford this many times the binaries."""
+_SPARE_DRAWS = 8
+"""`check_integration` fits a plane to this many more posterior samples than it has slopes."""
 
 
 def check_emulator(
     likelihood: Likelihood, samples: Floats, rng: np.random.Generator, progress: bool
 ) -> dict[str, Any]:
-    """By parameter, the `shifts` and their sampling `errors` in posterior σ; or why it was `skipped`."""
+    """Estimate how far the emulator's error has shifted the posterior `samples`, (samples, free).
+
+    Returns the `shifts` and their sampling `errors` in σ, each by hyperparameter, and the number of
+    `galaxies` simulated. If no estimate can be made, it returns only the reason, under `skipped`.
+    """
     problem = likelihood.problem
     free = problem.continuous
-    # The posterior's ridges are straighter in the logarithms of its scale parameters.
     is_log = np.array([prior.is_logarithmic for prior in problem.priors.values()])[free]
 
     def straightened(values: Floats) -> Floats:
+        """Take the logarithms of the scale parameters, in which the posterior's ridges are straighter."""
         return np.where(is_log, np.log(np.where(is_log, values[:, free], 1)), values[:, free])
 
-    def moved(values: Floats, shift: Floats) -> Floats:
+    def unshifted(values: Floats, shift: Floats) -> Floats:
+        """Subtract a shift that is given in the straightened coordinates."""
         return np.where(is_log, values * np.exp(-shift * is_log), values - shift)
 
-    def pulls(truths: Floats) -> tuple[Floats, Floats, int]:
-        """How far galaxies of these parameters would pull the posterior from `centres`, in σ."""
-        scores = _scores(likelihood, truths, centres, steps, rng, progress)
-        each = np.concatenate([own * slope for own, slope in zip(scores, slopes, strict=True)]) @ covariance
-        each /= spread
-        return each.mean(axis=0), each.std(axis=0) / np.sqrt(len(each)), len(each)
+    def pulls(truths: Floats) -> Floats:
+        """Return how far galaxies simulated at `truths` pull the posterior from `centres`, and the error."""
+        scores = _simulate_scores(likelihood, scorers, truths, rng, progress)
+        # The chain rule gives the scores in the straightened coordinates.
+        factors = np.where(is_log, centres[:, free], 1)
+        each = np.concatenate(list(map(np.multiply, scores, factors))) @ covariance / spread
+        galaxies.append(len(each))
+        return np.array([each.mean(axis=0), each.std(axis=0) / np.sqrt(len(each))])
 
     covariance = np.atleast_2d(np.cov(straightened(samples).T))
     spread = np.sqrt(np.diag(covariance))
@@ -83,253 +82,241 @@ def check_emulator(
     centres = _centred_draws(samples, free, rng)
     middle = centres[:, free].mean(axis=0)
     steps = np.where(is_log, middle, 1) / np.sqrt(np.diag(precision))
-    slopes = np.where(is_log, centres[:, None, free], 1)
+    galaxies: list[int] = []
     try:
-        shifts, errors, galaxies = pulls(centres)
-        is_settled = (np.abs(shifts) <= np.maximum(_LINEAR, 10 * errors)).all()
+        scorers = [_Scorer(likelihood, centre, steps, rng) for centre in centres]
+        shifts, errors = pulls(centres)
+        has_converged = (np.abs(shifts) <= np.maximum(_LINEAR, 10 * errors)).all()
         rounds = [(np.zeros_like(shifts), shifts, errors)]
-        # The emulator has another error where the truth lies, so seek the truth that leaves no pull.
-        while not is_settled and len(rounds) < _MOST_ROUNDS:
+        # The emulator's error is different where the truth lies, so seek the truth that leaves no pull.
+        while not has_converged and len(rounds) < _MOST_ROUNDS:
             truths = centres.copy()
-            truths[:, free] = moved(centres[:, free], shifts * spread)
+            truths[:, free] = unshifted(centres[:, free], shifts * spread)
             truths = truths.clip(*np.transpose([problem.limits(name) for name in problem.priors]))
-            step = (straightened(centres) - straightened(truths)).mean(axis=0)
-            left, left_errors, more = pulls(truths)
-            galaxies += more
-            rounds.append((step / spread, left, left_errors))
+            tried = (straightened(centres) - straightened(truths)).mean(axis=0) / spread
+            left, left_errors = pulls(truths)
+            rounds.append((tried, left, left_errors))
             shifts, errors = _shift_without_pull(np.array(rounds[-3:]))
-            is_settled = (np.abs(left) <= np.maximum(_SETTLED, 3 * left_errors)).all()
+            has_converged = (np.abs(left) <= np.maximum(_CONVERGED, 3 * left_errors)).all()
     except InputError as error:
         return {"skipped": str(error)}
     names = np.array(list(problem.priors))[free].tolist()
-    in_sigmas = (middle - moved(middle, shifts * spread)) / samples[:, free].std(axis=0)
+    in_sigmas = (middle - unshifted(middle, shifts * spread)) / samples[:, free].std(axis=0)
     return {
         "shifts": dict(zip(names, in_sigmas.tolist(), strict=True)),
         "errors": dict(zip(names, errors.tolist(), strict=True)),
-        "galaxies": galaxies,
+        "galaxies": sum(galaxies),
     }
 
 
+def shifted_parameters(check: dict[str, Any]) -> list[str]:
+    """List the hyperparameters whose shift exceeds both the limit and three times its error, worst first."""
+    sizes = {name: abs(shift) for name, shift in check.get("shifts", {}).items()}
+    names = [name for name, size in sizes.items() if size > max(LARGEST_SHIFT, 3 * check["errors"][name])]
+    return sorted(names, key=lambda name: -sizes[name])
+
+
 def _centred_draws(samples: Floats, free: list[int], rng: np.random.Generator) -> Floats:
-    """Of many sets of draws, the one nearest the posterior's mean: an offset would enter the shift."""
+    """Return `_DRAWS` samples whose mean is near the posterior's, since an offset would bias the shift."""
     sets = rng.choice(samples, (2000, _DRAWS))
     offsets = (sets.mean(axis=1) - samples.mean(axis=0))[:, free]
     return sets[np.argmin(((offsets / samples[:, free].std(axis=0)) ** 2).sum(axis=1))]
 
 
 def _shift_without_pull(rounds: Floats) -> Floats:
-    """It and its error, by Anderson's mixing. Each round holds a shift tried, the pull left and its error."""
+    """Return the shift that would leave no pull and its error, (2, free), by Anderson mixing.
+
+    `rounds` is (rounds, 3, free). Each holds the shift that was tried, the pull that was left, and its error.
+    """
     tried, left, errors = np.moveaxis(rounds, 1, 0)
-    # These weights leave the least pull, its sampling noise included.
+    # These weights minimise the pull that is left, including its sampling noise.
     weights = np.linalg.solve(left @ left.T + np.diag((errors**2).sum(axis=1)), np.ones(len(rounds)))
     weights /= weights.sum()
-    if np.abs(weights).sum() > 3:  # as at a prior's edge, where the rounds differ by noise alone
+    if np.abs(weights).sum() > 3:  # the rounds differ by noise alone, as they do at the edge of a prior
         weights = np.eye(len(rounds))[-1]
     return np.array([weights @ (tried + left), np.sqrt(weights**2 @ errors**2)])
 
 
-def _scores(
-    likelihood: Likelihood,
-    truths: Floats,
-    centres: Floats,
-    steps: Floats,
-    rng: np.random.Generator,
-    progress: bool,
+class _Scorer:
+    """Computes the scores of simulated galaxies at one posterior sample, as (galaxies, continuous).
+
+    Only the term of the counts has a gradient of its own. The others take central differences over about
+    one σ, because the small steps of `Term.gradient` would be lost in their single-precision noise.
+
+    Args:
+        likelihood: Gives the emulator, and the observation whose band and errors each galaxy is given.
+        centre: The posterior sample, (free,).
+        steps: The step in each continuous hyperparameter. It is shortened to stay inside the prior.
+        rng: Draws the galaxies' measurement errors.
+    """
+
+    def __init__(self, likelihood: Any, centre: Floats, steps: Floats, rng: np.random.Generator) -> None:
+        self.centre = centre
+        self._likelihood = likelihood
+        self._problem = problem = likelihood.problem
+        self._data = likelihood.observation
+        self._rng = rng
+        self._params = problem.unstack(centre)
+        low, high = np.transpose([problem.limits(name) for name in problem.priors])
+        self._steps = np.minimum(steps, 0.999 * np.minimum(centre - low, high - centre)[problem.continuous])
+        moves = self._steps[:, None] * np.eye(len(centre))[problem.continuous]
+        self._stencil = problem.unstack(centre + np.vstack([moves, -moves]))
+
+    def _slopes(self, at_stencil: list[Floats]) -> Floats:
+        """Return the central differences, given each galaxy's log-likelihood at the sets of the stencil."""
+        ahead, behind = np.split(np.array(at_stencil), 2, axis=-1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return (ahead - behind) / (2 * self._steps)
+
+    def _spectra(self, total_psd: Floats, rng: np.random.Generator) -> list[tuple[Floats, Floats]]:
+        """Return each galaxy's measured PSD, which is NaN outside the observation's band, and its error."""
+        measured = total_psd * 10 ** rng.normal(0, self._data.sigma_dex, total_psd.shape)
+        return [(psd, self._data.sigma_dex) for psd in np.where(self._data.band, measured, np.nan)]
+
+    def of_counts(self, galaxies: Draws, total_psd: Floats) -> Floats:
+        """Return the scores of the likelihood `emulator`, for the counts and the spectrum."""
+        scores = []
+        for counts, spectrum in zip(galaxies.n_resolved, self._spectra(total_psd, self._rng), strict=True):
+            term = EmulatedTerm.of_counts(self._problem, self._likelihood._emulator, counts, spectrum)
+            scores.append(term.gradient(flatten(self._params))[0, self._problem.continuous])
+        return np.array(scores)
+
+    def of_flow(self, galaxies: Any, total_psd: Floats) -> Floats:
+        """Return the scores of the likelihood `emulator` with its flow of resolved binaries."""
+        problem = self._problem
+        values = []
+        for i, spectrum in enumerate(self._spectra(total_psd, self._rng)):
+            if self._data.has_errors:
+                table = as_reported(galaxies.resolved[i], problem, self._params, total_psd[i], self._rng)
+            else:
+                table = measurement.with_interaction(galaxies.resolved[i], self._params, self._rng)
+            rows = as_rows(measure(table, problem.sky_response))
+            rows = rows[self._data.band[problem.grid.locate(rows[:, 1])]]
+            if waveform.frequency_derivative(self._data.resolved) is None:
+                rows[:, 2] = np.nan
+            term = EmulatedTerm(problem, self._likelihood._emulator, rows, True, spectrum)
+            values.append(term(self._stencil))
+        return self._slopes(values)
+
+    def of_surrogate(self, galaxies: Draws, total_psd: Floats) -> Floats:
+        """Return the scores of the likelihood `surrogate`, less those of as many emulated galaxies.
+
+        That subtraction is needed because its score has a mean even if the emulator is perfect.
+        """
+        emulator, n = self._likelihood.source, self._likelihood.n_galaxies
+        seeds = np.tile(self._rng.integers(2**63, size=n, dtype=np.uint64), (2 * len(self._steps), 1))
+        model = emulator.sample(self._stencil, n, seed=seeds)
+        model_psd = model.foreground + self._problem.noise_psd(self._stencil)[:, None]
+        emulated = emulator.sample(self._params, len(total_psd), seed=int(self._rng.integers(2**63)))
+        emulated_psd = emulated.foreground + self._problem.noise_psd(self._params)
+        error_seed = self._rng.integers(2**63)
+        scores = []
+        for counts, psd in ((galaxies.n_resolved, total_psd), (emulated.n_resolved, emulated_psd)):
+            spectra = self._spectra(psd, np.random.default_rng(error_seed))
+            data = zip(counts @ self._data.band, spectra, strict=True)
+            values = [log_likelihood(total, *own, model.n_resolved, model_psd) for total, own in data]
+            scores.append(self._slopes(values))
+        return scores[0] - scores[1]
+
+
+def _simulate_scores(
+    likelihood: Likelihood, scorers: list[_Scorer], truths: Floats, rng: np.random.Generator, progress: bool
 ) -> list[Floats]:
-    """At each of `centres`, of galaxies simulated at its own of `truths`: (galaxies, continuous)."""
+    """Simulate galaxies at each of `truths`, and return their scores under the matching one of `scorers`."""
     problem = likelihood.problem
     kind = "flow" if likelihood.resolved_term == "flow" else likelihood.name
-    simulator, each = _simulator(likelihood, truths, kind)
-    parts = []
+    score = {"emulator": _Scorer.of_counts, "flow": _Scorer.of_flow, "surrogate": _Scorer.of_surrogate}[kind]
+    simulator, n = _affordable_simulator(likelihood, truths, kind)
+    scores = []
     with progress_bar("checking the emulator", _DRAWS, progress) as update:
-        for truth, centre in zip(map(problem.unstack, truths), centres, strict=True):
-            point = problem.unstack(centre)
-            galaxies = simulator.sample(truth, each, seed=int(rng.integers(2**63)), resolved=kind == "flow")
-            # `_spectra` adds the noise of `point`.
-            excess = problem.noise_psd(truth) - problem.noise_psd(point)
-            galaxies = replace(galaxies, foreground=galaxies.foreground + excess)
-            parts.append(_SCORES[kind](likelihood, point, galaxies, _Stencil(problem, centre, steps), rng))
-            update(len(parts))
-    parts = [part[np.isfinite(part).all(axis=1)] for part in parts]
-    if sum(map(len, parts)) < 0.9 * each * _DRAWS:
+        for truth, scorer in zip(map(problem.unstack, truths), scorers, strict=True):
+            galaxies = simulator.sample(truth, n, seed=int(rng.integers(2**63)), resolved=kind == "flow")
+            found = score(scorer, galaxies, galaxies.foreground + problem.noise_psd(truth))
+            scores.append(found[np.isfinite(found).all(axis=1)])
+            update(len(scores))
+    if sum(map(len, scores)) < 0.9 * n * _DRAWS:
         raise InputError("it rules out many of the simulator's galaxies")
+    centres = np.array([scorer.centre for scorer in scorers])
     if likelihood.resolved_term == "conditional" and (truths != centres).any():
         # That term's mean score is 0 at the truth, and the observed catalogue shows its change from there.
         ends = problem.unstack(np.array([centres.mean(axis=0), truths.mean(axis=0)]))
         for term in likelihood._terms[1:]:
             at_centre, at_truth = term.gradient(ends)[:, problem.continuous]
-            parts = [part + at_centre - at_truth for part in parts]
-    return parts
+            scores = [own + at_centre - at_truth for own in scores]
+    return scores
 
 
-def shifted_parameters(check: dict[str, Any]) -> list[str]:
-    """Those past the limit, the worst first. A shift must also stand out from its own sampling error."""
-    sizes = {name: abs(shift) for name, shift in check.get("shifts", {}).items()}
-    names = [name for name, size in sizes.items() if size > max(LARGEST_SHIFT, 3 * check["errors"][name])]
-    return sorted(names, key=lambda name: -sizes[name])
-
-
-def _simulator(likelihood: Likelihood, centres: Floats, kind: str) -> tuple[Simulator, int]:
-    """The fastest that serves, and the galaxies that it can afford at each draw."""
+def _affordable_simulator(likelihood: Likelihood, truths: Floats, kind: str) -> tuple[Simulator, int]:
+    """Return the fastest simulator that suits this kind of likelihood, and the galaxies to draw per truth."""
     problem = likelihood.problem
     problem.population.require_code()
     method = "aggregate" if kind != "flow" and "aggregate" in methods_for(problem, "cpu") else "binaries"
-    size = max(problem.population.mean_size(problem.unstack(centre)) for centre in centres)
-    most = _MOST_BINARIES * (_FACTORWISE_GAIN if problem.population.has_density else 1)
+    size = max(problem.population.mean_size(problem.unstack(truth)) for truth in truths)
+    most = _MOST_BINARIES * (_SPEEDUP_WITH_DENSITY if problem.population.has_density else 1)
     affordable = most / max(size, 1) if method == "binaries" else np.inf
     if affordable < _LEAST_GALAXIES:
         raise InputError(f"galaxies of {size:.2g} binaries take too long to draw one by one")
-    galaxies = min(_GALAXIES[kind], affordable, max(_MOST_CELLS / problem.grid.n_bins, _LEAST_GALAXIES))
+    galaxies = min(_GALAXIES[kind], affordable, max(_MOST_BINS / problem.grid.n_bins, _LEAST_GALAXIES))
     return Simulator(problem, method=method, threads=likelihood._threads), int(galaxies) // _DRAWS
 
 
-class _Stencil:
-    """Central differences in each continuous parameter, with steps that stay inside the priors."""
-
-    def __init__(self, problem: Problem, centre: Floats, steps: Floats) -> None:
-        limits = np.array([problem.limits(name) for name in problem.priors])
-        room = np.minimum(centre - limits[:, 0], limits[:, 1] - centre)[problem.continuous]
-        self._steps = np.minimum(steps, 0.999 * room)
-        moves = self._steps[:, None] * np.eye(len(centre))[problem.continuous]
-        self.points = problem.unstack(centre + np.vstack([moves, -moves]))
-
-    def slopes(self, values: Floats) -> Floats:
-        ahead, behind = np.split(values, 2, axis=-1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return (ahead - behind) / (2 * self._steps)
-
-
-def _spectra(
-    likelihood: Likelihood, point: Hyperparameters, galaxies: Draws, rng: np.random.Generator
-) -> Floats:
-    """With errors like the observation's, and NaN outside its band."""
-    errors = rng.normal(0, likelihood.observation.sigma_dex, galaxies.foreground.shape)
-    total_psd = (galaxies.foreground + likelihood.problem.noise_psd(point)) * 10**errors
-    return np.where(likelihood.observation.band, total_psd, np.nan)
-
-
-def _of_emulator(
-    likelihood: Likelihood,
-    point: Hyperparameters,
-    galaxies: Draws,
-    stencil: _Stencil,
-    rng: np.random.Generator,
-) -> Floats:
-    problem = likelihood.problem
-    assert likelihood._emulator
-    scores = []
-    for i, psd in enumerate(_spectra(likelihood, point, galaxies, rng)):
-        data = psd, likelihood.observation.sigma_dex
-        if galaxies.resolved:
-            table = galaxies.resolved[i]
-            if likelihood.observation.has_errors:
-                table = as_reported(
-                    table, problem, point, galaxies.foreground[i] + problem.noise_psd(point), rng
-                )
-            else:
-                table = with_interaction(table, point, rng)
-            rows = as_rows(measure(table, problem.sky_response))
-            rows = rows[likelihood.observation.band[problem.grid.locate(rows[:, 1])]]
-            if waveform.frequency_derivative(likelihood.observation.resolved) is None:
-                rows[:, 2] = np.nan
-            term = EmulatedTerm(problem, likelihood._emulator, rows, True, data)
-            scores.append(stencil.slopes(term(stencil.points)))
-        else:
-            term = EmulatedTerm.of_counts(problem, likelihood._emulator, galaxies.n_resolved[i], data)
-            scores.append(term.gradient(flatten(point))[0, problem.continuous])
-    return np.array(scores)
-
-
-def _of_surrogate(
-    likelihood: Likelihood,
-    point: Hyperparameters,
-    galaxies: Draws,
-    stencil: _Stencil,
-    rng: np.random.Generator,
-) -> Floats:
-    """Its score has a mean even with a right emulator, so that of emulated galaxies is taken off."""
-    n_points = len(stencil.points["n_binaries"])
-    seeds = np.tile(rng.integers(2**63, size=likelihood.n_galaxies, dtype=np.uint64), (n_points, 1))
-    model = likelihood.source.sample(stencil.points, likelihood.n_galaxies, seed=seeds)
-    total_psd = model.foreground + likelihood.problem.noise_psd(stencil.points)[:, None]
-    observation = likelihood.observation
-    emulated = likelihood.source.sample(point, len(galaxies.n_resolved), seed=int(rng.integers(2**63)))
-    noise_seed = rng.integers(2**63)
-    scores = []
-    for data in (galaxies, emulated):
-        spectra = _spectra(likelihood, point, data, np.random.default_rng(noise_seed))
-        values = [
-            log_likelihood(total, psd, observation.sigma_dex, model.n_resolved, total_psd)
-            for total, psd in zip(data.n_resolved @ observation.band, spectra, strict=True)
-        ]
-        scores.append(stencil.slopes(np.array(values)))
-    return scores[0] - scores[1]
-
-
-_SCORES: dict[str, Callable[..., Floats]] = {
-    "emulator": _of_emulator,
-    "flow": _of_emulator,
-    "surrogate": _of_surrogate,
-}
-
-
-_SPARE_DRAWS = 8
-
-
 def check_integration(term: TermWithErrors, samples: Floats, rng: np.random.Generator) -> dict[str, Any]:
-    """By parameter, the `shifts` in posterior σ against nodes twice as dense; and the `largest` of them.
+    """Estimate how far the integrals over the errors have shifted the posterior `samples`, (samples, free).
 
-    Binaries that came as samples also get the noise of another set of as many samples.
+    It repeats them on nodes twice as dense, and fits a plane to the change in the term. Binaries that came as
+    posterior samples are also given the noise of another set of as many samples.
+
+    Returns the `shifts` in σ by hyperparameter, the `largest` of them, and whether any binary came
+    `from_samples`.
     """
     problem = term.problem
     names = [name for name in problem.priors if name not in problem.switches]
-    is_used = np.array([name in used_parameters(term, problem) for name in names])
+    is_used = np.isin(names, used_parameters(term, problem))
     draws = rng.choice(samples, is_used.sum() + _SPARE_DRAWS)
-    points = problem.unstack(draws)
-    errors = term(points) - term.twin(_resampled(term.binaries, rng), 2 * term.fineness)(points)
+    finer = TermWithErrors(problem, _resampled(term.binaries, rng), 2 * term.fineness, term.threads)
+    errors = term(problem.unstack(draws)) - finer(problem.unstack(draws))
 
     free = samples[:, problem.continuous]
     scale = free.std(axis=0) + 1e-300
     scaled = (draws[:, problem.continuous] - free.mean(axis=0)) / scale
-    design = np.column_stack([scaled[:, is_used], np.ones(len(draws))])
-    slopes = np.linalg.lstsq(design, errors)[0][:-1]
+    slopes = np.linalg.lstsq(np.column_stack([scaled[:, is_used], np.ones(len(draws))]), errors)[0][:-1]
     shifts = np.atleast_2d(np.cov((free / scale).T))[:, is_used] @ slopes
     return {
         "shifts": dict(zip(names, shifts.tolist(), strict=True)),
         "largest": float(np.abs(shifts).max()),
-        "from_samples": bool(is_known(term.binaries, SAMPLES).any()),
+        "from_samples": bool(measurement.is_known(term.binaries, measurement.SAMPLES).any()),
     }
 
 
 def integration_warnings(check: dict[str, Any], label: str) -> list[str]:
-    shifts = {
-        name: shift for name, shift in check.get("shifts", {}).items() if not abs(shift) <= LARGEST_SHIFT
-    }
-    if not shifts:
+    """Return a warning for the run called `label` if `check_integration` found a shift past the limit."""
+    shifts = check.get("shifts", {}).items()
+    listed = ", ".join(f"{name} by {size:+.2f} σ" for name, size in shifts if not abs(size) <= LARGEST_SHIFT)
+    if not listed:
         return []
-    listed = ", ".join(f"{name} by {shift:+.2f} σ" for name, shift in shifts.items())
     remedy = "give more samples of each binary, or raise" if check["from_samples"] else "raise"
     return [f"the integration's error shifts the {label} run's {listed}; {remedy} --fineness"]
 
 
 def _resampled(binaries: Binaries, rng: np.random.Generator) -> Binaries:
-    """A mean of K samples is off by σ / √K, and a spread by 1 / √(2K) of itself."""
-    rows = np.flatnonzero(is_known(binaries, SAMPLES))
+    """Return the catalogue as another set of as many posterior samples might have given it.
+
+    The mean of K samples is uncertain by σ / √K, and their spread by the fraction 1 / √(2K).
+    """
+    rows = np.flatnonzero(measurement.is_known(binaries, measurement.SAMPLES))
     if not len(rows):
         return binaries
-    own = select(binaries, rows)
-    noise = own[SAMPLES[0]] ** -0.5
-    for value, error in (("strain", "strain_error"), FDOT, ABS_COS_INCLINATION):
-        if value in own:
-            own[value] = own[value] + own[error] * noise * rng.standard_normal(len(rows))
-    own["strain"] = np.abs(own["strain"])
-    if set(sky.SKY) <= own.keys():
-        own |= scattered(own, own["sky_error"].clip(1e-9) * noise, rng)
-    for error in sorted(
-        own.keys() & {"strain_error", FDOT[1], ABS_COS_INCLINATION[1], POSITION[2], ELLIPSE[0]}
-    ):
-        own[error] = own[error] * np.exp(noise / np.sqrt(2) * rng.standard_normal(len(rows)))
+    sampled = select(binaries, rows)
+    noise = sampled["effective_samples"] ** -0.5
+    for name in ("strain", "frequency_derivative", "abs_cos_inclination"):
+        if name in sampled:
+            sampled[name] += sampled[f"{name}_error"] * noise * rng.standard_normal(len(rows))
+    sampled["strain"] = np.abs(sampled["strain"])
+    if set(sky.SKY) <= sampled.keys():
+        sampled |= measurement.scattered(sampled, sampled["sky_error"].clip(1e-9) * noise, rng)
+    for name in sorted(name for name in sampled if name.endswith(("_error", "_error_minor"))):
+        sampled[name] *= np.exp(noise / np.sqrt(2) * rng.standard_normal(len(rows)))
     changed = {name: values.copy() for name, values in binaries.items()}
-    for name, values in own.items():
+    for name, values in sampled.items():
         changed[name][rows] = values
     return changed

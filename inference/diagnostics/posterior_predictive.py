@@ -1,8 +1,8 @@
-"""Posterior predictive checks of the resolved binaries, as LISA would measure them: docs/checks.md.
+"""Posterior predictive checks: does the observation look like the galaxies that its posterior predicts?
 
-Does an observation look like the galaxies that its posterior predicts?
-
-Catalogues that the posterior predicts, measured as the observed one was.
+docs/checks.md describes them. `misfits` compares the counts and the spectrum with predicted galaxies.
+`check_catalogue` compares the distributions of the resolved binaries with *replicas*, which are catalogues
+that `draw_replicas` simulates at posterior samples, and selects and measures as the observed one was.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 from gbflow.simulator import waveform
-from gbflow.simulator.detectors.errors import FDOT, POSITION, scattered, with_interaction
+from gbflow.simulator.detectors.errors import scattered, with_interaction
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.observables import measure
 from gbflow.simulator.problem import Problem
@@ -24,14 +24,106 @@ from gbflow.simulator.selection.kernels import OFFSET
 from ..completeness import strain_noise
 from ..observation import Observation
 
+MISFIT_SIGMAS = 5
+"""The counts or the spectrum are a misfit if they lie this many σ from the prediction."""
+LEAST_P = 1e-3
+"""A check of the catalogue fails below this p-value. With seven checks, under 1% of correct models fail."""
+LEAST_BINARIES = 100
+"""A check of the catalogue is skipped if it would have fewer binaries."""
 N_REPLICAS = 16
 _NEAREST_GALAXIES = 50
+_SUB_BANDS = 2, 4, 8
+"""The band is also checked in this many pieces, because residuals of both signs cancel over the whole."""
+_FDOT_SIGMAS = 5
+"""A chirp mass is computed only from an ḟ that is this many σ above zero."""
+_BINARIES_PER_CELL, _BINARIES_IN_TAIL, _MOST_CELLS, _MOST_CELLS_PER_AXIS = 50, 25, 20, 6
+_BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
+_CLEAR_OF_THRESHOLD, _BINARIES_TO_SHOW_THRESHOLD = 1.3, 20
+_FAINT_FRACTIONS = 0.03, 0.08, 0.16
+"""Further quantiles at which the SNRs of a catalogue with errors are divided, where a fit's faults show."""
+_WRONG_FRAME = 0.25
+"""The frame of the sky is suspect if this fraction of the binaries lies in the wrong cell of latitude."""
+
+
+class Quantity(NamedTuple):
+    """How a quantity of the resolved binaries is shown: its label, its unit, and its axis's scale."""
+
+    label: str
+    unit: str
+    is_logarithmic: bool
+
+
+OBSERVABLES = {
+    "frequency": Quantity("frequency", "mHz", True),
+    "snr": Quantity("SNR", "", True),
+    "chirp_mass": Quantity("chirp mass", "M☉", True),
+    "distance": Quantity("distance", "kpc", True),
+    "longitude": Quantity("Galactic longitude", "°", False),
+    "latitude": Quantity("Galactic latitude", "°", False),
+}
+"""The quantities whose distributions are checked."""
+CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("longitude", "distance")}
+"""The quantities along the axes of each check's histogram."""
+
+
+def misfits(data: Observation, predicted: Draws, noise: Floats) -> list[str]:
+    """Return a sentence for the counts and one for the spectrum, if they contradict the `predicted` galaxies.
+
+    Those galaxies and their instrument `noise`, in 1/Hz, are (galaxies, bins).
+    """
+    found = []
+    band = data.band
+    counts = predicted.n_resolved[:, band]
+    totals = counts.sum(axis=-1)
+    observed = data.n_resolved.sum()
+    frequency = data.problem.grid.centres[band]
+    if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
+        prediction = f"{totals.mean():,.0f} ± {totals.std():,.0f} resolved binaries"
+        found.append(f"it predicts {prediction}, but the catalogue has {observed:,}")
+    # A count has no error. This one only smooths its discrete distribution.
+    elif fault := _fault_in_shape(data.n_resolved[band], np.full(len(frequency), 0.5), counts, frequency):
+        found.append(f"the resolved count {fault}")
+
+    model = np.log10(predicted.foreground + noise)[:, band]
+    measured = np.log10(data.psd[band])
+    error = data.sigma_dex[band]
+    # The offset is the weighted mean of the bins' residuals, in units of its own error.
+    weights = 1 / (model.var(axis=0) + error**2)
+    variance = (model @ weights).var() + weights**2 @ error**2
+    offset = weights @ (measured - model.mean(axis=0)) / np.sqrt(variance)
+    fault = _fault_in_mean(offset) or _fault_in_shape(measured, error, model, frequency)
+    return [*found, f"the spectrum {fault}; check the PSD's convention"] if fault else found
+
+
+def _fault_in_mean(offset: float) -> str:
+    """Describe an offset from the prediction, given in σ, or return '' if it is not significant."""
+    side = "above" if offset > 0 else "below"
+    return f"lies {abs(offset):.0f} σ {side} its prediction" if abs(offset) > MISFIT_SIGMAS else ""
+
+
+def _fault_in_shape(measured: Floats | Ints, error: Floats, model: Floats | Ints, frequency: Floats) -> str:
+    """Describe how the bins depart from the `model`, (galaxies, bins), or return '' if they do not."""
+    # A score from each bin's own predicted distribution is standard normal, even if that has two modes.
+    least = 0.5 / len(model)
+    scores = special.ndtri(special.ndtr((measured - model) / error).mean(axis=0).clip(least, 1 - least))
+    # The posterior's own spread moves the bins of a predicted galaxy together, which widens their sum.
+    of_model = special.ndtri((stats.rankdata(model, axis=0) - 0.5) / len(model))
+    of_model *= np.sqrt(model.var(axis=0) / (model.var(axis=0) + error**2))
+    bands = [bins for n in _SUB_BANDS for bins in np.array_split(np.arange(len(scores)), n) if len(bins)]
+    offsets = [scores[b].sum() / np.sqrt(max(len(b), of_model[:, b].sum(axis=1).var())) for b in bands]
+    worst = int(np.argmax(np.abs(offsets)))
+    if fault := _fault_in_mean(offsets[worst]):
+        low, high = 1e3 * frequency[bands[worst][[0, -1]]]
+        return f"{fault} from {low:.3g} to {high:.3g} mHz"
+    if stats.chi2.sf(scores @ scores, len(scores)) < special.ndtr(-MISFIT_SIGMAS):
+        return f"scatters {np.sqrt(np.mean(scores**2)):.1f} times as much as predicted, from bin to bin"
+    return ""
 
 
 def fit_noise(data: Observation, predicted: Draws, instrument_psd: Floats) -> Floats:
-    """The strain of SNR 1 in each bin of the fit that made the catalogue.
+    """Return the noise level of the fit that made the catalogue, as the strain of SNR 1 in each bin, (bins,).
 
-    Where no binary has an error to show it, it comes from the predicted galaxies that are most like the
+    Where no binary has an error that shows it, it comes from the predicted galaxies that are most like the
     data in that bin. `predicted` and `instrument_psd` are (galaxies, bins).
     """
     if data.cut:
@@ -46,219 +138,114 @@ def fit_noise(data: Observation, predicted: Draws, instrument_psd: Floats) -> Fl
 
 
 def draw_replicas(
-    data: Observation, points: Hyperparameters, noise: Floats, threads: int, rng: np.random.Generator
+    data: Observation, params: Hyperparameters, noise: Floats, threads: int, rng: np.random.Generator
 ) -> list[Binaries]:
-    """One catalogue at each of `points`, with the observation's noise level, band, columns and cut.
+    """Return a catalogue for each set of hyperparameters, with the observation's band, columns and cut.
 
-    With the noise level held fixed, each is a Poisson sample, and a few show their scatter.
+    All are selected against the same `noise`, that of `fit_noise`. Each is therefore a Poisson sample, and a
+    few are enough to show their scatter.
     """
     problem = data.problem
     total_psd = (noise / problem.strain_error(np.ones(len(noise)))) ** 2
-    simulator = Simulator(problem, threads=threads)
-    tables = simulator._resolve_against(points, total_psd, np.flatnonzero(data.band), rng)
+    bins = np.flatnonzero(data.band)
+    tables = Simulator(problem, threads=threads)._resolve_against(params, total_psd, bins, rng)
     replicas = []
     for row, table in enumerate(tables):
         if "frequency_derivative" in data.resolved:
-            table = with_interaction(table, select(points, row), rng)
+            table = with_interaction(table, select(params, row), rng)
         if data.has_errors:
             table = _with_errors_of(data, table, noise, rng)
         elif data.signal_only:
             table = measure(table, problem.sky_response)
         if data.cut:
-            bins = problem.grid.locate(waveform.frequency(table))
-            table = select(table, problem.detector.strain(table) >= data.cut.strain[bins])
+            table = _louder_than(data.cut.strain, table, problem)
         replicas.append(table)
     return replicas
 
 
-def _with_errors_of(data: Observation, table: Binaries, noise: Floats, rng: np.random.Generator) -> Binaries:
-    """Each binary takes the errors of the next observed one in frequency, scaled by their strains.
+def _louder_than(least: Floats, binaries: Binaries, problem: Problem) -> Binaries:
+    """Return the binaries whose strain reaches the `least` of their bin."""
+    bins = problem.grid.locate(waveform.frequency(binaries))
+    return select(binaries, problem.detector.strain(binaries) >= least[bins])
 
-    So the check assumes no error model of its own, and a value is missing as often as in the catalogue.
+
+def _with_errors_of(data: Observation, table: Binaries, noise: Floats, rng: np.random.Generator) -> Binaries:
+    """Measure each binary with the errors of the next observed one in frequency, scaled by their strains.
+
+    The checks thus assume no model of the errors, and a value is missing as often as in the catalogue.
     """
     frequency = waveform.frequency(table)
-    strain = data.problem.detector.strain(table) + noise[data.problem.grid.locate(frequency)] * table.get(
-        OFFSET, 0.0
-    )
-    by_frequency = np.argsort(data.frequency)
-    donor = by_frequency.take(np.searchsorted(data.frequency[by_frequency], frequency), mode="clip")
-    observed = select(data.resolved, donor)
-    scale = observed["strain"] / strain
+    strain_error = noise[data.problem.grid.locate(frequency)]
+    strain = data.problem.detector.strain(table) + strain_error * table.get(OFFSET, 0.0)
+    order = np.argsort(data.frequency)
+    donors = select(data.resolved, order.take(np.searchsorted(data.frequency[order], frequency), mode="clip"))
+    scale = donors["strain"] / strain
     measured = {"frequency": frequency, "strain": strain}
-    if FDOT[1] in observed and (derivative := waveform.frequency_derivative(table)) is not None:
-        error = observed[FDOT[1]] * scale
-        measured |= dict(
-            zip(FDOT, (derivative + error * rng.standard_normal(len(error)), error), strict=True)
-        )
-    if POSITION[2] in observed and set(sky.SKY) <= table.keys():
-        major = observed[POSITION[2]]
-        error = np.hypot(major, np.fmin(observed.get("sky_error_minor", major), major)) / np.sqrt(2)
+    if "frequency_derivative_error" in donors and (fdot := waveform.frequency_derivative(table)) is not None:
+        measured["frequency_derivative_error"] = error = donors["frequency_derivative_error"] * scale
+        measured["frequency_derivative"] = fdot + error * rng.standard_normal(len(error))
+    if "sky_error" in donors and set(sky.SKY) <= table.keys():
+        major = donors["sky_error"]
+        error = np.hypot(major, np.fmin(donors.get("sky_error_minor", major), major)) / np.sqrt(2)
         measured |= scattered(table, (error * scale).clip(1e-9), rng)
     return measured
 
 
-MISFIT_SIGMAS = 5
-_PARTS = 2, 4, 8
-"""The band is also judged in this many parts, because residuals of both signs cancel in the whole."""
-
-
-def misfits(data: Observation, predicted: Draws, noise: Floats) -> list[str]:
-    """`predicted` and its instrument `noise` are (galaxies, bins)."""
-    found = []
-    band = data.band
-    counts = predicted.n_resolved[:, band]
-    totals = counts.sum(axis=-1)
-    observed = data.n_resolved.sum()
-    frequency = data.problem.grid.centres[band]
-    if abs(observed - totals.mean()) > MISFIT_SIGMAS * max(totals.std(), 1):
-        found.append(
-            f"it predicts {totals.mean():,.0f} ± {totals.std():,.0f} resolved binaries, "
-            f"but the catalogue has {observed:,}"
-        )
-    # A count's error here only smooths it.
-    elif shape := _misshapen(data.n_resolved[band], np.full(len(frequency), 0.5), counts, frequency):
-        found.append(f"the resolved count {shape}")
-
-    model = np.log10(predicted.foreground + noise)[:, band]
-    measured = np.log10(data.psd[band])
-    error = data.sigma_dex[band]
-    offset = _offset(measured, error, model)
-    shape = _lies(offset) if abs(offset) > MISFIT_SIGMAS else _misshapen(measured, error, model, frequency)
-    return [*found, f"the spectrum {shape}; check the PSD's convention"] if shape else found
-
-
-def _offset(measured: Floats, error: Floats, model: Floats) -> float:
-    """The weighted mean of the bins' residuals, in units of its own error."""
-    weights = 1 / (model.var(axis=0) + error**2)
-    variance = (model @ weights).var() + weights**2 @ error**2
-    return float(weights @ (measured - model.mean(axis=0)) / np.sqrt(variance))
-
-
-def _lies(offset: float) -> str:
-    return f"lies {abs(offset):.0f} σ {'above' if offset > 0 else 'below'} its prediction"
-
-
-def _misshapen(measured: Floats | Ints, error: Floats, model: Floats | Ints, frequency: Floats) -> str:
-    """How the bins stray, in a part of the band or one by one. Empty if they do not."""
-    # Scores from each bin's own predicted law are standard normal, even where that law has two modes.
-    least = 0.5 / len(model)
-    scores = special.ndtri(special.ndtr((measured - model) / error).mean(axis=0).clip(least, 1 - least))
-    # The posterior's own spread moves the bins of a predicted galaxy together.
-    of_model = special.ndtri((stats.rankdata(model, axis=0) - 0.5) / len(model))
-    of_model *= np.sqrt(model.var(axis=0) / (model.var(axis=0) + error**2))
-    parts = [part for n in _PARTS for part in np.array_split(np.arange(len(scores)), n) if len(part)]
-    offsets = [
-        scores[part].sum() / np.sqrt(max(len(part), of_model[:, part].sum(axis=1).var())) for part in parts
-    ]
-    worst = int(np.argmax(np.abs(offsets)))
-    if abs(offsets[worst]) > MISFIT_SIGMAS:
-        low, high = 1e3 * frequency[parts[worst][[0, -1]]]
-        return f"{_lies(offsets[worst])} from {low:.3g} to {high:.3g} mHz"
-    if stats.chi2.sf(scores @ scores, len(scores)) < special.ndtr(-MISFIT_SIGMAS):
-        return f"scatters {np.sqrt(np.mean(scores**2)):.1f} times as much as predicted, from bin to bin"
-    return ""
-
-
-LEAST_P = 1e-3
-"""A check fails below this p-value. With seven checks, under 1% of right models fail."""
-LEAST_BINARIES = 100
-_CHIRP_SIGMAS = 5
-_BINARIES_PER_CELL, _MOST_CELLS, _BINARIES_IN_TAIL = 50, 20, 25
-_BINARIES_PER_STRATUM, _MOST_STRATA = 100, 8
-_MOST_CELLS_PER_AXIS = 6
-_CLEAR_OF_THRESHOLD, _BINARIES_TO_SHOW_THRESHOLD = 1.3, 20
-_GROSS = 0.25
-_FAINT_SHARES = 0.03, 0.08, 0.16
-
-
-class Observable(NamedTuple):
-    label: str
-    unit: str
-    is_logarithmic: bool
-
-
-OBSERVABLES = {
-    "frequency": Observable("frequency", "mHz", True),
-    "snr": Observable("SNR", "", True),
-    "chirp_mass": Observable("chirp mass", "M☉", True),
-    "distance": Observable("distance", "kpc", True),
-    "longitude": Observable("Galactic longitude", "°", False),
-    "latitude": Observable("Galactic latitude", "°", False),
-}
-CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("longitude", "distance")}
-"""The observables of each check."""
-
-
-def observables(binaries: Binaries, noise: Floats, problem: Problem) -> Binaries:
-    """Those of `OBSERVABLES` that a table gives, with NaN where a binary's is not measured.
+def checked_quantities(binaries: Binaries, noise: Floats, problem: Problem) -> Binaries:
+    """Return those of the checked quantities that a table gives, with NaN where a binary's is not measured.
 
     `noise` is the strain of SNR 1 in each bin. Unless the table has distances, they follow from the strain
-    and the chirp mass, for a binary of average inclination.
+    and the chirp mass, for a binary of average inclination. The units are those of `OBSERVABLES`.
     """
     frequency = waveform.frequency(binaries)
     strain = problem.detector.strain(binaries)
     found = {"frequency": 1e3 * frequency, "snr": strain / noise[problem.grid.locate(frequency)]}
-    if (derivative := waveform.frequency_derivative(binaries)) is not None:
-        is_measured = derivative > _CHIRP_SIGMAS * binaries.get("frequency_derivative_error", 0.0)
-        chirp_mass = (np.where(is_measured, derivative, np.nan) / waveform.unit_derivative(frequency)) ** 0.6
+    if (fdot := waveform.frequency_derivative(binaries)) is not None:
+        is_measured = fdot > _FDOT_SIGMAS * binaries.get("frequency_derivative_error", 0.0)
+        chirp_mass = (np.where(is_measured, fdot, np.nan) / waveform.unit_derivative(frequency)) ** 0.6
         at_one_kpc = {"frequency": frequency, "chirp_mass": chirp_mass, "distance": np.ones(len(strain))}
         at_one_kpc |= {name: binaries[name] for name in sky.SKY if name in binaries}
         found |= {"chirp_mass": chirp_mass, "distance": problem.detector.strain(at_one_kpc) / strain}
     if "distance" in binaries:
         found["distance"] = binaries["distance"]
     if set(sky.SKY) <= binaries.keys():
-        longitude, latitude = np.degrees(sky.galactic_angles(binaries))
-        found |= {"longitude": longitude, "latitude": latitude}
+        found["longitude"], found["latitude"] = np.degrees(sky.galactic_angles(binaries))
     return found
 
 
 def check_catalogue(data: Observation, replicas: list[Binaries], noise: Floats) -> dict[str, dict[str, Any]]:
-    """Each check that the catalogue's columns and size allow.
+    """Run each of the `CHECKS` that the catalogue's columns and size allow.
 
-    Returns, by name: its `p_value`, the cells' `edges` along each axis, and in each cell the `observed` and
-    `predicted` counts and their `residual` in σ.
+    Returns, for each by name, its `p_value`, the `edges` of its histogram along each axis, and for each cell
+    the `observed` and the `predicted` count and their `residual` in σ.
     """
-    problem = data.problem
     least = _least_compared(data, noise)
-    observed, *tables = (
-        observables(
-            select(own, problem.detector.strain(own) > least[problem.grid.locate(waveform.frequency(own))]),
-            noise,
-            problem,
-        )
-        for own in (data.resolved, *replicas)
-    )
+    tables = [_louder_than(least, table, data.problem) for table in (data.resolved, *replicas)]
+    observed, *tables = (checked_quantities(table, noise, data.problem) for table in tables)
     predicted = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    owners = np.repeat(np.arange(len(tables)), [len(table["snr"]) for table in tables])
-    faint_shares = _FAINT_SHARES if data.has_errors else ()
+    predicted["replica"] = np.repeat(np.arange(len(tables)), [len(table["snr"]) for table in tables])
     found = {}
     for name, axes in CHECKS.items():
         if not set(axes) <= observed.keys() & predicted.keys():
             continue
-        weights: list[Any] = [
-            np.isfinite([own[axis] for axis in axes]).all(axis=0) * 1.0 for own in (observed, predicted)
-        ]
-        # The selection ties every observable to these two, and a misfit in them must not count again.
+        # The selection ties every quantity to these two, and a misfit in them must not count again.
         given = {"frequency": [], "snr": ["frequency"]}.get(name, ["frequency", "snr"])
-        if given and min(own.sum() for own in weights) >= LEAST_BINARIES:
-            weights = _matched_weights(observed, predicted, weights, given)
-        size = weights[1].sum() / len(tables)
-        if min(size, weights[0].sum() if given else size, np.count_nonzero(weights[1])) < LEAST_BINARIES:
+        seen, model, weights = _matched(_with_all(observed, axes), _with_all(predicted, axes), given)
+        size = weights.sum() / len(tables)
+        if min(size, len(seen["snr"]) if given else size) < LEAST_BINARIES or len(weights) < LEAST_BINARIES:
             continue
-        edges = [
-            _edges(axis, observed[axis], predicted[axis], weights, size, len(axes), faint_shares)
-            for axis in axes
-        ]
-        counts = np.histogramdd(np.column_stack([observed[axis] for axis in axes]), edges, weights=weights[0])
-        columns = np.column_stack([owners, *(predicted[axis] for axis in axes)])
-        replicated = np.histogramdd(columns, [np.arange(len(tables) + 1), *edges], weights=weights[1])
-        found[name] = _compare(counts[0].ravel(), replicated[0].reshape(len(tables), -1))
-        found[name]["edges"] = [own.tolist() for own in edges]
+        fractions = _fractions_below_edges(name, size, data.has_errors)
+        edges = [_edges(seen[axis], model[axis], weights, fractions) for axis in axes]
+        counts, _ = np.histogramdd([seen[axis] for axis in axes], edges)
+        columns = [model[axis] for axis in ("replica", *axes)]
+        replicated, _ = np.histogramdd(columns, [np.arange(len(tables) + 1), *edges], weights=weights)
+        found[name] = _compare(counts.ravel(), replicated.reshape(len(tables), -1))
+        found[name]["edges"] = [each.tolist() for each in edges]
     return found
 
 
 def _least_compared(data: Observation, noise: Floats) -> Floats:
-    """The strain in each bin above which both the catalogue and its replicas are complete.
+    """Return the strain in each bin above which both the catalogue and its replicas are complete.
 
     Without errors or a cut, the fit's noise level is only an estimate, and so is its threshold.
     """
@@ -267,59 +254,66 @@ def _least_compared(data: Observation, noise: Floats) -> Floats:
     faintest = np.full(len(noise), np.inf)
     np.minimum.at(faintest, data.bins, data.strain)
     estimated = _CLEAR_OF_THRESHOLD * data.problem.limits("snr_threshold")[0] * noise
-    return np.maximum(estimated, np.where(data.n_resolved >= _BINARIES_TO_SHOW_THRESHOLD, faintest, 0))
+    shown = np.where(data.n_resolved >= _BINARIES_TO_SHOW_THRESHOLD, faintest, 0)
+    # The binary that shows the threshold lies on it by construction, so it is left out.
+    return np.nextafter(np.maximum(estimated, shown), np.inf)
 
 
-def _matched_weights(
-    observed: Binaries, predicted: Binaries, weights: list[Floats], given: list[str]
-) -> list[Floats]:
-    """Weights under which the replicas have the catalogue's distribution of the `given` observables."""
-    is_used = weights[0] > 0
-    per_axis = int(np.clip((is_used.sum() / _BINARIES_PER_STRATUM) ** (1 / len(given)), 1, _MOST_STRATA))
-    strata: list[Ints] = [np.zeros(len(own), int) for own in weights]
+def _with_all(table: Binaries, names: tuple[str, ...]) -> Binaries:
+    """Return the binaries for which all of these quantities are measured."""
+    return select(table, np.isfinite([table[name] for name in names]).all(axis=0))
+
+
+def _matched(observed: Binaries, predicted: Binaries, given: list[str]) -> tuple[Binaries, Binaries, Floats]:
+    """Weight the predicted binaries so that their distribution of the `given` quantities is the observed one.
+
+    The binaries are divided into strata at quantiles of those quantities. Returns both tables without the
+    strata that either of them lacks, and the weight of each predicted binary that is left.
+    """
+    n_observed, n_predicted = len(observed["snr"]), len(predicted["snr"])
+    if not given or min(n_observed, n_predicted) < LEAST_BINARIES:
+        return observed, predicted, np.ones(n_predicted)
+    per_axis = int(np.clip((n_observed / _BINARIES_PER_STRATUM) ** (1 / len(given)), 1, _MOST_STRATA))
+    strata = np.zeros(n_observed + n_predicted, int)
     for name in given:
-        edges = np.quantile(observed[name][is_used], np.linspace(0, 1, per_axis + 1))
-        for own, table in zip(strata, (observed, predicted), strict=True):
-            own *= per_axis
-            own += np.searchsorted(edges[1:-1], table[name])
-    have, expect = (np.bincount(*pair, per_axis ** len(given)) for pair in zip(strata, weights, strict=True))
-    return [
-        weights[0] * (expect > 0)[strata[0]],
-        weights[1] * (N_REPLICAS * have / expect.clip(1))[strata[1]],
-    ]
+        edges = np.quantile(observed[name], np.linspace(0, 1, per_axis + 1)[1:-1])
+        strata = per_axis * strata + np.searchsorted(edges, np.append(observed[name], predicted[name]))
+    of_observed, of_predicted = np.split(strata, [n_observed])
+    have, expect = (np.bincount(each, minlength=strata.max() + 1) for each in (of_observed, of_predicted))
+    weights = (N_REPLICAS * have / expect.clip(1))[of_predicted]
+    return select(observed, expect[of_observed] > 0), select(predicted, weights > 0), weights[weights > 0]
 
 
-def _edges(
-    name: str,
-    observed: Floats,
-    predicted: Floats,
-    weights: list[Floats],
-    size: float,
-    n_axes: int,
-    faint_shares: tuple[float, ...],
-) -> Floats:
-    """Cells at quantiles of the prediction. Along a lone axis they resolve the tails too."""
+def _fractions_below_edges(check: str, size: float, has_errors: bool) -> Floats:
+    """Return the fraction of the prediction that lies below each inner edge of a check's histogram.
+
+    `size` is the predicted number of binaries. A histogram with one axis has small cells in its tails.
+    """
+    if len(CHECKS[check]) > 1:
+        n_cells = int(np.clip(np.sqrt(size / _BINARIES_PER_CELL), 2, _MOST_CELLS_PER_AXIS))
+        return np.arange(1, n_cells) / n_cells
     n_cells = int(np.clip(size / _BINARIES_PER_CELL, 2, _MOST_CELLS))
     tail = min(_BINARIES_IN_TAIL / size, 1 / n_cells)
-    if n_axes > 1:
-        n_cells = int(np.clip(np.sqrt(size / _BINARIES_PER_CELL), 2, _MOST_CELLS_PER_AXIS))
-        shares = np.arange(1, n_cells) / n_cells
-    elif name == "snr":  # it has one tail, and an edge at the threshold where a fit's faults show
-        shares = 1 - np.geomspace(1, tail, n_cells)[1:]
-        shares = np.append([own for own in faint_shares if tail < own < shares[0] / 1.5], shares)
-    else:
-        shares = special.ndtr(np.linspace(1, -1, n_cells - 1) * special.ndtri(tail))
-    is_used = weights[1] > 0
-    inner = np.quantile(predicted[is_used], shares, weights=weights[1][is_used], method="inverted_cdf")
-    both = np.append(observed[weights[0] > 0], predicted[is_used])
+    if check != "snr":
+        return special.ndtr(np.linspace(1, -1, n_cells - 1) * special.ndtri(tail))
+    # The SNR has one tail, and ends abruptly at the threshold.
+    fractions = 1 - np.geomspace(1, tail, n_cells)[1:]
+    return np.append([f for f in _FAINT_FRACTIONS if has_errors and tail < f < fractions[0] / 1.5], fractions)
+
+
+def _edges(observed: Floats, predicted: Floats, weights: Floats, fractions: Floats) -> Floats:
+    """Return edges at these quantiles of the weighted prediction, and outer ones that enclose every value."""
+    inner = np.quantile(predicted, fractions, weights=weights, method="inverted_cdf")
+    both = np.append(observed, predicted)
     return np.unique([both.min(), *inner, np.nextafter(both.max(), np.inf)])
 
 
 def _compare(observed: Floats, replicated: Floats) -> dict[str, Any]:
-    """χ² of the counts against the replicas', which are (replicas, cells).
+    """Return the χ² test of the observed counts, (cells,), against those of the replicas, (replicas, cells).
 
-    Anscombe's transform gives a Poisson count unit variance. The posterior's own spread adds to that in a
-    few directions, and these stand out of the replicas' covariance, above the edge that noise alone reaches.
+    Anscombe's transform gives a Poisson count unit variance. The posterior's own spread adds to that in a few
+    directions. They are the eigenvectors of the replicas' covariance whose eigenvalues exceed the largest
+    that Poisson noise alone would give, which is the edge of the Marchenko–Pastur distribution.
     """
     n_replicas, n_cells = replicated.shape
     stabilised = 2 * np.sqrt(replicated + 3 / 8)
@@ -337,53 +331,46 @@ def _compare(observed: Floats, replicated: Floats) -> dict[str, Any]:
 
 
 def title(name: str) -> str:
+    """Return the words for a check, such as "Galactic longitude against distance"."""
     return " against ".join(OBSERVABLES[axis].label for axis in CHECKS[name])
 
 
 def format_p(p_value: float) -> str:
-    """The far tail of χ² means nothing, so it is not shown."""
+    """Return a p-value as text. A tiny one is given as a limit, because the far tail of χ² is unreliable."""
     return f"p = {p_value:.2g}" if p_value > 1e-10 else "p < 1e-10"
 
 
-def worst_cell(name: str, check: Mapping[str, Any]) -> str:
-    """Where the catalogue strays most from the prediction, in words."""
+def failures(checks: Mapping[str, Mapping[str, Any]], cut_snr: float | None) -> list[str]:
+    """Return a sentence for each check that fails, with its likely cause if one is known.
+
+    `checks` is the result of `check_catalogue`, and `cut_snr` is the SNR of `complete_above` or None.
+    """
+    failed = {name: check for name, check in checks.items() if check["p_value"] < LEAST_P}
+    hints = {"longitude_distance": "; a bar would do this"}
+    if check := failed.get("latitude"):
+        misplaced = np.abs(np.subtract(check["observed"], check["predicted"])).sum() / 2
+        if misplaced > _WRONG_FRAME * sum(check["observed"]):
+            hints = {
+                "latitude": "; the Galactic plane is out of place, so check the frame of the sky columns"
+            }
+    if check := failed.get("snr"):
+        lower_edges = np.array(check["edges"][0][:-1])
+        advice = "use --complete_above 15" if cut_snr is None else f"raise --complete_above from {cut_snr:g}"
+        if (np.abs(check["residual"])[lower_edges < 2 * lower_edges[0]] > 3).any():  # off at the faint end
+            hints["snr"] = f"; if the fit misses faint binaries or reports false ones, {advice}"
+    return [_describe_failure(name, check) + hints.get(name, "") for name, check in failed.items()]
+
+
+def _describe_failure(name: str, check: Mapping[str, Any]) -> str:
+    """Say that a check fails, and in which cell the catalogue departs most from the prediction."""
     cell = int(np.argmax(np.abs(check["residual"])))
     places = np.unravel_index(cell, [len(edges) - 1 for edges in check["edges"]])
     ranges = []
     for axis, edges, place in zip(CHECKS[name], check["edges"], places, strict=True):
         label, unit, _ = OBSERVABLES[axis]
-        span = f"{edges[place]:.3g} to {edges[place + 1]:.3g}{' ' * (unit not in '°')}{unit}"
-        ranges.append(f"{label} {span}")
+        space = "" if unit in ("", "°") else " "
+        ranges.append(f"{label} {edges[place]:.3g} to {edges[place + 1]:.3g}{space}{unit}")
     return (
-        f"{check['observed'][cell]:,} binaries have {' and '.join(ranges)}, "
-        f"where the model predicts {check['predicted'][cell]:,.0f}"
+        f"the check of {title(name)} fails ({format_p(check['p_value'])}): {check['observed'][cell]:,} "
+        f"binaries have {' and '.join(ranges)}, where the model predicts {check['predicted'][cell]:,.0f}"
     )
-
-
-def _misplaced_share(check: Mapping[str, Any]) -> float:
-    """The share of the binaries that would have to move to another cell to match the prediction."""
-    return np.abs(np.subtract(check["observed"], check["predicted"])).sum() / (2 * sum(check["observed"]))
-
-
-def _is_off_at_faint_end(check: Mapping[str, Any]) -> bool:
-    """Whether a cell that starts below twice the least SNR is off by 3 σ."""
-    starts = np.array(check["edges"][0][:-1])
-    return bool((np.abs(check["residual"])[starts < 2 * starts[0]] > 3).any())
-
-
-def failures(checks: Mapping[str, Mapping[str, Any]], cut_snr: float | None) -> list[str]:
-    """A sentence for each check that fails. `cut_snr` is that of `complete_above`, if it was used."""
-    failed = {name: check for name, check in checks.items() if check["p_value"] < LEAST_P}
-    hints = {}
-    if "latitude" in failed and _misplaced_share(failed["latitude"]) > _GROSS:
-        hints["latitude"] = "the Galactic plane is out of place, so check the frame of the sky columns"
-    else:
-        hints["longitude_distance"] = "a bar would do this"
-    if "snr" in failed and _is_off_at_faint_end(failed["snr"]):
-        advice = "use --complete_above 15" if cut_snr is None else f"raise --complete_above from {cut_snr:g}"
-        hints["snr"] = f"if the fit misses faint binaries or reports false ones, {advice}"
-    return [
-        f"the check of {title(name)} fails ({format_p(check['p_value'])}): {worst_cell(name, check)}"
-        + (f"; {hints[name]}" if name in hints else "")
-        for name, check in failed.items()
-    ]

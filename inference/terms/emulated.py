@@ -1,6 +1,9 @@
-"""The emulator's likelihood of a catalogue and any data, with each bin's foreground integrated out.
+"""The emulator's likelihood of a catalogue and of a spectrum or a residual.
 
-Σ ln r(θ | Λ, N, S) over each bin's resolved binaries, as a table over the bin's foreground.
+See "The counts and the spectrum" in docs/method.md. The emulator gives the joint distribution q(N, S | Λ) of
+each bin's resolved count and foreground, and `emulated_kernel.py` integrates the foreground out. If the flow
+of resolved binaries is used, its log-density depends on the foreground too, so it is handed to that integral
+as a table for each bin. A bin's *level* is ln(1 + S / S_n).
 """
 
 import math
@@ -16,7 +19,6 @@ from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
 from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import NOISE_FACTORS, BinaryNetwork, as_tensor
 from gbflow.simulator import waveform
-from gbflow.simulator.detectors.errors import FDOT
 from gbflow.simulator.physics.observables import group_by_bin
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, flatten, select
@@ -28,16 +30,38 @@ from ..residuals.modes import PooledResidual
 from .emulated_kernel import EXTRA, GAPS, HIGHEST_LEVEL, integrate
 from .resolved import Term
 
+Spectrum = tuple[Floats, Floats]
+"""Each bin's total PSD in 1/Hz, and the error of its log10. A bin whose PSD is NaN is left out."""
+Data = Spectrum | PooledResidual | None
+COARSE_DEX = 0.1
+"""The least error of the spectrum, in dex, at the start of a search for the peak. With a more precise one,
+the posterior's curved ridge is too narrow to follow from afar."""
+BATCH_SIZE = 1 << 11
+"""The most sets of hyperparameters times bins in one pass of the network, whose layers then stay in cache."""
 _ROW = 16
-"""Binaries are packed in rows of this many from one bin, which then share their coefficients."""
-_STRAY = -40
-"""A log-density that only a binary about 9 σ from every term of the flow has."""
-_OTHER_ERRORS = 0.05
-_PLACES = np.linspace(0, 1, GAPS)
+"""Binaries are packed in rows of this many from one bin, so that a row shares the flow's coefficients."""
+_RULED_OUT = -40
+"""The log-density of a binary that lies about 9 σ from every component of the flow."""
+_ERROR_TOLERANCE = 0.05
+"""The fraction by which a catalogue's errors of ḟ may differ from those that the flow has learned."""
+_POWER_RANGE = 0.5, 10.0
+"""The plausible power of a residual, over the expected. It may hold binaries that are yet to be found."""
+_GAP_SPACING = np.linspace(0, 1, GAPS)
+_NO_ROWS = np.empty((0, 3))
+_NO_EXTRAS = np.empty(0, EXTRA), _NO_ROWS, _NO_ROWS
+_NO_GRADIENT = np.empty((0, 0), np.float32)
 
 
 class BinaryTerm:
-    """For rows of (A, f, ḟ) in `bins`. It uses ḟ where both the catalogue and the flow have it.
+    """Σ ln q_res(A, f, ḟ | Λ, N, S) over each bin's resolved binaries, as a function of the foreground.
+
+    It uses ḟ only where both the catalogue and the flow have it.
+
+    Args:
+        problem: Gives the grid and the detector.
+        network: The emulator's network of resolved binaries.
+        rows: The observables (A, f, ḟ), (binaries, 3). A missing ḟ is NaN.
+        bins: The bin of each binary.
 
     Attributes:
         filled: The bins that hold a binary.
@@ -46,82 +70,87 @@ class BinaryTerm:
     def __init__(self, problem: Problem, network: BinaryNetwork, rows: Floats, bins: Ints) -> None:
         self._network = network
         self._coordinates = Coordinates(problem, network.errors)
-        self._chirps = bool(network.chirps) and bool(np.isfinite(rows[:, 2]).any())
-        counts = np.bincount(bins, minlength=problem.grid.n_bins)
+        self._uses_fdot = bool(network.chirps) and bool(np.isfinite(rows[:, 2]).any())
+        counts = np.bincount(bins)
         self.filled = np.flatnonzero(counts)
         self._counts = counts[self.filled]
-        lengths = -(-counts[self.filled] // _ROW)
-        self._first_rows = lengths.cumsum() - lengths
-        self._owners = torch.from_numpy(np.repeat(np.arange(len(lengths)), lengths))
+        n_rows = -(-self._counts // _ROW)
+        self._first_rows = n_rows.cumsum() - n_rows
+        self._bin_of_row = torch.from_numpy(np.repeat(np.arange(len(n_rows)), n_rows))
 
-        order, place = group_by_bin(bins, len(counts))
+        order, place = group_by_bin(bins, problem.grid.n_bins)
         binaries = self._coordinates.forward(rows, bins)[order]
         self._faintest = np.minimum.reduceat(binaries[:, 1], self._counts.cumsum() - self._counts)
         slots = np.repeat(_ROW * self._first_rows, self._counts) + place
-        packed = np.zeros((_ROW * lengths.sum(), 3), np.float32)
-        above = np.full(_ROW * lengths.sum(), np.inf)
+        packed = np.zeros((_ROW * n_rows.sum(), 3), np.float32)
+        above = np.full(len(packed), np.inf)
         packed[slots] = binaries
         above[slots] = binaries[:, 1] - np.repeat(self._faintest, self._counts)
-        self._lacks_chirp = torch.from_numpy(np.isnan(packed[:, 2])).view(-1, _ROW)
+        self._lacks_fdot = torch.from_numpy(np.isnan(packed[:, 2])).view(-1, _ROW)
         self._packed = torch.from_numpy(np.nan_to_num(packed)).view(-1, _ROW, 3)
         self._above_faintest = torch.from_numpy(above).float().view(-1, _ROW, 1)
         self._is_binary = self._above_faintest[..., 0].isfinite()
 
     def ceilings(self, least_psd: Floats) -> Floats:
-        """The highest ln(1 + S / S_n) of each filled bin. `least_psd` passes against the noise alone."""
+        """Return the highest level at which all of a bin's binaries pass the threshold, (filled,).
+
+        `least_psd` is the PSD of a binary that just passes against the instrument noise alone, (bins,).
+        """
         return self._faintest - self._coordinates.cut(least_psd[self.filled], self.filled)
 
-    def strays(self, parameters: Tensor) -> int:
-        """The number of binaries that the flow all but rules out."""
-        log_density = self._log_uncut(self._laws(parameters)[1])
-        return int(((log_density < _STRAY) & self._is_binary).sum())
+    def count_ruled_out(self, params: Hyperparameters) -> int:
+        """Return the number of binaries to which the flow gives next to no density."""
+        return int((self._evaluate(params)[2] < _RULED_OUT).sum())
 
-    def _log_uncut(self, by_row: BinaryFlow) -> Tensor:
-        logs = by_row.log_uncut(self._packed, self._chirps)
-        if self._chirps and self._lacks_chirp.any():
-            return torch.where(self._lacks_chirp, by_row.log_uncut(self._packed, False), logs)
-        return logs
+    def _evaluate(self, params: Hyperparameters) -> tuple[BinaryFlow, BinaryFlow, Tensor]:
+        """Return the flows of the filled bins and of the packed rows, and the log-densities before the cut.
 
-    def _laws(self, parameters: Tensor) -> tuple[BinaryFlow, BinaryFlow]:
-        """For each filled bin, and for each packed row."""
+        The last are (rows, `_ROW`), with 0 in each slot that holds no binary.
+        """
         count = torch.from_numpy(self._counts).float()
-        coefficients = self._network.coefficients(parameters, torch.from_numpy(self.filled), count)
-        return BinaryFlow(coefficients, count), BinaryFlow(coefficients[self._owners], count[self._owners])
+        coefficients = self._network.coefficients(as_tensor(params), torch.from_numpy(self.filled), count)
+        by_row = BinaryFlow(coefficients[self._bin_of_row], count[self._bin_of_row])
+        log_uncut = by_row.log_uncut(self._packed, self._uses_fdot)
+        if self._uses_fdot and self._lacks_fdot.any():
+            log_uncut = torch.where(self._lacks_fdot, by_row.log_uncut(self._packed, False), log_uncut)
+        return BinaryFlow(coefficients, count), by_row, log_uncut * self._is_binary
 
-    def tabulate(self, parameters: Tensor, ceilings: Floats) -> tuple[Floats, Floats]:
-        """Gaps from each ceiling down to S = 0, and the term at each: both (filled, GAPS).
+    def tabulate(self, params: Hyperparameters, ceilings: Floats) -> tuple[Floats, Floats]:
+        """Return gaps in level from each ceiling down to S = 0, and the term at each, both (filled, GAPS).
 
-        The gaps crowd towards the ceiling, beneath which the term of N binaries falls within about 1 / N.
+        The gaps are densest near the ceiling, because the term of N binaries changes within 1 / N of it.
         """
         scale = 2 / (self._counts[:, None] + 1)
-        gaps = scale * np.expm1(_PLACES * np.log1p(ceilings[:, None] / scale))
-        law, by_row = self._laws(parameters)
-        log_norm = law.log_norm(torch.from_numpy(self._faintest[:, None] - gaps).float()).double().numpy()
-
-        uncut = (self._log_uncut(by_row) * self._is_binary).sum(-1, keepdim=True)
-        above_cut = self._above_faintest + torch.from_numpy(gaps).float()[self._owners, None]
+        gaps = scale * np.expm1(_GAP_SPACING * np.log1p(ceilings[:, None] / scale))
+        by_bin, by_row, log_uncut = self._evaluate(params)
+        log_norm = by_bin.log_norm(torch.from_numpy(self._faintest[:, None] - gaps).float()).double().numpy()
+        above_cut = self._above_faintest + torch.from_numpy(gaps).float()[self._bin_of_row, None]
         thinning = by_row.thinning(above_cut.flatten(1)).view_as(above_cut).prod(1).log()
-        sums = np.add.reduceat((uncut.double() + thinning).numpy(), self._first_rows)
-        return gaps, sums - self._counts[:, None] * log_norm
+        of_rows = log_uncut.sum(-1, keepdim=True).double() + thinning
+        return gaps, np.add.reduceat(of_rows.numpy(), self._first_rows) - self._counts[:, None] * log_norm
 
 
 def require_fitting_flow(network: BinaryNetwork, learned: Problem, data: Observation) -> None:
-    """Refuse a flow that has learned another ḟ than the catalogue's, and warn of other errors."""
+    """Refuse a flow of resolved binaries that was trained on another kind of ḟ than the catalogue holds.
+
+    `learned` is the problem on which it was trained. If only the size of the errors differs, this warns.
+    """
     binaries = data.resolved
     if data.problem.is_interacting and not learned.is_interacting:
         raise InputError("the emulator's flow has not learned interacting binaries; train it on this problem")
-    has_chirps = network.chirps and waveform.frequency_derivative(binaries) is not None
-    if has_chirps and data.has_errors and not network.errors:
+    uses_fdot = network.chirps and waveform.frequency_derivative(binaries) is not None
+    if uses_fdot and data.has_errors and not network.errors:
         raise InputError(
             "the emulator's flow has learned an exact ḟ, but the catalogue's is noisy; "
             "train on a set made with --errors, or give --columns.frequency_derivative=null"
         )
     if network.errors and not data.has_errors:
         raise InputError("the emulator's flow has learned measured values, but the catalogue has no errors")
-    if has_chirps and network.errors:
+    if uses_fdot and network.errors:
         snr = binaries["strain"] / binaries["strain_error"].clip(1e-300)
-        ratios = binaries[FDOT[1]] / data.problem.detector.measurement_errors(snr, binaries["frequency"])[0]
-        if np.isfinite(ratios).any() and abs((ratio := np.nanmedian(ratios)) - 1) > _OTHER_ERRORS:
+        learned_errors = data.problem.detector.measurement_errors(snr, binaries["frequency"])[0]
+        ratios = binaries["frequency_derivative_error"] / learned_errors
+        if np.isfinite(ratios).any() and abs((ratio := np.nanmedian(ratios)) - 1) > _ERROR_TOLERANCE:
             warnings.warn(
                 f"the errors of ḟ are {ratio:.2g} times those that the flow has learned, which will bias the "
                 "masses; the conditional term takes any errors",
@@ -129,37 +158,21 @@ def require_fitting_flow(network: BinaryNetwork, learned: Problem, data: Observa
             )
 
 
-Spectrum = tuple[Floats, Floats]
-"""A total PSD per bin, and the error of its log10. A bin whose PSD is NaN is left out."""
-BLOCK_CELLS = 1 << 11
-"""Points times bins in one pass of the network, so that its layers stay in the processor's cache."""
-COARSE_DEX = 0.1
-_NONE = np.empty((0, 3))
-_NO_EXTRA = np.empty(0, EXTRA)
-_NO_GRADIENT = np.empty((0, 0), np.float32)
-_FITTING_POWER = 0.5, 10.0
-"""A residual's, over the expected. There is room above for binaries that a fit has yet to find."""
-
-
 class EmulatedTerm(Term):
-    """Σ over bins of ln ∫ q(N, S | Λ) Π r(θ | Λ, N, S) L(d | S) dS, up to a constant.
+    """The sum over bins of ln ∫ q(N, S | Λ) Π q_res(A, f, ḟ | Λ, N, S) p(D | S) dS, up to a constant.
 
     Args:
-        rows: The catalogue's (A, f, ḟ), all inside the grid.
-        flow: Whether to include r, or only count the binaries.
+        problem: Gives the grid, the noise and the threshold.
+        emulator: Gives q and q_res.
+        rows: The catalogue's observables (A, f, ḟ), (binaries, 3). All must lie inside the grid.
+        flow: Whether to include the flow of resolved binaries, q_res. Without it they are only counted.
+        data: The data D, which are a spectrum, a residual or nothing.
 
     Attributes:
-        swing: With a residual, any term for its swing through the year.
+        swing: The term for the annual modulation of a residual, which the caller may set.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        emulator: Emulator,
-        rows: Floats,
-        flow: bool,
-        data: Spectrum | PooledResidual | None,
-    ) -> None:
+    def __init__(self, problem: Problem, emulator: Emulator, rows: Floats, flow: bool, data: Data) -> None:
         self.swing: Term | None = None
         self._problem = problem
         self._network = emulator._network
@@ -169,6 +182,7 @@ class EmulatedTerm(Term):
         network = emulator._require_binaries() if flow else None
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
         self._residual = None if isinstance(data, tuple) else data
+        # With more than a spectrum, the kernel takes one set of hyperparameters at a time.
         self._is_pointwise = bool(self._binaries or self._residual)
 
         self._psd = np.ones_like(self._counts)
@@ -183,117 +197,108 @@ class EmulatedTerm(Term):
 
     @classmethod
     def of_counts(cls, problem: Problem, emulator: Emulator, counts: Ints, data: Spectrum) -> "EmulatedTerm":
-        term = cls(problem, emulator, _NONE, False, data)
+        """Return the term of a spectrum and of each bin's resolved count, (bins,), with no catalogue."""
+        term = cls(problem, emulator, _NO_ROWS, False, data)
         term._counts = counts.astype(float)
         return term
 
     def coarse(self) -> Term:
-        """A precise spectrum makes the posterior's bent valley too narrow to follow from afar."""
-        if self._precision.max() <= (most := (math.log(10) * COARSE_DEX) ** -2):
-            return self
-        twin = copy(self)
-        twin._precision = self._precision.clip(max=most)
-        return twin
+        """Return this term with the spectrum's errors raised to at least `COARSE_DEX`."""
+        coarse = copy(self)
+        coarse._precision = self._precision.clip(max=(math.log(10) * COARSE_DEX) ** -2)
+        return coarse if (coarse._precision < self._precision).any() else self
 
     @torch.inference_mode()
-    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+    def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         if self._is_pointwise:
-            return np.array([self.evaluate(select(points, i))[0] for i in range(len(points["n_binaries"]))])
-        parameters = as_tensor(points)
-        term = np.full(len(parameters), self._constant)
-        for rows, bins in self._blocks(len(term)):
-            coefficients = self._network(parameters[rows], torch.from_numpy(bins))
-            term[rows] += self._integrate(coefficients, select(points, rows), bins, _NO_GRADIENT)[0].sum(
-                axis=1
-            )
-        return term
+            return np.array([self.evaluate(select(params, i))[0] for i in range(len(params["n_binaries"]))])
+        inputs = as_tensor(params)
+        values = np.full(len(inputs), self._constant)
+        for rows, bins in self._batches(len(values)):
+            coefficients = self._network(inputs[rows], torch.from_numpy(bins))
+            data = self._kernel_data(self._problem.noise_psd(select(params, rows), bins), bins)
+            values[rows] += integrate(_as_rows(coefficients), data, _NO_GRADIENT, *_NO_EXTRAS)[0].sum(axis=1)
+        return values
 
     @torch.enable_grad()
-    def gradient(self, points: Hyperparameters) -> Floats:
-        """The kernel gives it by the network's outputs and by the noise. Autograd does the rest."""
+    def gradient(self, params: Hyperparameters) -> Floats:
+        """Return the derivatives with respect to the free hyperparameters, (sets, free).
+
+        The kernel differentiates with respect to the network's outputs and the measured levels. PyTorch
+        carries the former back through the network, and the latter depend on the two noise factors.
+        """
         if self._is_pointwise:
-            return super().gradient(points)
-        parameters = as_tensor(points).requires_grad_()
-        gradient = np.zeros(parameters.shape)
-        noise_columns = [list(points).index(name) for name in NOISE_FACTORS]
-        for rows, bins in self._blocks(len(parameters)):
-            own = select(points, rows)
-            coefficients = self._network(parameters[rows], torch.from_numpy(bins))
-            by_coefficients = torch.zeros_like(coefficients)
-            by_excess = self._integrate(
-                coefficients.detach(), own, bins, by_coefficients.flatten(0, -2).numpy()
-            )[1]
-            gradient += torch.autograd.grad(coefficients, parameters, by_coefficients)[0].numpy()
-            by_squares = (
-                -(by_excess / self._problem.noise_psd(own, bins)) @ self._problem.noise_parts[:, bins].T
-            )
-            gradient[rows, noise_columns] += (
-                2 * np.column_stack([own[name] for name in NOISE_FACTORS]) * by_squares
-            )
-        return self._problem.stack(dict(zip(points, gradient.T, strict=True)))
+            return super().gradient(params)
+        inputs = as_tensor(params).requires_grad_()
+        gradient = np.zeros(inputs.shape)
+        noise_columns = [list(params).index(name) for name in NOISE_FACTORS]
+        factors = np.column_stack([params[name] for name in NOISE_FACTORS])
+        for rows, bins in self._batches(len(inputs)):
+            coefficients = self._network(inputs[rows], torch.from_numpy(bins))
+            d_coefficients = torch.zeros_like(coefficients)
+            noise = self._problem.noise_psd(select(params, rows), bins)
+            data = self._kernel_data(noise, bins)
+            d_level = integrate(_as_rows(coefficients), data, _as_rows(d_coefficients), *_NO_EXTRAS)[1]
+            gradient += torch.autograd.grad(coefficients, inputs, d_coefficients)[0].numpy()
+            d_squared_factors = -(d_level / noise) @ self._problem.noise_parts[:, bins].T
+            gradient[rows, noise_columns] += 2 * factors[rows] * d_squared_factors
+        return self._problem.stack(dict(zip(params, gradient.T, strict=True)))
 
-    def _blocks(self, n_points: int) -> list[tuple[slice, Ints]]:
-        step = -(-n_points // -(-n_points * len(self._bins) // BLOCK_CELLS))
-        return [
-            (slice(point, point + step), self._bins[first : first + BLOCK_CELLS])
-            for point in range(0, n_points, step)
-            for first in range(0, len(self._bins), BLOCK_CELLS)
-        ]
+    def _batches(self, n_sets: int) -> list[tuple[slice, Ints]]:
+        """Divide the sets of hyperparameters and the bins into batches of about `BATCH_SIZE` pairs."""
+        step = math.ceil(n_sets / math.ceil(n_sets * len(self._bins) / BATCH_SIZE))
+        groups = [self._bins[first : first + BATCH_SIZE] for first in range(0, len(self._bins), BATCH_SIZE)]
+        return [(slice(first, first + step), bins) for first in range(0, n_sets, step) for bins in groups]
 
-    def _integrate(
-        self, coefficients: Tensor, points: Hyperparameters, bins: Ints | slice, gradient: Any, *more: Any
-    ) -> Floats:
-        excess = np.log(self._psd[bins] / self._problem.noise_psd(points, bins))
-        data = self._counts[bins], excess, self._precision[bins]
-        return integrate(
-            coefficients.flatten(0, -2).numpy(), *data, gradient, *(more or (_NO_EXTRA, _NONE, _NONE))
-        )
+    def _kernel_data(self, noise: Floats, bins: Ints | slice) -> tuple[Floats, Floats, Floats]:
+        """Return the argument `data` of `integrate` for these bins, given S_n of shape (sets, bins)."""
+        return self._counts[bins], np.log(self._psd[bins] / noise), self._precision[bins]
 
-    def why_impossible(self, point: Hyperparameters) -> str:
-        """Empty unless a binary is too faint to be resolved at this point, even with no foreground."""
-        bins, room = self._room(point)
-        if room.min(initial=0) >= 0:
+    def why_impossible(self, params: Hyperparameters) -> str:
+        """Name a binary that is too faint to be resolved even with no foreground, or return ''."""
+        bins, ceilings = self._room(params)
+        if ceilings.min(initial=0) >= 0:
             return ""
-        threshold = point["snr_threshold"]
+        threshold = params["snr_threshold"]
+        snr = threshold * math.exp(ceilings.min() / 2)
         return (
-            f": near {self._problem.grid.centres[bins[room.argmin()]]:g} Hz, a binary's SNR in instrument "
-            f"noise is {threshold * math.exp(room.min() / 2):.3g}, below snr_threshold = {threshold:g}"
+            f": near {self._problem.grid.centres[bins[ceilings.argmin()]]:g} Hz, a binary's SNR in "
+            f"instrument noise is {snr:.3g}, below snr_threshold = {threshold:g}"
         )
 
-    def _room(self, point: Hyperparameters) -> tuple[Ints, Floats]:
-        """The bins whose binaries limit the foreground, and their highest ln(1 + S / S_n)."""
+    def _room(self, params: Hyperparameters) -> tuple[Ints, Floats]:
+        """Return the bins whose binaries limit the foreground, and the highest level that each allows."""
         if not self._binaries:
             return np.empty(0, int), np.empty(0)
-        least_psd = self._problem.pass_ratio(point) * self._problem.noise_psd(point)
+        least_psd = self._problem.pass_ratio(params) * self._problem.noise_psd(params)
         return self._binaries.filled, self._binaries.ceilings(least_psd)
 
-    def _add_binaries(self, point: Hyperparameters, noise: Floats, extra: Any) -> float:
-        """Fill in each bin's ceiling and table. Returns the part that does not depend on the foreground."""
-        filled, ceilings = self._room(point)
+    def _add_binaries(self, params: Hyperparameters, noise: Floats, extra: Any) -> float:
+        """Write each bin's ceiling and table into `extra`, and return the part that is independent of S."""
+        filled, ceilings = self._room(params)
         if ceilings.min(initial=0) < 0:
             return -math.inf
         if self._binaries:
             extra["ceiling"][filled] = ceilings = ceilings.clip(1e-9)
-            extra["gaps"][filled], extra["table"][filled] = self._binaries.tabulate(
-                as_tensor(point), ceilings
-            )
+            extra["gaps"][filled], extra["table"][filled] = self._binaries.tabulate(params, ceilings)
         return 0.0
 
     @torch.inference_mode()
-    def misfits(self, point: Hyperparameters) -> list[str]:
-        found = self.swing.misfits(point) if self.swing else []
-        if self._binaries and (strays := self._binaries.strays(as_tensor(point))):
+    def misfits(self, params: Hyperparameters) -> list[str]:
+        """Return a sentence for each way in which the data contradict these best-fitting hyperparameters."""
+        found = self.swing.misfits(params) if self.swing else []
+        if self._binaries and (ruled_out := self._binaries.count_ruled_out(params)):
             found.append(
-                f"the population all but rules out {strays:,} of the binaries, which will distort its "
+                f"the population all but rules out {ruled_out:,} of the binaries, which will distort its "
                 "parameters; if their frequency derivatives are noisy, give their errors or leave them out"
             )
         if self._residual:
-            noise = self._problem.noise_psd(point)
-            middle = np.full((len(noise), 3), 0.5)
-            _, starts, modes = self._residual.modes(point, noise)
-            shares = np.repeat(self.evaluate(point, middle)[1] / noise, np.diff(starts))
-            power = (modes[:, 1] / (1 + modes[:, 2] * shares)).sum() / modes[:, 0].sum()
-            if not _FITTING_POWER[0] < power < _FITTING_POWER[1]:
+            noise = self._problem.noise_psd(params)
+            foreground = self.evaluate(params, np.full((len(noise), 3), 0.5))[1]
+            _, starts, modes = self._residual.modes(params, noise)
+            variances = 1 + modes[:, 2] * np.repeat(foreground / noise, np.diff(starts))
+            power = (modes[:, 1] / variances).sum() / modes[:, 0].sum()
+            if not _POWER_RANGE[0] < power < _POWER_RANGE[1]:
                 found.append(
                     f"the residual has {power:.2g} times the power that fits best; unless loud sources "
                     "remain in it, check that it is fractional frequency's FFT times the sampling interval"
@@ -301,23 +306,29 @@ class EmulatedTerm(Term):
         return found
 
     @torch.inference_mode()
-    def evaluate(self, point: Hyperparameters, uniforms: Floats = _NONE) -> tuple[float, Floats]:
-        """The term at one point and, given `uniforms` of shape (bins, 3), a draw of the foreground."""
-        parameters = as_tensor(point)
-        noise = self._problem.noise_psd(point)
+    def evaluate(self, params: Hyperparameters, uniforms: Floats = _NO_ROWS) -> tuple[float, Floats]:
+        """Return the term at one set of hyperparameters, and a foreground drawn given the data.
+
+        The foreground is in 1/Hz, (bins,). It is 0 unless `uniforms` holds random numbers, (bins, 3).
+        """
+        noise = self._problem.noise_psd(params)
         extra = np.zeros(len(noise), EXTRA)
         extra["ceiling"] = HIGHEST_LEVEL
-        constant = self._constant + self._add_binaries(point, noise, extra)
+        constant = self._constant + self._add_binaries(params, noise, extra)
         if constant == -math.inf:
             return constant, np.zeros_like(noise)
-        modes = _NONE
+        modes = _NO_ROWS
         if self._residual:
-            of_noise, starts, modes = self._residual.modes(point, noise)
-            constant += of_noise + (self.swing(flatten(point)).item() if self.swing else 0.0)
+            of_noise, starts, modes = self._residual.modes(params, noise)
+            constant += of_noise + (self.swing(flatten(params)).item() if self.swing else 0.0)
             extra["first_mode"] = starts[:-1]
             extra["last_mode"] = starts[1:]
-        coefficients = self._network(parameters)
-        terms, _, shares = self._integrate(
-            coefficients, flatten(point), slice(None), _NO_GRADIENT, extra, modes, uniforms
-        )
-        return constant + terms[:, self._bins].sum(), shares[0] * noise
+        coefficients = _as_rows(self._network(as_tensor(params)))
+        data = self._kernel_data(noise[None], slice(None))
+        values, _, over_noise = integrate(coefficients, data, _NO_GRADIENT, extra, modes, uniforms)[:, 0]
+        return constant + values[self._bins].sum(), over_noise * noise
+
+
+def _as_rows(coefficients: Tensor) -> Any:
+    """Return a NumPy view with one row for each set of hyperparameters, bin and component."""
+    return coefficients.detach().flatten(0, -2).numpy()

@@ -1,12 +1,21 @@
-"""The integral over a bin's foreground, its gradient, and draws from it: equation (E) of docs/method.md.
+"""The compiled integral over a bin's foreground: equation (E) of docs/method.md, its gradient and its draws.
 
-Each flow's part is ∫ φ(z) exp[evidence(ℓ(z))] dz over its base space, on a window that holds the integrand.
-Components that cannot matter are passed over. The plain twin is a sum over a fine grid, in the tests.
+The foreground S enters through its *level*, ℓ = ln(1 + S / S_n). E(ℓ) is the log-likelihood of the bin's
+data at that level. It holds a normal measurement of ℓ, and perhaps the Whittle likelihood of a residual and a
+table of the resolved binaries' term. It is assumed to have one peak.
 
-A bin's *evidence*: all that depends on its level ℓ = ln(1 + S / S_n) but the emulator's own law.
+Each flow of the emulator's mixture contributes ∫ φ(z) exp[E(ℓ(z))] dz, where z is its standard normal
+variable (ξ in the docs). That integral uses Gauss–Legendre nodes on a *window* of z that holds the integrand.
+Flows whose contribution must be negligible are skipped. The reference implementation is in the tests.
 
-It is a log-normal measurement of ℓ, and perhaps Whittle modes and a table of the resolved binaries' term.
-It has one peak.
+These arguments recur:
+
+- `knots`: the knots of the flow's spline, as in `emulator/bin_flow_kernels.py`.
+- `flow`: the location and the scale of ln(S / S_n).
+- `measured`: the level that the spectrum gives, and its precision, which is 0 if there is no spectrum.
+- `extra`: the bin's record of the type `EXTRA`.
+- `modes`: a row for each pooled mode of the residual, with its number of Fourier coefficients, their power in
+  units of the instrument noise, and the mode's response to S / S_n.
 """
 
 import math
@@ -17,155 +26,149 @@ import numpy as np
 from numpy import float32
 from scipy import special
 
-from gbflow.emulator import bin_flow
-from gbflow.emulator import bin_flow_kernels as pieces
-from gbflow.emulator.bin_flow_gradient import (
-    pull_back_component,
-    pull_back_knots,
-    pull_back_spline,
-    weigh_components,
-)
+from gbflow.emulator import bin_flow_gradient as backward
+from gbflow.emulator import bin_flow_kernels as flows
+from gbflow.emulator.bin_flow import HALF_LOG_TWO_PI
 from gbflow.emulator.bin_flow_kernels import LOG2_E, inline, kernel, log_normal_density, quick_exp, quick_log
 from gbflow.simulator.runtime.arrays import Floats, Singles
 from gbflow.simulator.runtime.compiled import FASTMATH, exp2, log2
 
 GAPS = 16
+"""The number of entries in a bin's table of the resolved binaries' term."""
 HIGHEST_LEVEL = 40.0
-EXTRA = np.dtype(
-    [("ceiling", np.float64), ("first_mode", np.int64), ("last_mode", np.int64)]
-    + [(name, np.float64, GAPS) for name in ("gaps", "table")]
-)
-"""All beyond the measurement. Above the ceiling a resolved binary would fail. The table holds their term at
-rising gaps beneath it, and is unused if its last gap is 0."""
+_TABLE = [("gaps", np.float64, GAPS), ("table", np.float64, GAPS)]
+EXTRA = np.dtype([("ceiling", np.float64), ("first_mode", np.int64), ("last_mode", np.int64), *_TABLE])
+"""What a bin's data hold besides the spectrum. `ceiling` is the level above which a resolved binary would
+fail the threshold. `first_mode` and `last_mode` delimit the bin's rows of `modes`. `table` is the resolved
+binaries' term at the levels `ceiling - gaps`. The gaps rise, and the table is unused if the last is 0."""
+NODES = 24
+"""With so few, a sharp bend of a spline can put one bin's ln L off by 0.1. A trained emulator's splines are
+smooth: for the shipped ones, the error summed over all bins varies by about 0.001 across a posterior."""
+REACH = 5.0
+"""For a spectrum alone, the window covers all that lies within this many σ of the integrand's peak."""
+_NEGLIGIBLE = 12.0
+"""A contribution is dropped if its logarithm is this far below the largest."""
+_FARTHEST = 1e3
+_PROBES = 12
+_DRAW_CELLS = 128
+_PLACES, _WEIGHTS = (each.astype(float32) for each in special.roots_sh_legendre(NODES))
+_Z, _X, _LEVEL, _VALUE = (i * NODES for i in range(4))
+"""Where four quantities start in the array `nodes`: z, the spline's inverse at z, ℓ, and the integrand."""
+_vectorised = numba.njit(forceinline=True, fastmath=FASTMATH | {"reassoc"}, error_model="numpy", _nrt=False)
+
+Pair = tuple[float, float]
 
 
 @kernel
-def evidence(level: float, measured: tuple[float, float], bin_: Any, modes: Floats) -> float:
-    """`measured` is the level that the spectrum gives, and its precision, which may be 0."""
+def _log_data(level: float, measured: Pair, extra: Any, modes: Floats) -> float:
+    """Return E(ℓ) of equation (E): the sum of the spectrum's, the residual's and the binaries' terms."""
     value = -0.5 * measured[1] * (level - measured[0]) ** 2
-    if bin_.last_mode > bin_.first_mode:
-        share = math.expm1(level)
-        for i in range(bin_.first_mode, bin_.last_mode):
-            variance = 1 + modes[i, 2] * share
+    if extra.last_mode > extra.first_mode:
+        over_noise = math.expm1(level)
+        for i in range(extra.first_mode, extra.last_mode):
+            variance = 1 + modes[i, 2] * over_noise
             value -= modes[i, 0] * math.log(variance) + modes[i, 1] / variance
-    if bin_.gaps[GAPS - 1] > 0:  # the cubic through the four nearest entries
-        gap = bin_.ceiling - level
+    if extra.gaps[GAPS - 1] > 0:  # Lagrange's cubic through the table's four nearest entries
+        gap = extra.ceiling - level
         first = 0
-        while first < GAPS - 4 and bin_.gaps[first + 2] < gap:
+        while first < GAPS - 4 and extra.gaps[first + 2] < gap:
             first += 1
         for i in range(first, first + 4):
-            above = below = 1.0
+            numerator = denominator = 1.0
             for k in range(first, first + 4):
                 if k != i:
-                    above = above * (gap - bin_.gaps[k])
-                    below = below * (bin_.gaps[i] - bin_.gaps[k])
-            value += bin_.table[i] * above / below
+                    numerator = numerator * (gap - extra.gaps[k])
+                    denominator = denominator * (extra.gaps[i] - extra.gaps[k])
+            value += extra.table[i] * numerator / denominator
     return value
 
 
 @kernel
-def peak_of(measured: tuple[float, float], bin_: Any, modes: Floats) -> tuple[float, float]:
-    """The level that the evidence favours, by golden section, and the evidence there."""
-    low = 0.0
-    high = bin_.ceiling
-    share = (3 - math.sqrt(5)) / 2
-    inner = share * high
-    best = evidence(inner, measured, bin_, modes)
+def _peak_of_data(measured: Pair, extra: Any, modes: Floats) -> Pair:
+    """Return the level at which E(ℓ) peaks and the value there, by a golden-section search."""
+    low, high = 0.0, extra.ceiling
+    section = (3 - math.sqrt(5)) / 2
+    inner = section * high
+    best = _log_data(inner, measured, extra, modes)
     while high - low > 1e-4:
-        trial = inner + share * (high - inner if high - inner > inner - low else low - inner)
-        value = evidence(trial, measured, bin_, modes)
+        trial = inner + section * (high - inner if high - inner > inner - low else low - inner)
+        value = _log_data(trial, measured, extra, modes)
         if value > best:
             inner, trial, best = trial, inner, value
         low, high = (low, trial) if trial > inner else (trial, high)
     return inner, best
 
 
-NODES = 24
-REACH = 5.0
-"""For a measurement alone, the window covers all within this many σ of the integrand's peak."""
-_NEGLIGIBLE = 12.0
-_FARTHEST = 1e3
-_PROBES = 12
-_CELLS = 128
-_PLACES, _WEIGHTS = (each.astype(float32) for each in special.roots_sh_legendre(NODES))
-_Z, _X, _LEVEL, _VALUE = (i * NODES for i in range(4))
-"""Where the nodes' columns start: the base point, the spline's inverse, ℓ, and the integrand."""
-_vectorised = numba.njit(forceinline=True, fastmath=FASTMATH | {"reassoc"}, error_model="numpy", _nrt=False)
-
-Flow = tuple[float, float]
-"""The location and the scale of ln(S / S_n)."""
-Pair = tuple[float, float]
-
-
 @_vectorised
 def _softplus(y: float32) -> float32:
+    """Return ln(1 + exp y), which is the level at y = ln(S / S_n)."""
     tail = exp2(max(-abs(y) * float32(LOG2_E), float32(-60)))
     return max(y, float32(0)) + float32(1 / LOG2_E) * log2(float32(1) + tail)
 
 
 @inline
-def _base_of(level: float, knots: Floats, flow: Flow) -> float:
+def _z_of(level: float, knots: Floats, flow: Pair) -> float:
+    """Return the z that the flow maps to this level, which is the inverse of ℓ(z)."""
     if level <= 0:
         return -_FARTHEST
     y = level + quick_log(1 - quick_exp(-level)) if level > 0.3 else math.log(math.expm1(level))
-    return min(max(pieces.spline(knots, (y - flow[0]) / flow[1])[0], -_FARTHEST), _FARTHEST)
+    return min(max(flows.spline(knots, (y - flow[0]) / flow[1])[0], -_FARTHEST), _FARTHEST)
 
 
 @inline
-def _gaussian_window(knots: Floats, flow: Flow, measured: Pair) -> Pair:
-    """The integrand is exp[-(z² + r²)/2], with r the measurement's residual.
+def _gaussian_window(knots: Floats, flow: Pair, measured: Pair) -> Pair:
+    """Return the window for a spectrum alone, where the integrand is exp[-(z² + r²) / 2].
 
-    Any trial point bounds the least z² + r² from above, and so bounds both z and r wherever it matters.
+    Here r is the measurement's residual in σ. The value of z² + r² at any z is an upper bound on its minimum,
+    and so limits both z and r wherever the integrand matters. The values tried are at z = 0 and at r = 0.
     """
     excess, precision = measured
-    bound = (
-        precision * (_softplus(float32(flow[0] + flow[1] * pieces.inverse_spline(knots, 0.0))) - excess) ** 2
-    )
+    median = _softplus(float32(flow[0] + flow[1] * flows.inverse_spline(knots, 0.0)))
+    bound = precision * (median - excess) ** 2
     if excess > 0 and bound > 6:
-        bound = min(bound, _base_of(excess, knots, flow) ** 2)
+        bound = min(bound, _z_of(excess, knots, flow) ** 2)
     bound += REACH**2
     z_reach = math.sqrt(max(bound - precision * min(excess, 0.0) ** 2, REACH**2))
     reach = math.sqrt(bound / max(precision, 1e-30))
     # So far out the spline is the identity, which shows cheaply whether the measurement narrows the window.
     low, high = -z_reach, z_reach
     if excess > reach and _softplus(float32(flow[0] + flow[1] * low)) < excess - reach:
-        low = _base_of(excess - reach, knots, flow)
+        low = _z_of(excess - reach, knots, flow)
     if _softplus(float32(flow[0] + flow[1] * high)) > excess + reach:
-        high = _base_of(excess + reach, knots, flow)
+        high = _z_of(excess + reach, knots, flow)
     return low, max(high, low + 1e-12)
 
 
 @kernel
-def _integrand(z: float, knots: Floats, flow: Flow, measured: Pair, bin_: Any, modes: Floats) -> float:
-    level = math.log1p(math.exp(min(flow[0] + flow[1] * pieces.inverse_spline(knots, z), bin_.ceiling)))
-    return log_normal_density(z) + evidence(min(level, bin_.ceiling), measured, bin_, modes)
+def _log_integrand(z: float, knots: Floats, flow: Pair, measured: Pair, extra: Any, modes: Floats) -> float:
+    """Return ln φ(z) + E(ℓ(z)), in double precision."""
+    level = math.log1p(math.exp(min(flow[0] + flow[1] * flows.inverse_spline(knots, z), extra.ceiling)))
+    return log_normal_density(z) + _log_data(min(level, extra.ceiling), measured, extra, modes)
 
 
 @kernel
-def _probed_window(knots: Floats, flow: Flow, measured: Pair, bin_: Any, modes: Floats, peak: Pair) -> Pair:
-    """For any evidence. The flow's centre and the evidence's peak bound the window.
+def _probed_window(knots: Floats, flow: Pair, measured: Pair, extra: Any, modes: Floats, peak: Pair) -> Pair:
+    """Return the window for any E(ℓ), whose `peak` is that of `_peak_of_data`.
 
-    Probes then narrow it, and keep the best point inside, so that they cannot lose a peak between them.
+    The integrand at the flow's centre and at that peak gives a first window. Evenly spaced probes then narrow
+    it. The best z so far always stays inside, so that a peak between two probes cannot be lost.
     """
-    edge = _base_of(bin_.ceiling, knots, flow)
-    place = 0.0
-    best = -math.inf
-    for z in (_base_of(peak[0], knots, flow), min(0.0, edge)):
-        value = _integrand(z, knots, flow, measured, bin_, modes)
+    edge = _z_of(extra.ceiling, knots, flow)
+    best_z, best = 0.0, -math.inf
+    for z in (_z_of(peak[0], knots, flow), min(0.0, edge)):
+        value = _log_integrand(z, knots, flow, measured, extra, modes)
         if value > best:
-            place = z
-            best = value
-    reach = math.sqrt(2 * max(peak[1] - bin_flow.HALF_LOG_TWO_PI - best, 0.0) + 2 * _NEGLIGIBLE)
-    low, high = min(-reach, place - 1), min(max(reach, place), edge)
+            best_z, best = z, value
+    reach = math.sqrt(2 * max(peak[1] - HALF_LOG_TWO_PI - best, 0.0) + 2 * _NEGLIGIBLE)
+    low, high = min(-reach, best_z - 1), min(max(reach, best_z), edge)
     values = np.empty(_PROBES)
     for _ in range(12):
         step = (high - low) / (_PROBES + 1)
         for i in range(_PROBES):
-            values[i] = _integrand(low + (i + 1) * step, knots, flow, measured, bin_, modes)
+            values[i] = _log_integrand(low + (i + 1) * step, knots, flow, measured, extra, modes)
             if values[i] > best:
-                place = low + (i + 1) * step
-                best = values[i]
-        first = last = place
+                best_z, best = low + (i + 1) * step, values[i]
+        first = last = best_z
         for i in range(_PROBES):
             if values[i] > best - _NEGLIGIBLE:
                 first, last = min(first, low + (i + 1) * step), max(last, low + (i + 1) * step)
@@ -176,32 +179,31 @@ def _probed_window(knots: Floats, flow: Flow, measured: Pair, bin_: Any, modes: 
 
 
 @_vectorised
-def _fill_nodes(knots: Floats, flow: Flow, window: Pair, measured: Pair, nodes: Singles) -> None:
-    """The nodes' value is, so far, the logarithm of the integrand under the measurement alone."""
+def _fill_nodes(knots: Floats, flow: Pair, window: Pair, measured: Pair, nodes: Singles) -> None:
+    """Fill `nodes` for this window. Their value is -(z² + r²) / 2, as for a spectrum alone."""
     low = float32(window[0])
     span = float32(window[1] - window[0])
     for i in range(NODES):
         nodes[_Z + i] = nodes[_X + i] = low + span * _PLACES[i]
+    # Inverting one segment of the spline at all the nodes vectorises, which a search for each would not.
     for k in range(knots.shape[1] - 1):
         start, end = float32(knots[1, k]), float32(knots[1, k + 1])
         if start < window[1] and end > low:
-            segment = pieces.segment_of(knots, k, float32)
+            segment = flows.segment_of(knots, k, float32)
             for i in range(NODES):
                 z = nodes[_Z + i]
-                inverse = pieces.inverse_in_segment(segment, min(max(z, start), end), float32)
+                inverse = flows.inverse_in_segment(segment, min(max(z, start), end), float32)
                 nodes[_X + i] = inverse if (z > start) & (z <= end) else nodes[_X + i]
-    location = float32(flow[0])
-    scale = float32(flow[1])
-    excess = float32(measured[0])
-    precision = float32(measured[1])
+    location, scale = float32(flow[0]), float32(flow[1])
+    excess, precision = float32(measured[0]), float32(measured[1])
     for i in range(NODES):
         nodes[_LEVEL + i] = level = _softplus(location + scale * nodes[_X + i])
         nodes[_VALUE + i] = float32(-0.5) * (nodes[_Z + i] ** 2 + precision * (level - excess) ** 2)
 
 
 @_vectorised
-def _sum_nodes(nodes: Singles) -> tuple[float, float]:
-    """Weigh and exponentiate the values. Returns the logarithm that they are relative to, and their sum."""
+def _sum_nodes(nodes: Singles) -> Pair:
+    """Replace each value by weight × exp(value - top). Returns `top`, the largest value, and the sum."""
     top = nodes[_VALUE]
     total = float32(0)
     for i in range(NODES):
@@ -214,153 +216,148 @@ def _sum_nodes(nodes: Singles) -> tuple[float, float]:
 
 @inline
 def _pull_back_nodes(
-    knots: Floats, flow: Flow, measured: Pair, nodes: Singles, total: float, by_knots: Floats
+    knots: Floats, flow: Pair, measured: Pair, nodes: Singles, total: float, d_knots: Floats
 ) -> tuple[float, float, float]:
-    """The derivatives of ln ∫ by the location, log-scale and measurement. It adds those by the knots."""
-    by_location = by_log_scale = by_excess = 0.0
+    """Return the derivatives of ln ∫ with respect to the location, the log-scale and the measured level.
+
+    It adds those with respect to the knots to `d_knots`. Each node counts with its value over `total`.
+    """
+    d_location = d_log_scale = d_excess = 0.0
     for i in range(NODES):
         if nodes[_VALUE + i] > 1e-7 * total:
             x = float(nodes[_X + i])
             level = float(nodes[_LEVEL + i])
             pull = nodes[_VALUE + i] / total * measured[1] * (level - measured[0])
-            by_y = pull * (quick_exp(-level) - 1)
-            by_excess += pull
-            by_location += by_y
-            by_log_scale += by_y * flow[1] * x
-            # At a fixed z, x moves against the spline's value.
-            pull_back_spline(knots, x, -by_y * flow[1] / pieces.spline(knots, x)[1], 0.0, by_knots)
-    return by_location, by_log_scale, by_excess
+            d_y = pull * (quick_exp(-level) - 1)
+            d_excess += pull
+            d_location += d_y
+            d_log_scale += d_y * flow[1] * x
+            # At a fixed z, a rise in the spline's value lowers x.
+            backward.pull_back_spline(knots, x, -d_y * flow[1] / flows.spline(knots, x)[1], 0.0, d_knots)
+    return d_location, d_log_scale, d_excess
 
 
 @kernel
 def _pick(log_weights: Floats, uniform: float) -> int:
-    """The index at a quantile of some weights."""
+    """Return an index drawn in proportion to its weight, given a uniform random number."""
     weights = np.cumsum(np.exp(log_weights - log_weights.max()))
     return min(np.searchsorted(weights, uniform * weights[-1], "right"), len(weights) - 1)
 
 
 @kernel
-def _draw_share(
-    knots: Floats, flow: Flow, window: Pair, measured: Pair, bin_: Any, modes: Floats, uniforms: Floats
+def _draw_foreground(
+    knots: Floats, flow: Pair, window: Pair, measured: Pair, extra: Any, modes: Floats, uniforms: Floats
 ) -> float:
-    step = (window[1] - window[0]) / _CELLS
-    cells = np.empty(_CELLS)
-    for i in range(_CELLS):
-        cells[i] = _integrand(window[0] + (i + 0.5) * step, knots, flow, measured, bin_, modes)
+    """Return S / S_n drawn from one flow's integrand in (E), taken as constant in each of many cells of z."""
+    step = (window[1] - window[0]) / _DRAW_CELLS
+    cells = np.empty(_DRAW_CELLS)
+    for i in range(_DRAW_CELLS):
+        cells[i] = _log_integrand(window[0] + (i + 0.5) * step, knots, flow, measured, extra, modes)
     z = window[0] + (_pick(cells, uniforms[1]) + uniforms[2]) * step
-    return min(
-        math.exp(min(flow[0] + flow[1] * pieces.inverse_spline(knots, z), bin_.ceiling)),
-        math.expm1(bin_.ceiling),
-    )
+    y = min(flow[0] + flow[1] * flows.inverse_spline(knots, z), extra.ceiling)
+    return min(math.exp(y), math.expm1(extra.ceiling))
 
 
 @kernel
 def integrate(
-    coefficients: Singles,
-    counts: Floats,
-    excesses: Floats,
-    precisions: Floats,
-    gradient: Singles,
-    extras: Any,
-    modes: Floats,
-    uniforms: Floats,
+    coefficients: Singles, data: Any, gradient: Singles, extras: Any, modes: Floats, uniforms: Floats
 ) -> Floats:
-    """ln ∫ q(N, S) e^evidence dS, its derivative by the excess, and a draw of S / S_n: (3, points, bins).
+    """Evaluate equation (E) for each set of hyperparameters and each bin.
 
     Args:
-        coefficients: A row for each point, bin and component.
-        excesses: The measured level, (points, bins). `counts` and `precisions` are per bin.
-        gradient: Zeros like `coefficients`, to get the derivatives by them, with no `extras`; or empty.
-        extras: Per bin, for a single point; or empty.
-        uniforms: Three for each bin, to draw with, which needs `extras`; or empty.
+        coefficients: The emulator's output, with a row for each set, bin and component of the mixture.
+        data: The resolved counts, (bins,); the measured levels, (sets, bins); and their precisions, (bins,).
+        gradient: Zeros like `coefficients`, which receive the derivatives with respect to them; or empty.
+            There is a gradient only without `extras`.
+        extras: A record of the type `EXTRA` for each bin, if there is a single set; or empty.
+        modes: The rows to which `extras` refer, (modes, 3).
+        uniforms: Random numbers with which to draw the foreground, (bins, 3), which needs `extras`; or empty.
+
+    Returns:
+        An array of shape (3, sets, bins). It holds ln of the integral, its derivative with respect to the
+        measured level, and the draw of S / S_n. The last two are 0 unless they were asked for.
     """
+    counts, excesses, precisions = data
     components = len(coefficients) // excesses.size
-    second = pieces.foreground_spline_column(coefficients)
-    knots = pieces.new_knots(coefficients)
-    by_knots = pieces.new_knots(coefficients)
+    spline_column = flows.foreground_spline_column(coefficients)
+    knots = flows.new_knots(coefficients)
+    d_knots = flows.new_knots(coefficients)
     nodes = np.empty(4 * NODES, float32)
-    parts = np.empty(2 * components)  # ln of each component's atom, and of its continuous part
+    logs = np.empty(2 * components)  # for each component, ln of its terms with S = 0 and with S > 0
     terms = np.empty(components)
-    by_measurement = np.empty(components)
-    found = np.empty((components, 4))
+    d_excess = np.empty(components)
+    for_draw = np.empty((components, 4))  # each component's window and flow
     out = np.zeros((3, *excesses.shape))
-    for cell in range(excesses.size):
-        point, j = divmod(cell, len(counts))
-        first = cell * components
-        measured = excesses[point, j], precisions[j]
+    for mixture in range(excesses.size):
+        i_set, j = divmod(mixture, len(counts))
+        first = mixture * components
+        measured = excesses[i_set, j], precisions[j]
         at_zero = -0.5 * measured[1] * measured[0] ** 2
         peak = 0.0, at_zero if measured[0] < 0 else 0.0
         if len(extras):
-            at_zero = evidence(0.0, measured, extras[j], modes)
-            peak = peak_of(measured, extras[j], modes)
+            at_zero = _log_data(0.0, measured, extras[j], modes)
+            peak = _peak_of_data(measured, extras[j], modes)
 
+        # Start with the component that is likeliest to dominate, so that the others can often be skipped.
         likeliest = 0
         for k in range(components):
-            terms[k] = pieces.log_count_upper_bound(coefficients, first + k, counts[j])
+            terms[k] = flows.log_count_upper_bound(coefficients, first + k, counts[j])
             likeliest = k if terms[k] > terms[likeliest] else likeliest
         top = -math.inf
-        for turn in range(components):
-            k = likeliest + turn - components * (likeliest + turn >= components)
+        for offset in range(components):
+            k = likeliest + offset - components * (likeliest + offset >= components)
             row = first + k
-            atom = rest = -math.inf
+            zero = positive = -math.inf
             if terms[k] + peak[1] > top - _NEGLIGIBLE:
-                log_mass, surprise = pieces.log_count_probability(coefficients, row, counts[j], knots)
-                zero, location, log_scale, _ = pieces.foreground_parameters(coefficients, row, surprise)
-                log_some = coefficients[row, pieces.LOGIT] + log_mass + pieces.log_sigmoid(-zero)
-                atom = log_some + zero + at_zero
+                log_count, deviation = flows.log_count_probability(coefficients, row, counts[j], knots)
+                zero_logit, location, log_scale, _ = flows.foreground_parameters(coefficients, row, deviation)
+                log_weight = coefficients[row, flows.LOGIT] + log_count + flows.log_sigmoid(-zero_logit)
+                zero = log_weight + zero_logit + at_zero
                 total = 0.0
                 flow = (location, quick_exp(log_scale))
-                if log_some + peak[1] > max(top, atom) - _NEGLIGIBLE:
-                    pieces.fill_knots(coefficients, row, second, knots)
+                if log_weight + peak[1] > max(top, zero) - _NEGLIGIBLE:
+                    flows.fill_knots(coefficients, row, spline_column, knots)
                     if len(extras):
                         window = _probed_window(knots, flow, measured, extras[j], modes, peak)
                     else:
                         window = _gaussian_window(knots, flow, measured)
+                    width = window[1] - window[0]
                     _fill_nodes(knots, flow, window, measured, nodes)
-                    for i in range(NODES if len(extras) else 0):  # this evidence needs double precision
-                        z = window[0] + (window[1] - window[0]) * _PLACES[i]
-                        value = _integrand(z, knots, flow, measured, extras[j], modes)
-                        nodes[_VALUE + i] = value + bin_flow.HALF_LOG_TWO_PI - peak[1]
-                    unit, total = _sum_nodes(nodes)
-                    rest = (
-                        log_some
-                        + unit
-                        + quick_log(total * (window[1] - window[0]))
-                        - bin_flow.HALF_LOG_TWO_PI
-                    )
-                    rest += peak[1] if len(extras) else 0.0
-                    found[k, 0] = window[0]
-                    found[k, 1] = window[1]
-                    found[k, 2] = flow[0]
-                    found[k, 3] = flow[1]
-                top = max(top, atom, rest)
+                    for i in range(NODES if len(extras) else 0):  # the full E(ℓ) needs double precision
+                        z = window[0] + width * _PLACES[i]
+                        value = _log_integrand(z, knots, flow, measured, extras[j], modes)
+                        nodes[_VALUE + i] = value + HALF_LOG_TWO_PI - peak[1]
+                    log_unit, total = _sum_nodes(nodes)
+                    positive = log_weight + log_unit + quick_log(total * width) - HALF_LOG_TWO_PI
+                    positive += peak[1] if len(extras) else 0.0
+                    for_draw[k, 0], for_draw[k, 1] = window
+                    for_draw[k, 2], for_draw[k, 3] = flow
+                top = max(top, zero, positive)
                 if len(gradient):
-                    some = 1 / (1 + quick_exp(atom - rest)) if total else 0.0
-                    by_flow = 0.0, 0.0, 0.0
-                    if some > 1e-7:
-                        by_flow = _pull_back_nodes(knots, flow, measured, nodes, total / some, by_knots)
-                        pull_back_knots(coefficients, row, second, knots, by_knots, gradient)
-                    by_measurement[k] = by_flow[2] - (1 - some) * measured[1] * measured[0]
-                    by_law = 1 / (1 + quick_exp(zero)) - some, by_flow[0], by_flow[1]
-                    pull_back_component(coefficients, row, counts[j], by_law, knots, by_knots, gradient)
-            parts[2 * k] = atom
-            parts[2 * k + 1] = rest
+                    p_positive = 1 / (1 + quick_exp(zero - positive)) if total else 0.0
+                    slopes = 0.0, 0.0, 0.0
+                    if p_positive > 1e-7:
+                        slopes = _pull_back_nodes(knots, flow, measured, nodes, total / p_positive, d_knots)
+                        backward.pull_back_knots(coefficients, row, spline_column, knots, d_knots, gradient)
+                    d_excess[k] = slopes[2] - (1 - p_positive) * measured[1] * measured[0]
+                    d_y = 1 / (1 + quick_exp(zero_logit)) - p_positive, slopes[0], slopes[1]
+                    backward.pull_back_component(coefficients, row, counts[j], d_y, knots, d_knots, gradient)
+            logs[2 * k] = zero
+            logs[2 * k + 1] = positive
 
         total = 0.0
         for k in range(components):
-            terms[k] = quick_exp(parts[2 * k] - top) + quick_exp(parts[2 * k + 1] - top)
+            terms[k] = quick_exp(logs[2 * k] - top) + quick_exp(logs[2 * k + 1] - top)
             total += terms[k]
-        norm = pieces.log_weight_norm(coefficients, first, components)
-        out[0, point, j] = top + quick_log(total) - norm
+        norm = flows.log_weight_norm(coefficients, first, components)
+        out[0, i_set, j] = top + quick_log(total) - norm
         if len(gradient):
-            weigh_components(coefficients, first, terms, total, norm, gradient)
+            backward.weigh_components(coefficients, first, terms, total, norm, gradient)
             for k in range(components):
-                out[1, point, j] += terms[k] / total * by_measurement[k] if terms[k] > 1e-30 else 0.0
-        chosen = _pick(parts, uniforms[j, 0]) if len(uniforms) else 0
-        if chosen % 2:
-            low, high, location, scale = found[chosen // 2]
-            pieces.fill_knots(coefficients, first + chosen // 2, second, knots)
-            out[2, point, j] = _draw_share(
-                knots, (location, scale), (low, high), measured, extras[j], modes, uniforms[j]
-            )
+                out[1, i_set, j] += terms[k] / total * d_excess[k] if terms[k] > 1e-30 else 0.0
+        k, is_positive = divmod(_pick(logs, uniforms[j, 0]) if len(uniforms) else 0, 2)
+        if is_positive:
+            window, flow = (for_draw[k, 0], for_draw[k, 1]), (for_draw[k, 2], for_draw[k, 3])
+            flows.fill_knots(coefficients, first + k, spline_column, knots)
+            out[2, i_set, j] = _draw_foreground(knots, flow, window, measured, extras[j], modes, uniforms[j])
     return out

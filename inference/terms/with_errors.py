@@ -1,9 +1,9 @@
-"""The conditional term of binaries that are measured with errors: equation (O) of docs/measured.md.
+"""The conditional log-likelihood of a catalogue with errors: equations (M) and (O) of docs/measured.md.
 
-A product's density of binaries that are measured with errors: equation (M) of docs/measured.md.
+`DensityWithErrors` evaluates (M) for one component of the population, on nodes in u = ln M_c^(10/3), in
+v = -2 ln d and on the sky. `TermWithErrors` adds up the components and allows for outliers, which gives (O).
 """
 
-import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -19,276 +19,269 @@ from gbflow.simulator.populations.interpolation import STEP, onto_nodes
 from gbflow.simulator.populations.parameters import probe_quantiles
 from gbflow.simulator.populations.sky_grid import Rays
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Singles, flatten, select
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, flatten, select
 from gbflow.simulator.runtime.compiled import LANES
-from gbflow.simulator.runtime.jobs import run_ranges
-from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
-from . import error_weights, with_errors_kernel
-from .error_weights import patches
-from .resolved import Term, differences, unused_parameters
+from . import error_weights
+from .error_weights import ANY_INCLINATION
+from .exact import ThreadedTerm
+from .resolved import Term, unused_parameters
+from .with_errors_kernel import Data, Distributions, integrate
 
-_BROAD_DERIVATIVE = 0.5
-"""In M☉^(5/3). With its error, it is the scale of an outlier's Cauchy law of ḟ."""
+MOST_FINENESS = 3
+MOST_OUTLIERS = 0.02
+"""A larger fraction of outliers is reported as a misfit."""
+_OUTLIER_FDOT = 0.5
+"""In M☉^(5/3). This and the error of ḟ add in quadrature to the scale of an outlier's Cauchy distribution."""
 _STRAIN_DEPTH = 6.0
-"""In ln h². No likelihood reaches further beneath the measured strain."""
+"""No likelihood reaches further than this below the measured ln h²."""
+_COARSE_BINARIES = 3000
+_GRADIENT_STEP = 1e-4
+"""As a fraction of a prior's width. It is large because the sums are in single precision."""
 
 
 class Marginal(NamedTuple):
-    """Each binary's numerator, (binaries, nodes), on the lattice from the node `first`."""
+    """The terms of each binary's numerator of (M) along u or along v.
+
+    Attributes:
+        first: The node of the first column.
+        weights: The terms, (binaries, nodes).
+    """
 
     first: int
-    masses: Singles
+    weights: Any
 
 
 class DensityWithErrors:
-    """Its numerators are in units of an outlier's density, which is isotropic, with a Cauchy law of ḟ.
+    """The numerator and the denominator of equation (M) for each binary, under one component.
+
+    The numerator is divided by an outlier's density of the same measurements, so the ratio of the two is the
+    Bayes factor B of equation (O). Each method takes one set of hyperparameters, as arrays of shape (1,).
 
     Args:
-        interacting: Whether the points hold the parameters `INTERACTION`.
-        fineness: Divides the spacing of every node.
+        component: One component of the population.
+        binaries: A catalogue with errors.
+        interacting: Whether the hyperparameters include those in `INTERACTION`.
+        fineness: The spacing of all the nodes is divided by this.
     """
 
-    def __init__(self, product: Component, binaries: Binaries, interacting: bool, fineness: int) -> None:
-        self._product = product
+    def __init__(self, component: Component, binaries: Binaries, interacting: bool, fineness: int) -> None:
+        self._component = component
         self._interacting = interacting
-        self.has_sky = product.has_sky
-        self._step = step = STEP / fineness
+        self._names = [p.name for factor in (component.sources, component.space) for p in factor.parameters]
+        self._names += INTERACTION * interacting
+        self._last: tuple[Any, Floats] = None, np.empty(0)
+        step = STEP / fineness
         frequency = binaries["frequency"]
-        knots = product.sources.knots()
+        knots = component.sources.knots()
         self._sources = ChirpMassDistributions(knots, frequency)
-        self._first_chirp, self._to_chirps = onto_nodes(knots.chirps / step)
-        self._rays = Rays(product, step, fineness)
-        self._tilts = 0, np.ones(1)
+        self._rays = Rays(component, step, fineness)
+        first_u, self._to_u = onto_nodes(knots.chirps / step)
+        end_u = first_u + self._to_u.shape[1]
 
+        # The strain, in units of that of a binary with u = v = 0.
         unit = np.exp(log_strain_squared(frequency) / 2)
         strain = binaries["strain"] / unit
         least = (2 * np.log(strain) - _STRAIN_DEPTH) / step
         strains = error_weights.normal_windows(strain, binaries["strain_error"] / unit, least, np.inf, step)
-        # Both sums get this factor, which keeps them within single precision.
+        # This factor cancels from (M), and keeps both sums within the range of single precision.
         strains.values[:] *= np.repeat(strain, np.diff(strains.starts))
-        powers = strains
-        if product.inclined:
-            first, last = error_weights.tilt_nodes(step)
-            self._tilts = first, error_weights.tilt_law(math.nan, 0.0, first, last, step)
-            centre, error = (
-                np.where(is_known(binaries, ABS_COS_INCLINATION), binaries.get(n, 0), np.nan)
-                for n in ABS_COS_INCLINATION
-            )
-            powers = error_weights.before_tilt(strains, centre, error, step)
+        first_strain = first_u + self._rays.first
+        averaged = strains
+        self._inclinations = np.ones(1)
+        if component.inclined:
+            nodes = error_weights.inclination_nodes(step)
+            first_strain += nodes[0]
+            self._inclinations = error_weights.inclination_weights(*ANY_INCLINATION, nodes, step)
+            centre, error = _measurement(binaries, ABS_COS_INCLINATION, np.nan)
+            averaged = error_weights.average_over_inclination(strains, centre, error, step)
 
-        has_derivative = is_known(binaries, FDOT)
-        unit = waveform.unit_derivative(frequency)
-        value, error = (np.where(has_derivative, binaries.get(name, 0) / unit, 0) for name in FDOT)
-        scale = np.hypot(error, _BROAD_DERIVATIVE)
-        self._over_outlier = np.where(has_derivative, np.pi * (scale + value**2 / scale), 1)
-        end = self._first_chirp + self._to_chirps.shape[1]
-        chirps = error_weights.normal_windows(value, error, self._first_chirp + 1, end - 3, step)
-        is_bounded = has_derivative[:, None] & (not interacting)
-        ranges = np.where(
-            is_bounded, np.column_stack([chirps.first, chirps.last + 1]), [self._first_chirp, end]
-        )
+        # The frequency derivative, in units of that of a binary with u = 0.
+        has_fdot = is_known(binaries, FDOT)
+        fdot, error = _measurement(binaries, FDOT, 0) / waveform.unit_derivative(frequency)
+        scale = np.hypot(error, _OUTLIER_FDOT)
+        self._per_outlier = np.where(has_fdot, np.pi * (scale + fdot**2 / scale), 1)
+        masses = error_weights.normal_windows(fdot, error, first_u + 1, end_u - 3, step)
+        fdots = np.column_stack([fdot, np.where(has_fdot, error, -1)]).clip(-1e15, 1e15).astype(np.float32)
 
-        self._first_nearness = int((powers.first - ranges[:, 1]).min()) + 1
-        self._n_nearness = int((powers.last - ranges[:, 0]).max()) + 1 - self._first_nearness + LANES
-        # Most binaries lie far from a satellite, and for those only its denominator needs computing.
+        # A measured ḟ limits the range of u, unless binaries may interact. That of v follows from the strain.
+        u_ranges = np.column_stack([masses.first, masses.last + 1])
+        u_ranges[~has_fdot | interacting] = first_u, end_u
+        first_v = int((averaged.first - u_ranges[:, 1]).min()) + 1
+        self._n_v = int((averaged.last - u_ranges[:, 0]).max()) + 1 - first_v + LANES
+        # Most binaries lie far from a satellite, and then only the denominator needs computing.
         is_elsewhere = error_weights.lies_beyond(binaries, self._rays)
-        ranges[is_elsewhere, 1] = ranges[is_elsewhere, 0]
-        self._parameters = [p.name for factor in (product.sources, product.space) for p in factor.parameters]
-        self._parameters += INTERACTION * interacting
-        self._last: tuple[Any, Floats] = None, np.empty(0)
-        self._data = with_errors_kernel.Data(
-            strains,
-            powers,
-            chirps,
-            patches(binaries, self._rays, is_elsewhere),
-            ranges,
-            np.column_stack([value, np.where(has_derivative, error, -1)])
-            .clip(-1e15, 1e15)
-            .astype(np.float32),
-            np.ascontiguousarray(self._sources.shapes.T),
-            np.ascontiguousarray(self._sources.weights.T, np.float32),
-        )
+        u_ranges[is_elsewhere, 1] = u_ranges[is_elsewhere, 0]
 
-    def __call__(self, point: Hyperparameters, normalised: bool) -> Floats:
-        """The numerators and the denominators at one point, (2, binaries).
+        likelihoods = strains, averaged, masses, error_weights.patches(binaries, self._rays, is_elsewhere)
+        at_knots = self._sources.shapes.T.copy(), self._sources.weights.T.astype(np.float32, order="C")
+        radiation = np.exp(np.arange(first_u, end_u) * step / 2).astype(np.float32)
+        self._data = Data(*likelihoods, u_ranges, fdots, *at_knots, radiation, first_u, first_v, first_strain)
 
-        If `normalised` they are per binary of the galaxy. Otherwise only their ratios have a meaning.
+    def __call__(self, params: Hyperparameters, normalised: bool) -> Floats:
+        """Return the numerators and the denominators, (2, binaries).
+
+        If `normalised`, they are per binary of the component, so that those of several can be added.
+        Otherwise only their ratio has a meaning.
         """
-        # A satellite's shape is often fixed, and only its size changes from one call to the next.
-        key = normalised, *(point[name].item() for name in self._parameters)
+        # A satellite's shape is often fixed, so that only its size changes from one call to the next.
+        key = normalised, *(params[name].item() for name in self._names)
         if (last := self._last)[0] == key:
             return last[1]
-        laws, rates = self._laws(point, normalised)
-        sums = np.empty((2, len(self._over_outlier)))
-        with_errors_kernel.integrate(self._data, laws, with_errors_kernel.Scratch.of(laws), sums)
-        sums[0] *= self._over_outlier
+        sums, rates = self._integrate(params, normalised, None)
+        sums[0] *= self._per_outlier
         sums = sums.clip(0) * rates
         self._last = key, sums
         return sums
 
-    def marginals(
-        self, point: Hyperparameters, normalised: bool
-    ) -> tuple[Marginal, Marginal, Floats, Floats]:
-        """The numerators by c, by v, and of interacting binaries; and a factor that all three lack."""
-        laws, rates = self._laws(point, normalised)
-        size = len(self._over_outlier)
-        by_chirp = np.zeros((size, self._to_chirps.shape[1]), np.float32)
-        by_nearness = np.zeros((size, self._n_nearness), np.float32)
+    def marginals(self, params: Hyperparameters, normalised: bool) -> tuple[Marginal, Marginal, Floats]:
+        """Return the numerators' terms along u and along v, and their part from interaction, (binaries,)."""
+        size = len(self._per_outlier)
+        by_u = np.zeros((size, self._to_u.shape[1]), np.float32)
+        by_v = np.zeros((size, self._n_v), np.float32)
         interacting = np.zeros(size)
-        with_errors_kernel.marginals(
-            self._data, laws, with_errors_kernel.Scratch.of(laws), by_chirp, by_nearness, interacting
-        )
-        on_lattice = Marginal(self._first_chirp, by_chirp), Marginal(self._first_nearness, by_nearness)
-        return *on_lattice, interacting, rates * self._over_outlier
+        factor = self._integrate(params, normalised, (by_u, by_v, interacting))[1] * self._per_outlier
+        along_u = Marginal(self._data.first_u, by_u * factor[:, None])
+        along_v = Marginal(self._data.first_v, by_v * factor[:, None])
+        return along_u, along_v, interacting * factor
 
-    def _laws(self, point: Hyperparameters, normalised: bool) -> tuple[with_errors_kernel.Laws, Floats]:
-        (shapes,), log_rates = self._sources.evaluate(point)
-        chirps = (shapes * (shapes > 1e-14)) @ self._to_chirps
-        rays, whole_sky = self._rays.evaluate(point, self._first_nearness, self._n_nearness)
-        first_tilt, tilts = self._tilts
-        strains = chirps @ linalg.convolution_matrix(np.convolve(whole_sky, tilts), chirps.shape[1]).T
-        nodes = self._first_chirp + np.arange(chirps.shape[1])
-        interaction = [point[name][0] if self._interacting else 0 for name in INTERACTION]
-        laws = with_errors_kernel.Laws(
-            chirps.astype(np.float32),
-            self._first_chirp,
-            strains.astype(np.float32),
-            self._first_chirp + self._rays.first + first_tilt,
-            rays,
-            self._rays.window(whole_sky, self._first_nearness, self._n_nearness),
-            self._first_nearness,
-            np.exp(nodes * self._step / 2).astype(np.float32),
-            np.array(interaction, np.float32),
-        )
+    def _integrate(self, params: Hyperparameters, normalised: bool, marginals: Any) -> tuple[Floats, Floats]:
+        """Run the kernel. Returns its sums, and the sources' density in frequency, which the sums lack."""
+        (at_knots,), log_rates = self._sources.evaluate(params)
+        masses = (at_knots * (at_knots > 1e-14)) @ self._to_u
+        n_u = masses.shape[1]
+        rays, whole_sky = self._rays.evaluate(params, self._data.first_v, self._n_v)
+        strains = masses @ linalg.convolution_matrix(np.convolve(whole_sky, self._inclinations), n_u).T
+        windowed = self._rays.window(whole_sky, self._data.first_v, self._n_v)
+        interaction = [params[name][0] if self._interacting else 0 for name in INTERACTION]
+        arrays = masses, strains, rays, windowed, interaction
+        model = Distributions(*(np.asarray(each, np.float32) for each in arrays))
+
+        over_v = np.zeros((2, self._n_v + 2 * LANES), np.float32)
+        over_u = np.zeros((2, n_u), np.float32)
+        offsets = np.zeros(max(n_u, rays.shape[0] * rays.shape[1]), np.int64)
+        sums = np.zeros((2, len(self._per_outlier)))
+        integrate(self._data, model, (*over_v, *over_u, offsets), sums, marginals)
         if not normalised:
-            return laws, self._sources.inside * 1.0
-        return laws, self._sources.rates(log_rates - self._product.sources.log_norm(point)[:, None])[0]
+            return sums, self._sources.inside * 1.0
+        return sums, self._sources.rates(log_rates - self._component.sources.log_norm(params)[:, None])[0]
 
 
-MOST_FINENESS = 3
-MOST_OUTLIERS = 0.02
-_ROUGH_SIZE = 3000
-_STEP = 1e-4
-"""Of a difference, as a share of the prior's width. The sums are in single precision."""
-_POINT_COST = 1_000_000
-"""For `run_ranges`. It makes each point a range of its own."""
+def _measurement(binaries: Binaries, columns: tuple[str, str], missing: float) -> Floats:
+    """Return a quantity and its error, (2, binaries). Both are `missing` where a binary lacks either."""
+    is_measured = is_known(binaries, columns)
+    return np.array([np.where(is_measured, binaries.get(name, 0.0), missing) for name in columns])
 
 
-class TermWithErrors(Term):
-    """Σ ln [(1 - ε) R + ε], where R is a binary's odds against being an outlier, and ε their likeliest share.
+class TermWithErrors(ThreadedTerm):
+    """Equation (O): the sum of ln[(1 - ε) B + ε] over the binaries, at the likeliest fraction ε of outliers.
 
     Args:
-        binaries: Their `strain_error` is that of their likelihood.
-        weight: Of each binary.
+        problem: Gives the population.
+        binaries: A catalogue with errors, whose `strain_error` is the width of the strain's likelihood.
+        fineness: The spacing of all the nodes is divided by this.
+        threads: The number of threads.
+
+    Attributes:
+        weight: The number of binaries for which each one stands.
     """
 
     is_costly = True
+    weight = 1
 
-    def __init__(
-        self, problem: Problem, binaries: Binaries, fineness: int, threads: int, weight: float = 1.0
-    ) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, binaries: Binaries, fineness: int, threads: int) -> None:
+        super().__init__(problem, threads, self.COSTLY, _GRADIENT_STEP)
         self.binaries = binaries
         self.fineness = fineness
-        self._threads = threads
-        self._weight = weight
-        population: Any = problem.population
-        self._densities = [
-            DensityWithErrors(model, binaries, problem.is_interacting, fineness)
-            for model in population.components.values()
-        ]
-        self.is_mixed = len(self._densities) > 1
         self.unused = unused_parameters(problem) - set(INTERACTION)
+        interacting = problem.is_interacting
+        components = problem.population.components.values()
+        self._densities = [DensityWithErrors(each, binaries, interacting, fineness) for each in components]
 
     @classmethod
     def of(cls, observation: Observation, fineness: int, threads: int) -> "TermWithErrors":
-        """A table's strain is off by `snr_scatter` times its error. Samples show their own spread."""
+        """Return the term of an observation, with each strain's error multiplied by `snr_scatter`.
+
+        Binaries that came as posterior samples keep their errors, because the samples show the true spread.
+        """
         binaries = observation.resolved
         low, high = observation.problem.limits("snr_scatter")
+        scatter = (low + high) / 2
         is_sampled = is_known(binaries, SAMPLES)
         if low < high and not is_sampled.all():
-            message = (
-                f"snr_scatter is free in the counts, but the strains' errors take it as {(low + high) / 2:g}"
-            )
+            message = f"snr_scatter is free in the counts, but the strains' errors take it as {scatter:g}"
             warnings.warn(message, stacklevel=2)
-        scatter = np.where(is_sampled, 1, (low + high) / 2)
-        binaries = binaries | {"strain_error": binaries["strain_error"] * scatter}
-        return cls(observation.problem, binaries, fineness, threads)
-
-    def twin(self, binaries: Binaries, fineness: int) -> "TermWithErrors":
-        return TermWithErrors(self.problem, binaries, fineness, self._threads)
+        errors = binaries["strain_error"] * np.where(is_sampled, 1, scatter)
+        return cls(observation.problem, binaries | {"strain_error": errors}, fineness, threads)
 
     def coarse(self) -> Term:
-        stride = len(self.binaries["frequency"]) // _ROUGH_SIZE
+        """Return the term of a few thousand of the binaries, weighted to stand for them all."""
+        stride = len(self.binaries["frequency"]) // _COARSE_BINARIES
         if stride < 3:
             return self
         few = select(self.binaries, np.argsort(self.binaries["frequency"])[stride // 2 :: stride])
-        return TermWithErrors(self.problem, few, 1, self._threads, stride)
+        coarse = TermWithErrors(self.problem, few, 1, self.threads)
+        coarse.weight = stride
+        return coarse
 
-    def __call__(self, points: Hyperparameters, galaxies: Draws | None = None) -> Floats:
-        term = np.empty(len(points["n_binaries"]))
+    def _evaluate_one(self, params: Hyperparameters) -> float:
+        factors = self.bayes_factors(params)
+        fraction = outlier_fraction(factors)
+        log_prior = np.log(fraction * (1 - fraction))
+        return self.weight * (np.log((1 - fraction) * factors + fraction).sum() + log_prior)
 
-        def work(first: int, last: int) -> None:
-            for row in range(first, last):
-                odds = self.odds(select(points, [row]))
-                share = outlier_share(odds)
-                term[row] = np.log((1 - share) * odds + share).sum() + np.log(share * (1 - share))
-
-        run_ranges(work, np.full(len(term), _POINT_COST), self._threads)
-        return self._weight * term
-
-    def gradient(self, points: Hyperparameters) -> Floats:
-        return differences(self, self.problem, points, _STEP)
-
-    def parts(self, point: Hyperparameters) -> Iterator[tuple[DensityWithErrors, Hyperparameters, Any]]:
-        """Each population's density, with its own parameters and its relative size."""
-        each = self.problem.population.each(point)
-        shared = {name: point[name] for name in INTERACTION if name in point}
-        for density, (_, own, size) in zip(self._densities, each, strict=True):
+    def components(self, params: Hyperparameters) -> Iterator[tuple[DensityWithErrors, Hyperparameters, Any]]:
+        """Yield each component's density, with its own hyperparameters and its relative size, for one set."""
+        params = flatten(params)
+        shared = {name: params[name] for name in INTERACTION if name in params}
+        components = self.problem.population.each(params)
+        for density, (_, own, size) in zip(self._densities, components, strict=True):
             yield density, own | shared, size
 
-    def odds(self, point: Hyperparameters) -> Floats:
-        """R of each binary, at one point."""
-        above, below = np.sum([size * own(at, self.is_mixed) for own, at, size in self.parts(point)], axis=0)
-        return above / np.where(below > 0, below, np.inf)
+    def bayes_factors(self, params: Hyperparameters) -> Floats:
+        """Return each binary's Bayes factor B against being an outlier, at one set of hyperparameters."""
+        is_mixture = self.problem.population.is_mixture
+        sums = [size * density(own, is_mixture) for density, own, size in self.components(params)]
+        numerator, denominator = np.sum(sums, axis=0)
+        return numerator / np.where(denominator > 0, denominator, np.inf)
 
     def ruled_out(self) -> Any:
-        """Which binaries are more likely outliers than real, even where across the priors they fit best."""
-        quantiles = probe_quantiles(len(self.problem.priors))
-        points = self.problem.from_quantiles(np.vstack([quantiles, np.full(quantiles.shape[1], 0.5)]))
-        points = {name: np.broadcast_to(values, len(quantiles) + 1) for name, values in points.items()}
-        odds = np.max([self.odds(select(points, [row])) for row in range(len(quantiles) + 1)], axis=0)
-        share = outlier_share(odds)
-        return (1 - share) * odds < share
+        """Tell which binaries are probably outliers at each of seven sets across the priors, (binaries,)."""
+        n_free = len(self.problem.priors)
+        trials = map(self.problem.from_quantiles, [*probe_quantiles(n_free), np.full(n_free, 0.5)])
+        factors = np.max([self.bayes_factors(params) for params in trials], axis=0)
+        fraction = outlier_fraction(factors)
+        return (1 - fraction) * factors < fraction
 
-    def misfits(self, point: Hyperparameters) -> list[str]:
-        odds = self.odds(flatten(point))
-        share = outlier_share(odds)
-        # The prior alone gives a share of about one binary.
-        if share * len(odds) < MOST_OUTLIERS * len(odds) + 5:
+    def misfits(self, params: Hyperparameters) -> list[str]:
+        """Return a sentence if too many binaries are outliers at these best-fitting hyperparameters."""
+        factors = self.bayes_factors(params)
+        fraction = outlier_fraction(factors)
+        # The prior on the fraction alone makes about one binary an outlier, so allow a few more.
+        if fraction * len(factors) < MOST_OUTLIERS * len(factors) + 5:
             return []
-        hint = (
-            "" if self.problem.is_interacting else ", or give --problem.parameters.interacting_fraction=free"
-        )
+        remedy = ", or give --problem.parameters.interacting_fraction=free"
         return [
-            f"{share:.1%} of the binaries are outliers, whose ḟ or sky the population cannot explain; "
-            f"look at those that the report lists{hint}"
+            f"{fraction:.1%} of the binaries are outliers, whose ḟ or sky the population cannot explain; "
+            f"look at those that the report lists{'' if self.problem.is_interacting else remedy}"
         ]
 
 
-def outlier_share(odds: Floats) -> float:
-    """The ε that maximises ε (1 - ε) Π [(1 - ε) R + ε]. That prior keeps it smooth in Λ, and off 0."""
+def outlier_fraction(bayes_factors: Floats) -> float:
+    """Return the ε that maximises ε (1 - ε) Π [(1 - ε) B + ε], as in equation (O).
+
+    It uses Newton's method, and bisects whenever a step would leave the interval that holds the maximum.
+    """
     low, high = 0.0, 1.0
-    share = (1 + int(np.count_nonzero(odds < 1e-3))) / (len(odds) + 2)
-    gaps = 1 - odds
+    fraction = (1 + int(np.count_nonzero(bayes_factors < 1e-3))) / (len(bayes_factors) + 2)
+    gaps = 1 - bayes_factors
     for _ in range(60):
-        slopes = gaps / (odds + share * gaps)
-        rise = slopes.sum() + 1 / share - 1 / (1 - share)
-        low, high = (share, high) if rise > 0 else (low, share)
-        step = rise / (slopes @ slopes + share**-2 + (1 - share) ** -2)
-        if abs(step) < 1e-4 * share * (1 - share):
+        slopes = gaps / (bayes_factors + fraction * gaps)
+        slope = slopes.sum() + 1 / fraction - 1 / (1 - fraction)
+        low, high = (fraction, high) if slope > 0 else (low, fraction)
+        step = slope / (slopes @ slopes + fraction**-2 + (1 - fraction) ** -2)
+        if abs(step) < 1e-4 * fraction * (1 - fraction):
             break
-        share = share + step if low < share + step < high else (low + high) / 2
-    return float(share + step)
+        fraction = fraction + step if low < fraction + step < high else (low + high) / 2
+    return float(fraction + step)

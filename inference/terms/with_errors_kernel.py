@@ -1,7 +1,15 @@
-"""The sums of equation (M) of docs/measured.md, for one point and every binary."""
+"""The compiled sums of equation (M) of docs/measured.md, for every binary at one set of hyperparameters.
+
+As "Integration" on that page explains, the numerator of (M) is the double sum::
+
+    Σ_u p_src(f, u) L_ḟ(u) Σ_v L_h(u + v) W(v),
+
+over nodes in u = ln M_c^(10/3) and v = -2 ln d. The denominator is a single sum over the nodes of ln h².
+Indices are made unsigned where that spares Numba the test for negative ones, which prevents vectorising.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -9,179 +17,174 @@ from numpy import float32, int64, uint64
 
 from gbflow.simulator.populations.interpolation import Windows
 from gbflow.simulator.runtime.arrays import Floats, Ints, Singles
-from gbflow.simulator.runtime.compiled import CACHE, FASTMATH, LANES, exp2, sum_rows
+from gbflow.simulator.runtime.compiled import CACHE, FASTMATH, exp2, sum_rows
 
 from .error_weights import Patches
 
 _fast = numba.njit(cache=CACHE, nogil=True, error_model="numpy", fastmath=FASTMATH | {"reassoc"}, _nrt=False)
-"""These allocate nothing, so they need not count references, which would cost as much as their sums."""
+"""For code that allocates nothing. Counting references to the arrays would cost as much as the sums."""
 _inline = numba.njit(inline="always", error_model="numpy", fastmath=FASTMATH | {"reassoc"})
 
 
 class Data(NamedTuple):
-    """The catalogue, in which nothing depends on the population's parameters.
+    """The catalogue and the nodes, which do not depend on the hyperparameters.
 
     Attributes:
-        strains, powers: The likelihood of ln h², and of c + v, which is that before the inclination acts.
-        chirps: The likelihood of c if ḟ is that of radiation.
-        chirp_ranges: The first node of c to sum over, and the one after the last: (binaries, 2).
-        derivatives: ḟ and its error, in units in which radiation gives e^(c/2): (binaries, 2).
-            The error is -1 where there is no ḟ.
-        shapes, mixes: The sources' two laws of c that each binary lies between, and their weights.
+        strains: Each binary's likelihood of ln h².
+        averaged: L_h, its likelihood of u + v, which is `strains` averaged over the inclination.
+        masses: L_ḟ, its likelihood of u if ḟ comes from radiation alone.
+        patches: Its likelihood of the sky position.
+        u_ranges: The first node of u to sum over, and the node after the last, (binaries, 2).
+        fdots: ḟ and its error, in units in which radiation gives exp(u / 2), (binaries, 2). The error is -1
+            where ḟ was not measured.
+        knots: The two tabulated distributions of u between whose frequencies the binary lies, (binaries, 2).
+        knot_weights: The weights of those two, (binaries, 2).
+        radiation: exp(u / 2) at each node of u.
+        first_u: The node at which the arrays over u start, here and in `Distributions`.
+        first_v: Likewise for v.
+        first_strain: Likewise for ln h².
     """
 
     strains: Windows
-    powers: Windows
-    chirps: Windows
+    averaged: Windows
+    masses: Windows
     patches: Patches
-    chirp_ranges: Ints
-    derivatives: Singles
-    shapes: Ints
-    mixes: Singles
+    u_ranges: Ints
+    fdots: Singles
+    knots: Ints
+    knot_weights: Singles
+    radiation: Singles
+    first_u: int
+    first_v: int
+    first_strain: int
 
 
-class Laws(NamedTuple):
-    """The population at one point. Each law's last axis runs over nodes, from its `first`.
+class Distributions(NamedTuple):
+    """The population at one set of hyperparameters, as a weight at each node.
 
     Attributes:
-        chirps, strains: Of c and of ln h², for each of the sources' shapes.
-        rays, whole_sky: Of v.
-        radiation: e^(c/2).
-        interaction: The share of interacting binaries, and the mean and width of their δ.
+        masses: The distribution of u at each tabulated frequency, (knots, nodes).
+        strains: The distribution of ln h² at each tabulated frequency, (knots, nodes).
+        rays: The distribution of v along each line of sight, (latitudes, longitudes, nodes).
+        whole_sky: The distribution of v over the whole sky, (nodes,).
+        interaction: The fraction of the binaries that interact, and the mean and the width of their δ.
     """
 
-    chirps: Singles
-    first_chirp: int
+    masses: Singles
     strains: Singles
-    first_strain: int
     rays: Singles
     whole_sky: Singles
-    first_nearness: int
-    radiation: Singles
     interaction: Singles
 
 
-class Scratch(NamedTuple):
-    nearness: Singles
-    sums: Singles
-    radiating: Singles
-    interacting: Singles
-    offsets: Ints
-
-    @classmethod
-    def of(cls, laws: Laws) -> "Scratch":
-        nodes = np.zeros((2, len(laws.whole_sky) + 2 * LANES), float32)
-        chirps = np.zeros((2, laws.chirps.shape[1]), float32)
-        offsets = np.zeros(max(chirps.shape[1], laws.rays.shape[0] * laws.rays.shape[1]), np.int64)
-        return cls(nodes[0], nodes[1], chirps[0], chirps[1], offsets)
-
-
 @_inline
-def _towards(data: Data, laws: Laws, i: int, start: int, size: int, scratch: Scratch) -> None:
-    """The law of v, weighted by the likelihood of the sky, on `size` nodes from `start`."""
+def _sum_patch(data: Data, model: Distributions, i: int, start: int, size: int, scratch: Any) -> None:
+    """Compute W(v) of binary i, the sum over its patch of rays, at `size` nodes from the index `start`."""
+    distances, _, _, _, offsets = scratch
     patches = data.patches
     height, width = patches.shapes[i, 0], patches.shapes[i, 1]
     if not height:
         for k in range(uint64(size)):
-            scratch.nearness[k] = laws.whole_sky[uint64(start) + k]
+            distances[k] = model.whole_sky[uint64(start) + k]
         return
-    n_longitudes, n_nodes = laws.rays.shape[1:]
+    n_longitudes, n_nodes = model.rays.shape[1:]
     longitude = patches.corners[i, 1] % n_longitudes
     for column in range(width):
         offset = (patches.corners[i, 0] * n_longitudes + longitude) * n_nodes + start
         for row in range(height):
-            scratch.offsets[uint64(row * width + column)] = offset + row * n_longitudes * n_nodes
+            offsets[uint64(row * width + column)] = offset + row * n_longitudes * n_nodes
         longitude = longitude + 1 if longitude + 1 < n_longitudes else 0
-    weights = patches.weights[patches.starts[i] : patches.starts[i + 1]]
-    sum_rows(scratch.nearness, size, laws.rays, scratch.offsets, weights)
+    sum_rows(distances, size, model.rays, offsets, patches.weights[patches.starts[i] : patches.starts[i + 1]])
 
 
 @_inline
-def _chirp_weights(data: Data, laws: Laws, i: int, radiating: Singles, interacting: Singles) -> None:
-    """The law of c times the likelihood of ḟ, over the binary's range, for the two kinds of binary."""
-    low, high = data.chirp_ranges[i, 0], data.chirp_ranges[i, 1]
-    offset = uint64(low - laws.first_chirp)
+def _mass_weights(data: Data, model: Distributions, i: int, radiating: Singles, interacting: Singles) -> None:
+    """Compute p_src(f, u) L_ḟ(u) over binary i's range of u, for the two kinds of binary.
+
+    For an interacting one, L_ḟ is normal, with the mean (1 + ⟨δ⟩) ḟ_GW and the variance σ² + (σ_δ ḟ_GW)².
+    """
+    low, high = data.u_ranges[i, 0], data.u_ranges[i, 1]
+    offset = uint64(low - data.first_u)
     size = uint64(high - low)
-    lower, upper = laws.chirps[data.shapes[i, 0]], laws.chirps[data.shapes[i, 1]]
-    fraction, mean, width = laws.interaction[0], laws.interaction[1], laws.interaction[2]
-    value, error = data.derivatives[i, 0], data.derivatives[i, 1]
+    lower, upper = model.masses[data.knots[i, 0]], model.masses[data.knots[i, 1]]
+    fraction, mean, width = model.interaction[0], model.interaction[1], model.interaction[2]
+    value, error = data.fdots[i, 0], data.fdots[i, 1]
     for k in range(size):
-        law = data.mixes[i, 0] * lower[offset + k] + data.mixes[i, 1] * upper[offset + k]
-        radiating[k] = (float32(1) - fraction) * law
-        interacting[k] = fraction * law
+        density = data.knot_weights[i, 0] * lower[offset + k] + data.knot_weights[i, 1] * upper[offset + k]
+        radiating[k] = (float32(1) - fraction) * density
+        interacting[k] = fraction * density
     if error < 0:
         return
-    start, end = data.chirps.starts[i], data.chirps.starts[i + 1]
+    start, end = data.masses.starts[i], data.masses.starts[i + 1]
     for k in range(high - low):
-        at = start + low + k - data.chirps.first[i]
-        radiating[k] *= data.chirps.values[at] if start <= at < end else float32(0)
+        at = start + low + k - data.masses.first[i]
+        radiating[k] *= data.masses.values[at] if start <= at < end else float32(0)
     if fraction > 0:
         for k in range(size):
-            drift = laws.radiation[offset + k]
-            precision = float32(1) / (error * error + (drift * width) * (drift * width))
-            miss = value - drift * (float32(1) + mean)
-            depth = min(float32(0.5 / math.log(2)) * precision * miss * miss, float32(40))
-            interacting[k] *= np.sqrt(precision * float32(0.5 / math.pi)) * exp2(-depth)
+            fdot = data.radiation[offset + k]
+            precision = float32(1) / (error * error + (fdot * width) * (fdot * width))
+            residual = value - fdot * (float32(1) + mean)
+            exponent = min(float32(0.5 / math.log(2)) * precision * residual * residual, float32(40))
+            interacting[k] *= np.sqrt(precision * float32(0.5 / math.pi)) * exp2(-exponent)
 
 
 @_inline
-def _denominator(data: Data, laws: Laws, i: int) -> float32:
-    lower, upper = laws.strains[data.shapes[i, 0]], laws.strains[data.shapes[i, 1]]
+def _denominator(data: Data, model: Distributions, i: int) -> float32:
+    """Return the denominator of (M): the distribution of ln h² summed against binary i's likelihood of it."""
+    lower, upper = model.strains[data.knots[i, 0]], model.strains[data.knots[i, 1]]
     start = data.strains.starts[i]
-    shift = data.strains.first[i] - laws.first_strain
+    shift = data.strains.first[i] - data.first_strain
     total = float32(0)
     for k in range(max(-shift, 0), min(data.strains.starts[i + 1] - start, len(lower) - shift)):
-        law = data.mixes[i, 0] * lower[shift + k] + data.mixes[i, 1] * upper[shift + k]
-        total += data.strains.values[start + k] * law
+        density = data.knot_weights[i, 0] * lower[shift + k] + data.knot_weights[i, 1] * upper[shift + k]
+        total += data.strains.values[start + k] * density
     return total
 
 
 @_fast
-def integrate(data: Data, laws: Laws, scratch: Scratch, out: Floats) -> None:
-    """`out`, (2, binaries), gets each binary's numerator and denominator, without the sources' rate."""
-    nearness, sums, radiating, interacting, offsets = scratch
+def integrate(data: Data, model: Distributions, scratch: Any, out: Floats, marginals: Any) -> None:
+    """Evaluate the numerator and the denominator of (M), without the sources' density in frequency.
+
+    Args:
+        data: The catalogue.
+        model: The population.
+        scratch: Two arrays over the nodes of v and two over those of u, and one of integers that is as long
+            as the rays and as the nodes of u. Those over v need `LANES` spare elements for `sum_rows`.
+        out: Zeros of shape (2, binaries), which receive the numerators and the denominators.
+        marginals: None, or three arrays of zeros that receive the numerators in place of `out`. They get
+            the terms of each node of u, (binaries, nodes); the terms of each node of v, (binaries, nodes);
+            and the part that interacting binaries contribute, (binaries,).
+    """
+    distances, sums, radiating, interacting, offsets = scratch
     for i in range(out.shape[1]):
-        out[0, i] = 0
-        out[1, i] = _denominator(data, laws, i)
-        low, high = data.chirp_ranges[i, 0], data.chirp_ranges[i, 1]
+        out[1, i] = _denominator(data, model, i)
+        low, high = data.u_ranges[i, 0], data.u_ranges[i, 1]
         if low == high:
             continue
-        powers = data.powers.values[data.powers.starts[i] : data.powers.starts[i + 1]]
-        farthest = data.powers.first[i] - (high - 1) - laws.first_nearness
-        _towards(data, laws, i, farthest, len(powers) + high - low - 1, scratch)
-        _chirp_weights(data, laws, i, radiating, interacting)
-        for chirp in range(uint64(high - low)):
-            radiating[chirp] += interacting[chirp]
-            offsets[chirp] = high - low - 1 - int64(chirp)
-        sum_rows(sums, len(powers), nearness, offsets, radiating[: high - low])
-        total = float32(0)
-        for k in range(uint64(len(powers))):
-            total += powers[k] * sums[k]
-        out[0, i] = total
-
-
-@_fast
-def marginals(
-    data: Data, laws: Laws, scratch: Scratch, by_chirp: Singles, by_nearness: Singles, of_interacting: Floats
-) -> None:
-    """Each binary's numerator on the nodes of c and of v, and the part of it in which it interacts."""
-    nearness, _, radiating, interacting, _ = scratch
-    for i in range(len(by_chirp)):
-        low, high = data.chirp_ranges[i, 0], data.chirp_ranges[i, 1]
-        if low == high:
-            continue
-        powers = data.powers.values[data.powers.starts[i] : data.powers.starts[i + 1]]
-        farthest = data.powers.first[i] - (high - 1) - laws.first_nearness
-        _towards(data, laws, i, farthest, len(powers) + high - low - 1, scratch)
-        _chirp_weights(data, laws, i, radiating, interacting)
-        row = by_nearness[i, farthest:]
-        for chirp in range(high - low):
-            weight = radiating[chirp] + interacting[chirp]
-            shift = uint64(high - low - 1 - chirp)
+        likelihood = data.averaged.values[data.averaged.starts[i] : data.averaged.starts[i + 1]]
+        # At a given strain, the heaviest binary is the farthest, and has the least v.
+        farthest = data.averaged.first[i] - (high - 1) - data.first_v
+        _sum_patch(data, model, i, farthest, len(likelihood) + high - low - 1, scratch)
+        _mass_weights(data, model, i, radiating, interacting)
+        for node in range(uint64(high - low)):
+            radiating[node] += interacting[node]
+            offsets[node] = high - low - 1 - int64(node)
+        weights = radiating[: high - low]
+        if marginals is None:
+            sum_rows(sums, len(likelihood), distances, offsets, weights)
             total = float32(0)
-            for k in range(uint64(len(powers))):
-                term = powers[k] * nearness[shift + k]
-                row[shift + k] += weight * term
-                total += term
-            by_chirp[i, low + chirp - laws.first_chirp] = weight * total
-            of_interacting[i] += interacting[chirp] * total
+            for k in range(uint64(len(likelihood))):
+                total += likelihood[k] * sums[k]
+            out[0, i] = total
+        else:
+            by_u, by_v, of_interacting = marginals
+            row = by_v[i, farthest:]
+            for j, weight in enumerate(weights):
+                shift = uint64(offsets[j])
+                total = float32(0)
+                for k in range(uint64(len(likelihood))):
+                    term = likelihood[k] * distances[shift + k]
+                    row[shift + k] += weight * term
+                    total += term
+                by_u[i, low + j - data.first_u] = weight * total
+                of_interacting[i] += interacting[j] * total

@@ -1,3 +1,5 @@
+"""The analytic likelihood, equation (N) of docs/analytic.md, against simulated galaxies."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -20,14 +22,14 @@ STEPS = {"n_binaries": 2e3, "separation_slope": 3e-4, "oms_noise": 2e-3}
 
 
 def test_expected_counts_and_foreground_are_the_simulator_s():
-    point = SOFT.complete()
-    selection = SOFT.selection(point)
+    params = SOFT.complete()
+    selection = SOFT.selection(params)
     galaxies = Simulator(SOFT).sample(n=100, seed=0)
     bins = np.r_[0:3, 16:20]  # away from the knee, where the cut moves little
-    floors = 0, 1e-4 * SOFT.noise_psd(point)[bins]  # some bins seldom have any foreground
-    total = (galaxies.foreground.mean(axis=0) + SOFT.noise_psd(point))[bins, None]
+    floors = 0, 1e-4 * SOFT.noise_psd(params)[bins]  # some bins seldom have any foreground
+    total = (galaxies.foreground.mean(axis=0) + SOFT.noise_psd(params))[bins, None]
     tables = BinTables(SOFT.population.power_table(SOFT.grid), SOFT.psd_per_strain_squared)
-    expected = tables(point)(selection.cuts(bins, np.log(total * selection.cut_ratio)))
+    expected = tables(params)(selection.cuts(bins, np.log(total * selection.cut_ratio)))
     for own, drawn, floor in zip(expected, (galaxies.n_resolved, galaxies.foreground), floors, strict=False):
         assert (
             np.abs(own - drawn.mean(axis=0)[bins]) < 4.5 * drawn.std(axis=0)[bins] / 10 + 0.01 * own + floor
@@ -65,10 +67,10 @@ def test_the_score_has_mean_zero_and_the_variance_that_the_curvature_implies(opt
 
 def test_the_gradient_is_the_slope():
     likelihood = Likelihood(observe(problem=SOFT, errors=True), "analytic", resolved_term="none")
-    point = {"n_binaries": 1.1e6, "separation_slope": 0.5, "oms_noise": 1.05}
-    gradient = likelihood.gradient(point)
+    params = {"n_binaries": 1.1e6, "separation_slope": 0.5, "oms_noise": 1.05}
+    gradient = likelihood.gradient(params)
     for name, step in STEPS.items():
-        slope = np.diff(likelihood(point | {name: point[name] + np.array([-step, step])}))[0] / (2 * step)
+        slope = np.diff(likelihood(params | {name: params[name] + np.array([-step, step])}))[0] / (2 * step)
         assert gradient[name] == pytest.approx(slope, rel=0.02)
 
 
@@ -104,12 +106,12 @@ def test_it_needs_a_density():
 def test_data_outside_the_band_have_no_effect_and_data_inside_do(name, observation, emulator):
     data = observe(problem=SOFT, errors=True) if name == "analytic" else observation
     edge = data.problem.grid.edges[4]
-    points = {"separation_slope": [0.49, 0.51]}
+    params = {"separation_slope": [0.49, 0.51]}
 
     def slope(own, **band):
         model = emulator if name in ("emulator", "surrogate") else None
         return np.diff(
-            Likelihood(own.within(**band), name, emulator=model, resolved_term="none")(points, seed=0)
+            Likelihood(own.within(**band), name, emulator=model, resolved_term="none")(params, seed=0)
         )
 
     changed = replace(data, psd=data.psd * np.where(np.arange(len(data.psd)) < 4, 1.5, 1))

@@ -1,4 +1,4 @@
-"""The compiled integral over the foreground, against a plain sum over a fine grid."""
+"""The compiled integral over the foreground, with resolved binaries or a residual, against a fine grid."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from gbflow.emulator import Emulator
 from gbflow.emulator.binary_flow import Coordinates
 from gbflow.emulator.network import as_tensor
 from gbflow.inference import Likelihood, Observation, Whittle, observe
+from gbflow.inference.terms import emulated
 from gbflow.inference.terms.emulated import EmulatedTerm
 from gbflow.simulator import InputError, Simulator
 from gbflow.simulator.detectors.constellation import CARTWHEEL
@@ -25,16 +26,20 @@ def toy():
     return Emulator.load("toy")
 
 
-def plain_posterior(emulator, point, rows, j, log_data):
+def reference_posterior(emulator, params, rows, j, log_data):
     """Values of S in bin j, 0 first, and ln of their masses under q(N, S) Π r L(d | S)."""
     problem, own = emulator.problem, rows[emulator.problem.grid.locate(rows[:, 1]) == j]
-    noise, parameters, count = problem.noise_psd(point)[j], as_tensor(point), torch.tensor([float(len(own))])
+    noise, parameters, count = (
+        problem.noise_psd(params)[j],
+        as_tensor(params),
+        torch.tensor([float(len(own))]),
+    )
     y, coordinates = np.append(-np.inf, Y), Coordinates(problem)
-    cuts = coordinates.cut(problem.pass_ratio(point) * noise * (1 + np.exp(y)), j)
+    cuts = coordinates.cut(problem.pass_ratio(params) * noise * (1 + np.exp(y)), j)
     binaries = torch.from_numpy(coordinates.forward(own, j)).float()
     with torch.no_grad():
-        law = emulator._network.flow(emulator._network(parameters)[j].double())
-        masses = law.log_prob(count.double().expand(len(y)), torch.from_numpy(y)).numpy()
+        flows = emulator._network.flow(emulator._network(parameters)[j].double())
+        masses = flows.log_prob(count.double().expand(len(y)), torch.from_numpy(y)).numpy()
         flow, cut = (
             emulator._binaries.flow(parameters, torch.tensor([j]), count),
             torch.from_numpy(cuts).float(),
@@ -51,10 +56,8 @@ def plain_posterior(emulator, point, rows, j, log_data):
 
 @pytest.mark.parametrize("data", ["none", "spectrum", "residual"])
 def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkeypatch):
-    from gbflow.inference.terms import emulated
-
-    problem, point, rng = toy.problem, toy.problem.complete(), np.random.default_rng(0)
-    galaxy, noise = Simulator().sample(seed=0, resolved=True), problem.noise_psd(point)
+    problem, params, rng = toy.problem, toy.problem.complete(), np.random.default_rng(0)
+    galaxy, noise = Simulator().sample(seed=0, resolved=True), problem.noise_psd(params)
     rows, total = as_rows(measure(galaxy.resolved[0], CARTWHEEL)), galaxy.foreground[0] + noise
     given, log_data = None, lambda j: lambda s: 0
     if data == "spectrum":
@@ -75,16 +78,15 @@ def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkey
 
     calls, compiled = [], emulated.integrate
     monkeypatch.setattr(emulated, "integrate", lambda *a: calls.append(a) or compiled(*a))
-    EmulatedTerm(problem, toy, rows, True, given).evaluate(point)
-    coefficients, counts, excesses, precisions, no_gradient, extras, modes, _ = calls[0]
+    EmulatedTerm(problem, toy, rows, True, given).evaluate(params)
+    coefficients, (counts, excesses, precisions), no_gradient, extras, modes, _ = calls[0]
     for j in (0, 30, 52, 56, 90):
-        values, masses = plain_posterior(toy, point, rows, j, log_data(j))
+        values, masses = reference_posterior(toy, params, rows, j, log_data(j))
         own, repeated = [j] * 1000, np.tile(coefficients[3 * j : 3 * j + 3], (1000, 1))
-        data_of_bin = counts[own], excesses[:, own].copy(), precisions[own], no_gradient, extras[own]
+        data_of_bin = (counts[own], excesses[:, own].copy(), precisions[own]), no_gradient, extras[own]
         terms, _, shares = compiled(repeated, *data_of_bin, modes, rng.random((1000, 3)))[:, 0]
-        assert terms[0] == pytest.approx(
-            special.logsumexp(masses), abs=0.05
-        )  # the grid's own error at an edge
+        # The tolerance is the fine grid's own error at the edge that the threshold makes.
+        assert terms[0] == pytest.approx(special.logsumexp(masses), abs=0.05)
         chances, place = special.softmax(masses), np.searchsorted(values, shares * noise[j])
         ranks = chances.cumsum()[place] - rng.random(1000) * chances[place]
         assert stats.kstest(ranks, "uniform").pvalue > 1e-5
@@ -92,19 +94,19 @@ def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkey
 
 def test_probes_find_the_window_that_a_measurement_gives_in_closed_form(toy):
     observation = observe(seed=1, measured=True)
-    points = toy.problem.from_quantiles(np.random.default_rng(0).random((6, 6)))
-    points = toy.problem.complete(
+    params = toy.problem.from_quantiles(np.random.default_rng(0).random((6, 6)))
+    params = toy.problem.complete(
         {
             n: np.append(0.9 * toy.problem.complete()[n] + 0.1 * v, v[0])
-            for n, v in points.items()
+            for n, v in params.items()
             if n in toy.problem.priors
         }
     )
     term = EmulatedTerm(
         toy.problem, toy, as_rows(observation.resolved), False, (observation.psd, observation.sigma_dex)
     )
-    probed = [term.evaluate(select(points, i))[0] for i in range(7)]
-    np.testing.assert_allclose(probed, Likelihood(observation)(points), atol=0.02, rtol=1e-4)
+    probed = [term.evaluate(select(params, i))[0] for i in range(7)]
+    np.testing.assert_allclose(probed, Likelihood(observation)(params), atol=0.02, rtol=1e-4)
 
 
 def test_the_flow_term_peaks_where_exact_does_and_reads_back(toy, tmp_path):

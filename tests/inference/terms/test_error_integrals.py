@@ -1,4 +1,4 @@
-"""The integrals over a binary's errors, against a plain mean of the likelihood over drawn binaries."""
+"""The integrals over a binary's errors, against a simple mean of the likelihood over drawn binaries."""
 
 import numpy as np
 import pytest
@@ -19,19 +19,19 @@ from gbflow.simulator.runtime.arrays import flatten
 
 PROBLEM = Problem("milky_way")
 FREQUENCY = 3e-3
-DRIFT = waveform.DERIVATIVE_UNIT * FREQUENCY ** (11 / 3)
-USUAL = {"strain": 1.5e-23, "strain_error": 2e-24, "frequency_derivative": 0.2 * DRIFT}
-USUAL |= {"frequency_derivative_error": 0.05 * DRIFT, "l": 3.0, "b": 1.0, "sky_error": 0.04}
+FDOT_UNIT = waveform.DERIVATIVE_UNIT * FREQUENCY ** (11 / 3)
+USUAL = {"strain": 1.5e-23, "strain_error": 2e-24, "frequency_derivative": 0.2 * FDOT_UNIT}
+USUAL |= {"frequency_derivative_error": 0.05 * FDOT_UNIT, "l": 3.0, "b": 1.0, "sky_error": 0.04}
 USUAL |= dict.fromkeys(["sky_error_minor", "sky_error_angle"], np.nan)
 USUAL |= dict.fromkeys(["abs_cos_inclination", "abs_cos_inclination_error"], np.nan)
 CASES = {
     "usual": {},
     "a negative derivative": {
-        "frequency_derivative": -0.1 * DRIFT,
-        "frequency_derivative_error": 0.2 * DRIFT,
+        "frequency_derivative": -0.1 * FDOT_UNIT,
+        "frequency_derivative_error": 0.2 * FDOT_UNIT,
     },
     "a precise derivative": {
-        "frequency_derivative_error": 0.003 * DRIFT,
+        "frequency_derivative_error": 0.003 * FDOT_UNIT,
         "sky_error": 0.4,
         "strain_error": 3e-24,
     },
@@ -62,9 +62,9 @@ def drawn():
     """Binaries of the fiducial Galaxy at one frequency, by no table of gbflow's."""
     rng = np.random.default_rng(0)
     size = 600_000
-    point = PROBLEM.complete()
+    params = PROBLEM.complete()
     masses = rng.uniform(milky_way.LIGHTEST, milky_way.HEAVIEST, (2, 3 * size))
-    weights = milky_way.sources(point, FREQUENCY, masses.max(axis=0), masses.min(axis=0))
+    weights = milky_way.sources(params, FREQUENCY, masses.max(axis=0), masses.min(axis=0))
     mass_1, mass_2 = masses[:, rng.choice(3 * size, size, p=weights / weights.sum())]
     disk = rng.gamma(2, 2.5, size) * np.exp(2j * np.pi * rng.random(size))
     disk = [disk.real, disk.imag, 0.3 * np.arctanh(rng.uniform(-1, 1, size))]
@@ -83,13 +83,13 @@ def drawn():
     )
 
 
-def plain_odds(row, strain, derivative, direction, cosine):
+def reference_bayes_factor(row, strain, derivative, direction, cosine):
     """Equation (M) of docs/measured.md over an outlier's density, and its relative sampling error."""
     of_strain = stats.norm.pdf(row["strain"], strain, row["strain_error"])
     likelihood = of_strain.copy()
     if np.isfinite(value := row["frequency_derivative"]):
         error = row["frequency_derivative_error"]
-        outlier = stats.cauchy.pdf(value, 0, np.hypot(error, 0.5 * DRIFT))
+        outlier = stats.cauchy.pdf(value, 0, np.hypot(error, 0.5 * FDOT_UNIT))
         likelihood *= stats.norm.pdf(value, derivative, error) / outlier
     if np.isfinite(major := row["sky_error"]):
         minor = np.nan_to_num(row["sky_error_minor"], nan=major)
@@ -102,8 +102,8 @@ def plain_odds(row, strain, derivative, direction, cosine):
         on_sky = np.exp(-0.5 * (offset.real / major) ** 2 - 0.5 * (offset.imag / minor) ** 2)
         likelihood *= on_sky * 2 / (major * minor * -np.expm1(-2 / major**2))
     if np.isfinite(centre := row["abs_cos_inclination"]):
-        tilt = stats.norm(centre, row["abs_cos_inclination_error"])
-        likelihood *= tilt.pdf(cosine) / (tilt.cdf(1) - tilt.cdf(0))
+        inclination = stats.norm(centre, row["abs_cos_inclination_error"])
+        likelihood *= inclination.pdf(cosine) / (inclination.cdf(1) - inclination.cdf(0))
     shares = likelihood / likelihood.sum() - of_strain / of_strain.sum()
     return likelihood.sum() / of_strain.sum(), np.sqrt(shares @ shares)
 
@@ -111,27 +111,27 @@ def plain_odds(row, strain, derivative, direction, cosine):
 @pytest.mark.parametrize("interaction", [None, (0.3, -1.5, 0.4)])
 def test_the_lattice_equals_a_plain_mean_over_drawn_binaries(catalogue, drawn, interaction):
     strain, derivative, *angles = drawn
-    point = flatten(PROBLEM.complete())
+    params = flatten(PROBLEM.complete())
     if interaction:
         rng = np.random.default_rng(1)
         excess = rng.normal(*interaction[1:], len(strain)) * (rng.random(len(strain)) < interaction[0])
         derivative = derivative * (1 + excess)
-        point |= {name: np.array([value]) for name, value in zip(INTERACTION, interaction, strict=True)}
-    above, below = DensityWithErrors(PROBLEM.population.first, catalogue, bool(interaction), 1)(point, False)
+        params |= {name: np.array([value]) for name, value in zip(INTERACTION, interaction, strict=True)}
+    above, below = DensityWithErrors(PROBLEM.population.first, catalogue, bool(interaction), 1)(params, False)
     for i, case in enumerate(CASES):
-        odds, error = plain_odds(
+        bayes_factor, error = reference_bayes_factor(
             {name: own[i] for name, own in catalogue.items()}, strain, derivative, *angles
         )
         assert error < 0.06, case
-        assert above[i] / below[i] == pytest.approx(odds, rel=4 * error + 0.005), case
+        assert above[i] / below[i] == pytest.approx(bayes_factor, rel=4 * error + 0.005), case
 
 
 def test_the_marginals_add_up_to_the_numerator(catalogue):
     density = DensityWithErrors(PROBLEM.population.first, catalogue, False, 1)
-    point = flatten(PROBLEM.complete())
-    by_chirp, by_nearness, interacting, factor = density.marginals(point, True)
-    for marginal in (by_chirp, by_nearness):
-        np.testing.assert_allclose(marginal.masses.sum(axis=1) * factor, density(point, True)[0], rtol=1e-4)
+    params = flatten(PROBLEM.complete())
+    by_u, by_v, interacting = density.marginals(params, True)
+    for marginal in (by_u, by_v):
+        np.testing.assert_allclose(marginal.weights.sum(axis=1), density(params, True)[0], rtol=1e-4)
     assert not interacting.any()
 
 
@@ -154,7 +154,7 @@ def rays():
 
 @settings(max_examples=60)
 @given(st.floats(0, 2 * np.pi), st.floats(-np.pi / 2, np.pi / 2), st.floats(-5, 0.5))
-def test_a_patch_anywhere_has_the_mean_direction_of_its_law(rays, longitude, latitude, log_error):
+def test_a_patch_anywhere_has_the_mean_direction_of_its_distribution(rays, longitude, latitude, log_error):
     error = 10.0**log_error
     binary = ecliptic(np.array([longitude]), np.array([latitude])) | {"sky_error": np.array([error])}
     found = patches(binary | {"frequency": np.ones(1)}, rays, np.zeros(1, bool))
@@ -183,8 +183,20 @@ def test_a_normal_likelihood_keeps_its_mean_and_variance_on_the_lattice(value, s
     assert chances @ (truth / value - 1) ** 2 == pytest.approx(share**2, abs=1e-5)
 
 
+@pytest.mark.parametrize("likelihood", [error_weights.ANY_INCLINATION, (0.3, 0.05), (1.1, 0.3)])
+def test_the_inclination_s_weights_have_the_moments_of_the_waveform_s_factor(likelihood):
+    nodes = error_weights.inclination_nodes(interpolation.STEP)
+    weights = error_weights.inclination_weights(*likelihood, nodes, interpolation.STEP)
+    at_nodes = interpolation.STEP * np.arange(nodes[0], nodes[1] + 1)
+    cosine = (np.arange(10_000) + 0.5) / 10_000
+    density = stats.norm.pdf(cosine, *likelihood)
+    for power in (1, 2, 3):
+        expected = np.average(waveform.log_inclination_factor(cosine) ** power, weights=density)
+        assert weights @ at_nodes**power == pytest.approx(expected, abs=1e-5)
+
+
 @pytest.mark.parametrize("error", [1e-4, 0.1, 1.0])
-def test_scattered_positions_follow_the_von_mises_fisher_law(error):
+def test_scattered_positions_follow_the_von_mises_fisher_distribution(error):
     size = 5000
     centre = {"ecliptic_longitude": np.full(size, 0.01), "ecliptic_latitude": np.full(size, 1.5)}
     moved = scattered(centre, np.full(size, error), np.random.default_rng(0))

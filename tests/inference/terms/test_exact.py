@@ -1,3 +1,5 @@
+"""The exact likelihood, equation (X) of docs/exact.md, against Monte Carlo estimates."""
+
 from functools import cache
 
 import numpy as np
@@ -66,8 +68,8 @@ def monte_carlo_factor(observation, psd, expected, galaxies, rng):
     Only binaries that could be unresolved are drawn. The chance of none above them is left to the caller.
     """
     problem = observation.problem
-    point = problem.complete()
-    ratio, noise = problem.pass_ratio(point), problem.noise_psd(point)[0]
+    params = problem.complete()
+    ratio, noise = problem.pass_ratio(params), problem.noise_psd(params)[0]
     resolved = np.sort(observation.strain**2 * problem.psd_per_strain_squared)
     ceiling = np.min(resolved / ratio - noise - (np.cumsum(resolved) - resolved), initial=np.inf)
     top = min(ratio * (noise + ceiling) / (1 + ratio), 1.0)
@@ -151,9 +153,9 @@ def test_it_is_normalised_so_the_score_has_no_bias(term):
     free = {"n_binaries": "free", "mass_std": 0.15}
     problem, n = Problem(parameters=free, grid={"f_min": 2e-3, "f_max": 4e-3, "bin_width": 1e-4}), 150
     truth = problem.stack(problem.complete())
-    points = problem.unstack(truth * (1 + 2e-3 * np.vstack([np.eye(6), -np.eye(6)])))
+    params = problem.unstack(truth * (1 + 2e-3 * np.vstack([np.eye(6), -np.eye(6)])))
     values = np.array(
-        [Likelihood(observe(problem=problem, seed=s), "exact", resolved_term=term)(points) for s in range(n)]
+        [Likelihood(observe(problem=problem, seed=s), "exact", resolved_term=term)(params) for s in range(n)]
     )
     scores = values[:, :6] - values[:, 6:]
     assert np.abs(scores.mean(axis=0) / scores.std(axis=0, ddof=1)).max() < 4.5 / np.sqrt(n)
@@ -206,7 +208,7 @@ def test_an_empty_catalogue_in_an_empty_galaxy_has_the_spectrum_s_likelihood(sma
 
 def test_an_impossible_catalogue_is_refused_and_not_sampled(observation, tmp_path):
     problem = observation.problem
-    least = problem.pass_ratio(point := problem.complete()) * problem.noise_psd(point)[0]
+    least = problem.pass_ratio(params := problem.complete()) * problem.noise_psd(params)[0]
     amplitude = np.sqrt(1.001 * least / problem.psd_per_strain_squared[0] * 5 / 16)
     pair = {"frequency": np.full(2, problem.grid.centres[0]), "amplitude": np.full(2, amplitude)}
     with pytest.raises(InputError, match=r"impossible .* 0\.002825 Hz"):

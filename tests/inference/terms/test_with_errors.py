@@ -1,3 +1,5 @@
+"""The conditional log-likelihood of a catalogue with errors, and what a run derives from it."""
+
 import json
 import pickle
 from dataclasses import replace
@@ -14,7 +16,7 @@ from gbflow.inference import Chain, Likelihood, Observation, observe
 from gbflow.inference.diagnostics.approximation_checks import check_integration, integration_warnings
 from gbflow.inference.mcmc.binary_posteriors import QUANTILES, binary_posteriors
 from gbflow.inference.terms.resolved import ConditionalTerm
-from gbflow.inference.terms.with_errors import TermWithErrors, outlier_share
+from gbflow.inference.terms.with_errors import TermWithErrors, outlier_fraction
 from gbflow.simulator import InputError, Problem, Simulator, waveform
 from gbflow.simulator.detectors.errors import INTERACTION
 from gbflow.simulator.runtime.arrays import flatten, select
@@ -26,8 +28,8 @@ HIGH_BAND = {"f_min": 4e-3, "f_max": 4.8e-3}
 def pull(term, name, step, truth=None):
     """One Newton step from the truth, in σ, and that σ."""
     problem = getattr(term, "problem", None) or term._problem
-    point = problem.complete(truth)
-    behind, middle, ahead = term(problem.complete(point | {name: point[name] + step * np.arange(-1, 2)}))
+    params = problem.complete(truth)
+    behind, middle, ahead = term(problem.complete(params | {name: params[name] + step * np.arange(-1, 2)}))
     sigma = step / np.sqrt(2 * middle - behind - ahead)
     return (ahead - behind) / (2 * step) * sigma, sigma
 
@@ -66,7 +68,7 @@ def test_the_term_peaks_near_the_truth(measured, name, step):
     assert abs(shift) < 4 and sigma < 2 * step
 
 
-def test_as_its_errors_vanish_it_becomes_the_term_of_exact_signals():
+def test_as_its_errors_vanish_it_becomes_the_term_of_noise_free_observables():
     problem = Problem(grid=HIGH_BAND)
     exact = observe(problem=problem, measured=True)
     table = {"frequency": exact.frequency, "strain": exact.strain, "strain_error": 0 * exact.strain}
@@ -87,13 +89,13 @@ def test_a_second_population_is_weighed_by_its_size():
 
 
 @given(st.lists(st.floats(0, 1e6), min_size=1, max_size=40))
-def test_the_outliers_share_is_the_likeliest(odds):
-    odds = np.array(odds)
+def test_the_outliers_fraction_is_the_likeliest(bayes_factor):
+    bayes_factor = np.array(bayes_factor)
 
     def cost(share):
-        return -np.log((1 - share) * odds + share).sum() - np.log(share * (1 - share))
+        return -np.log((1 - share) * bayes_factor + share).sum() - np.log(share * (1 - share))
 
-    assert cost(outlier_share(odds)) < optimize.minimize_scalar(cost, bounds=(0, 1)).fun + 1e-6
+    assert cost(outlier_fraction(bayes_factor)) < optimize.minimize_scalar(cost, bounds=(0, 1)).fun + 1e-6
 
 
 def test_junk_is_found_and_moves_nothing(measured):
@@ -104,12 +106,12 @@ def test_junk_is_found_and_moves_nothing(measured):
     table["ecliptic_latitude"][:size] = np.arcsin(rng.uniform(-1, 1, size))
     table["frequency_derivative"][:size] = rng.normal(0, 1e-15, size)
     clean = TermWithErrors(measured.problem, select(table, slice(size, None)), 1, 1)
-    dirty = clean.twin(table, 1)
+    dirty = TermWithErrors(measured.problem, table, 1, 1)
     assert pull(dirty, "disk_height", 0.01)[0] == pytest.approx(pull(clean, "disk_height", 0.01)[0], abs=0.3)
-    point = measured.problem.complete()
-    assert "are outliers" in dirty.misfits(point)[0] and not clean.misfits(point)
+    params = measured.problem.complete()
+    assert "are outliers" in dirty.misfits(params)[0] and not clean.misfits(params)
     assert dirty.ruled_out()[:size].mean() > 0.8 and not clean.ruled_out().any()
-    chances = binary_posteriors(dirty, measured.problem.stack(point)[None], rng)["outlier_probability"]
+    chances = binary_posteriors(dirty, measured.problem.stack(params)[None], rng)["outlier_probability"]
     assert (chances[:size] > 0.5).mean() > 0.85 and (chances[size:] > 0.5).mean() < 0.01
 
 
@@ -139,14 +141,14 @@ def test_each_binary_s_intervals_cover_its_truth(narrow_milky_way, population):
 
 
 def test_the_check_finds_the_shift_that_a_wrong_integral_causes(measured):
-    class Tilted(TermWithErrors):
-        def __call__(self, points):
-            return super().__call__(points) + 0.5 * points["disk_height"] / 0.01
+    class Biased(TermWithErrors):
+        def __call__(self, params):
+            return super().__call__(params) + 0.5 * params["disk_height"] / 0.01
 
     rng = np.random.default_rng(0)
     samples = rng.normal([0.65, 0.3], [0.005, 0.01], (4000, 2))
     few = select(measured.resolved, slice(200))
-    check = check_integration(Tilted(measured.problem, few, 1, 1), samples, rng)
+    check = check_integration(Biased(measured.problem, few, 1, 1), samples, rng)
     assert check["shifts"] == pytest.approx({"primary_mass": 0, "disk_height": 0.5}, abs=0.05)
     assert "disk_height by +0.5" in integration_warnings(check, "own")[0]
 
@@ -165,10 +167,10 @@ def test_impossible_choices_are_refused(measured, observation, sparse_emulator):
 
 
 def test_threads_and_pickling_change_no_value(measured):
-    points = {"disk_height": np.array([0.29, 0.3, 0.31])}
+    params = {"disk_height": np.array([0.29, 0.3, 0.31])}
     one = Likelihood(measured, "direct", method="aggregate", threads=1)
     two = pickle.loads(pickle.dumps(Likelihood(measured, "direct", method="aggregate", threads=2)))
-    np.testing.assert_array_equal(one(points, seed=1), two(points, seed=1))
+    np.testing.assert_array_equal(one(params, seed=1), two(params, seed=1))
     term = one._uncertain
     slopes = term.gradient(flatten(measured.problem.complete()))[0]
     shift, sigma = pull(term, "disk_height", 1e-3)

@@ -20,7 +20,7 @@ def clean(tmp_path_factory):
     return infer(Likelihood(observe(problem=PROBLEM, errors=True)), tmp_path_factory.mktemp("run"), LONG)
 
 
-def test_a_measured_milky_way_comes_out_right_and_covers_each_binary(clean):
+def test_a_milky_way_with_errors_comes_out_right_and_covers_each_binary(clean):
     truth = PROBLEM.stack(PROBLEM.complete())
     assert not clean.warnings and clean.metadata["integration_check"]["largest"] < 0.2
     assert (np.abs(clean.flat.mean(axis=0) - truth) < 4 * clean.flat.std(axis=0)).all()

@@ -1,3 +1,5 @@
+"""The posterior predictive checks of the resolved binaries' distributions."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +15,9 @@ from gbflow.inference.diagnostics.posterior_predictive import (
     N_REPLICAS,
     _compare,
     check_catalogue,
+    checked_quantities,
     draw_replicas,
     failures,
-    observables,
 )
 from gbflow.reports import page
 from gbflow.simulator import Detector, Problem
@@ -26,8 +28,8 @@ from gbflow.simulator.physics import sky
 def judge(measured):
     """The failures of a changed catalogue, against replicas at the truth."""
     noise = strain_noise(measured.problem, measured.resolved, measured.psd)
-    points = measured.problem.complete({"disk_height": np.full(N_REPLICAS, 0.3)})
-    replicas = draw_replicas(measured, points, noise, 1, np.random.default_rng(0))
+    params = measured.problem.complete({"disk_height": np.full(N_REPLICAS, 0.3)})
+    replicas = draw_replicas(measured, params, noise, 1, np.random.default_rng(0))
 
     def failed(data):
         checks = check_catalogue(data, replicas, noise)
@@ -60,7 +62,7 @@ def test_equatorial_angles_fail_the_latitude(judge, measured):
     assert "check the frame" in judge(replace(measured, resolved=measured.resolved | equatorial))
 
 
-def test_observables_recover_a_known_binary():
+def test_the_checked_quantities_recover_a_known_binary():
     place = SkyCoord(l=-40 * units.deg, b=12 * units.deg, frame="galactic").transform_to(
         BarycentricMeanEcliptic
     )
@@ -70,7 +72,7 @@ def test_observables_recover_a_known_binary():
     seen = {name: true[name] for name in ("frequency", *sky.SKY)} | {"strain": Detector().strain(true)}
     seen["frequency_derivative"] = 5.8e-7 * 0.4 ** (5 / 3) * true["frequency"] ** (11 / 3)
     grid = Problem("milky_way").grid
-    found = observables(seen, np.full(grid.n_bins, seen["strain"][0] / 20), Problem(grid=grid))
+    found = checked_quantities(seen, np.full(grid.n_bins, seen["strain"][0] / 20), Problem(grid=grid))
     np.testing.assert_allclose(np.ravel(list(found.values())), [5, 20, 0.4, 3, -40, 12], rtol=0.01)
 
 

@@ -1,3 +1,5 @@
+"""The polynomial that stands in for a costly term around the posterior's peak."""
+
 import numpy as np
 import pytest
 
@@ -14,8 +16,8 @@ class Given(Term):
     def __init__(self, function):
         self._function = function
 
-    def __call__(self, points, galaxies=None):
-        return self._function((points["mass_mean"] - 0.6) / 0.01, (points["disk_scale"] - 3) / 0.1)
+    def __call__(self, params, galaxies=None):
+        return self._function((params["mass_mean"] - 0.6) / 0.01, (params["disk_scale"] - 3) / 0.1)
 
 
 def cloud(width, seed):

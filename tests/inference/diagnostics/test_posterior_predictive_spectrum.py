@@ -1,3 +1,5 @@
+"""The posterior predictive checks of the counts and of the spectrum."""
+
 import numpy as np
 import pytest
 
@@ -34,7 +36,7 @@ def test_galaxies_of_the_model_fit(galaxies):
 @pytest.mark.parametrize(
     ("dex", "words"),
     [(np.linspace(-0.6, 0.6, 94), "from "), (0.5 * (-1) ** np.arange(94), "scatters"), (0.4, "σ above")],
-    ids=["tilted", "alternating", "raised"],
+    ids=["sloped", "alternating", "raised"],
 )
 def test_residuals_of_both_signs_do_not_cancel(galaxies, dex, words):
     assert words in complaints(galaxies, 1000, dex)[0]
@@ -51,6 +53,6 @@ def test_galaxies_of_the_prior_are_not_taken_for_another_convention():
 @pytest.mark.parametrize(
     "form", forms(PROBLEM.detector, PROBLEM.grid.centres)[1:], ids=lambda form: form.name
 )
-def test_a_spectrum_in_another_convention_is_doubted(galaxies, form):
+def test_a_spectrum_in_another_convention_draws_a_warning(galaxies, form):
     psd = (form.factor * (galaxies.foreground[0] + NOISE)) ** form.power
     assert other_convention(PROBLEM, psd, SIGMA / 4)
