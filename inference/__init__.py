@@ -1,4 +1,4 @@
-"""Infer population parameters from a spectrum and a catalogue of resolved binaries."""
+"""Infer the hyperparameters of a population from a spectrum and a catalogue of resolved binaries."""
 
 from .global_fit.block import PopulationBlock
 from .global_fit.state import BlockState

@@ -1,6 +1,8 @@
-"""Mock observations.
+"""Mock observations, for tests and forecasts.
 
-A mock galaxy with every binary of the band, whose unresolved ones become a TDI time series.
+The galaxy of a mock comes from one of three places. Usually the simulator draws it. For a residual, every
+binary in the band is drawn here, and the unresolved ones become a TDI time series. Or a user's table of true
+values is the galaxy.
 """
 
 import warnings
@@ -9,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gbflow.simulator import waveform
 from gbflow.simulator.detectors import tdi
@@ -18,11 +19,10 @@ from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.formats import open_catalogues
 from gbflow.simulator.io.outputs import PathLike, refuse_existing
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.grid import Grid
 from gbflow.simulator.physics.observables import measure
 from gbflow.simulator.populations.parameters import COMMON_PARAMETERS
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Params, select
+from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Params, flatten, select
 from gbflow.simulator.runtime.errors import InputError, build, check_count, check_mapping, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
 from gbflow.simulator.samplers.simulator import Simulator
@@ -31,83 +31,15 @@ from gbflow.simulator.selection.thresholding import RunningSplit
 from gbflow.simulator.waveforms.subtraction import MAX_BINARIES, MOST_GAPS, write_series
 from gbflow.simulator.waveforms.tdi_waveforms import WaveformSum, as_waveform_rows
 
-from .catalogue import gives_errors
-from .io.resolved_tables import as_observed
+from .io.resolved_tables import as_observed, gives_errors
 from .io.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE, narrowed_band
 from .observation import Observation
 
-_CHUNK = 1 << 20
-
-
-def draw_band(
-    problem: Problem, point: Hyperparameters, rng: np.random.Generator, progress: bool = False
-) -> Binaries:
-    """Every binary of one galaxy that lies in the grid."""
-    population = problem.population
-    params = {name: float(value) for name, value in point.items()}
-    size = population.mean_size(params)
-    total = round(size) if problem.fixed_total else rng.poisson(size)
-    is_product = not population.is_mixture and population.has_density
-    pieces = []
-    with progress_bar("drawing", total, progress) as update:
-        for start in range(0, max(total, 1), _CHUNK):
-            # Placing a binary costs most, and few are in the band.
-            table = (population.first.sources if is_product else population).draw(
-                params, min(_CHUNK, total - start), rng
-            )
-            table = select(table, problem.grid.locate(waveform.frequency(table)) >= 0)
-            pieces.append(population.first.placed(table, params, rng) if is_product else table)
-            done = min(start + _CHUNK, total)
-            if sum(len(waveform.frequency(piece)) for piece in pieces) * total > MAX_BINARIES * done:
-                raise InputError(
-                    f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise "
-                    "--problem.grid.f_min"
-                )
-            update(done)
-    return {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
-
-
-def galaxy_with_residual(
-    path: Path,
-    problem: Problem,
-    point: Hyperparameters,
-    seed: int,
-    gaps: float,
-    generation: int,
-    progress: bool,
-) -> tuple[Binaries, Floats]:
-    """Write the residual of a new galaxy. Returns its resolved binaries and its foreground."""
-    gaps = check_number(gaps, "gaps", 0, MOST_GAPS)
-    generation = check_count(generation, "generation", 1, 2)
-    signal = WaveformSum(problem.detector, problem.grid)
-    rng = np.random.default_rng([seed, 1])
-    problem.population.check_at({name: value.reshape(1) for name, value in point.items()})
-    binaries = draw_band(problem, point, rng, progress)
-    split = RunningSplit.at(problem, point, rng)
-    split.add_table(binaries)
-    unresolved = np.delete(np.arange(split.n_added), split.rows)
-    with progress_bar("adding waveforms", len(unresolved), progress) as update:
-        for start in range(0, len(unresolved), _CHUNK):
-            table = with_interaction(select(binaries, unresolved[start : start + _CHUNK]), point, rng)
-            rows = as_waveform_rows(table, rng, keeps_strain=True)[0]
-            signal.add(rows, report=lambda done, start=start: update(start + done))  # type: ignore[misc]
-
-    squares = np.square([point["oms_noise"], point["acceleration_noise"]])
-    write_series(
-        path,
-        signal,
-        lambda f: np.tensordot(squares, tdi.noise_parts(problem.detector, f), 1),
-        rng,
-        generation,
-        gaps,
-    )
-    return split.binaries, split.foreground
-
-
 DETECTION = tuple(p.name for p in COMMON_PARAMETERS if p.name != "n_binaries")
-"""The parameters that still apply when a table is the galaxy."""
+"""The parameters of the noise and the threshold, which still apply when a table is the galaxy."""
+_CHUNK = 1 << 20
 _END_ROWS, _DENSE_END = 20, 0.1
-"""A table ends densely if this many of its last rows lie within this share of their frequency."""
+"""A table ends densely if this many of its last rows lie within this fraction of their frequency."""
 
 
 def observe(
@@ -130,20 +62,25 @@ def observe(
     """Simulate one galaxy, and measure its spectrum with log-normal errors.
 
     Args:
-        params: One value for each name; those left out are fixed or fiducial.
-        problem: The default is the toy's.
+        params: One value for each hyperparameter. Those left out are fixed or fiducial.
+        problem: The population, grid and detector. The default is the toy model.
         sigma_dex: The error of each bin's log10 PSD.
-        seed: Of the galaxy and the errors.
-        measured: Give amplitudes, frequencies and their derivatives, and no masses.
-        errors: Give what a fit reports: the strain, ḟ and the sky position, each with noise and an error.
-        residual: A file for the unresolved binaries' TDI waveforms, with noise. Every binary is then drawn,
-            so the seed gives another galaxy. It needs the extra `waveforms`.
-        gaps, generation: The share of that series that is lost, and its TDI generation, 1 or 2.
-        force: Overwrite that file.
-        progress: Show a bar on stderr while it is made.
+        seed: The seed of the galaxy and of the errors.
+        measured: Whether to list only the observables A, f and ḟ, free of noise, in place of true values.
+        errors: Whether to list what a fit reports: the strain, ḟ and sky position, with noise and errors.
+        residual: A file in which to write the unresolved binaries' TDI waveforms, with instrument noise.
+            Every binary is then drawn, so the seed gives another galaxy. It needs the extra `waveforms`.
+        gaps: The fraction of that time series that is lost.
+        generation: The TDI generation of that time series, 1 or 2.
+        force: Whether to overwrite that file.
+        progress: Whether to show bars on stderr while a residual is made or a table is read.
         fit: An `ImperfectFit`, or its fields. It misses some binaries and reports false ones, with errors.
-        catalogue, options: A table of true values to take as the galaxy, and how to read it, as for
-            `threshold_catalogue`. The observation covers only the bins that the table does.
+        catalogue: A table of true values to take as the galaxy, as for `threshold_catalogue`. The
+            observation covers only the bins that the table does.
+        options: How to read that table's columns and units.
+
+    Returns:
+        The observation: a total PSD in each bin, in 1/Hz, and the catalogue of resolved binaries.
 
     Example:
         >>> list(observe(measured=True).resolved)
@@ -155,104 +92,143 @@ def observe(
     if measured and (errors or imperfect):
         raise InputError("choose either measured, for exact signals, or errors, for noisy ones")
     if residual is not None and (imperfect or catalogue is not None):
-        raise InputError(
-            "a residual is made only for a perfect fit of a simulated galaxy; "
-            "for a catalogue, use gbflow threshold --waveforms"
-        )
-    point = problem.complete(params)
-    if point["n_binaries"].ndim:
+        advice = "for a catalogue, use gbflow threshold --waveforms"
+        raise InputError(f"a residual is made only for a perfect fit of a simulated galaxy; {advice}")
+    truth = problem.complete(params)
+    if truth["n_binaries"].ndim:
         raise InputError("an observation takes one value of each parameter, not arrays")
     sigma = np.full(problem.grid.n_bins, check_number(sigma_dex, "sigma_dex", *SIGMA_DEX_RANGE, "dex"))
     band = None
     if residual is not None:
         refuse_existing([path := Path(residual)], force)
-        table, foreground = galaxy_with_residual(path, problem, point, seed, gaps, generation, progress)
+        table, foreground = _write_residual(path, problem, truth, seed, gaps, generation, progress)
     elif gaps or generation != 1:
         raise InputError("gaps and generation describe a residual, but none was asked for")
     elif catalogue is not None:
         if unused := [name for name in params or () if name not in DETECTION]:
-            raise InputError(
-                f"the catalogue is the galaxy, so the parameter {unused[0]} would have no effect"
-            )
-        table, foreground, band = _threshold_table(catalogue, options, problem, point, seed, progress)
+            raise InputError(f"the catalogue is the galaxy, so {unused[0]} would have no effect")
+        table, foreground, band = _threshold_table(catalogue, options, problem, truth, seed, progress)
     else:
-        galaxy = Simulator(problem).sample(point, seed=seed, resolved=True)
+        galaxy = Simulator(problem).sample(truth, seed=seed, resolved=True)
         assert galaxy.resolved is not None
-        table = galaxy.resolved[0]
-        foreground = galaxy.foreground[0]
+        table, foreground = galaxy.resolved[0], galaxy.foreground[0]
     lacking = [name for name, own in problem.population.components.items() if not own.has_sky]
     if catalogue is None and 0 < len(lacking) < len(problem.population.components):
-        message = f"no binary of this mock has a sky position, because {lacking[0]} has none"
-        warnings.warn(message, stacklevel=2)
-    total = foreground + problem.noise_psd(point)
+        warnings.warn(f"this mock has no sky positions, because {lacking[0]} has none", stacklevel=2)
+
+    total = foreground + problem.noise_psd(truth)
     rng = np.random.default_rng(seed)
     error = 10 ** rng.normal(0, sigma)
     if imperfect:
-        resolved, total = imperfect._report(table, problem, point, total, rng)
+        resolved, total = imperfect._report(table, problem, truth, total, rng)
     elif errors:
-        resolved = as_reported(table, problem, point, total, rng)
+        resolved = as_reported(table, problem, truth, total, rng)
     elif measured or catalogue is not None:
-        resolved = measure(with_interaction(table, point, rng), problem.sky_response)
+        resolved = measure(with_interaction(table, truth, rng), problem.sky_response)
         resolved = {name: values for name, values in resolved.items() if not np.isnan(values).any()}
     else:
-        resolved = as_observed(with_interaction(table, point, rng), problem)
+        resolved = as_observed(with_interaction(table, truth, rng), problem)
     return Observation(problem, total * error, sigma, resolved, band=band)
 
 
+def draw_band(
+    problem: Problem, truth: Hyperparameters, rng: np.random.Generator, progress: bool = False
+) -> Binaries:
+    """Draw one galaxy, and return the true values of every binary that lies in the grid."""
+    population = problem.population
+    params = {name: float(value) for name, value in truth.items()}
+    size = population.mean_size(params)
+    total = round(size) if problem.fixed_total else rng.poisson(size)
+    # Drawing positions costs most. So if the density is a product, only the binaries in the band get one.
+    is_product = not population.is_mixture and population.has_density
+    drawer = population.first.sources if is_product else population
+    pieces = []
+    with progress_bar("drawing", total, progress) as update:
+        for start in range(0, max(total, 1), _CHUNK):
+            done = min(start + _CHUNK, total)
+            table = drawer.draw(params, done - start, rng)
+            table = select(table, problem.grid.locate(waveform.frequency(table)) >= 0)
+            pieces.append(population.first.placed(table, params, rng) if is_product else table)
+            if sum(len(waveform.frequency(piece)) for piece in pieces) * total > MAX_BINARIES * done:
+                limit = f"waveforms take at most {MAX_BINARIES:,} binaries in the band"
+                raise InputError(f"{limit}; raise --problem.grid.f_min")
+            update(done)
+    return {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
+
+
+def _write_residual(
+    path: Path, problem: Problem, truth: Hyperparameters, seed: int, gaps: float, generation: int, bar: bool
+) -> tuple[Binaries, Floats]:
+    """Write the residual of a new galaxy. Returns its resolved binaries, and its foreground in 1/Hz."""
+    gaps = check_number(gaps, "gaps", 0, MOST_GAPS)
+    generation = check_count(generation, "generation", 1, 2)
+    signal = WaveformSum(problem.detector, problem.grid)
+    rng = np.random.default_rng([seed, 1])
+    problem.population.check_at(flatten(truth))
+    binaries = draw_band(problem, truth, rng, bar)
+    galaxy = RunningSplit.at(problem, truth, rng)
+    galaxy.add_table(binaries)
+    unresolved = np.delete(np.arange(galaxy.n_added), galaxy.rows)
+    with progress_bar("adding waveforms", len(unresolved), bar) as update:
+        for start in range(0, len(unresolved), _CHUNK):
+            table = with_interaction(select(binaries, unresolved[start : start + _CHUNK]), truth, rng)
+            rows = as_waveform_rows(table, rng, keeps_strain=True)[0]
+            signal.add(rows, report=lambda done, start=start: update(start + done))  # type: ignore[misc]
+
+    def noise_psd(frequency: Floats) -> Floats:
+        squares = np.square([truth["oms_noise"], truth["acceleration_noise"]])
+        return np.tensordot(squares, tdi.noise_parts(problem.detector, frequency), 1)
+
+    write_series(path, signal, noise_psd, rng, generation, gaps)
+    return galaxy.binaries, galaxy.foreground
+
+
 def _threshold_table(
-    catalogue: Any,
-    options: CatalogueOptions | None,
-    problem: Problem,
-    point: Hyperparameters,
-    seed: int,
-    progress: bool,
-) -> tuple[Binaries, Floats, NDArray[np.bool_]]:
-    """The resolved binaries of a table of true values, its foreground, and the bins that it covers."""
+    catalogue: Any, options: Any, problem: Problem, truth: Hyperparameters, seed: int, bar: bool
+) -> tuple[Binaries, Floats, Any]:
+    """Threshold a table of true values. Returns its resolved binaries, its foreground, and its band."""
     wanted = ("frequency_derivative",), ("mass_1", "mass_2"), ("chirp_mass",)
-    split = RunningSplit.at(problem, point, np.random.default_rng([seed, 1]))
+    readers = open_catalogues(catalogue, options or CatalogueOptions(), wanted, convention=problem.convention)
+    galaxy = RunningSplit.at(problem, truth, np.random.default_rng([seed, 1]))
     ends = np.empty(0)
-    with progress_bar("reading", None, progress) as update:
-        for reader in open_catalogues(
-            catalogue, options or CatalogueOptions(), wanted, convention=problem.convention
-        ):
+    with progress_bar("reading", None, bar) as update:
+        for reader in readers:
             if gives_errors(reader):
                 raise InputError(f"{reader.source.label} already has errors; give it to gbflow infer")
             if reader.has("weight"):
                 reader.warn("it has weights, but here each row counts as one binary")
             for table, _ in reader.chunks():
                 frequency, strain = reader.signal(table.columns, problem.sky_response)
-                derivative = waveform.frequency_derivative(table.columns | {"frequency": frequency})
-                known = {"frequency_derivative": derivative} | {n: table.columns.get(n) for n in sky.SKY}
-                split.add_table(
-                    {"frequency": frequency, "strain": strain}
-                    | {name: np.nan * strain if own is None else own for name, own in known.items()}
-                )
-                ends = np.sort(np.append(ends, frequency))
-                ends = np.delete(ends, np.s_[_END_ROWS:-_END_ROWS])
-                update(split.n_added)
-    if not split.foreground.any() and not len(split.rows):
+                fdot = waveform.frequency_derivative(table.columns | {"frequency": frequency})
+                known = {"frequency": frequency, "strain": strain, "frequency_derivative": fdot}
+                known |= {name: table.columns.get(name) for name in sky.SKY}
+                galaxy.add_table({n: np.nan * strain if own is None else own for n, own in known.items()})
+                ends = np.delete(np.sort(np.append(ends, frequency)), np.s_[_END_ROWS:-_END_ROWS])
+                update(galaxy.n_added)
+    if not galaxy.foreground.any() and not len(galaxy.rows):
         raise InputError(f"the catalogue has no binary in the grid, {problem.grid}")
-    binaries = {name: own for name, own in split.binaries.items() if not (len(own) and np.isnan(own).all())}
-    return binaries, split.foreground, _covered_bins(ends, problem.grid)
+    binaries = {name: own for name, own in galaxy.binaries.items() if not (len(own) and np.isnan(own).all())}
+    band = narrowed_band(np.ones(problem.grid.n_bins, bool), problem.grid, *_frequency_limits(ends))
+    return binaries, galaxy.foreground, band
 
 
-def _covered_bins(ends: Floats, grid: Grid) -> NDArray[np.bool_]:
-    """The bins that a table fills, from its lowest and highest frequencies.
+def _frequency_limits(ends: Floats) -> tuple[float | None, float | None]:
+    """Return the frequencies in Hz at which a table was cut off, or None, given its lowest and highest ones.
 
     A galaxy thins out slowly towards high frequency. So a table that ends densely was cut there, and the
-    empty bins beyond it are no data.
+    empty bins beyond that end have no data.
     """
     if len(ends) < 2 * _END_ROWS:
-        return np.ones(grid.n_bins, bool)
+        return None, None
     first, last = ends[0], ends[-1]
     widths = ends[_END_ROWS - 1] - first, last - ends[-_END_ROWS]
     f_min = first - widths[0] / 2 if widths[0] < _DENSE_END * first else None
     f_max = min(last + widths[1] / 2, 1) if widths[1] < _DENSE_END * last else None
-    return narrowed_band(np.ones(grid.n_bins, bool), grid, f_min, f_max)
+    return f_min, f_max
 
 
 def with_interaction_of(problem: Problem, params: Params | None) -> Problem:
-    """The problem, with the parameters of interacting binaries if `params` names one that it lacks."""
+    """Return the problem, adding the parameters of interacting binaries if `params` names any of them."""
     given = check_mapping({} if params is None else params, [*problem.parameters, *INTERACTION], "parameter")
     new = {name: value for name, value in given.items() if name not in problem.parameters}
     return problem.with_parameters(new) if new else problem

@@ -1,7 +1,7 @@
 """One update of the population block against five galaxies of plain NumPy, on one thread.
 
 Every update gets another catalogue of about 12,000 binaries, and another four years of residuals.
-The Milky Way's has 42,000 binaries with their orientations, and a foreground that swings through the year.
+The Milky Way's has 42,000 binaries with their orientations, and a foreground with its annual modulation.
 """
 
 import sys

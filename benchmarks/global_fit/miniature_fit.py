@@ -33,9 +33,10 @@ SIZES = 4.5e6, 9e6, 1.4e7, 2e7, 2.8e7, 3.8e7
 SHORT = 120
 
 
-def of_block(
+def fit_with_block(
     folder: Path, band: Band, sky: Sky, seed: int, faintest_snr: float | None, from_truth: bool = False
 ) -> Result:
+    """Fit one data set with the population block, in a short chain, and return the scored result."""
     rng = np.random.default_rng([seed, 1])
     np.random.seed(seed)
     emulator = emulator_in(folder, band.problem, False)
@@ -45,7 +46,8 @@ def of_block(
         return Result.of(chain, SHORT, band, sky)
 
 
-def compared(folder: Path, seed: int) -> dict[str, Result]:
+def compare_one(folder: Path, seed: int) -> dict[str, Result]:
+    """Fit one galaxy both ways, and print and return the two results."""
     results = fit(folder, band := Band(), Sky.draw(band, seed), seed)
     print(
         *(f"seed {seed}, {name}: {result.describe()}" for name, result in results.items()),
@@ -55,29 +57,32 @@ def compared(folder: Path, seed: int) -> dict[str, Result]:
     return results
 
 
-def caused(folder: Path, name: str, seed: int) -> Result:
+def fit_under_cause(folder: Path, name: str, seed: int) -> Result:
+    """Fit one galaxy under one of the `CAUSES`."""
     scatter, faintest_snr, gaussian = CAUSES[name]
     band = Band(snr_scatter=scatter)
-    return of_block(folder, band, Sky.draw(band, seed, gaussian=gaussian), seed, faintest_snr)
+    return fit_with_block(folder, band, Sky.draw(band, seed, gaussian=gaussian), seed, faintest_snr)
 
 
-def counted(folder: Path, seed: int) -> Result:
-    return of_block(folder, band := Band(), Sky.draw(band, 100 + seed), seed, FAINTEST_SNR)
+def fit_further_galaxy(folder: Path, seed: int) -> Result:
+    """Fit a galaxy that the other studies do not use, with the block alone."""
+    return fit_with_block(folder, band := Band(), Sky.draw(band, 100 + seed), seed, FAINTEST_SNR)
 
 
-def crowded(folder: Path, size: float, seed: int) -> None:
+def print_crowding(folder: Path, size: float, seed: int) -> None:
     """A chain from the truth shows what the data allow, and one from the search what this sampler finds."""
     band = Band(**CROWDED)
     seed = 100 * SIZES.index(size) + seed
     sky = Sky.draw(band, seed, {"n_binaries": size, "disk_height": 0.3, "bulge_fraction": 0.15})
     line = f"{sky.loud.sum() / band.size:.3f} per Fourier bin, {sky.loud.sum()} loud binaries"
     for name, from_truth in (("the truth", True), ("the search", False)):
-        result = of_block(folder, band, sky, seed, FAINTEST_SNR, from_truth)
+        result = fit_with_block(folder, band, sky, seed, FAINTEST_SNR, from_truth)
         line += f"; from {name}, {len(result.missed)} missed and {(result.found < 0).sum()} false"
     print(line, flush=True)
 
 
 def summarise(name: str, results: list[Result]) -> None:
+    """Print the false and missed sources, the pulls and the coverage of several fits."""
     sources = sum(len(result.found) for result in results)
     false = sum((result.found < 0).sum() for result in results)
     missed = sum(len(result.missed) for result in results)
@@ -112,16 +117,16 @@ def main() -> int:
         emulator_in(folder, band.problem, False)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         if study == "compare":
-            runs = list(pool.map(partial(compared, folder), seeds))
+            runs = list(pool.map(partial(compare_one, folder), seeds))
             for name in runs[0]:
                 summarise(name, [run[name] for run in runs])
         elif study == "count":
-            summarise("population block", list(pool.map(partial(counted, folder), seeds)))
+            summarise("population block", list(pool.map(partial(fit_further_galaxy, folder), seeds)))
         elif study == "cause":
             for name in CAUSES:
-                summarise(name, list(pool.map(partial(caused, folder, name), seeds)))
+                summarise(name, list(pool.map(partial(fit_under_cause, folder, name), seeds)))
         else:
-            list(pool.map(partial(crowded, folder), *zip(*product(SIZES, seeds), strict=True)))
+            list(pool.map(partial(print_crowding, folder), *zip(*product(SIZES, seeds), strict=True)))
     return 0
 
 

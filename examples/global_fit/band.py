@@ -1,6 +1,6 @@
 """The miniature fit's data: a year of TDI A and E in one narrow band, with every binary of a Milky Way in it.
 
-Throughout this example, `leaves` is an array with one row for each source, as in Eryn. Its columns are the
+Throughout this example, `sources` is an array with one row for each source of the fit. Its columns are the
 amplitude A, f, ḟ, cos ι, the ecliptic longitude and latitude, the polarization and the initial phase.
 
 The data are Fourier coefficients of shape (2, size), in units of the instrument noise. The band is periodic:
@@ -67,22 +67,22 @@ class Band:
         self.width = self.samples + 2 * HARMONICS
         self._generator = generator(orbits(), YEAR, 5, N=self.samples)
 
-    def waveforms(self, leaves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def waveforms(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's Fourier coefficients, (sources, 2, width), and the bin of its first one."""
-        waves = np.zeros((len(leaves), 2, self.width), complex)
-        starts = np.zeros(len(leaves), int)
-        rows = leaves[:, [1, 2, 0, 5, 4, 6, 3, 7]]
+        waves = np.zeros((len(sources), 2, self.width), complex)
+        starts = np.zeros(len(sources), int)
+        rows = sources[:, [1, 2, 0, 5, 4, 6, 3, 7]]
         rows[:, 6] = np.arccos(rows[:, 6])
-        for some in np.array_split(np.arange(len(leaves)), len(leaves) // 150 + 1) if len(leaves) else ():
+        for some in np.array_split(np.arange(len(sources)), len(sources) // 150 + 1) if len(sources) else ():
             *channels, first = self._generator.get_fd_tdixyz(rows[some])
             waves[some, :, HARMONICS:-HARMONICS] = tdi.AET_FROM_XYZ[:2] @ np.stack(channels, axis=1)
             starts[some] = (first - HARMONICS - self.first) % self.size
-        noise = tdi.noise_parts(self.problem.detector, leaves[:, 1]).sum(axis=0)[:, 0]
+        noise = tdi.noise_parts(self.problem.detector, sources[:, 1]).sum(axis=0)[:, 0]
         return waves / np.sqrt(YEAR / 2 * noise)[:, None, None], starts
 
-    def signal(self, leaves: np.ndarray) -> np.ndarray:
+    def signal(self, sources: np.ndarray) -> np.ndarray:
         """Return the sum of the sources' waveforms in A and E, (2, size)."""
-        waves, starts = self.waveforms(leaves)
+        waves, starts = self.waveforms(sources)
         total = np.zeros((self.size, 2), complex)
         np.add.at(total, (starts[:, None] + np.arange(self.width)) % self.size, waves.swapaxes(1, 2))
         return total.T.copy()
@@ -106,17 +106,18 @@ class Band:
         phases = np.outer(np.arange(-HARMONICS, HARMONICS + 1), self.whittle.times / YEAR)
         return np.tensordot(np.exp(-2j * np.pi * phases), inverse, 1) / SEGMENTS
 
-    def psd(self, leaves: np.ndarray) -> np.ndarray:
+    def psd(self, sources: np.ndarray) -> np.ndarray:
         """Return the PSD that each source would add to the foreground, in 1/Hz."""
-        return strain(leaves) ** 2 * self.problem.psd_per_strain_squared
+        return strain(sources) ** 2 * self.problem.psd_per_strain_squared
 
-    def snr(self, leaves: np.ndarray, foreground: float) -> np.ndarray:
+    def snr(self, sources: np.ndarray, foreground: float) -> np.ndarray:
         """Return each source's SNR against the noise and this foreground, as the threshold defines it."""
-        return strain(leaves) / self.problem.strain_error(self.noise + foreground)
+        return strain(sources) / self.problem.strain_error(self.noise + foreground)
 
 
-def strain(leaves: np.ndarray) -> np.ndarray:
-    return Detector().strain(named(leaves))
+def strain(sources: np.ndarray) -> np.ndarray:
+    """Return the strain h of each source, with its inclination and sky response, (sources,)."""
+    return Detector().strain(named(sources))
 
 
 def with_phases(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -152,8 +153,8 @@ class Sky:
         """
         rng = np.random.default_rng(seed)
         problem = band.problem
-        point = problem.from_quantiles(rng.random(len(problem.priors))) | (params or {})
-        truth = {name: float(point[name]) for name in problem.priors}
+        drawn = problem.from_quantiles(rng.random(len(problem.priors))) | (params or {})
+        truth = {name: float(drawn[name]) for name in problem.priors}
         everything = {"snr_threshold": 0.1, "snr_scatter": 0}
         table = Simulator(problem).sample(truth | everything, seed=seed, resolved=True).resolved[0]
         table["frequency_derivative"] = waveform.frequency_derivative(table)

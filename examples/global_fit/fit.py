@@ -25,13 +25,13 @@ from gbflow.simulator import Problem, foreground_sky, waveform, write_training_s
 from gbflow.simulator.runtime.arrays import short_digest
 from gbflow.training import train
 
-TURNS, QUICK_TURNS = 300, 12
+ITERATIONS, QUICK_ITERATIONS = 300, 12
 JUMPS, SWEEPS, BLOCK_STEPS = 800, 4, 2
 """The numbers of births or deaths, of moves and of population steps in each Gibbs iteration."""
 FAINTEST_SNR = 4.0
 FARTHEST = 25.0
 """The greatest distance of a source at the start of the fit, in kpc."""
-Turns = Iterator[tuple[np.ndarray, float, dict[str, float]]]
+Iterations = Iterator[tuple[np.ndarray, float, dict[str, float]]]
 """After each iteration: the sources, the remaining foreground, and any block's hyperparameters and count."""
 
 
@@ -57,14 +57,14 @@ class Start:
     """
 
     def __init__(
-        self, band: Band, data: np.ndarray, rng: np.random.Generator, leaves: np.ndarray | None = None
+        self, band: Band, data: np.ndarray, rng: np.random.Generator, sources: np.ndarray | None = None
     ) -> None:
         self.band = band
         self.data = data
         self.sky = foreground_sky(problem=band.problem)
         prior = FixedPrior(band, band.noise, rng).prior
-        self.leaves = search(band, data, prior, self._weights_of, rng) if leaves is None else leaves
-        self.foreground = self._foreground_of(data - band.signal(self.leaves))
+        self.sources = search(band, data, prior, self._weights_of, rng) if sources is None else sources
+        self.foreground = self._foreground_of(data - band.signal(self.sources))
 
     def weights(self, foreground: float) -> np.ndarray:
         """Return the inverse covariance for this foreground, in the form of `Band.weights`."""
@@ -77,76 +77,76 @@ class Start:
         return self.weights(self._foreground_of(residual))
 
     def update(
-        self, leaves: np.ndarray, weights: np.ndarray, prior: Prior, rng: np.random.Generator
+        self, sources: np.ndarray, weights: np.ndarray, prior: Prior, rng: np.random.Generator
     ) -> np.ndarray:
         """Take the binaries' Gibbs step, and return the new sources."""
-        leaves = move_binaries(self.band, leaves, self.data, weights, prior, SWEEPS, rng)
-        return jump_binaries(self.band, leaves, self.data, weights, prior, JUMPS, rng)
+        sources = move_binaries(self.band, sources, self.data, weights, prior, SWEEPS, rng)
+        return jump_binaries(self.band, sources, self.data, weights, prior, JUMPS, rng)
 
 
-def in_the_galaxy(leaves: np.ndarray) -> np.ndarray:
+def in_the_galaxy(sources: np.ndarray) -> np.ndarray:
     """Lower each ḟ whose chirp mass would put its binary beyond `FARTHEST`, keeping its mean frequency."""
-    frequency = leaves[:, 1]
+    frequency = sources[:, 1]
     at_edge = waveform.strain({"chirp_mass": 1.0, "distance": FARTHEST, "frequency": frequency})
-    most = (leaves[:, 0] * waveform.STRAIN_PER_AMPLITUDE / at_edge).clip(0.05) * waveform.unit_derivative(
+    most = (sources[:, 0] * waveform.STRAIN_PER_AMPLITUDE / at_edge).clip(0.05) * waveform.unit_derivative(
         frequency
     )
-    excess = (leaves[:, 2] - most).clip(0)
-    return leaves + np.outer(excess, [0, YEAR / 2, -1, 0, 0, 0, 0, 0])
+    excess = (sources[:, 2] - most).clip(0)
+    return sources + np.outer(excess, [0, YEAR / 2, -1, 0, 0, 0, 0, 0])
 
 
 def with_population(
     start: Start, emulator: Emulator, rng: np.random.Generator, faintest_snr: float | None = FAINTEST_SNR
-) -> Turns:
+) -> Iterations:
     """Alternate between the population block and the binaries, and yield the state after each iteration."""
     band = start.band
     block = PopulationBlock(emulator, band.whittle, seed=int(rng.integers(2**32)), faintest_snr=faintest_snr)
-    leaves = in_the_galaxy(start.leaves[band.snr(start.leaves, start.foreground) > LOUD])
-    counted = leaves
+    sources = in_the_galaxy(start.sources[band.snr(start.sources, start.foreground) > LOUD])
+    counted = sources
     while True:
         state = block.update(
             counted[:, :6], band.segments(start.data - band.signal(counted)), steps=BLOCK_STEPS
         )
-        remainder = state.foreground.item() + band.psd(counted).sum() - band.psd(leaves).sum()
-        yield leaves, remainder, state.parameters | {"count": len(counted)}
+        remainder = state.foreground.item() + band.psd(counted).sum() - band.psd(sources).sum()
+        yield sources, remainder, state.parameters | {"count": len(counted)}
         counts = np.log(state.count_prior[0] + 1e-300)
         prior = Prior(counts, state.log_binary_prior, state.for_eryn("gb")[1]["gb"])
-        leaves = start.update(leaves, band.weights(state.covariance), prior, rng)
-        counted = leaves[state.counted(leaves[:, :6], rng)] if faintest_snr else leaves
+        sources = start.update(sources, band.weights(state.covariance), prior, rng)
+        counted = sources[state.counted(sources[:, :6], rng)] if faintest_snr else sources
 
 
-def with_fixed_prior(start: Start, rng: np.random.Generator) -> Turns:
+def with_fixed_prior(start: Start, rng: np.random.Generator) -> Iterations:
     """Alternate between the foreground and the binaries, and yield the state after each iteration.
 
     The foreground takes Metropolis steps, under a prior that is flat in the logarithm of the total PSD.
     """
     band = start.band
     prior = FixedPrior(band, start.foreground, rng).prior
-    leaves = start.leaves
+    sources = start.sources
     foreground = start.foreground
     while True:
-        residual = band.segments(start.data - band.signal(leaves))
+        residual = band.segments(start.data - band.signal(sources))
         for step in rng.normal(0, 1.5 / np.sqrt(band.size), 3):
             trial = (band.noise + foreground) * np.exp(step) - band.noise
             old, new = (
                 band.whittle.log_likelihood(residual, max(s, 0), sky=start.sky) for s in (foreground, trial)
             )
             foreground = trial if trial > 0 and new - old + rng.standard_exponential() > 0 else foreground
-        yield leaves, foreground, {}
-        leaves = start.update(leaves, start.weights(foreground), prior, rng)
+        yield sources, foreground, {}
+        sources = start.update(sources, start.weights(foreground), prior, rng)
 
 
 def fit(folder: Path, band: Band, sky: Sky, seed: int, quick: bool = False) -> dict[str, Result]:
     """Fit one data set with the population block and with the fixed prior, and return both results."""
     rng = np.random.default_rng([seed, 1])
-    turns = QUICK_TURNS if quick else TURNS
+    iterations = QUICK_ITERATIONS if quick else ITERATIONS
     emulator = emulator_in(folder, band.problem, quick)
     np.random.seed(seed)  # the prior's births use Eryn's generator
     with threadpool_limits(1):
         start = Start(band, sky.data, rng)
-        block = Result.of(with_population(start, emulator, rng), turns, band, sky)
-        fixed = Result.of(with_fixed_prior(start, rng), turns, band, sky)
-        afterwards = infer_afterwards(emulator, fixed.sources, fixed.total_psd, 64 if quick else 2048, rng)
+        block = Result.of(with_population(start, emulator, rng), iterations, band, sky)
+        fixed = Result.of(with_fixed_prior(start, rng), iterations, band, sky)
+        afterwards = infer_afterwards(emulator, fixed.entries, fixed.total_psd, 64 if quick else 2048, rng)
     fixed.samples = afterwards | fixed.samples
     return {"population block": block, "fixed prior": fixed}
 
@@ -162,7 +162,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="for the emulator")
     parser.add_argument("--seeds", type=int, default=1, help="galaxies to fit")
     parser.add_argument(
-        "--quick", action="store_true", help="a narrower band, a rough emulator and short chains"
+        "--quick", action="store_true", help="a narrower band, a coarse emulator and short chains"
     )
     parser.add_argument("--gaussian", action="store_true", help="make the foreground truly Gaussian")
     arguments = parser.parse_args()

@@ -62,30 +62,30 @@ class FixedPrior:
 
 def infer_afterwards(
     emulator: Emulator,
-    sources: list[np.ndarray],
+    entries: list[np.ndarray],
     total_psd: np.ndarray,
-    points: int,
+    n_trials: int,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Return posterior samples of each hyperparameter, given the results of a fit with the fixed prior.
 
     Those results are each source's samples, and samples of the PSD that the sources leave. The posterior is
-    resampled from `points` quasi-random draws from the prior.
+    resampled from `n_trials` quasi-random draws from the prior.
     """
     problem = emulator.problem
     psd = np.exp(np.log(total_psd).mean(keepdims=True))
-    vectors = np.reshape([sky.unit_vectors(*own[:, 4:6].T).mean(axis=1) for own in sources], (-1, 3)).T
+    vectors = np.reshape([sky.unit_vectors(*own[:, 4:6].T).mean(axis=1) for own in entries], (-1, 3)).T
     lengths = np.linalg.norm(vectors, axis=0)
     catalogue = {
-        "frequency": np.array([np.median(own[:, 1]) for own in sources]),
-        "strain": np.array([np.median(strain(own)) for own in sources]),
-        "strain_error": problem.strain_error(psd).repeat(len(sources)),
+        "frequency": np.array([np.median(own[:, 1]) for own in entries]),
+        "strain": np.array([np.median(strain(own)) for own in entries]),
+        "strain_error": problem.strain_error(psd).repeat(len(entries)),
         **sky.angles(vectors / lengths),
         "sky_error": np.sqrt(1 - lengths + 1e-6),
     }
     likelihood = Likelihood(
         Observation(problem, psd, np.log10(total_psd).std(), catalogue), emulator=emulator
     )
-    trials = problem.from_quantiles(stats.qmc.Sobol(len(problem.priors), rng=rng).random(points))
-    chosen = rng.choice(points, 4000, p=special.softmax(likelihood(trials)))
+    trials = problem.from_quantiles(stats.qmc.Sobol(len(problem.priors), rng=rng).random(n_trials))
+    chosen = rng.choice(n_trials, 4000, p=special.softmax(likelihood(trials)))
     return {name: trials[name][chosen] for name in problem.priors}

@@ -18,13 +18,13 @@ def weigh(waves, weights):
     """Return C⁻¹ h for each waveform. The covariance changes in time, so this mixes nearby frequencies."""
     out = np.zeros_like(waves)
     reach = len(weights) // 2
-    for leaf in range(len(waves)):
+    for source in range(len(waves)):
         for harmonic in range(-reach, reach + 1):
             (aa, ae), (ea, ee) = weights[harmonic + reach]
             for k in range(max(harmonic, 0), waves.shape[2] + min(harmonic, 0)):
-                a, e = waves[leaf, 0, k - harmonic], waves[leaf, 1, k - harmonic]
-                out[leaf, 0, k] += aa * a + ae * e
-                out[leaf, 1, k] += ea * a + ee * e
+                a, e = waves[source, 0, k - harmonic], waves[source, 1, k - harmonic]
+                out[source, 0, k] += aa * a + ae * e
+                out[source, 1, k] += ea * a + ee * e
     return out
 
 
@@ -36,20 +36,20 @@ def correlate(waves, starts, residual):
     real = ring.real.astype(np.float32)
     imaginary = ring.imag.astype(np.float32)
     out = np.empty((len(waves), size), np.float32)
-    for leaf in range(len(waves)):
+    for source in range(len(waves)):
         x = np.zeros(size, np.float32)
         y = np.zeros(size, np.float32)
         for channel in range(2):
             for k in range(waves.shape[2]):
-                a = np.float32(waves[leaf, channel, k].real)
-                b = np.float32(waves[leaf, channel, k].imag)
-                first = (starts[leaf] + k) % size
+                a = np.float32(waves[source, channel, k].real)
+                b = np.float32(waves[source, channel, k].imag)
+                first = (starts[source] + k) % size
                 c = real[channel][first:]
                 d = imaginary[channel][first:]
                 for shift in range(size if a != 0 else 0):
                     x[shift] += a * c[shift] + b * d[shift]
                     y[shift] += a * d[shift] - b * c[shift]
-        out[leaf] = np.sqrt(x * x + y * y)
+        out[source] = np.sqrt(x * x + y * y)
     return out
 
 

@@ -26,9 +26,9 @@ def search(
     circular = np.vstack([bank, bank])
     circular[:, 3] = np.repeat([1, -1], len(bank))
     waves, starts = band.waveforms(circular)
-    leaves = np.empty((0, 8))
+    sources = np.empty((0, 8))
     for _ in range(ROUNDS):
-        weights = weights_of(residual := data - band.signal(leaves))
+        weights = weights_of(residual := data - band.signal(sources))
         norms = (waves.conj() * weigh(waves, weights)).real.sum(axis=(1, 2)).reshape(2, -1, 1)
         overlaps = correlate(waves, starts - band.size // 2, weighted_residual(residual, weights))
         overlaps = overlaps.reshape(2, len(bank), -1)
@@ -51,5 +51,5 @@ def search(
         own, first = band.waveforms(tries)
         fits = correlate(own, first, weighted_residual(residual, weights))[:, 0].reshape(-1, 8)
         new[:, 6] = fits.argmax(axis=1) * np.pi / 16
-        leaves = move_binaries(band, np.vstack([leaves, new]), data, weights, prior, SWEEPS, rng)
-    return leaves
+        sources = move_binaries(band, np.vstack([sources, new]), data, weights, prior, SWEEPS, rng)
+    return sources

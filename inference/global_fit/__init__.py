@@ -1,1 +1,1 @@
-"""The population's block of a global fit."""
+"""The population block: the Gibbs step that updates the hyperparameters and foreground in a global fit."""

@@ -1,165 +1,158 @@
-"""What the population block hands back to a global fit."""
+"""What the population block hands back to a global fit after each update."""
 
 import math
 import warnings
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gbflow.emulator.model import Emulator, one_thread
+from gbflow.emulator.model import one_thread
 from gbflow.emulator.network import NOISE_FACTORS
-from gbflow.simulator.physics.observables import named
-from gbflow.simulator.populations.foreground_sky import ForegroundSky, UnresolvedPower, sky_at
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.populations.foreground_sky import ForegroundSky, sky_at
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_count
 
-from ..residuals.whittle import Whittle
-from .catalogue_prior import BinPriors, FlowPriors, WindowPrior, leaf_laws
+from ..catalogue import ResolvedCatalogue
+from .catalogue_prior import BinPriors, Births, BlockContext, FlowPriors, WindowPrior
 from .density_prior import DensityPriors, SubThresholdPriors
-from .density_term import PopulationDensity
-
-
-class PriorInputs(NamedTuple):
-    """What a block's states share. `population` is for a population with a density, and `law` for a sky."""
-
-    problem: Problem
-    emulator: Emulator
-    whittle: Whittle | None
-    windows: Floats | None
-    resolved_term: str
-    population: PopulationDensity | None
-    law: UnresolvedPower | None
-    faintest_snr: float | None
 
 
 class BlockState:
-    """One draw of the parameters and the foreground, and all that follows from it.
+    """One draw of the hyperparameters and the foreground, with the covariance and prior that follow from it.
 
-    `PopulationBlock.update` makes it, and supplies the `context`.
+    `PopulationBlock.update` returns one. The first three arguments are also attributes.
 
-    Attributes:
-        parameters: Every parameter by name, the fixed ones too.
-        foreground: S in 1/Hz, (bins,).
-        catalogue: The binaries that were counted: rows of amplitude, frequency in Hz and perhaps ḟ in Hz/s,
-            which cos ι and the ecliptic longitude and latitude may follow.
+    Args:
+        parameters: Every hyperparameter and noise amplitude by name, including the fixed ones.
+        foreground: The foreground S in 1/Hz, (bins,).
+        catalogue: The binaries that were counted, (binaries, 2, 3 or 6). The columns are the amplitude, the
+            frequency in Hz, ḟ in Hz/s, cos ι, and the ecliptic longitude and latitude in radians.
+        context: The block's settings, which the block supplies.
     """
 
     def __init__(
-        self,
-        parameters: dict[str, float],
-        foreground: Floats,
-        catalogue: Floats,
-        context: PriorInputs,
+        self, parameters: dict[str, float], foreground: Floats, catalogue: Floats, context: BlockContext
     ) -> None:
         self.parameters = parameters
         self.foreground = foreground
         self.catalogue = catalogue
         self._context = context
-        self._grid = context.problem.grid
+        self._problem = context.problem
 
     @property
     def noise(self) -> dict[str, float]:
-        """The two noise factors, by name."""
+        """The two factors on the amplitudes of the instrument noise, by name."""
         return {name: self.parameters[name] for name in NOISE_FACTORS}
 
     @property
     def n_resolved(self) -> Ints:
-        """The catalogue's count in each bin."""
-        return np.bincount(self._grid.locate(self.catalogue[:, 1]), minlength=self._grid.n_bins)
+        """The number of the catalogue's binaries in each bin, (bins,)."""
+        return ResolvedCatalogue.from_array(self.catalogue).counts(self._problem)
 
     @cached_property
     def sky(self) -> ForegroundSky | None:
-        """The foreground's at these parameters, if the Whittle likelihood has `times`."""
-        return sky_at(self._context.law, self._point, None) if self._context.law else None
+        """The foreground's sky at these hyperparameters, or None if the Whittle likelihood has no `times`."""
+        return sky_at(self._context.unresolved, self._params, None) if self._context.unresolved else None
 
     @cached_property
     def covariance(self) -> Any:
-        """C_n + C_GW, as `Whittle.covariance` gives it. With `faintest_snr`, C_GW is of what is fainter."""
+        """The covariance C_n + C_GW in 1/Hz, in the shape that `Whittle.covariance` gives.
+
+        With `faintest_snr`, C_GW includes only the binaries that are fainter than that.
+        """
         if self._context.whittle is None:
             raise InputError("the covariance needs the block to have a Whittle likelihood")
-        laws = self._laws if self._context.faintest_snr else None
-        remainder = laws.remainder() if isinstance(laws, SubThresholdPriors) else self.foreground
-        return self._context.whittle.covariance(remainder, self.noise, self.sky)
+        foreground = self._priors.remaining_foreground() if self._context.faintest_snr else self.foreground
+        return self._context.whittle.covariance(foreground, self.noise, self.sky)
 
     @cached_property
     def count_prior(self) -> Floats:
-        """The probability of 0, 1, 2… resolved binaries in each bin, given its foreground: (bins, counts).
+        """The probability of 0, 1, 2, … resolved binaries in each bin, given its foreground, (bins, counts).
 
-        With `faintest_snr`, it is that of all the binaries that a fit carries.
+        With `faintest_snr`, the count includes the sub-threshold sources.
         """
-        laws = self._laws
-        likely = 2 * laws.mean_counts + 10 if isinstance(laws, SubThresholdPriors) else self.n_resolved
-        return laws.count_table(np.arange(len(likely)), round(2 * likely.max()))
+        likely = 2 * self._priors.mean_counts + 10 if self._context.faintest_snr else self.n_resolved
+        return self._priors.count_table(np.arange(len(likely)), round(2 * likely.max()))
 
     def counted(self, binaries: ArrayLike, seed: Any = None) -> Any:
-        """Whether each row passes the threshold against this foreground. `seed` draws a soft one's n.
+        """Apply the threshold to a fit's sources, against this foreground.
 
-        With `faintest_snr`, give the next update these rows alone, and leave the others in the residual.
+        With `faintest_snr`, give the next update only the sources that pass, and leave the others in the
+        residual.
+
+        Args:
+            binaries: The sources, with the same columns as `catalogue`.
+            seed: A seed or a generator for the SNR offsets of a soft threshold.
+
+        Returns:
+            Whether each source lies in the grid and passes the threshold, (binaries,).
         """
-        rows = self._checked(binaries)
-        problem = self._context.problem
-        bins = self._grid.locate(rows[:, 1])
-        selection = problem.selection(self._point)
-        psd = problem.detector.strain(named(rows)) ** 2 * problem.psd_per_strain_squared[bins]
-        offsets = selection.draw_offsets(len(rows), np.random.default_rng(seed))
-        needed = selection.pass_ratio * (problem.noise_psd(self._point) + self.foreground)[bins]
-        return (bins >= 0) & (selection.detection_statistic(psd, offsets) >= needed)
+        sources = self._checked(binaries)
+        bins = sources.bins(self._problem)
+        selection = self._problem.selection(self._params)
+        offsets = selection.draw_offsets(len(bins), np.random.default_rng(seed))
+        needed = selection.pass_ratio * (self._problem.noise_psd(self._params) + self.foreground)[bins]
+        return (bins >= 0) & (selection.detection_statistic(sources.psd(self._problem), offsets) >= needed)
 
     @one_thread()
     def log_binary_prior(self, binaries: ArrayLike) -> Floats:
-        """ln of each binary's density within its bin, per unit of each of the catalogue's columns.
+        """Evaluate the prior density of each binary within its bin, for a sampler of your own.
 
-        With `count_prior`, it is the whole prior, for a sampler of your own. A flow's is at the present
-        counts.
+        Together with `count_prior`, it is the whole prior. A flow is evaluated at the present counts.
+
+        Args:
+            binaries: The sources, with the same columns as `catalogue`.
+
+        Returns:
+            ln of the density per unit of each column, (binaries,). It is -∞ outside the grid.
         """
         self._require_prior()
-        rows = self._checked(binaries)
-        bins = self._grid.locate(rows[:, 1])
-        is_inside = (bins >= 0) & (rows[:, 0] > 0)
-        logs = np.full(len(rows), -math.inf)
-        bins = bins[is_inside]
-        logs[is_inside] = self._laws.log_density(rows[is_inside], bins, self.n_resolved[bins].clip(1))
+        sources = self._checked(binaries)
+        bins = sources.bins(self._problem)
+        is_inside = (bins >= 0) & (sources["amplitude"] > 0)
+        logs = np.full(len(bins), -math.inf)
+        sources, bins = sources.rows(is_inside), bins[is_inside]
+        logs[is_inside] = self._priors.log_density(sources, bins, self.n_resolved[bins].clip(1))
         return logs
 
     def for_eryn(
         self, branch: str, window: int | None = None, others: Any = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The `priors` of an `EnsembleSampler`, and the `generate_dist` of a `DistributionGenerateRJ`.
+        """Return the binaries' prior, and a proposal for births, as Eryn takes them.
 
-        A leaf starts with the catalogue's columns.
+        The parameters of each of Eryn's leaves must start with the columns of `catalogue`.
 
         Args:
-            branch: The binaries' branch.
+            branch: The name of the binaries' branch.
             window: The index of the window that the sampler covers. The default is the whole grid.
-            others: An Eryn `ProbDistContainer` for the leaf's further parameters, numbered from 0.
+            others: An Eryn `ProbDistContainer` for each leaf's further parameters, numbered from 0.
+
+        Returns:
+            The `priors` of an `EnsembleSampler`, and the `generate_dist` of a `DistributionGenerateRJ`.
         """
         self._require_prior()
-        windows = self._context.windows
-        if window is not None and windows is None:
-            raise InputError("the block has no windows to choose from")
-        low, high = 0.0, math.inf
-        if window is not None and windows is not None:
-            low, high = windows[check_count(window, "window", 0, len(windows) - 1)]
-        return leaf_laws(WindowPrior(self._laws, self.catalogue, low, high), branch, others)
+        edges = 0.0, math.inf
+        if window is not None:
+            if (windows := self._context.windows) is None:
+                raise InputError("the block has no windows to choose from")
+            edges = windows[check_count(window, "window", 0, len(windows) - 1)]
+        prior = WindowPrior(self._priors, self.catalogue, edges, branch, others)
+        return {"all_models_together": prior}, {branch: Births(prior)}
 
-    def _checked(self, binaries: ArrayLike) -> Floats:
+    def _checked(self, binaries: ArrayLike) -> ResolvedCatalogue:
+        """Validate an array of sources, and wrap any longitudes into the range from 0 to 2π."""
         rows = finite_array(binaries, "binaries").copy()
-        if rows.shape[1:] != self.catalogue.shape[1:]:
-            raise InputError(
-                f"binaries must be rows of the catalogue's {self.catalogue.shape[1]} columns, not "
-                f"{rows.shape}"
-            )
+        if rows.shape[1:] != (width := self.catalogue.shape[1],):
+            raise InputError(f"binaries must be rows of the catalogue's {width} columns, not {rows.shape}")
         rows[:, 4:5] %= 2 * np.pi
-        return rows
+        return ResolvedCatalogue.from_array(rows)
 
     def _require_prior(self) -> None:
+        """Refuse if the block has no prior for a binary, and warn if that prior ends at the threshold."""
         if self._context.resolved_term == "none":
-            raise InputError(
-                "the binaries' prior needs a block with the resolved term 'flow' or 'conditional'"
-            )
+            raise InputError("the binaries' prior needs the resolved term 'flow' or 'conditional'")
         if not self._context.faintest_snr:
             warnings.warn(
                 "this prior ends at the threshold, so a fit will raise fainter binaries above it, and count "
@@ -168,16 +161,12 @@ class BlockState:
             )
 
     @property
-    def _point(self) -> Hyperparameters:
+    def _params(self) -> Hyperparameters:
         return {name: np.array(value) for name, value in self.parameters.items()}
 
     @cached_property
-    def _laws(self) -> BinPriors:
-        problem, emulator, _, _, resolved_term, population, _, faintest_snr = self._context
-        if population and faintest_snr:
-            return SubThresholdPriors(
-                emulator, self._point, self.foreground, problem, population, faintest_snr
-            )
-        if population:
-            return DensityPriors(emulator, self._point, self.foreground, problem, population)
-        return (FlowPriors if resolved_term == "flow" else BinPriors)(emulator, self._point, self.foreground)
+    def _priors(self) -> Any:
+        """The `BinPriors` that the block's settings call for."""
+        kinds = {"flow": FlowPriors, "conditional": DensityPriors, "none": BinPriors}
+        kind = SubThresholdPriors if self._context.faintest_snr else kinds[self._context.resolved_term]
+        return kind(self._context, self._params, self.foreground)

@@ -1,4 +1,9 @@
-"""Read a measured spectrum, and check that it is a total PSD in the units of S_n."""
+"""Read a measured spectrum, and check that it is a total PSD in the units of the instrument noise S_n.
+
+The literature states noise in several conventions, such as a sensitivity or an amplitude spectral density. A
+spectrum in one of those is recognised by its noise floor. This module also handles the *band*, which is the
+set of the grid's bins that have data.
+"""
 
 import warnings
 from typing import Any
@@ -14,22 +19,26 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
 from gbflow.simulator.runtime.errors import InputError, check_number
 
-from .resolved_tables import most_sensitive_point
+from .resolved_tables import most_sensitive_params
 
 DEFAULT_SIGMA_DEX = 0.2
 SIGMA_DEX_RANGE = 1e-3, 10.0
 _GRID_TOLERANCE = 1e-3  # of a bin's width
-_SIGMAS_BELOW_NOISE = 7
-_DEX_ABOVE_NOISE = 13
-_FLOOR_SHARE = 0.25
-_DIP_SHARE = 0.07
+_SIGMAS_BELOW_NOISE, _DEX_ABOVE_NOISE = 7, 13
+"""A PSD is refused if it lies this many errors below the instrument noise, or this many dex above it."""
+_FLOOR_SHARE, _DIP_SHARE = 0.25, 0.07
+"""The fractions of the bins in the lowest stretch of a spectrum, and in a short dip below that stretch."""
 _LEAST_FLOOR_BINS = 4
 _SIGMAS, _MODEL_DEX = 3.5, 0.06
-"""A spectrum rests on a curve within this many errors, and this much more for another model of the noise."""
+"""A noise floor matches a curve within this many errors, plus this many dex for another model of noise."""
 
 
 def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
-    """The total PSD and the error of its log10 in each bin. The PSD is NaN in a bin that has no row."""
+    """Read a table with a row for each bin.
+
+    Returns the total PSD in 1/Hz, and the error of its log10, both (bins,). The PSD is NaN in a bin that has
+    no row.
+    """
     table = read_table(path, {"frequency": "Hz", "psd": "1/Hz", "sigma_dex": "dex"}, optional=("sigma_dex",))
     frequency = table.columns["frequency"]
     psd = table.columns["psd"]
@@ -51,8 +60,7 @@ def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     if is_outside.any():
         warnings.warn(f"{path}: left out {is_outside.sum():,} rows outside the grid, {grid}", stacklevel=3)
     if "sigma_dex" not in table.columns:
-        message = f"{path} has no column sigma_dex, so every error is {DEFAULT_SIGMA_DEX} dex"
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(f"{path} has no column sigma_dex, so each is {DEFAULT_SIGMA_DEX} dex", stacklevel=3)
 
     spectrum = np.full(grid.n_bins, np.nan), np.full(grid.n_bins, DEFAULT_SIGMA_DEX)
     for in_bins, in_rows in zip(spectrum, (psd, sigma), strict=True):
@@ -60,7 +68,7 @@ def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
     form = other_convention(problem, *spectrum)
     cause = f"the spectrum looks like {form}, and" if form else "it"
     advice = f"{cause} must be the total PSD in 1/Hz, in the units of S_n"
-    excess = np.where(is_outside, 0, np.log10(psd / problem.noise_psd(most_sensitive_point(problem))[bins]))
+    excess = np.where(is_outside, 0, np.log10(psd / problem.noise_psd(most_sensitive_params(problem))[bins]))
     rule = f"that is more than {_SIGMAS_BELOW_NOISE} σ below the instrument noise; {advice}"
     table.require(excess > -_SIGMAS_BELOW_NOISE * sigma, "psd", rule)
     rule = f"no galaxy comes near that; {advice}, not an amplitude"
@@ -72,7 +80,11 @@ def read_spectrum(path: PathLike, problem: Problem) -> tuple[Floats, Floats]:
 def checked_spectrum(
     psd: ArrayLike, sigma_dex: ArrayLike, band: Any, problem: Problem
 ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """A spectrum from Python, with an error for each bin, and its band. The PSD is NaN outside the band."""
+    """Validate a spectrum that is given in Python.
+
+    Returns the PSD in 1/Hz, the error of its log10 and the band, all (bins,). The PSD is NaN outside the
+    band. A `band` of None stands for all the bins.
+    """
     n_bins = problem.grid.n_bins
     total = finite_array(psd, "the PSD", "1/Hz", has_gaps=band is not None)
     sigma = finite_array(getattr(sigma_dex, "value", sigma_dex), "sigma_dex", typed=True)
@@ -88,54 +100,53 @@ def checked_spectrum(
 
 
 def narrowed_band(band: NDArray[np.bool_], grid: Grid, f_min: Any, f_max: Any) -> NDArray[np.bool_]:
-    """The bins of a band that lie wholly between two frequencies, of which either may be None."""
+    """Return which bins of a band lie wholly between two frequencies in Hz, (bins,). Either may be None."""
     low = 0.0 if f_min is None else check_number(f_min, "f_min (Hz)", 0, 1, "Hz")
     high = 1.0 if f_max is None else check_number(f_max, "f_max (Hz)", 0, 1, "Hz")
     reach = (0.5 - _GRID_TOLERANCE) * grid.bin_width
     narrowed = band & (grid.centres - reach >= low) & (grid.centres + reach <= high)
     if not narrowed.any():
-        raise InputError(
-            f"the band is empty: no whole bin lies between f_min = {low:g} and f_max = {high:g} Hz, "
-            f"in data that cover {describe_band(band, grid)}"
-        )
+        message = f"the band is empty: no whole bin lies between f_min = {low:g} and f_max = {high:g} Hz"
+        raise InputError(f"{message}, in data that cover {describe_band(band, grid)}")
     return narrowed
 
 
 def describe_band(band: NDArray[np.bool_], grid: Grid) -> str:
+    """Return a phrase that says how many bins the band has, and where they lie."""
     first, last = np.flatnonzero(band)[[0, -1]]
+    low, high = 1e3 * grid.edges[[first, last + 1]]
+    phrase = f"{band.sum():,} of the grid's {grid.n_bins:,} bins, from {low:.6g} to {high:.6g} mHz"
     gaps = last + 1 - first - band.sum()
-    return (
-        f"{band.sum():,} of the grid's {grid.n_bins:,} bins, from {1e3 * grid.edges[first]:.6g} to "
-        f"{1e3 * grid.edges[last + 1]:.6g} mHz" + f", with {gaps:,} missing between them" * bool(gaps)
-    )
+    return f"{phrase}, with {gaps:,} missing between them" if gaps else phrase
 
 
 def warn_of_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> None:
-    if doubt := convention_doubt(problem, psd, sigma_dex):
-        warnings.warn(doubt, stacklevel=1)  # from one place, so that it shows once
+    """Warn if the spectrum seems to be in another convention than that of S_n."""
+    if message := convention_doubt(problem, psd, sigma_dex):
+        warnings.warn(message, stacklevel=1)  # from one place, so that it shows once
 
 
 def convention_doubt(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
+    """Return a warning if the spectrum seems to be in another convention, and otherwise ''."""
     form = other_convention(problem, psd, sigma_dex)
-    return form and (
-        f"the spectrum rests on {form}, not on the instrument noise S_n; if it is in that convention, "
-        "convert it to a total PSD in the units of S_n"
-    )
+    advice = "if it is in that convention, convert it to a total PSD in the units of S_n"
+    return form and f"the spectrum has the noise floor of {form}, not of the instrument noise S_n; {advice}"
 
 
 def other_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
-    """The name of the convention whose noise the spectrum rests on, or nothing if S_n's will do.
+    """Name the convention whose noise floor the spectrum has, or return '' if that of S_n fits.
 
-    A foreground only adds, so the spectrum's lowest stretch is its noise, unless it fills the band.
+    A foreground only adds power, so the spectrum's lowest stretch is its noise floor, unless the foreground
+    fills the whole band.
     """
     bins = np.flatnonzero(np.isfinite(psd))
     frequency, psd, sigma_dex = problem.grid.centres[bins], psd[bins], sigma_dex[bins]
     ends = ({name: problem.limits(name)[end] for name in problem.priors} for end in (0, 1))
     least, most = (problem.noise_psd(problem.complete(end), bins) for end in ends)
     own, *others = forms(problem.detector, frequency)
-    floor, slack, _ = _floor(own.dex_above(psd, least), sigma_dex)
-    is_beneath = floor < -2 * slack
-    if not is_beneath and _floor(own.dex_above(psd, most), sigma_dex)[0] < slack:
+    floor, tolerance, _ = _floor(own.dex_above(psd, least), sigma_dex)
+    is_beneath = floor < -2 * tolerance
+    if not is_beneath and _floor(own.dex_above(psd, most), sigma_dex)[0] < tolerance:
         return ""
     is_absurd = is_beneath or floor > _DEX_ABOVE_NOISE
     nominal = problem.detector.noise_psd(frequency)
@@ -143,17 +154,20 @@ def other_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
     for form in others:
         excess = form.dex_above(psd, nominal)
         sigma = sigma_dex / form.power
-        floor, slack, is_level = _floor(excess, sigma)
-        dip, dip_slack, _ = _floor(excess, sigma, _DIP_SHARE)
-        # A spectrum that could be in S_n's units must follow another curve closely to be doubted.
-        follows = abs(floor) < slack and is_level and dip > -dip_slack and form.factor.min() < 10
-        if (-slack - 0.3 < floor < 3) if is_absurd else follows:
+        floor, tolerance, is_flat = _floor(excess, sigma)
+        dip, dip_tolerance, _ = _floor(excess, sigma, _DIP_SHARE)
+        # A spectrum that could be in S_n's units must follow another curve closely to draw a warning.
+        follows = abs(floor) < tolerance and is_flat and dip > -dip_tolerance and form.factor.min() < 10
+        if (-tolerance - 0.3 < floor < 3) if is_absurd else follows:
             fitting[form.name] = abs(floor)
     return min(fitting, key=fitting.__getitem__, default="")
 
 
 def _floor(excess: Floats, sigma: Floats, share: float = _FLOOR_SHARE) -> tuple[float, float, bool]:
-    """The mean of the lowest stretch of bins, the slack to allow it, and whether that stretch is level."""
+    """Find the stretch, of this `share` of the bins, where a spectrum's `excess` over a curve is lowest.
+
+    Returns the stretch's weighted mean and the tolerance on that mean, both in dex, and whether it is flat.
+    """
     size = min(max(int(share * len(excess)), _LEAST_FLOOR_BINS), len(excess))
     weights = sigma**-2.0
     sums = np.cumsum(np.pad([weights * excess, weights], ((0, 0), (1, 0))), axis=1)
@@ -162,6 +176,6 @@ def _floor(excess: Floats, sigma: Floats, share: float = _FLOOR_SHARE) -> tuple[
     first = int(np.argmin(weighted / totals + errors))
     mean = weighted[first] / totals[first]
     stretch = slice(first, first + size)
-    scatter = np.mean((excess[stretch] - mean) ** 2 / (sigma[stretch] ** 2 + _MODEL_DEX**2))
-    is_level = size >= 2 * _LEAST_FLOOR_BINS and scatter < 1 + _SIGMAS * np.sqrt(2 / size)
-    return float(mean), float(_SIGMAS * errors[first] + _MODEL_DEX), bool(is_level)
+    chi_squared = np.mean((excess[stretch] - mean) ** 2 / (sigma[stretch] ** 2 + _MODEL_DEX**2))
+    is_flat = size >= 2 * _LEAST_FLOOR_BINS and chi_squared < 1 + _SIGMAS * np.sqrt(2 / size)
+    return float(mean), float(_SIGMAS * errors[first] + _MODEL_DEX), bool(is_flat)

@@ -1,5 +1,6 @@
-"""Tables of values with errors."""
+"""The catalogue of resolved binaries: its kind, its validation, and selecting and joining its rows."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -7,131 +8,53 @@ import pandas as pd
 import pytest
 from astropy import units
 
-from gbflow.inference import Observation
-from gbflow.simulator import CatalogueOptions, InputError, waveform
-from gbflow.simulator.detectors.constellation import CARTWHEEL
+from gbflow.inference.catalogue import Kind, ResolvedCatalogue
+from gbflow.simulator import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def table(measured):
-    return pd.DataFrame(measured.resolved)[:100]
+def test_a_catalogue_is_a_dict_of_columns_that_knows_its_kind(observation, measured):
+    assert isinstance(observation.resolved, dict)
+    assert observation.resolved.kind is Kind.TRUE_VALUES and measured.resolved.kind is Kind.WITH_ERRORS
+    observables = observation.resolved.observables(observation.problem)
+    assert observables.kind is Kind.OBSERVABLES
+    np.testing.assert_allclose(observables.strain(observation.problem), observation.strain)
+    again = ResolvedCatalogue.from_array(observables.to_array())
+    assert all(np.array_equal(again[name], observables[name]) for name in observables)
 
 
-@pytest.fixture
-def read(measured, tmp_path):
-    measured.write(tmp_path)
-
-    def read(table, **options):
-        table.to_csv(tmp_path / "own.csv", index=False)
-        return Observation.read(tmp_path / "spectrum.csv", tmp_path / "own.csv", measured.problem, **options)
-
-    return read
+def test_names_follow_their_rows_and_survive_a_pickle(measured):
+    named = replace(measured, names=range(len(measured.bins)))
+    part = pickle.loads(pickle.dumps(named.within(4.25e-3, 4.35e-3)))
+    assert part.resolved.kind is Kind.WITH_ERRORS and part.names.tolist() == part.resolved.names.tolist()
+    np.testing.assert_array_equal(measured.frequency[part.names.astype(int)], part.frequency)
 
 
-def assert_same(observation, table):
-    assert list(observation.resolved) == list(table)
-    for name, values in observation.resolved.items():
-        np.testing.assert_allclose(values, table[name], rtol=1e-9)
+def test_joining_fills_missing_columns_and_names_the_first_repeat():
+    signal = {"frequency": np.array([1e-3, 2e-3]), "strain": np.ones(2), "strain_error": np.ones(2)}
+    first = ResolvedCatalogue(signal | {"effective_samples": np.ones(2)}, np.array(["a", "b"]), "one")
+    second = ResolvedCatalogue(signal, np.array(["c", "d"]), "two").rows([1])
+    with pytest.warns(UserWarning, match="two: 1 binaries repeat an earlier one, first d"):
+        whole = ResolvedCatalogue.joined([first, second])
+    assert whole.names.tolist() == ["a", "b", "d"]
+    np.testing.assert_array_equal(whole["effective_samples"], [1, 1, np.nan])
 
 
-def test_gbflow_reads_what_it_writes(measured, tmp_path):
-    measured.write(tmp_path)
-    again = Observation.read(tmp_path / "spectrum.csv", tmp_path / "resolved.csv", measured.problem)
-    assert_same(again, measured.resolved)
-    np.testing.assert_array_equal(again.psd, measured.psd)
+def test_columns_of_different_lengths_are_refused(observation):
+    with pytest.raises(InputError, match="distance must have one value for each binary"):
+        replace(observation, resolved=observation.resolved | {"distance": [8.0]})
 
 
-def test_other_names_and_units_read_alike(table, read):
-    other = table.assign(sky_error=np.degrees(table["sky_error"]), frequency=1e3 * table["frequency"])
-    other.columns = ["f [mHz]", "h", "sigma_h", "Fdot", "fdot_err", "lambda", "beta", "Sky Error [deg]"]
-    assert_same(read(other, options=CatalogueOptions(columns={"strain": "h"})), table)
-
-
-def test_an_amplitude_s_error_is_relative(table, read):
-    factor = waveform.STRAIN_PER_AMPLITUDE * np.sqrt(CARTWHEEL.at(np.sin(table["ecliptic_latitude"])))
-    other = table.assign(amplitude=table["strain"] / factor, amplitude_error=table["strain_error"] / factor)
-    assert_same(read(other.drop(columns=["strain", "strain_error"])), table)
-
-
-@pytest.mark.parametrize("rows", [slice(5), slice(None)])
-def test_a_missing_position_or_derivative_is_ordinary(table, read, rows):
-    table.loc[rows, ["ecliptic_longitude", "ecliptic_latitude", "sky_error", "frequency_derivative"]] = np.nan
-    assert_same(read(table), table)
-
-
-@pytest.mark.parametrize("column", ["sky_error", "frequency_derivative_error"])
-def test_a_missing_error_comes_from_the_model_with_a_warning(table, read, column):
-    with pytest.warns(match=f"no {column}, so that is taken from each binary's SNR"):
-        assert_same(read(table.drop(columns=column)), table)
-
-
-def test_errors_in_other_units_are_doubted(table, read):
-    with pytest.warns(match="sky_error is 57.3 times"):
-        read(table.assign(sky_error=np.degrees(table["sky_error"])))
-    with pytest.warns(match="strains' errors are"):
-        read(table.assign(strain_error=table["strain_error"] * 10))
-
-
-def test_the_catalogue_s_own_columns_cut_it_and_the_power_returns(table, read, measured):
-    table["SNR"] = np.where(np.arange(100) < 3, 6.5, table["strain"] / table["strain_error"])
-    table["Confidence"] = np.where(np.arange(100) > 95, 0.25, 1.0)
-    with pytest.warns(match="returned 7 of 100 .* 3 with an SNR below 7, and 4 with a confidence below 0.5"):
-        cut = read(table)
-    assert_same(cut, table[3:96].drop(columns=["SNR", "Confidence"]))
-    gone = table.drop(range(3, 96))
-    bins = measured.problem.grid.locate(gone["frequency"].to_numpy())
-    power = np.bincount(bins, gone["strain"] ** 2 * gone["Confidence"], 4)
-    np.testing.assert_allclose(cut.psd, measured.psd + power * measured.problem.psd_per_strain_squared)
-    with pytest.warns(match="returned 3 of 100"):
-        read(table, min_confidence=0.2)
-
-
-def test_without_an_snr_column_nothing_is_cut(table, read):
-    table.loc[:9, "strain"] = 5 * table["strain_error"][:10]
-    assert len(read(table).bins) == 100
-
-
-@pytest.mark.parametrize("column", ["strain_error", "frequency_derivative_error", "sky_error"])
-def test_a_negative_error_is_refused_with_its_line(table, read, column):
-    table.loc[3, column] *= -1
-    with pytest.raises(InputError, match=f"line 5: {column} is -"):
-        read(table)
-
-
-def test_an_error_has_the_unit_of_its_value(table, read):
-    doubled = table.assign(strain=2 * table["strain"], strain_error=2 * table["strain_error"])
-    assert_same(read(doubled, options=CatalogueOptions(units={"strain": "0.5"})), table)
-
-
-def test_a_placeholder_is_no_measurement(table, read):
-    table.loc[:1, ["frequency_derivative", "frequency_derivative_error"]] = 0
-    with pytest.warns(match="2 rows have frequency_derivative 0 ± 0"):
-        assert np.isnan(read(table).resolved["frequency_derivative"]).sum() == 2
-
-
-def test_an_exact_table_is_not_cut_and_says_so(table, read):
-    with pytest.warns(match="100 rows have 'evidence' below 0.5"):
-        assert len(read(table[["frequency", "strain"]].assign(evidence=0.3)).bins) == 100
-
-
-def test_only_a_blank_passes_for_a_gap(table, read):
-    with pytest.raises(
-        InputError, match=r"line 2: ecliptic_latitude is '\(0.4\)', but must be a number or blank"
-    ):
-        read(table.assign(ecliptic_latitude=["(0.4)", *table["ecliptic_latitude"][1:]]))
-    table.loc[:2, "sky_error"] = np.nan
-    with pytest.warns(match="3 rows have no sky_error, so their ecliptic_latitude is not used"):
-        read(table)
-
-
-def test_columns_from_python_are_checked(measured, table):
+def test_columns_from_python_are_checked(measured):
+    table = pd.DataFrame(measured.resolved)[:100]
     error = np.degrees(table["sky_error"].to_numpy()) * units.deg
     masked = np.ma.array(table["frequency_derivative"], mask=np.arange(100) == 0)
     given = replace(measured, resolved=dict(table) | {"sky_error": error, "frequency_derivative": masked})
     table.loc[0, "frequency_derivative"] = np.nan
-    assert_same(given, table)
+    assert list(given.resolved) == list(table)
+    for name, values in given.resolved.items():
+        np.testing.assert_allclose(values, table[name], rtol=1e-9)
     with pytest.raises(InputError, match="needs the column sky_error"):
         replace(measured, resolved=table.drop(columns="sky_error"))
     with pytest.raises(InputError, match="unknown column beside strain_error: 'mass_1'"):

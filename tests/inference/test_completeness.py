@@ -66,7 +66,7 @@ def test_a_spectrum_of_part_of_the_grid_is_read_and_written(measured, tmp_path):
     np.testing.assert_allclose(read.frequency, part.frequency)
 
 
-def test_a_table_of_true_values_becomes_a_measured_mock_of_the_bins_that_it_covers(narrow_milky_way):
+def test_a_table_of_true_values_becomes_a_mock_with_errors_of_the_bins_that_it_covers(narrow_milky_way):
     everything = {"snr_threshold": 0.1, "snr_scatter": 0}
     table = Simulator(narrow_milky_way).sample(everything, seed=0, resolved=True).resolved[0]
     problem = Problem("milky_way")

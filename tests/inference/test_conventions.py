@@ -12,7 +12,7 @@ from legwork import psd
 
 from gbflow.cli import main
 from gbflow.inference import Likelihood, Observation, PopulationBlock, Whittle, observe
-from gbflow.inference.global_fit.gibbs_step import gather
+from gbflow.inference.global_fit.fit_catalogue import gather
 from gbflow.reports.galaxy_figures import karnesis, robson
 from gbflow.simulator import InputError, Problem
 
@@ -33,7 +33,8 @@ def test_the_same_binaries_add_the_same_covariance_in_either_convention():
 def test_a_block_s_catalogue_counts_its_sky_only_in_the_physical_convention():
     columns = {"amplitude": [1e-22] * 2, "frequency": [1.05e-3, 1.1e-3], "ecliptic_latitude [deg]": [0, 90]}
     paper, physical = (
-        gather(columns, None, Problem(grid=BAND, convention=name))[:, 0] for name in ("paper", "physical")
+        gather(columns, None, Problem(grid=BAND, convention=name))["amplitude"]
+        for name in ("paper", "physical")
     )
     np.testing.assert_allclose((physical / paper) ** 2, [1.08, 0.80], atol=0.006)
 

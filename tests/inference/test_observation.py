@@ -38,7 +38,7 @@ def test_rows_may_come_in_any_order_and_sigma_may_be_left_out(observation, table
 def test_repeated_rows_draw_a_warning(observation, tables, tmp_path):
     header, *rows = tables[1].read_text().splitlines(keepends=True)
     (tmp_path / "r.csv").write_text("".join([header, *rows[:3], *rows]))
-    with pytest.warns(UserWarning, match="3 rows repeat an earlier one, the first on line 5"):
+    with pytest.warns(UserWarning, match="r.csv: 3 binaries repeat an earlier one, first line 5"):
         Observation.read(tables[0], tmp_path / "r.csv", observation.problem)
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gbflow.inference import Chain, Likelihood, PopulationBlock, SamplerSettings, Whittle, infer, observe
-from gbflow.inference.global_fit.gibbs_step import check_windows, gather
+from gbflow.inference.global_fit.fit_catalogue import check_windows, gather
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Grid, InputError, Problem, Simulator
 from gbflow.simulator.detectors.constellation import CARTWHEEL
@@ -66,13 +66,13 @@ class Stay(MHMove):
         return coords, np.zeros(coords["gb"].shape[:2])
 
 
-def jump(state, leaves, steps, walkers=1, **options):
-    """Eryn's reversible jump with no likelihood. Yields each step's leaves and which are in use."""
+def jump(state, sources, steps, walkers=1, **options):
+    """Eryn's reversible jump with no likelihood. Yields each step's sources, and which are in use."""
     priors, births = state.for_eryn("gb", **options)
     limits = {"nleaves_min": {"gb": 0}, "nleaves_max": {"gb": 40}}
     sampler = EnsembleSampler(
         walkers,
-        {"gb": leaves.shape[1]},
+        {"gb": sources.shape[1]},
         lambda _: 0.0,
         priors,
         branch_names=["gb"],
@@ -83,17 +83,17 @@ def jump(state, leaves, steps, walkers=1, **options):
     )
     sampler.random_state = np.random.RandomState(np.random.randint(2**32)).get_state()
     coords, used = (
-        np.zeros((1, walkers, 40, leaves.shape[1])),
-        np.tile(np.arange(40) < len(leaves), (1, walkers, 1)),
+        np.zeros((1, walkers, 40, sources.shape[1])),
+        np.tile(np.arange(40) < len(sources), (1, walkers, 1)),
     )
-    coords[:, :, : len(leaves)] = leaves
+    coords[:, :, : len(sources)] = sources
     for step in sampler.sample(State({"gb": coords}, inds={"gb": used}), iterations=steps, store=False):
         yield step.branches_coords["gb"][0].copy(), step.branches_inds["gb"][0].copy()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("steps", "through_eryn"), [(500, False), (8000, True)])
-def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
+def test_with_no_data_the_block_and_the_binaries_alternating_return_the_prior(
     sparse_emulator, steps, through_eryn
 ):
     block, rng, catalogue, trace = (
@@ -111,7 +111,9 @@ def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
         else:
             counts = np.array([rng.choice(len(chances), p=chances) for chances in state.count_prior])
             bins = np.arange(2).repeat(counts)
-            catalogue = state._laws.draw(bins, counts[bins], rng, 3) if len(bins) else np.empty((0, 3))
+            catalogue = np.empty((0, 3))
+            if len(bins):
+                catalogue = state._priors.draw(bins, counts[bins], rng, False).to_array()
         trace.append(quantiles(block.problem, state.parameters))
     print("mean quantiles", np.mean(trace, axis=0))
     for values in np.transpose(trace):
@@ -120,7 +122,7 @@ def test_with_no_data_the_block_and_the_binaries_in_turn_return_the_prior(
 
 
 @pytest.mark.parametrize(("walkers", "steps"), [(32, 250), pytest.param(64, 4000, marks=pytest.mark.slow)])
-def test_with_no_data_the_reversible_jump_returns_the_count_law(sparse_emulator, walkers, steps):
+def test_with_no_data_the_reversible_jump_returns_the_count_prior(sparse_emulator, walkers, steps):
     state, grid = PopulationBlock(sparse_emulator).update(np.empty((0, 3))), sparse_emulator.problem.grid
     np.random.seed(0)
     others = ProbDistContainer({0: uniform_dist(0, 7)})
@@ -140,16 +142,16 @@ def test_a_window_s_prior_is_the_whole_prior_given_the_rest(sparse_emulator, cat
     (part, births), (whole, _) = state.for_eryn("gb", 1), state.for_eryn("gb")
     assert 0 < len(own) < len(catalogue)
 
-    def log_density_of_set(prior, leaves):
-        arguments = {"gb": leaves[None, None]}, {"gb": np.ones((1, 1, len(leaves)), bool)}
+    def log_density_of_set(prior, sources):
+        arguments = {"gb": sources[None, None]}, {"gb": np.ones((1, 1, len(sources)), bool)}
         return (
-            prior["all_models_together"].logpdf(*arguments)[0, 0] + np.log(np.arange(len(leaves)) + 1).sum()
+            prior["all_models_together"].logpdf(*arguments)[0, 0] + np.log(np.arange(len(sources)) + 1).sum()
         )
 
     new = births["gb"].rvs(size=2)
     gains = [
-        log_density_of_set(prior, np.vstack([leaves, new])) - log_density_of_set(prior, leaves)
-        for prior, leaves in ((part, own), (whole, catalogue))
+        log_density_of_set(prior, np.vstack([sources, new])) - log_density_of_set(prior, sources)
+        for prior, sources in ((part, own), (whole, catalogue))
     ]
     assert gains[0] == pytest.approx(gains[1], abs=1e-3)
     assert log_density_of_set(part, catalogue) == log_density_of_set(part, own * [1e-3, 1, 1]) == -np.inf
@@ -164,10 +166,10 @@ def test_births_have_the_density_that_they_claim(sparse_emulator, catalogue, wid
     )
     np.random.seed(0)
     births = state.for_eryn("gb", 0)[1]["gb"]
-    leaves = births.rvs(size=20_000)
-    logs = np.log(np.abs(np.delete(leaves, 1, axis=1)))
+    sources = births.rvs(size=20_000)
+    logs = np.log(np.abs(np.delete(sources, 1, axis=1)))
     narrow = stats.norm(np.quantile(logs, 0.6, axis=0), 0.05)
-    weights = np.exp((narrow.logpdf(logs) - logs).sum(axis=1) - births.logpdf(leaves)) / 1.3e-4
+    weights = np.exp((narrow.logpdf(logs) - logs).sum(axis=1) - births.logpdf(sources)) / 1.3e-4
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / np.sqrt(len(weights)))
 
 
@@ -236,13 +238,21 @@ def test_overlapping_and_plain_windows_give_the_same_likelihood(sparse_emulator,
         )
 
 
+def test_the_likelihood_is_zero_outside_the_priors(sparse_emulator, catalogue):
+    block = PopulationBlock(sparse_emulator, resolved_term="none")
+    assert block.log_likelihood(catalogue, params={"n_binaries": 1e7}) == -np.inf
+    inside, outside = block.log_likelihood(catalogue, params={"n_binaries": [1e4, 1e7]})
+    assert np.isfinite(inside) and outside == -np.inf
+
+
 def test_a_catalogue_may_be_named_as_in_a_file_or_be_whole_or_empty(sparse_emulator, catalogue):
     problem, (amplitude, frequency, derivative) = sparse_emulator.problem, catalogue.T
     named = {"fdot": derivative, "f [mHz]": 1e3 * frequency, "A": amplitude, "phase": 0}
     for table in (named, catalogue):
-        np.testing.assert_allclose(gather(table, HALF_OVERLAPPING, problem), catalogue)
-    assert gather([], None, problem).shape == (0, 3)
-    assert gather([[[1e-22, 1.01e-3]], [], [], []], HALF_OVERLAPPING, problem).tolist() == [[1e-22, 1.01e-3]]
+        np.testing.assert_allclose(gather(table, HALF_OVERLAPPING, problem).to_array(), catalogue)
+    assert gather([], None, problem).to_array().shape == (0, 3)
+    one = gather([[[1e-22, 1.01e-3]], [], [], []], HALF_OVERLAPPING, problem)
+    assert one.to_array().tolist() == [[1e-22, 1.01e-3]]
 
 
 def test_noisy_derivatives_and_a_misscaled_residual_draw_warnings(sparse_emulator, whittle, seen, tmp_path):
@@ -268,11 +278,11 @@ def test_each_binary_counts_once_though_the_windows_place_it_differently(seed, n
     rng, grid = np.random.default_rng(seed), Grid(1e-3, 2e-3, 1e-4)
     starts = np.linspace(1e-3, 2e-3, n_windows, endpoint=False)
     windows = check_windows(np.column_stack([starts, starts + 1e-3 / n_windows / (1 - overlap)]), grid)
-    middles = (windows[1:, 0] + windows[:-1, 1]) / 2  # where a fixed seam would lie
+    middles = (windows[1:, 0] + windows[:-1, 1]) / 2  # where a fixed division would lie
     frequency = np.append(rng.uniform(1.001e-3, 1.999e-3, size), middles[middles < 1.999e-3])
     truth = np.column_stack([1e-22 * np.arange(1, len(frequency) + 1), frequency])
     tables = [in_windows(truth + [0, 1e-9] * rng.normal(size=truth.shape), [window])[0] for window in windows]
-    assert sorted(gather(tables, windows, Problem(grid=grid))[:, 0]) == truth[:, 0].tolist()
+    assert sorted(gather(tables, windows, Problem(grid=grid))["amplitude"]) == truth[:, 0].tolist()
 
 
 def test_a_restored_block_goes_on_as_the_first_and_a_refused_update_changes_nothing(
@@ -386,7 +396,9 @@ def test_a_saved_block_refuses_another_whittle_likelihood(sparse_emulator, whitt
         PopulationBlock.load(tmp_path / "block.h5", sparse_emulator, Whittle(**same | change))
 
 
-def test_a_flow_s_block_with_faintest_snr_hands_back_the_population_s_poisson_law(sparse_emulator, catalogue):
+def test_a_flow_s_block_with_faintest_snr_hands_back_the_population_s_poisson_distribution(
+    sparse_emulator, catalogue
+):
     state = PopulationBlock(sparse_emulator, faintest_snr=3).update(catalogue)
     counts = np.arange(state.count_prior.shape[1])
     mean = state.count_prior @ counts

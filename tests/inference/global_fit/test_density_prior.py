@@ -1,4 +1,4 @@
-"""The block with the population's own law of a binary, its sky, and faint binaries."""
+"""The block with the population's own density of a binary, its sky, and sub-threshold sources."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def whittle(flows):
     return Whittle(np.arange(1441, 1920) / SEGMENT, SEGMENT, flows.problem, channels="XYZ", times=times)
 
 
-def as_leaves(table):
+def as_sources(table):
     amplitude = Detector().strain(table) / Detector().strain(
         {name: table[name] for name in ORIENTED[3:]} | {"amplitude": 1.0}
     )
@@ -43,7 +43,7 @@ def galaxy(flows, whittle):
     """The resolved binaries, the foreground, and a residual of that."""
     drawn = Simulator(flows.problem).sample(TRUTH, seed=1, resolved=True)
     residual = whittle.simulate(drawn.foreground[0], sky=foreground_sky(TRUTH, problem=flows.problem), seed=1)
-    return as_leaves(drawn.resolved[0]), drawn.foreground[0], residual
+    return as_sources(drawn.resolved[0]), drawn.foreground[0], residual
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def block(flows, whittle, galaxy):
 
 
 @pytest.mark.parametrize("scatter", [0, 1])
-def test_z_is_the_share_of_the_binaries_that_pass(scatter):
+def test_z_is_the_fraction_of_the_binaries_that_pass(scatter):
     problem = Problem("milky_way", grid={"f_min": 2e-3, "f_max": 2.1e-3})
     table = (
         Simulator(problem).sample({"snr_threshold": 0.1, "snr_scatter": 0}, seed=0, resolved=True).resolved[0]
@@ -63,9 +63,9 @@ def test_z_is_the_share_of_the_binaries_that_pass(scatter):
     psd = Detector().strain(table) ** 2 * problem.psd_per_strain_squared[bins]
     cuts = np.tile(np.quantile(psd, [0.1, 0.7, 0.95]), (2, 1))
     passes = special.ndtr((np.sqrt(psd[:, None] / cuts[bins]) - 1) * 7 / (scatter + 1e-9))
-    point = problem.complete({"snr_scatter": scatter})
-    at = problem.selection(point).cuts(np.arange(2), np.log(cuts))
-    expected = 2.6e7 * np.exp(PopulationDensity(problem).log_shares(point, at)).reshape(2, 3)
+    params = problem.complete({"snr_scatter": scatter})
+    at = problem.selection(params).cuts(np.arange(2), np.log(cuts))
+    expected = 2.6e7 * np.exp(PopulationDensity(problem).log_fractions(params, at)).reshape(2, 3)
     found = np.array([passes[bins == j].sum(axis=0) for j in range(2)])
     assert (np.abs(found - expected) < 4.3 * np.sqrt(expected)).all()
 
@@ -74,11 +74,11 @@ def test_z_is_the_share_of_the_binaries_that_pass(scatter):
 def test_the_prior_is_normalised_births_have_their_density_and_together_they_give_the_population(
     flows, galaxy, width
 ):
-    leaves, foreground, _ = galaxy
+    sources, foreground, _ = galaxy
     rows = (
-        leaves
+        sources
         if width == 6
-        else np.column_stack([measure(named(leaves), CARTWHEEL)[name] for name in ORIENTED[:width]])
+        else np.column_stack([measure(named(sources), CARTWHEEL)[name] for name in ORIENTED[:width]])
     )
     problem = flows.problem.with_parameters(TRUTH)
     spectrum = problem.noise_psd(problem.complete()) + foreground, 0.01
@@ -94,7 +94,7 @@ def test_the_prior_is_normalised_births_have_their_density_and_together_they_giv
     galaxies = Simulator(problem).sample(
         {"snr_threshold": 2, "snr_scatter": 0}, n=25, seed=2, bins=[3], resolved=True
     )
-    real = np.vstack([as_leaves(table) for table in galaxies.resolved])
+    real = np.vstack([as_sources(table) for table in galaxies.resolved])
     real = real[
         Detector().strain(named(real)) / errors[3] + np.random.default_rng(0).normal(0, 0.5, len(real)) > 5
     ]
@@ -116,7 +116,7 @@ def test_the_prior_is_normalised_births_have_their_density_and_together_they_giv
     assert (np.abs(mean - theirs.mean(axis=1)) < 4.3 * error).all()
 
 
-def test_faint_binaries_are_not_counted_and_leave_the_covariance(flows, whittle, galaxy, block):
+def test_sub_threshold_sources_are_not_counted_and_leave_the_covariance(flows, whittle, galaxy, block):
     state = block.state
     problem = flows.problem
     noise = problem.noise_psd(problem.complete())
@@ -128,10 +128,10 @@ def test_faint_binaries_are_not_counted_and_leave_the_covariance(flows, whittle,
     shares = state.counted(rows, 0).reshape(4, -1).mean(axis=1)
     np.testing.assert_allclose(shares, special.ndtr([-5, -1, 0, 5]), atol=4 * np.sqrt(0.25 / 1000))
 
-    point = problem.complete(state.parameters)
-    of_fit = point | {"snr_threshold": np.array(4.0), "snr_scatter": np.array(0.5)}
+    params = problem.complete(state.parameters)
+    of_fit = params | {"snr_threshold": np.array(4.0), "snr_scatter": np.array(0.5)}
     part, whole = (
-        UnresolvedPower(problem)(each).sums(state.foreground).sum(axis=1) for each in (of_fit, point)
+        UnresolvedPower(problem)(each).sums(state.foreground).sum(axis=1) for each in (of_fit, params)
     )
     assert state.covariance.shape == (47, 479, 3, 3) and (part < 0.98 * whole).all()
     expected = whittle.covariance(state.foreground * part / whole, sky=state.sky)
@@ -140,10 +140,10 @@ def test_faint_binaries_are_not_counted_and_leave_the_covariance(flows, whittle,
 
 def test_the_pooled_modes_give_the_whittle_likelihood_under_the_fitted_sky(flows, whittle, galaxy):
     _, foreground, residual = galaxy
-    point = flows.problem.complete()
-    pooled = whittle._pool(residual, point)
-    noise = flows.problem.noise_psd(point)
-    _, starts, modes = pooled.modes(point, noise)
+    params = flows.problem.complete()
+    pooled = whittle._pool(residual, params)
+    noise = flows.problem.noise_psd(params)
+    _, starts, modes = pooled.modes(params, noise)
     fitted = foreground_sky(problem=flows.problem)
     fitted.moments[:] = pooled.seasons.moments
     values = []
@@ -155,28 +155,28 @@ def test_the_pooled_modes_give_the_whittle_likelihood_under_the_fitted_sky(flows
     np.testing.assert_allclose(quick, plain, atol=0.01 * np.abs(plain).max() + 0.2)
 
 
-def test_the_swing_and_the_positions_each_tell_of_the_disk(flows, whittle, galaxy, block):
-    leaves, _, residual = galaxy
+def test_the_annual_modulation_and_the_positions_each_constrain_the_disk(flows, whittle, galaxy, block):
+    sources, _, residual = galaxy
     heights = {"disk_height": [0.16, 0.4, 0.79], "n_binaries": 7e6}
-    folded = np.column_stack([measure(named(leaves), CARTWHEEL)[name] for name in ORIENTED[:3]])
-    whole, plain = (np.diff(block.log_likelihood(rows, residual, heights)) for rows in (leaves, folded))
+    folded = np.column_stack([measure(named(sources), CARTWHEEL)[name] for name in ORIENTED[:3]])
+    whole, plain = (np.diff(block.log_likelihood(rows, residual, heights)) for rows in (sources, folded))
     assert whole[0] > max(plain[0], 0) and whole[1] < min(plain[1], 0)
     moved = Whittle(whittle.frequency, SEGMENT, flows.problem, channels="XYZ", times=whittle.times + 8e6)
     with pytest.warns(UserWarning, match="check the orbit"):
-        PopulationBlock(flows, moved, faintest_snr=3).update(leaves, residual)
+        PopulationBlock(flows, moved, faintest_snr=3).update(sources, residual)
 
 
 def test_a_restored_block_goes_on_as_the_first_and_named_columns_are_the_same_catalogue(
     flows, whittle, galaxy, block, tmp_path
 ):
-    leaves, _, residual = galaxy
+    sources, _, residual = galaxy
     block.save(tmp_path / "block.h5")
     first, second = (PopulationBlock.load(tmp_path / "block.h5", flows, whittle) for _ in range(2))
     np.testing.assert_array_equal(first.state.count_prior, block.state.count_prior)
-    assert first.log_likelihood(leaves, residual) == block.log_likelihood(leaves, residual)
-    columns = named(leaves)
+    assert first.log_likelihood(sources, residual) == block.log_likelihood(sources, residual)
+    columns = named(sources)
     columns["inclination"] = np.arccos(columns.pop("cos_inclination"))
-    states = first.update(leaves, residual, steps=5), second.update(columns, residual, steps=5)
+    states = first.update(sources, residual, steps=5), second.update(columns, residual, steps=5)
     assert states[0].parameters == pytest.approx(states[1].parameters)
     np.testing.assert_allclose(states[0].catalogue, states[1].catalogue)
     stationary = Whittle(whittle.frequency, SEGMENT, flows.problem, channels="XYZ")
@@ -185,18 +185,18 @@ def test_a_restored_block_goes_on_as_the_first_and_named_columns_are_the_same_ca
 
 
 def test_a_prior_that_ends_at_the_threshold_warns_and_bad_input_is_named(flows, whittle, galaxy):
-    leaves = galaxy[0]
+    sources = galaxy[0]
     problem = flows.problem.with_parameters(TRUTH)
     block = PopulationBlock(flows, problem=problem)
     with pytest.warns(UserWarning, match="give the block a faintest_snr"):
-        block.update(leaves).for_eryn("gb")
+        block.update(sources).for_eryn("gb")
     assert block.update([]).catalogue.shape == (0, 6)
     for call, message in (
-        (lambda: block.update(leaves[:, [0, 1, 2, 4, 3, 5]]), "has the cos ι"),
-        (lambda: block.update(leaves * [1, 1, -1, 1, 1, 1]), "no binary of the population has"),
+        (lambda: block.update(sources[:, [0, 1, 2, 4, 3, 5]]), "has the cos_inclination"),
+        (lambda: block.update(sources * [1, 1, -1, 1, 1, 1]), "no binary of the population has"),
         (lambda: PopulationBlock(flows, faintest_snr=8), "faintest_snr"),
         (lambda: whittle.log_likelihood(galaxy[2] * np.arange(47)[:, None, None], 0), "segment 0 .* is zero"),
-        (lambda: block.state.counted(leaves[:, :3]), "6 columns"),
+        (lambda: block.state.counted(sources[:, :3]), "6 columns"),
         (lambda: Whittle(whittle.frequency, SEGMENT, problem, times=[0, 1]), "at least 2.4e"),
         (
             lambda: Whittle(whittle.frequency, SEGMENT, problem).covariance(
