@@ -161,13 +161,6 @@ class ResolvedCatalogue(dict[str, Floats]):
         warnings.warn(f"{self.label}: {message}", stacklevel=3)
 
 
-class Reported(ResolvedCatalogue):
-    """A catalogue with errors that also has the fit's own `snr` and `confidence`, or NaN for either."""
-
-    def __init__(self, label: str, binaries: Binaries, names: Any, snr: Floats, confidence: Floats) -> None:
-        super().__init__(binaries | {"snr": snr, "confidence": confidence}, names, label)
-
-
 def _ordered_error_columns(given: Mapping[str, Any]) -> list[str]:
     """Check that a catalogue with errors has only known, whole groups of columns, and put them in order."""
     known = [name for group in (SIGNAL, *OPTIONAL) for name in group]

@@ -197,23 +197,23 @@ class Likelihood:
                 of_binaries = (PaperTerm if self.resolved_term == "paper" else ConditionalTerm)(data)
         self._n_uncounted = int(self._is_uncounted.sum())
 
-        self._bins_term: Term
+        of_bins: Term
         if self._is_exact:
-            self._bins_term = ExactTerm(data, self.resolved_term == "none" or data.has_errors, self._threads)
+            of_bins = ExactTerm(data, self.resolved_term == "none" or data.has_errors, self._threads)
         elif self.name == "analytic":
-            self._bins_term = AnalyticTerm(data, self._threads)
+            of_bins = AnalyticTerm(data, self._threads)
         elif self.name == "emulator" and self._emulator:
             rows = as_rows(data.resolved.observables(problem))
             is_flow = self.resolved_term == "flow"
-            self._bins_term = EmulatedTerm(problem, self._emulator, rows, is_flow, (data.psd, data.sigma_dex))
+            of_bins = EmulatedTerm(problem, self._emulator, rows, is_flow, (data.psd, data.sigma_dex))
         else:
-            self._bins_term = DrawnTerm(data)
+            of_bins = DrawnTerm(data)
 
         modulation = data.residual.seasons if data.residual and data.residual.sky == "population" else None
         noise_ranges = np.ptp(np.square([problem.limits(name) for name in NOISE_FACTORS]), axis=1)
         noise_error = noise_ranges @ problem.noise_parts
         self._terms, _ = build_terms(
-            problem, self.observation.resolved, self._bins_term, modulation, of_binaries, None, noise_error
+            problem, self.observation.resolved, of_bins, modulation, of_binaries, None, noise_error
         )
 
     def _outside_population(self) -> Any:

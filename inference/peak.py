@@ -19,7 +19,7 @@ from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
 from gbflow.simulator.samplers.draws import Draws
 
-from .terms.resolved import Term, used_parameters
+from .terms import Term, used_parameters
 
 Cost = Callable[[Floats], Floats]
 

@@ -24,9 +24,9 @@ from gbflow.simulator.samplers.simulator import Simulator, methods_for
 from gbflow.simulator.selection.imperfect import as_reported
 
 from ..likelihood import Likelihood
+from ..terms import used_parameters
 from ..terms.direct import log_likelihood
 from ..terms.emulated import EmulatedTerm
-from ..terms.resolved import used_parameters
 from ..terms.with_errors import TermWithErrors
 
 LARGEST_SHIFT = 0.3
@@ -240,7 +240,7 @@ def _simulate_scores(
     if likelihood.resolved_term == "conditional" and (truths != centres).any():
         # That term's mean score is 0 at the truth, and the observed catalogue shows its change from there.
         ends = problem.unstack(np.array([centres.mean(axis=0), truths.mean(axis=0)]))
-        for term in likelihood._terms[1:]:
+        for term in likelihood._terms.present[1:]:
             at_centre, at_truth = term.gradient(ends)[:, problem.continuous]
             scores = [own + at_centre - at_truth for own in scores]
     return scores

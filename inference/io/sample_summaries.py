@@ -22,7 +22,7 @@ from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.jobs import progress_bar
 
-from ..catalogue import Reported
+from ..catalogue import ResolvedCatalogue
 from .sample_moments import Moments
 from .samples import FIT_PRIORS, PRIOR_CHOICES, Entry, Fit, FitOptions, correct_inclination
 
@@ -39,7 +39,7 @@ _SKY_COLUMNS = *POSITION[:2], "sin_ecliptic_latitude", "right_ascension", "decli
 
 def summarise(
     fit: Fit, problem: Problem, options: CatalogueOptions, psd: Floats, user: FitOptions
-) -> Reported:
+) -> ResolvedCatalogue:
     """Return a fit's sources as a catalogue with errors. `psd` is the total PSD in 1/Hz, (bins,)."""
     years = problem.detector.years
     if fit.duration and abs(np.log(ratio := fit.duration / problem.detector.duration)) > 0.05:
@@ -164,7 +164,7 @@ class _SampleStream:
             log_weights += np.log(samples["weight"].clip(1e-300))
         self._moments.add(sources, samples | {"frequency": frequency, "strain": strain}, log_weights)
 
-    def catalogue(self) -> Reported:
+    def catalogue(self) -> ResolvedCatalogue:
         """Return the catalogue with errors of all the sources whose chains can be used."""
         names = np.array(list(self._numbers), str)
         counts, distinct = self._moments.counts(len(names))
@@ -185,7 +185,8 @@ class _SampleStream:
         self._check(table, names)
         kept = [*SIGNAL, *(name for group in OPTIONAL if is_known(table, group).any() for name in group)]
         columns = {name: table[name] for name in kept}
-        return Reported(self._fit.label, columns, names, table["snr"], table["confidence"])
+        columns |= {name: table[name] for name in ("snr", "confidence")}
+        return ResolvedCatalogue(columns, names, self._fit.label)
 
     def _check(self, table: Binaries, names: np.ndarray) -> None:
         """Refuse samples that are not of one binary, and warn of other faults. A fixed ḟ loses its error."""

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
 from gbflow.simulator.runtime.errors import InputError
+from gbflow.simulator.runtime.jobs import run_ranges
 from gbflow.simulator.samplers.draws import Draws
 
 
@@ -63,6 +64,47 @@ class Plain(Term):
         return self._function(params)
 
 
+class ThreadedTerm(Term):
+    """A term that shares the sets of hyperparameters among threads, and has a finite-difference gradient.
+
+    A subclass defines `_evaluate_one`, or `_evaluate_batch` if it can take several sets at once.
+
+    Args:
+        problem: Gives the free hyperparameters and their priors.
+        threads: The number of threads.
+        cost: The cost of one set for `run_ranges`. With `COSTLY`, the threads take one set at a time.
+        step: The step of the finite differences, as a fraction of each prior's width.
+    """
+
+    COSTLY = 1_000_000
+
+    def __init__(self, problem: Problem, threads: int, cost: int, step: float = 1e-6) -> None:
+        self.problem = problem
+        self.threads = threads
+        self._cost = cost
+        self._step = step
+
+    def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
+        values = np.empty(len(params["n_binaries"]))
+
+        def work(first: int, last: int) -> None:
+            """Fill in one range of the values."""
+            values[first:last] = self._evaluate_batch(select(params, slice(first, last)))
+
+        run_ranges(work, np.full(len(values), self._cost), self.threads)
+        return values
+
+    def gradient(self, params: Hyperparameters) -> Floats:
+        """Return the derivatives with respect to the free hyperparameters, (sets, free)."""
+        return differences(self, self.problem, params, self._step)
+
+    def _evaluate_batch(self, params: Hyperparameters) -> Floats:
+        return np.array([self._evaluate_one(select(params, row)) for row in range(len(params["n_binaries"]))])
+
+    def _evaluate_one(self, params: Hyperparameters) -> float:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Terms:
     """The whole log-likelihood, as the sum of up to three terms. Get one from `likelihood.build_terms`.
@@ -82,9 +124,6 @@ class Terms:
     def present(self) -> list[Term]:
         """The terms that are not None, in the order of their slots."""
         return [term for term in (self.bins, self.modulation, self.binaries) if term]
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.present[index]
 
     def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
         """Return ln L up to a constant, (sets,)."""

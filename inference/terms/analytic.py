@@ -23,9 +23,9 @@ from gbflow.simulator.selection.selection import Cuts, Selection, measured_cuts
 
 from ..completeness import strain_noise
 from ..observation import Observation
+from . import Term, ThreadedTerm
 from .emulated import COARSE_DEX
-from .exact import ThreadedTerm
-from .resolved import Term, is_costly
+from .resolved import is_costly
 
 RETURNED_ERRORS = np.array([0.05, 5.0])
 """The prior widths of two corrections to the returned power, which allow for the noise that a fit's faint

@@ -21,14 +21,14 @@ from gbflow.emulator.network import NOISE_FACTORS, BinaryNetwork, as_tensor
 from gbflow.simulator import waveform
 from gbflow.simulator.physics.observables import group_by_bin
 from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, flatten, select
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
 from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
 from ..residuals.modes import PooledResidual
+from . import Term
 from .emulated_kernel import EXTRA, GAPS, HIGHEST_LEVEL, integrate
-from .resolved import Term
 
 Spectrum = tuple[Floats, Floats]
 """Each bin's total PSD in 1/Hz, and the error of its log10. A bin whose PSD is NaN is left out."""
@@ -167,13 +167,9 @@ class EmulatedTerm(Term):
         rows: The catalogue's observables (A, f, ḟ), (binaries, 3). All must lie inside the grid.
         flow: Whether to include the flow of resolved binaries, q_res. Without it they are only counted.
         data: The data D, which are a spectrum, a residual or nothing.
-
-    Attributes:
-        swing: The term for the annual modulation of a residual, which the caller may set.
     """
 
     def __init__(self, problem: Problem, emulator: Emulator, rows: Floats, flow: bool, data: Data) -> None:
-        self.swing: Term | None = None
         self._problem = problem
         self._network = emulator._network
         bins = problem.grid.locate(rows[:, 1])
@@ -286,7 +282,7 @@ class EmulatedTerm(Term):
     @torch.inference_mode()
     def misfits(self, params: Hyperparameters) -> list[str]:
         """Return a sentence for each way in which the data contradict these best-fitting hyperparameters."""
-        found = self.swing.misfits(params) if self.swing else []
+        found = []
         if self._binaries and (ruled_out := self._binaries.count_ruled_out(params)):
             found.append(
                 f"the population all but rules out {ruled_out:,} of the binaries, which will distort its "
@@ -320,7 +316,7 @@ class EmulatedTerm(Term):
         modes = _NO_ROWS
         if self._residual:
             of_noise, starts, modes = self._residual.modes(params, noise)
-            constant += of_noise + (self.swing(flatten(params)).item() if self.swing else 0.0)
+            constant += of_noise
             extra["first_mode"] = starts[:-1]
             extra["last_mode"] = starts[1:]
         coefficients = _as_rows(self._network(as_tensor(params)))

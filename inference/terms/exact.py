@@ -18,14 +18,12 @@ from scipy import special
 from gbflow.emulator.bin_flow_kernels import inline, kernel, log_normal_density
 from gbflow.simulator.physics.observables import signal
 from gbflow.simulator.populations.power_table import BinTables, accumulate, beneath, scale_parts
-from gbflow.simulator.problem import Problem
-from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, flatten, select
+from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, flatten
 from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.runtime.jobs import run_ranges
-from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
-from .resolved import Term, differences, is_costly
+from . import ThreadedTerm
+from .resolved import is_costly
 
 FEW_BINARIES = 6.0
 """The lattice is used if the variance of S is below this many x*²."""
@@ -297,47 +295,6 @@ def log_factors(tables: Any, noise: Floats, ratios: Floats, ceilings: Floats, sp
             bin_ = Bin(sums, scaled, end - first, total, ratio, math.log(ratio), *data)
             out[i, j] = _log_factor(bin_, ceilings[i, j], mass, rates) if ceilings[i, j] >= 0 else -math.inf
     return out
-
-
-class ThreadedTerm(Term):
-    """A term that shares the sets of hyperparameters among threads, and has a finite-difference gradient.
-
-    A subclass defines `_evaluate_one`, or `_evaluate_batch` if it can take several sets at once.
-
-    Args:
-        problem: Gives the free hyperparameters and their priors.
-        threads: The number of threads.
-        cost: The cost of one set for `run_ranges`. With `COSTLY`, the threads take one set at a time.
-        step: The step of the finite differences, as a fraction of each prior's width.
-    """
-
-    COSTLY = 1_000_000
-
-    def __init__(self, problem: Problem, threads: int, cost: int, step: float = 1e-6) -> None:
-        self.problem = problem
-        self.threads = threads
-        self._cost = cost
-        self._step = step
-
-    def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
-        values = np.empty(len(params["n_binaries"]))
-
-        def work(first: int, last: int) -> None:
-            """Fill in one range of the values."""
-            values[first:last] = self._evaluate_batch(select(params, slice(first, last)))
-
-        run_ranges(work, np.full(len(values), self._cost), self.threads)
-        return values
-
-    def gradient(self, params: Hyperparameters) -> Floats:
-        """Return the derivatives with respect to the free hyperparameters, (sets, free)."""
-        return differences(self, self.problem, params, self._step)
-
-    def _evaluate_batch(self, params: Hyperparameters) -> Floats:
-        return np.array([self._evaluate_one(select(params, row)) for row in range(len(params["n_binaries"]))])
-
-    def _evaluate_one(self, params: Hyperparameters) -> float:
-        raise NotImplementedError
 
 
 class ExactTerm(ThreadedTerm):

@@ -16,7 +16,7 @@ from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, selec
 from gbflow.simulator.samplers.draws import Draws
 
 from ..residuals.residual import AnnualModulation
-from .resolved import Plain, Term, differences
+from . import Plain, Term, differences
 
 _LEAST_SIGMAS, _LEAST_BINARIES = 5, 10
 """A bin is used if its foreground is detected at this many σ, and comes from this many binaries in effect."""

@@ -10,7 +10,7 @@ from gbflow.simulator.runtime.errors import InputError, check_names
 from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
-from . import Plain, Term, differences, used_parameters  # noqa: F401
+from . import Term, differences
 
 _LEAST_EXPANDED = 2000
 _STEP = 1e-7

@@ -23,10 +23,9 @@ from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, f
 from gbflow.simulator.runtime.compiled import LANES
 
 from ..observation import Observation
-from . import error_weights
+from . import Term, ThreadedTerm, error_weights
 from .error_weights import ANY_INCLINATION
-from .exact import ThreadedTerm
-from .resolved import Term, unused_parameters
+from .resolved import unused_parameters
 from .with_errors_kernel import Data, Distributions, integrate
 
 MOST_FINENESS = 3

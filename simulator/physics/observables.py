@@ -56,11 +56,6 @@ def as_rows(columns: Binaries) -> Floats:
     return np.stack([columns.get(name, missing) for name in MEASURED], axis=-1)
 
 
-def padded(rows: Floats) -> Floats:
-    """Return rows of (A, f, ḟ), (binaries, 3), for rows that may lack ḟ or have further columns."""
-    return as_rows(named(rows))
-
-
 def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
     """Return the stable order that sorts binaries by bin, and in that order each one's index in its bin."""
     order = np.argsort(bins.astype(np.min_scalar_type(n_bins)), kind="stable")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gbflow.inference.peak import TOLERANCE, Expansion
-from gbflow.inference.terms.resolved import Term
+from gbflow.inference.terms import Term
 from gbflow.simulator import Problem
 
 PROBLEM = Problem()

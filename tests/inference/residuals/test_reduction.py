@@ -204,10 +204,10 @@ def test_from_waveforms_with_gaps_to_a_report(data, tmp_path, capsys):
     chain = Chain.load(tmp_path / "run")
     assert chain.observation.residual.describe() in printed
 
-    term = Likelihood(chain.observation, emulator=emulator)._terms[1]
+    term = Likelihood(chain.observation, emulator=emulator)._terms.modulation
     assert 1e-4 < stats.chi2.sf(term.chi_squared(params := problem.complete(truth)), term.freedom) < 1 - 1e-4
     late = Observation.from_residual(*files[1::2], problem, orbit={"longitude": 1.5})
-    assert "check the orbit" in Likelihood(late, emulator=emulator)._terms[1].misfits(params)[0]
+    assert "check the orbit" in Likelihood(late, emulator=emulator)._terms.modulation.misfits(params)[0]
     assert main(["infer", *files, "--spectrum", str(tmp_path / "spectrum.csv"), "--out", str(tmp_path)]) == 2
 
 

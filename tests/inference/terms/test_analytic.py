@@ -76,7 +76,7 @@ def test_the_gradient_is_the_slope():
 
 def test_it_is_the_exact_likelihood_where_that_applies(observation):
     likelihood = Likelihood(observation, "analytic")
-    assert isinstance(likelihood._bins_term, ExactTerm)
+    assert isinstance(likelihood._terms.bins, ExactTerm)
     assert likelihood() == Likelihood(observation, "exact")()
 
 
