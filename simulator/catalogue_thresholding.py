@@ -1,6 +1,8 @@
-"""Split catalogues of any size into resolved binaries and a foreground.
+"""Threshold catalogues of any size into resolved binaries and a foreground. See docs/catalogues.md.
 
-What a catalogue's split gathers on the side: the unresolved binaries' sky, and rows for waveforms.
+The catalogues are streamed through the rule (S) of docs/method.md, so that only the binaries that are still
+resolved stay in memory. The same pass can map the unresolved power over the sky, which gives the foreground's
+annual modulation, and can gather the binaries for a subtraction of their waveforms.
 """
 
 import os
@@ -13,11 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .detectors import constellation
-from .detectors.constellation import CARTWHEEL
 from .io.catalogue_reader import Reader
 from .io.columns import OWN_PREFIX, CatalogueOptions
 from .io.formats import open_catalogues
-from .io.noise_curves import check_noise_curve, on_logarithms, read_noise_curve, read_thresholds
+from .io.noise_curves import check_noise_curve, interpolate_log_log, read_noise_curve, read_thresholds
 from .io.outputs import PathLike
 from .io.table_source import MOST_COMPONENTS
 from .io.text import is_number
@@ -33,127 +34,40 @@ from .selection.thresholding import RunningSplit, one_point
 from .waveforms.subtraction import MAX_BINARIES, SubtractionResidual, WaveformSplit, split_by_waveforms
 from .waveforms.tdi_waveforms import as_columns, as_waveform_rows
 
-WAVEFORM_QUANTITIES = (
-    ("frequency_derivative",),
-    ("mass_1", "mass_2"),
-    ("chirp_mass",),
-    ("polarization",),
-    ("initial_phase",),
-    ("reference_time",),
-)
+_PHASE_QUANTITIES = ("polarization",), ("initial_phase",), ("reference_time",)
+WAVEFORM_QUANTITIES = ("frequency_derivative",), ("mass_1", "mass_2"), ("chirp_mass",), *_PHASE_QUANTITIES
+"""The groups of quantities that a waveform uses, besides the signal and the sky position."""
 _PIXEL = np.radians(0.5)
 _ROWS, _COLUMNS = 361, 720
 _NOWHERE = _ROWS * _COLUMNS
-"""The pixel of binaries with no position, which count as isotropic."""
-
-
-class UnresolvedSky:
-    """Σ h² R of the unresolved binaries in each pixel of the sky."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._power = np.zeros(_NOWHERE + 1)
-        self._pending = np.empty((3, 0))
-
-    def add(self, binaries: Binaries, frequency: Floats, strain: Floats, split: RunningSplit) -> None:
-        """The binaries that `split` took last. `strain` is not weighted by the sky."""
-        grid = self._problem.grid
-        inside = np.flatnonzero((frequency > grid.edges[0]) & (frequency <= grid.edges[-1]))
-        pixels = np.full(len(inside), float(_NOWHERE))
-        if set(SKY) <= binaries.keys():
-            column, row = (binaries[name][inside] / _PIXEL for name in SKY)
-            pixels = np.rint(row + _ROWS // 2) * _COLUMNS + np.rint(column) % _COLUMNS
-            pixels[np.isnan(pixels)] = _NOWHERE
-        power = strain[inside] ** 2 * self._problem.detector.response(frequency[inside])
-        positions = inside + (split.n_added - len(frequency))
-        # A binary that is resolved so far waits, since taking it off again would lose the faint ones.
-        self._pending = np.hstack([self._pending, [positions, pixels, power]])
-        waits = np.isin(self._pending[0].astype(np.int64), split.rows)
-        self._power += np.bincount(self._pending[1].astype(np.int64), self._pending[2] * ~waits, _NOWHERE + 1)
-        self._pending = self._pending[:, waits]
-
-    def moments(self) -> Floats | None:
-        """None if no unresolved binary has a position."""
-        if not len(filled := np.flatnonzero(self._power[:_NOWHERE])):
-            return None
-        total = self._power[_NOWHERE] * constellation.ISOTROPIC
-        for some in np.array_split(filled, 16):
-            row, column = np.divmod(some, _COLUMNS)
-            own = constellation.direction_moments(_PIXEL * column, _PIXEL * (row - _ROWS // 2))[0]
-            total += self._power[some] @ own
-        return total / (total @ constellation.YEARLY_MEAN)
-
-
-class WaveformRows:
-    """Every binary in the band, with the same draw n as the rule gives it.
-
-    The observation starts at the first binary's `reference_time`, if the catalogue has such a column.
-    """
-
-    def __init__(self, physical: Problem, noise: Floats, point: Hyperparameters, seed: int) -> None:
-        self._residual = SubtractionResidual(physical, noise, None)
-        self._grid = physical.grid
-        self._selection = physical.selection(point)
-        self._rule = RunningSplit(physical, noise, self._selection, np.random.default_rng(seed))
-        self._of_offsets = np.random.default_rng(seed)
-        self._of_angles = np.random.default_rng([seed, 1])
-        self._epoch: float | None = None
-        self._drawn: Counter[str] = Counter()
-        self._pieces: list[tuple[Floats, Floats, Ints]] = []
-
-    def add(self, binaries: Binaries, frequency: Floats) -> None:
-        bins = self._grid.locate(frequency)
-        inside = np.flatnonzero(bins >= 0)
-        if len(inside) + sum(len(piece[0]) for piece in self._pieces) > MAX_BINARIES:
-            raise InputError(
-                f"waveforms take at most {MAX_BINARIES:,} binaries in the band; raise --problem.grid.f_min"
-            )
-        if self._epoch is None and "reference_time" in binaries:
-            self._epoch = float(np.nan_to_num(binaries["reference_time"][0]))
-        rows, lacking = as_waveform_rows(select(binaries, inside), self._of_angles, epoch=self._epoch or 0.0)
-        self._drawn += lacking
-        strain = np.zeros(len(frequency))
-        strain[inside] = CARTWHEEL.strain(as_columns(rows))
-        offsets = self._selection.draw_offsets(len(frequency), self._of_offsets)[inside]
-        self._pieces.append(
-            (rows, self._selection.snr_threshold[bins[inside]] - offsets, inside + self._rule.n_added)
-        )
-        self._rule.add(frequency, strain)
-
-    def split(self, seed: int, progress: bool) -> WaveformSplit:
-        empty = np.empty((0, 8)), np.empty(0), np.empty(0, np.int64)
-        rows, thresholds, positions = map(np.concatenate, zip(empty, *self._pieces, strict=True))
-        self._pieces.clear()
-        if angles := [f"{name} ({n:,})" for name, n in self._drawn.items() if name != "frequency_derivative"]:
-            warnings.warn(
-                f"for the waveforms, the seed {seed} drew the missing {', '.join(angles)}", stacklevel=3
-            )
-        if steady := self._drawn["frequency_derivative"]:
-            warnings.warn(f"{steady:,} waveforms have ḟ = 0, for want of it or of masses", stacklevel=3)
-        by_rule = np.searchsorted(positions, self._rule.rows)
-        return split_by_waveforms(self._residual, rows, thresholds, by_rule, self._drawn, progress)
-
-
+"""The pixel of the binaries with no position, which count as isotropic."""
 _POSITION = "gbflow_position"
+"""The column that numbers the resolved rows among all the binaries, until the last has been read."""
 _MOST_PIECES = 16
+"""How many chunks' resolved rows may gather before those that are no longer resolved are dropped."""
 
 
 @dataclass(frozen=True)
 class CatalogueSplit:
-    """A catalogue's split.
+    """The result of `threshold_catalogue`.
 
     Attributes:
-        problem: Its grid and detector.
-        noise_psd, snr_threshold: As they were used, (bins,). S_n is in 1/Hz.
-        n_resolved, foreground: The count, and S in 1/Hz, (bins,).
-        resolved: The resolved rows: `gbflow_snr` against the noise and the foreground, `gbflow_frequency`,
-            `gbflow_strain`, `gbflow_source` and `gbflow_row` (or line), then the catalogue's own columns.
-        sources: Per table: what was understood, and how many rows were read, outside the band and resolved.
-        by_convention: The resolved count in each convention asked for. All else is in the problem's own.
-        modulation: The complex c₁ to c₄ in 1 + Re Σ c_k e^(2πikt/yr), the unresolved power in A + E over its
-            mean. None without sky positions, which the paper convention reads only for
-            `both_conventions` or `waveforms`.
-        waveforms: What the subtraction of waveforms found, if it was asked for.
+        problem: The problem whose grid, detector and convention were used.
+        noise_psd: The instrument noise S_n that was used, in 1/Hz, (bins,).
+        snr_threshold: The SNR threshold that was used, (bins,).
+        n_resolved: The number of resolved binaries, (bins,).
+        foreground: The PSD S of the unresolved binaries, in 1/Hz, (bins,).
+        resolved: The resolved rows by column, (resolved,) each. First come `gbflow_snr`, which is against
+            the noise and the foreground, `gbflow_frequency` in Hz and `gbflow_strain`. `gbflow_source` and
+            `gbflow_row` give the table and the row or line of each. The catalogue's own columns follow.
+        sources: For each table, the columns and units that were taken, and how many rows were read, lay
+            outside the band, and were resolved.
+        by_convention: The total resolved count in each convention that was asked for. Every other field is
+            in the problem's own convention.
+        modulation: The annual modulation, as the complex c₁ to c₄, (4,). The unresolved power in the
+            channels A and E, over its mean, is 1 + Re Σ c_k exp(2πikt / yr). It is None without sky
+            positions, which the paper's convention reads only for `both_conventions` or `waveforms`.
+        waveforms: What the subtraction of waveforms found, or None if it was not asked for.
     """
 
     problem: Problem
@@ -169,34 +83,43 @@ class CatalogueSplit:
 
     @property
     def resolved_bins(self) -> Ints:
-        """The bin of each resolved row."""
+        """The index of each resolved binary's bin, (resolved,)."""
         return self.problem.grid.locate(self.resolved["gbflow_frequency"])
 
     @property
     def resolved_psd(self) -> Floats:
-        """What each resolved binary would add to its bin."""
+        """The PSD that each resolved binary would add to its bin, in 1/Hz, (resolved,)."""
         return self.resolved["gbflow_strain"] ** 2 * self.problem.psd_per_strain_squared[self.resolved_bins]
 
     def iterative_subtraction(self) -> tuple[Ints, Floats]:
-        """Counts and foreground from subtracting all that passes against the whole bin, until none does.
+        """Apply the usual alternative to gbflow's thresholding rule, as a cross-check.
 
-        It resolves no binary that the threshold does not, so it need only look at those.
+        It subtracts every binary that passes the threshold against its bin's whole PSD, and repeats that
+        until none passes. It resolves no binary that gbflow's rule does not, so only those are examined.
+
+        Returns:
+            The resolved count, (bins,), and the foreground in 1/Hz, (bins,).
         """
         bins = self.resolved_bins
         psd = self.resolved_psd
-        size = len(self.foreground)
+        n_bins = len(self.foreground)
         selection = self.problem.selection({"snr_threshold": self.snr_threshold})
         statistic = selection.detection_statistic(psd, self.resolved.get(OWN_PREFIX + OFFSET, 0.0), bins)
         left = np.ones(len(bins), bool)
         while True:
-            foreground = self.foreground + np.bincount(bins[left], psd[left], size)
+            foreground = self.foreground + np.bincount(bins[left], psd[left], n_bins)
             passes = left & (statistic >= (selection.pass_ratio * (self.noise_psd + foreground))[bins])
             if not passes.any():
-                return np.bincount(bins[~left], minlength=size), foreground
+                return np.bincount(bins[~left], minlength=n_bins), foreground
             left &= ~passes
 
     def summary(self) -> dict[str, Any]:
-        """What `gbflow threshold --json` prints."""
+        """Summarise the result, as `gbflow threshold --json` prints it.
+
+        Returns:
+            A dict of plain numbers and lists. It has the total counts, each bin's `frequency` in Hz,
+            `foreground` in 1/Hz and `n_resolved_per_bin`, and the description of each table.
+        """
         counted = "n_binaries", "n_below", "n_above", "n_skipped"
         totals = {key: sum(source[key] for source in self.sources) for key in counted}
         if self.modulation is not None:
@@ -228,18 +151,26 @@ def threshold_catalogue(
     both_conventions: bool = False,
     waveforms: bool = False,
 ) -> CatalogueSplit:
-    """Split one catalogue, or several as one galaxy. Only the resolved rows are held in memory.
+    """Find which binaries of a catalogue are resolved, and the foreground that the others leave.
+
+    Several catalogues are taken as one galaxy. Only the resolved rows are held in memory.
 
     Args:
-        catalogues: A file, a DataFrame, an astropy table, a dict of columns, or a list of these.
-        params, problem, seed: As for `threshold`.
-        noise_psd: Your own S_n in each bin, in 1/Hz, or a file of a noise curve.
-        snr_threshold: Your own threshold in each bin, or a file of one.
-        options: How to read columns and units that the header does not settle.
-        progress: Show a bar on stderr.
+        catalogues: A file, a DataFrame, an astropy table or a dict of columns, or a list of these.
+        params: One value each of `snr_threshold`, `snr_scatter`, `oms_noise` and `acceleration_noise`, where
+            they are not the problem's defaults.
+        problem: The grid, the detector and the convention. The default is `Problem()`.
+        options: How to read the columns and units, where a catalogue's header does not say enough.
+        noise_psd: Your own S_n in 1/Hz, as one number or one for each bin, or the file of a noise curve.
+        snr_threshold: Your own SNR threshold, as one number or one for each bin, or the file of a curve.
+        progress: Show a progress bar on stderr.
+        seed: The seed of each binary's SNR offset under a soft threshold, and of any angles that the
+            waveforms need and the catalogue lacks.
         both_conventions: Also count the binaries that the other convention resolves.
-        waveforms: Also subtract TDI waveforms, which holds every binary of the band in memory. The seed
-            draws any angles that the catalogue lacks.
+        waveforms: Also subtract TDI waveforms, as a check. This holds every binary of the band in memory.
+
+    Returns:
+        Each bin's resolved count and foreground, in 1/Hz, and the resolved rows.
 
     Example:
         >>> table = {"f_gw": [2e-3, 2e-3], "amplitude": [1e-25, 1e-21]}
@@ -247,136 +178,124 @@ def threshold_catalogue(
         [2]
     """
     problem = problem or Problem()
-    point = one_point(problem, params)
-    grid = problem.grid
-    if isinstance(noise_psd, str | os.PathLike):
-        noise = on_logarithms(grid.centres, *read_noise_curve(noise_psd, grid, problem.detector))
-    elif noise_psd is None:
-        noise = problem.noise_psd(point)
-    else:
-        noise = _per_bin(noise_psd, "noise_psd", "1/Hz", problem)
-        check_noise_curve(grid.centres, noise, problem.detector, "noise_psd")
-    if isinstance(snr_threshold, str | os.PathLike) and not is_number(str(snr_threshold)):
-        snr_threshold = read_thresholds(snr_threshold, grid)
-    snr = _per_bin(
-        point["snr_threshold"] if snr_threshold is None else snr_threshold, "snr_threshold", "", problem
+    grid, detector, convention = problem.grid, problem.detector, problem.convention
+    noise, hyperparameters = _noise_and_threshold(
+        problem, one_point(problem, params), noise_psd, snr_threshold
     )
     wanted = (SKY,) * (both_conventions or waveforms) + WAVEFORM_QUANTITIES * waveforms
-    readers = open_catalogues(
-        catalogues, options or CatalogueOptions(), wanted, convention=problem.convention
-    )
-    point = point | {"snr_threshold": snr}
+    readers = open_catalogues(catalogues, options or CatalogueOptions(), wanted, convention=convention)
     seed = check_count(seed, "seed", 0)
-    detections = {
-        name: Problem(grid=grid, detector=problem.detector, convention=name) for name in CONVENTIONS
-    }
-    splits = {
-        name: RunningSplit(
-            detections[name], noise, detections[name].selection(point), np.random.default_rng(seed)
-        )
-        for name in (CONVENTIONS if both_conventions else [problem.convention])
-    }
-    has_sky = any(reader.describe()["sky"] for reader in readers)
-    unresolved = UnresolvedSky(problem) if has_sky and problem.detector._is_cartwheel else None
-    band = WaveformRows(detections["physical"], noise, point, seed) if waveforms else None
-    split = splits[problem.convention]
-    kept = []
+    problems = {name: Problem(grid=grid, detector=detector, convention=name) for name in CONVENTIONS}
+    splits = {}
+    for name in CONVENTIONS if both_conventions else [convention]:
+        selection = problems[name].selection(hyperparameters)
+        splits[name] = RunningSplit(problems[name], noise, selection, np.random.default_rng(seed))
+    split = splits[convention]
+    sky_map = _UnresolvedSky(problem) if detector._is_cartwheel and any(r.frame for r in readers) else None
+    band = _WaveformRows(problems["physical"], noise, hyperparameters, seed) if waveforms else None
+    pieces = []
     sources = []
 
     with progress_bar("reading", None, progress) as update:
         for reader in readers:
             counts = {"n_binaries": 0, "n_below": 0, "n_above": 0}
             for table, chunk in reader.chunks():
-                frequency, averaged = reader.signal(table.columns)
-                strains = dict.fromkeys(splits, averaged)
+                frequency, sky_averaged = reader.signal(table.columns)
+                strains = dict.fromkeys(splits, sky_averaged)
                 if "physical" in splits and SKY[1] in table.columns:
-                    strains["physical"] = averaged * problem.sky_response.amplification(table.columns)
+                    strains["physical"] = sky_averaged * problem.sky_response.amplification(table.columns)
                 start = split.n_added
-                rows = {name: each.add(frequency, strains[name]) for name, each in splits.items()}[
-                    problem.convention
-                ]
-                if unresolved:
-                    unresolved.add(table.columns, frequency, averaged, split)
+                rows = {name: splits[name].add(frequency, strains[name]) for name in splits}[convention]
+                if sky_map:
+                    sky_map.add(table.columns, frequency, sky_averaged, split)
                 if band:
                     band.add(table.columns, frequency)
-                own = {
-                    "frequency": frequency[rows],
-                    "strain": strains[problem.convention][rows],
-                    "row": chunk.places[rows],
-                }
-                own |= {name: table.columns[name][rows] for name in _renamed(reader)}
-                own["source"] = np.full(len(rows), reader.source.label, object)
-                kept.append(
-                    _original_columns(reader, chunk.take(rows)) | {OWN_PREFIX + k: v for k, v in own.items()}
-                )
-                kept[-1][_POSITION] = start + rows
-                if len(kept) > _MOST_PIECES:
-                    kept = [_still_resolved(kept, split.rows)]
+                added = {"frequency": frequency, "strain": strains[convention], "row": chunk.places}
+                added |= {name: table.columns[name] for name in _renamed(reader)}
+                piece = _resolved_rows(reader, chunk.take(rows), select(added, rows))
+                pieces.append(piece | {_POSITION: start + rows})
+                if len(pieces) > _MOST_PIECES:
+                    pieces = [_still_resolved(pieces, split.rows)]
                 counts["n_binaries"] += len(frequency)
                 counts["n_below"] += int(np.count_nonzero(frequency <= grid.edges[0]))
                 counts["n_above"] += int(np.count_nonzero(frequency > grid.edges[-1]))
                 update(split.n_added)
             sources.append(reader.describe() | counts)
-            _warn_of_surprises(reader, counts, problem)
+            if counts["n_binaries"] == counts["n_below"] + counts["n_above"]:
+                reader.warn(f"it has no binary in the grid, {grid}")
+            if reader.sky_fault:
+                reader.warn(f"the physical count is averaged over the sky, because of {reader.sky_fault}")
+            if reader.has("weight"):
+                reader.warn("it has weights, but here each row counts as one binary")
 
-    resolved = _still_resolved(kept, split.rows)
+    total_psd = noise + split.foreground
+    resolved = {"gbflow_snr": problem.selection(hyperparameters).snr(split.psd, total_psd[split.bins])}
+    resolved |= {OWN_PREFIX + OFFSET: split.offsets} if hyperparameters["snr_scatter"] else {}
+    resolved |= _still_resolved(pieces, split.rows)
     ends = np.cumsum([0, *(source["n_binaries"] for source in sources)])
     for source, count in zip(sources, np.diff(np.searchsorted(resolved.pop(_POSITION), ends)), strict=True):
         source["n_resolved"] = int(count)
-    snrs = {"gbflow_snr": problem.selection(point).snr(split.psd, (noise + split.foreground)[split.bins])}
-    snrs |= {OWN_PREFIX + OFFSET: split.offsets} if point["snr_scatter"] else {}
-    totals = {name: len(each.rows) for name, each in splits.items()}
-    if message := crowding(splits.get("physical", split).n_resolved, grid, problem.detector, "the split"):
+    if message := crowding(splits.get("physical", split).n_resolved, grid, detector, "the catalogue"):
         warnings.warn(message, stacklevel=2)
-    moments = unresolved.moments() if unresolved else None
-    return CatalogueSplit(
-        problem,
-        noise,
-        snr,
-        split.n_resolved,
-        split.foreground,
-        snrs | resolved,
-        sources,
-        totals,
-        None if moments is None else constellation.modulation(moments, problem.detector.orbit),
-        band.split(seed, progress) if band else None,
-    )
+    totals = {name: len(splits[name].rows) for name in splits}
+    modulation = sky_map.modulation() if sky_map else None
+    subtraction = band.subtract(seed, progress) if band else None
+    per_bin = noise, hyperparameters["snr_threshold"], split.n_resolved, split.foreground
+    return CatalogueSplit(problem, *per_bin, resolved, sources, totals, modulation, subtraction)
 
 
-def _per_bin(values: Any, name: str, unit: str, problem: Problem) -> Floats:
+def _noise_and_threshold(
+    problem: Problem, params: Hyperparameters, noise: Any, snr: Any
+) -> tuple[Floats, Any]:
+    """Return S_n in each bin, and `params` with a threshold for each bin, given any of the user's own."""
+    grid = problem.grid
+    if isinstance(noise, str | os.PathLike):
+        noise = interpolate_log_log(grid.centres, *read_noise_curve(noise, grid, problem.detector))
+    elif noise is None:
+        noise = problem.noise_psd(params)
+    else:
+        noise = _per_bin(noise, "noise_psd", "1/Hz", grid.n_bins)
+        check_noise_curve(grid.centres, noise, problem.detector, "noise_psd")
+    if isinstance(snr, str | os.PathLike) and not is_number(str(snr)):
+        snr = read_thresholds(snr, grid)
+    snr = _per_bin(params["snr_threshold"] if snr is None else snr, "snr_threshold", "", grid.n_bins)
+    return noise, params | {"snr_threshold": snr}
+
+
+def _per_bin(values: Any, name: str, unit: str, n_bins: int) -> Floats:
     array = finite_array(values, name, unit)
-    if array.shape not in ((), (problem.grid.n_bins,)) or array.min() <= 0:
-        raise InputError(
-            f"{name} must be one positive number, or one for each of the {problem.grid.n_bins} bins"
-        )
-    return np.broadcast_to(array, problem.grid.n_bins).copy()
+    if array.shape not in ((), (n_bins,)) or array.min() <= 0:
+        raise InputError(f"{name} must be one positive number, or one for each of the {n_bins} bins")
+    return np.full(n_bins, array)
 
 
 def _renamed(reader: Reader) -> list[str]:
-    """The quantities whose columns had to be named, and that an inference has a use for."""
-    useful = "mass_1", "mass_2", "chirp_mass", "distance"
-    named = [name for name in useful if name in reader.meanings and name in reader.options.columns]
-    of_sky = (
-        SKY[-len(reader.sky_meanings) :] if reader.sky_meanings.keys() & reader.options.columns.keys() else ()
-    )
-    return [*named, *of_sky]
+    """List the quantities whose columns the user had to name, and that an inference can use."""
+    named = reader.options.columns.keys()
+    useful = [name for name in ("mass_1", "mass_2", "chirp_mass", "distance") if name in reader.meanings]
+    position = SKY[-len(reader.sky_meanings) :] if named & reader.sky_meanings.keys() else ()
+    return [*(name for name in useful if name in named), *position]
 
 
-def _original_columns(reader: Reader, columns: dict[str, Any]) -> dict[str, Any]:
-    """Each name carries its unit, so that the rows can be read again as they are."""
+def _resolved_rows(reader: Reader, original: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    """Join some rows' `original` columns and those that gbflow adds.
+
+    Each original name carries its unit, so that the rows can be read again with no options.
+    """
     meanings = reader.meanings | reader.sky_meanings
     units = reader.source.units | {meaning.column: meaning.unit for meaning in meanings.values()}
     names = []
     arrays = []
-    for name, values in columns.items():
+    for name, values in original.items():
         width = int(np.prod(values.shape[1:]))
         if width > MOST_COMPONENTS:
             reader.warn(f"the resolved rows leave out {name}, which has {width:,} values in each")
         elif not name.startswith(OWN_PREFIX):
-            parts = [name] if values.ndim == 1 else [f"{name}_{i}" for i in range(width)]
-            names += [_with_unit(part, units[name]) for part in parts]
+            components = [name] if values.ndim == 1 else [f"{name}_{i}" for i in range(width)]
+            names += [_with_unit(component, units[name]) for component in components]
             arrays += list(values.reshape(len(values), width).T)
-    return dict(zip(distinct_names(names), arrays, strict=True))
+    added = added | {"source": np.full(len(added["row"]), reader.source.label, object)}
+    return dict(zip(distinct_names(names), arrays, strict=True)) | {OWN_PREFIX + k: added[k] for k in added}
 
 
 def _with_unit(name: str, unit: str | None) -> str:
@@ -388,27 +307,99 @@ def _with_unit(name: str, unit: str | None) -> str:
 
 def _still_resolved(pieces: list[dict[str, Any]], positions: Ints) -> dict[str, Any]:
     """Join the pieces' rows that are at these positions. A column that a piece lacks is None there."""
-    empty = {f"gbflow_{name}": np.empty(0) for name in ("frequency", "strain")}
-    empty |= {
-        "gbflow_source": np.empty(0, object),
-        "gbflow_row": np.empty(0, int),
-        _POSITION: np.empty(0, int),
-    }
+    types = {"frequency": float, "strain": float, "source": object, "row": int, "position": int}
+    empty: dict[str, Any] = {OWN_PREFIX + name: np.empty(0, kind) for name, kind in types.items()}
     pieces = [select(piece, np.isin(piece[_POSITION], positions)) for piece in pieces] or [empty]
     joined = {}
     for name in dict.fromkeys(name for piece in (empty, *pieces) for name in piece):
-        parts = [piece.get(name, np.full(len(piece[_POSITION]), None)) for piece in pieces]
-        is_mixed = len({part.dtype.kind for part in parts}) > 1
-        joined[name] = np.concatenate([part.astype(object) if is_mixed else part for part in parts])
+        arrays = [piece.get(name, np.full(len(piece[_POSITION]), None)) for piece in pieces]
+        is_mixed = len({array.dtype.kind for array in arrays}) > 1
+        joined[name] = np.concatenate([array.astype(object) if is_mixed else array for array in arrays])
     return joined
 
 
-def _warn_of_surprises(reader: Reader, counts: dict[str, int], problem: Problem) -> None:
-    label = reader.source.label
-    if counts["n_binaries"] == counts["n_below"] + counts["n_above"]:
-        warnings.warn(f"{label} has no binary in the grid, {problem.grid}", stacklevel=3)
-    if reader.sky_fault:
-        message = "the count in the physical convention is averaged over the sky"
-        warnings.warn(f"{message}, because of {reader.sky_fault}", stacklevel=3)
-    if reader.has("weight"):
-        warnings.warn(f"{label} has weights, but here each row counts as one binary", stacklevel=3)
+class _UnresolvedSky:
+    """Sums the power h² R of the unresolved binaries in each pixel of the sky."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._power = np.zeros(_NOWHERE + 1)
+        self._pending = np.empty((3, 0))
+
+    def add(self, binaries: Binaries, frequency: Floats, strain: Floats, split: RunningSplit) -> None:
+        """Add the binaries that `split` took last. Their `strain` does not include the sky response."""
+        edges = self._problem.grid.edges
+        inside = np.flatnonzero((frequency > edges[0]) & (frequency <= edges[-1]))
+        pixels = np.full(len(inside), float(_NOWHERE))
+        if set(SKY) <= binaries.keys():
+            column, row = (binaries[name][inside] / _PIXEL for name in SKY)
+            pixels = np.rint(row + _ROWS // 2) * _COLUMNS + np.rint(column) % _COLUMNS
+            pixels[np.isnan(pixels)] = _NOWHERE
+        power = strain[inside] ** 2 * self._problem.detector.response(frequency[inside])
+        positions = inside + (split.n_added - len(frequency))
+        # A binary that is resolved so far must wait, since subtracting it later would round away faint ones.
+        self._pending = np.hstack([self._pending, [positions, pixels, power]])
+        waits = np.isin(self._pending[0].astype(np.int64), split.rows)
+        self._power += np.bincount(self._pending[1].astype(np.int64), self._pending[2] * ~waits, _NOWHERE + 1)
+        self._pending = self._pending[:, waits]
+
+    def modulation(self) -> Any:
+        """Return `CatalogueSplit.modulation`, from the matrix Q of equation (M) in docs/residuals.md."""
+        if not len(filled := np.flatnonzero(self._power[:_NOWHERE])):
+            return None
+        total = self._power[_NOWHERE] * constellation.ISOTROPIC
+        for pixels in np.array_split(filled, 16):
+            row, column = np.divmod(pixels, _COLUMNS)
+            moments = constellation.direction_moments(_PIXEL * column, _PIXEL * (row - _ROWS // 2))[0]
+            total += self._power[pixels] @ moments
+        total /= total @ constellation.YEARLY_MEAN
+        return constellation.modulation(total, self._problem.detector.orbit)
+
+
+class _WaveformRows:
+    """Gathers the waveform parameters of every binary in the band, for a subtraction of waveforms.
+
+    Each binary has the same SNR offset as under the thresholding rule. The observation starts at the first
+    binary's `reference_time`, if the catalogue has such a column.
+    """
+
+    def __init__(self, physical: Problem, noise: Floats, params: Hyperparameters, seed: int) -> None:
+        self._residual = SubtractionResidual(physical, noise, None)
+        self._grid = physical.grid
+        self._selection = physical.selection(params)
+        self._rule = RunningSplit(physical, noise, self._selection, np.random.default_rng(seed))
+        self._offset_rng = np.random.default_rng(seed)
+        self._angle_rng = np.random.default_rng([seed, 1])
+        self._epoch: float | None = None
+        self._drawn: Counter[str] = Counter()
+        self._pieces: list[tuple[Any, ...]] = [(np.empty((0, 8)), np.empty(0), np.empty(0, np.int64))]
+
+    def add(self, binaries: Binaries, frequency: Floats) -> None:
+        """Add a chunk's binaries, and draw any angles that they lack."""
+        bins = self._grid.locate(frequency)
+        inside = np.flatnonzero(bins >= 0)
+        if len(inside) + sum(len(piece[0]) for piece in self._pieces) > MAX_BINARIES:
+            limit = f"waveforms take at most {MAX_BINARIES:,} binaries in the band"
+            raise InputError(f"{limit}; raise --problem.grid.f_min")
+        if self._epoch is None and "reference_time" in binaries:
+            self._epoch = float(np.nan_to_num(binaries["reference_time"][0]))
+        rows, lacking = as_waveform_rows(select(binaries, inside), self._angle_rng, epoch=self._epoch or 0.0)
+        self._drawn += lacking
+        strain = np.zeros(len(frequency))
+        strain[inside] = constellation.CARTWHEEL.strain(as_columns(rows))
+        offsets = self._selection.draw_offsets(len(frequency), self._offset_rng)[inside]
+        thresholds = self._selection.snr_threshold[bins[inside]] - offsets
+        self._pieces.append((rows, thresholds, inside + self._rule.n_added))
+        self._rule.add(frequency, strain)
+
+    def subtract(self, seed: int, progress: bool) -> WaveformSplit:
+        """Subtract the waveforms of all the binaries added, and return how that compares with the rule."""
+        rows, thresholds, positions = map(np.concatenate, zip(*self._pieces, strict=True))
+        self._pieces.clear()
+        if angles := [f"{name} ({n:,})" for name, n in self._drawn.items() if name != "frequency_derivative"]:
+            message = f"for the waveforms, the seed {seed} drew the missing {', '.join(angles)}"
+            warnings.warn(message, stacklevel=3)
+        if n_steady := self._drawn["frequency_derivative"]:
+            warnings.warn(f"{n_steady:,} waveforms have ḟ = 0, for want of it or of masses", stacklevel=3)
+        by_rule = np.searchsorted(positions, self._rule.rows)
+        return split_by_waveforms(self._residual, rows, thresholds, by_rule, self._drawn, progress)

@@ -19,6 +19,7 @@ OTHER_COLUMNS = "EclipticLatitude", "EclipticLongitude", "FrequencyDerivative", 
 
 
 def write_challenge_file(path: Path, frequency: np.ndarray, amplitude: np.ndarray) -> None:
+    """Write the binaries in the LISA Data Challenge's layout, with zeros in its other columns."""
     row = np.dtype([(name, float) for name in ("Frequency", "Amplitude", *OTHER_COLUMNS)])
     with h5py.File(path, "w") as file:
         dataset = file.create_dataset("sky/dgb/cat", (ROWS, 1), row)
@@ -29,16 +30,17 @@ def write_challenge_file(path: Path, frequency: np.ndarray, amplitude: np.ndarra
 
 
 def main() -> int:
+    """Print the timings and the peak memory, and return 1 if a target is missed or the counts differ."""
     problem, rng = Problem(grid=GRID), np.random.default_rng(0)
-    point = problem.complete()
+    params = problem.complete()
     pieces = (
-        problem.population.draw({k: float(v) for k, v in point.items()}, ROWS // PIECES, rng)
+        problem.population.draw({k: float(v) for k, v in params.items()}, ROWS // PIECES, rng)
         for _ in range(PIECES)
     )
     frequency, strain = np.hstack([(waveform.frequency(piece), waveform.strain(piece)) for piece in pieces])
     table, results = {"frequency": frequency, "amplitude": strain / waveform.STRAIN_PER_AMPLITUDE}, []
     jobs: Jobs = {
-        "reference": (1, lambda: thresholding.reference_threshold(frequency, strain, problem, point)),
+        "reference": (1, lambda: thresholding.reference_threshold(frequency, strain, problem, params)),
         "plain": (1, lambda: results.append(plain.split(frequency, strain, problem)[0].sum())),
         "threshold": (1, lambda: threshold(frequency, strain, problem=problem)),
         "threshold_catalogue": (1, lambda: threshold_catalogue(table, problem=problem)),

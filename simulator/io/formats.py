@@ -1,6 +1,8 @@
-"""Open catalogues, among them the tables of resolved binaries that gbflow itself writes.
+"""Open catalogues: recognise each file's format, find its tables, and make a `Reader` for each.
 
-Open a catalogue. Its first bytes say which format it has, whatever its name.
+A file's first bytes say which format it has, whatever its name. HDF5 and text have modules of their own, and
+FITS, Parquet and NumPy are read here. A table of resolved binaries that gbflow itself wrote is recognised
+too, so that it reads back with the strains that were thresholded.
 """
 
 import json
@@ -9,9 +11,10 @@ import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,215 +25,33 @@ from ..detectors.detector import Detector
 from ..detectors.tianqin import TianQin
 from ..physics.quantities import INCLINATIONS, QUANTITIES, SKY_QUANTITIES, recognise
 from ..runtime.errors import InputError, check_names, first_line, refuse_if_unavailable
-from .catalogue_reader import Reader, Wanted
-from .columns import OWN_PREFIX, CatalogueOptions, columns_called
+from . import table_source
+from .catalogue_reader import Reader
+from .columns import OWN_PREFIX, CatalogueOptions, Wanted, columns_called, in_degrees
 from .hdf5 import LDC_KEY, hdf5_sources
 from .outputs import PathLike, protect
-from .sky_columns import in_degrees
-from .table_source import (
-    MOST_CHUNK_ROWS,
-    Chunk,
-    TableSource,
-    array_source,
-    astropy_header,
-    columns_among,
-    index_name,
-    memory_source,
-    row_ranges,
-)
+from .table_source import Chunk, Lacking, Pieces, TableSource, array_source, memory_source, row_ranges
 from .text import open_bytes
 from .text_catalogues import text_source
 
 MAX_NPZ_BYTES = 4_000_000_000
-"""An .npz cannot be streamed."""
+"""The size limit of an .npz file, which cannot be streamed."""
 
-_FORMATS = {
-    (b"\x89HDF",): "HDF5",
-    (b"SIMPLE  =",): "FITS",
-    (b"PAR1",): "Parquet",
-    (b"\x93NUMPY", b"PK\x03\x04"): "NumPy",
-}
+_FORMATS = {"HDF5": b"\x89HDF", "FITS": b"SIMPLE  =", "Parquet": b"PAR1", "NumPy": (b"\x93NUMPY", b"PK\3\4")}
 _NOT_READ = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
-    (b"ARROW1", b"FEA1"): "Feather, which gbflow does not read",
-    (b"\xd0\xcf\x11\xe0",): "a spreadsheet",
-    (b"\x28\xb5\x2f\xfd",): "compressed with Zstandard",
+    "a pickle, which could run code": (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+    "Feather, which gbflow does not read": (b"ARROW1", b"FEA1"),
+    "a spreadsheet": b"\xd0\xcf\x11\xe0",
+    "compressed with Zstandard": b"\x28\xb5\x2f\xfd",
 }
-FILE_ERRORS = (
-    OSError,
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    EOFError,
-    RuntimeError,
-    ArithmeticError,
-)
-"""What a library, or indexing what it returns, may raise on a file of the wrong shape."""
-_UNPACKING_ERRORS = zipfile.BadZipFile, zlib.error, lzma.LZMAError
-
-
-def open_sources(
-    catalogue: Any, lacking: Callable[[list[str]], Sized], key: str | None, names: list[str] | None
-) -> list[TableSource]:
-    """The tables of one file, or of one table in memory. `lacking` says what a list of columns lacks."""
-    if isinstance(catalogue, TableSource):
-        return [catalogue]
-    if not isinstance(catalogue, str | os.PathLike):
-        return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
-    protect(path := os.fspath(catalogue))
-    with as_input_error(path, "a compressed file"):
-        format = _format_of(path)
-    with as_input_error(path, format):
-        if format == "HDF5":
-            sources = _choose(path, *hdf5_sources(path, names), lacking, key)
-        elif format == "FITS":
-            sources = _choose(path, _fits_sources(path), {}, lacking, key)
-        elif format == "Parquet":
-            sources = [_parquet_source(path)]
-        elif format == "NumPy":
-            sources = [_numpy_source(path, names)]
-        else:
-            sources = [text_source(path, lacking, names)]
-    return [replace(source, chunks=_guarded(path, format, source)) for source in sources]
-
-
-def _format_of(path: str) -> str:
-    with open_bytes(path) as file:
-        start = file.read(9)
-    for marks, kind in _NOT_READ.items():
-        if start.startswith(marks):
-            raise InputError(f"{path} is {kind}; save the table as Parquet or CSV")
-    format = next((name for marks, name in _FORMATS.items() if start.startswith(marks)), "text")
-    with Path(path).open("rb") as raw:
-        if raw.read(len(start)) != start and format not in ("text", "FITS"):
-            raise InputError(f"{path} is compressed {format}; unpack it first")
-    return "HDF5" if h5py.is_hdf5(path) else format  # its mark may follow a user's block
-
-
-@contextmanager
-def as_input_error(path: PathLike, format: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (*FILE_ERRORS, *_UNPACKING_ERRORS) as error:
-        refuse_if_unavailable(error, path)
-        raise InputError(f"{path} cannot be read as {format}: {first_line(error)}") from None
-
-
-def _guarded(path: PathLike, format: str, source: TableSource) -> Callable[[list[str]], Iterator[Chunk]]:
-    def chunks(names: list[str]) -> Iterator[Chunk]:
-        with as_input_error(path, format):
-            yield from source.chunks(names)
-
-    return chunks
-
-
-def _choose(
-    path: str,
-    sources: dict[str, TableSource],
-    faults: dict[str, InputError],
-    lacking: Callable[[list[str]], Sized],
-    key: str | None,
-) -> list[TableSource]:
-    if key is not None:
-        check_names([key := key.strip("/")], [*sources, *faults], f"key of {path}:")
-        if key in faults:
-            raise faults[key]
-        return [sources[key]]
-    if challenge := [source for name, source in sources.items() if LDC_KEY.fullmatch(name)]:
-        return challenge
-    usable = [name for name, source in sources.items() if not lacking(list(source.units))]
-    if len(usable) > 1:
-        raise InputError(
-            f"{path} has binaries under several keys: {', '.join(usable)}; choose one with --key"
-        )
-    nearest = min(sources.values(), key=lambda source: len(lacking(list(source.units))), default=None)
-    if faults and not (nearest and len(lacking(list(nearest.units))) < len(lacking([]))):
-        raise next(iter(faults.values()))
-    if not nearest:
-        raise InputError(f"{path} holds no table with named columns")
-    return [nearest]
-
-
-def _fits_sources(path: str) -> dict[str, TableSource]:
-    from astropy.io import fits
-
-    def reader(index: int) -> Callable[[], Iterator[Mapping[str, Any]]]:
-        def pieces() -> Iterator[Mapping[str, Any]]:
-            with fits.open(path) as file:
-                table = file[index]
-                for rows in row_ranges(table.header["NAXIS2"], table.header["NAXIS1"]):
-                    yield {name: np.asarray(table.data[rows][name]) for name in table.columns.names}
-
-        return pieces
-
-    sources: dict[str, TableSource] = {}
-    with fits.open(path) as file:
-        for index, table in enumerate(file):
-            if isinstance(table, fits.BinTableHDU | fits.TableHDU):
-                key = table.name if table.name and table.name not in sources else str(index)
-                units = {column.name: column.unit for column in table.columns}
-                sources[key] = array_source(f"{path}:{key}", "FITS", units, reader(index))
-    return sources
-
-
-def _parquet_source(path: str) -> TableSource:
-    from pyarrow import parquet
-
-    schema = parquet.read_schema(path)
-    metadata = schema.metadata or {}
-    described = metadata.get(b"table_meta_yaml")
-    units = astropy_header(described.decode())["units"] if described else {}
-    # pandas stores an index that is a range as its start and step alone.
-    ranges = {
-        index_name(index["name"], schema.names): (index["start"], index["step"])
-        for index in json.loads(metadata.get(b"pandas", "{}")).get("index_columns", ())
-        if isinstance(index, dict) and (index["name"], index["start"], index["step"]) != (None, 0, 1)
-    }
-
-    def pieces() -> Iterator[Mapping[str, Any]]:
-        done = 0
-        with parquet.ParquetFile(path, pre_buffer=False) as file:
-            for batch in file.iter_batches(max(4 * MOST_CHUNK_ROWS // max(len(schema), 4), 1)):
-                rows = range(done, done := done + len(batch))
-                index = {name: start + step * np.array(rows) for name, (start, step) in ranges.items()}
-                yield index | {name: batch[name].to_numpy(zero_copy_only=False) for name in schema.names}
-
-    return array_source(path, "Parquet", {name: units.get(name) for name in (*ranges, *schema.names)}, pieces)
-
-
-def _numpy_source(path: str, names: list[str] | None) -> TableSource:
-    if zipfile.is_zipfile(path) and not path.endswith(".npy"):
-        with zipfile.ZipFile(path) as archive:
-            if not all(name.endswith(".npy") for name in archive.namelist()):
-                raise InputError(
-                    f"{path} is a spreadsheet or a zip archive; save the table as CSV, or unzip it"
-                )
-            if sum(member.file_size for member in archive.infolist()) > MAX_NPZ_BYTES:
-                raise InputError(f"{path} passes the limit of {MAX_NPZ_BYTES / 1e9:g} GB for .npz; use .npy")
-    remarks: list[str] = []
-    try:
-        content = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(content, np.lib.npyio.NpzFile):
-            with content:
-                arrays = dict(content)
-            content, remarks = columns_among(arrays)
-            if len(content) < 2 and arrays:  # so one array is the whole table
-                content = max(arrays.values(), key=lambda array: array.nbytes)
-                remarks = []
-    except ValueError as error:
-        if "pickle" not in str(error) and "Python objects" not in str(error):
-            raise
-        raise InputError(f"{path} holds pickled objects, which could run code; save plain arrays") from None
-    return memory_source(content, path, "NumPy", names, remarks)
-
+_CONTENT_ERRORS = ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError
+FILE_ERRORS = OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, *_CONTENT_ERRORS
+"""What a library, or the use of what it returns, may raise on a file that is damaged or oddly laid out."""
 
 _OWN_SIGNAL = {name: f"{OWN_PREFIX}{name}" for name in ("frequency", "strain")}
 _POSITIONAL = "distance", "amplitude", "strain", *INCLINATIONS, *sorted(SKY_QUANTITIES)
 _NEARBY = "(1 kpc)"
-"""The column that stands in for the distance of a binary with no position."""
+"""The name of the column that stands in for the distance of binaries with no positions."""
 
 
 def open_catalogues(
@@ -240,19 +61,17 @@ def open_catalogues(
     has_positions: bool = True,
     convention: str = "paper",
 ) -> list[Reader]:
-    """A reader for every table of one catalogue or a list of them. All are understood before any is read.
+    """Return a reader for every table in one catalogue, or in a list of them.
 
-    `wanted` are groups of quantities to read beside the signal's. Without `has_positions`, every binary is
-    put at 1 kpc, and its strain comes from its masses.
+    The columns of all the tables are checked before any is read. Without `has_positions`, every binary is
+    put at 1 kpc, and its strain comes from its masses. The other arguments are those of `Reader`.
     """
     catalogues = catalogues if isinstance(catalogues, list | tuple) else [catalogues]
     if not catalogues:
         raise InputError("there is no catalogue to read")
-
     if not has_positions:
-        options = replace(
-            options, columns={**options.columns, **dict.fromkeys(_POSITIONAL), "distance": _NEARBY}
-        )
+        nearby = dict.fromkeys(_POSITIONAL) | {"distance": _NEARBY}
+        options = replace(options, columns={**options.columns, **nearby})
 
     def lacking(columns: list[str]) -> list[str]:
         return [] if has_positions and _is_own(columns) else options.lacking([*columns, _NEARBY])
@@ -262,94 +81,225 @@ def open_catalogues(
     columns = [column for source in sources for column in source.units]
     unknown = [name for name in options.units if not columns_called(name, columns)]
     check_names(unknown, [*QUANTITIES, *columns], "quantity or column in units:")
-    return [_reader(source, options, wanted, len(sources) == 1, convention) for source in sources]
+    is_alone = len(sources) == 1
+    readers = []
+    for source in sources:
+        reader_with = partial(Reader, source, wanted=wanted, is_alone=is_alone, convention=convention)
+        reader = _own_reader(reader_with, source, options) if _is_own(source.units) else reader_with(options)
+        reader.warn(*reader.columns.doubts)
+        readers.append(reader)
+    return readers
+
+
+def open_table(table: Any, label: str, wanted: Wanted, convention: str) -> Reader:
+    """Return a reader for one table in memory, which messages call `label`."""
+    source = memory_source(table, label, "in memory", None)
+    return open_catalogues(source, CatalogueOptions(), wanted, convention=convention)[0]
 
 
 def require_each_once(catalogues: Iterable[Any]) -> None:
     """Refuse a file that is listed twice, which would double its binaries."""
     seen = set()
-    for each in catalogues:
-        if isinstance(each, str | os.PathLike):
-            if (path := Path(each).resolve()) in seen:
-                raise InputError(f"{each} is given twice")
-            seen.add(path)
+    for file in (each for each in catalogues if isinstance(each, str | os.PathLike)):
+        if (path := Path(file).resolve()) in seen:
+            raise InputError(f"{file} is given twice")
+        seen.add(path)
 
 
-def open_table(table: Any, label: str, wanted: Wanted, convention: str) -> Reader:
-    """A reader for one table in memory, under a label of the caller's."""
-    return _reader(
-        memory_source(table, label, "in memory", None), CatalogueOptions(), wanted, True, convention
-    )
+def open_sources(catalogue: Any, lacking: Lacking, key: str | None, names: Any) -> list[TableSource]:
+    """Return the tables to read from one file, or from one table in memory.
+
+    `lacking` picks out the header of a text file, or the table in a file of several. `key` and `names` are
+    as in `CatalogueOptions`.
+    """
+    if isinstance(catalogue, TableSource):
+        return [catalogue]
+    if not isinstance(catalogue, str | os.PathLike):
+        return [memory_source(catalogue, f"the {type(catalogue).__name__}", "in memory", names)]
+    protect(path := os.fspath(catalogue))
+    format = _format_of(path)
+    with as_input_error(path, format):
+        if format == "HDF5":
+            sources = _choose(path, hdf5_sources(path, names), lacking, key)
+        elif format == "FITS":
+            sources = _choose(path, _fits_sources(path), lacking, key)
+        elif format == "Parquet":
+            sources = [_parquet_source(path)]
+        elif format == "NumPy":
+            sources = [_numpy_source(path, names)]
+        else:
+            sources = [text_source(path, lacking, names)]
+
+    def chunks(source: TableSource, columns: list[str]) -> Iterator[Chunk]:
+        with as_input_error(path, format):
+            yield from source.chunks(columns)
+
+    return [replace(source, chunks=partial(chunks, source)) for source in sources]
 
 
-def _reader(
-    source: TableSource, options: CatalogueOptions, wanted: Wanted, is_alone: bool, convention: str
-) -> Reader:
-    reader = (_own_reader if _is_own(source.units) else Reader)(source, options, wanted, is_alone, convention)
-    for doubt in dict.fromkeys(reader.columns.doubts):
-        reader.warn(doubt)
-    return reader
+@contextmanager
+def as_input_error(path: PathLike, format: str) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into an `InputError` that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FILE_ERRORS as error:
+        refuse_if_unavailable(error, path)
+        raise InputError(f"{path} cannot be read as {format}: {first_line(error)}") from None
+
+
+def _format_of(path: str) -> str:
+    with as_input_error(path, "a compressed file"), open_bytes(path) as file, Path(path).open("rb") as raw:
+        start = file.read(9)
+        for kind, marks in _NOT_READ.items():
+            if start.startswith(marks):
+                raise InputError(f"{path} is {kind}; save the table as Parquet or CSV")
+        format = next((name for name, marks in _FORMATS.items() if start.startswith(marks)), "text")
+        if raw.read(len(start)) != start and format not in ("text", "FITS"):
+            raise InputError(f"{path} is compressed {format}; unpack it first")
+        return "HDF5" if h5py.is_hdf5(path) else format  # HDF5's signature may follow a user block
+
+
+def _choose(path: str, found: dict[str, Any], lacking: Lacking, key: str | None) -> list[TableSource]:
+    """Choose among a file's tables. `found` has, by key, each table or the error that prevents reading it."""
+    if key is not None:
+        check_names([key := key.strip("/")], found, f"key of {path}:")
+        found = {key: found[key]}
+    sources = {name: source for name, source in found.items() if isinstance(source, TableSource)}
+    if challenge := [source for name, source in sources.items() if LDC_KEY.fullmatch(name)]:
+        return challenge
+    n_lacking = {name: len(lacking(list(source.units))) for name, source in sources.items()}
+    if len(usable := [name for name in sources if not n_lacking[name]]) > 1:
+        raise InputError(f"{path} has binaries under several keys: {', '.join(usable)}; choose with --key")
+    errors = [error for error in found.values() if isinstance(error, InputError)]
+    if errors and all(n >= len(lacking([])) for n in n_lacking.values()):
+        raise errors[0]
+    if not sources:
+        raise InputError(f"{path} holds no table with named columns")
+    return [sources[min(sources, key=n_lacking.__getitem__)]]
+
+
+def _fits_sources(path: str) -> dict[str, TableSource]:
+    from astropy.io import fits
+
+    def read(index: int) -> Pieces:
+        with fits.open(path) as file:
+            table = file[index]
+            for rows in row_ranges(table.header["NAXIS2"], table.header["NAXIS1"]):
+                yield {name: np.asarray(table.data[rows][name]) for name in table.columns.names}
+
+    sources: dict[str, TableSource] = {}
+    with fits.open(path) as file:
+        for index, table in enumerate(file):
+            if isinstance(table, fits.BinTableHDU | fits.TableHDU):
+                key = table.name if table.name and table.name not in sources else str(index)
+                units = {column.name: column.unit for column in table.columns}
+                sources[key] = array_source(f"{path}:{key}", "FITS", units, partial(read, index))
+    return sources
+
+
+def _parquet_source(path: str) -> TableSource:
+    from pyarrow import parquet
+
+    schema = parquet.read_schema(path)
+    metadata = schema.metadata or {}
+    described = metadata.get(b"table_meta_yaml")
+    units = table_source.astropy_header(described.decode())[0] if described else {}
+    # pandas stores an index that is a range as its start and step alone.
+    ranges = {
+        table_source.index_name(index["name"], schema.names): (index["start"], index["step"])
+        for index in json.loads(metadata.get(b"pandas", "{}")).get("index_columns", ())
+        if isinstance(index, dict) and (index["name"], index["start"], index["step"]) != (None, 0, 1)
+    }
+
+    def read() -> Pieces:
+        done = 0
+        with parquet.ParquetFile(path, pre_buffer=False) as file:
+            for batch in file.iter_batches(max(4 * table_source.MOST_CHUNK_ROWS // max(len(schema), 4), 1)):
+                rows = np.arange(done, done := done + len(batch))
+                index = {name: start + step * rows for name, (start, step) in ranges.items()}
+                yield index | {name: batch[name].to_numpy(zero_copy_only=False) for name in schema.names}
+
+    return array_source(path, "Parquet", {name: units.get(name) for name in (*ranges, *schema.names)}, read)
+
+
+def _numpy_source(path: str, names: list[str] | None) -> TableSource:
+    if zipfile.is_zipfile(path) and not path.endswith(".npy"):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+        if not all(member.filename.endswith(".npy") for member in members):
+            raise InputError(f"{path} is a spreadsheet or a zip archive; save the table as CSV, or unzip it")
+        if sum(member.file_size for member in members) > MAX_NPZ_BYTES:
+            raise InputError(f"{path} passes the limit of {MAX_NPZ_BYTES / 1e9:g} GB for .npz; use .npy")
+    try:
+        content = np.load(path, mmap_mode="r", allow_pickle=False)
+        if not isinstance(content, np.lib.npyio.NpzFile):
+            return memory_source(content, path, "NumPy", names)
+        with content:
+            arrays = dict(content)
+    except ValueError as error:
+        if "pickle" not in str(error) and "Python objects" not in str(error):
+            raise
+        raise InputError(f"{path} holds pickled objects, which could run code; save plain arrays") from None
+    columns, remarks = table_source.columns_among(arrays)
+    if len(columns) < 2 and arrays:  # so one array is the whole table
+        return memory_source(max(arrays.values(), key=lambda array: array.nbytes), path, "NumPy", names)
+    return replace(memory_source(columns, path, "NumPy", names), remarks=remarks)
 
 
 def _at_one_kiloparsec(source: TableSource) -> TableSource:
+    """Return the table with one more column, which puts every binary at 1 kpc."""
+
     def chunks(names: list[str]) -> Iterator[Chunk]:
         for chunk in source.chunks([name for name in names if name != _NEARBY]):
             yield replace(chunk, numbers=chunk.numbers | {_NEARBY: np.ones(len(chunk.places))})
 
-    unused = [
-        repr(column) for column in source.units if set() < set(recognise(column)[0]) <= set(_POSITIONAL)
-    ]
-    remarks = [f"{', '.join(unused)} is not used, because the population's space places every binary"]
-    return replace(
-        source,
-        units=source.units | {_NEARBY: "kpc"},
-        chunks=chunks,
-        remarks=[*source.remarks, *(remarks if unused else [])],
-    )
+    remarks = list(source.remarks)
+    if unused := [repr(name) for name in source.units if set() < set(recognise(name)[0]) <= set(_POSITIONAL)]:
+        remarks.append(f"{', '.join(unused)} is not used, because the population's space places every binary")
+    return replace(source, units=source.units | {_NEARBY: "kpc"}, chunks=chunks, remarks=remarks)
 
 
 def _is_own(columns: Any) -> bool:
+    """Tell whether these are the columns of a table of resolved binaries that gbflow wrote."""
     return all(column in columns for column in _OWN_SIGNAL.values()) and _NEARBY not in columns
 
 
-def _own_reader(
-    source: TableSource, options: CatalogueOptions, wanted: Wanted, is_alone: bool, convention: str
-) -> Reader:
-    """The catalogue's own columns say more, as of masses, so they serve if they give the same strain.
+def _own_reader(reader_with: partial[Reader], source: TableSource, options: CatalogueOptions) -> Reader:
+    """Return a reader for a table that gbflow wrote, given a function that makes one from options.
 
-    Otherwise the frequency and the strain that were thresholded serve, with any frequency derivative.
+    The original catalogue's columns say more, such as the masses, so they are used if they reproduce the
+    strains that were thresholded. Otherwise only those strains, the frequencies and any ḟ are used.
     """
-    added = {name: f"{OWN_PREFIX}{name}" for name in QUANTITIES if f"{OWN_PREFIX}{name}" in source.units}
+    added = {name: OWN_PREFIX + name for name in QUANTITIES if OWN_PREFIX + name in source.units}
     del added["strain"]
-    is_overruled = bool({*options.columns, *options.units} - {"frequency_derivative"})
-    whole = replace(options, columns={**added, **options.columns})
-    doubts = []
-    if is_overruled and not whole.lacking(list(source.units)):
-        return Reader(source, whole, wanted, is_alone, convention)
-    if not whole.lacking(list(source.units)):
+    original = replace(options, columns={**added, **options.columns})
+    reason = ""
+    if not original.lacking(list(source.units)):
+        if {*options.columns, *options.units} - {"frequency_derivative"}:  # the user has chosen
+            return reader_with(original)
         try:
-            if _gives_own_strain(reader := Reader(source, whole, wanted, is_alone, convention)):
-                reader.columns.doubts.clear()  # the strains settle them
+            if _gives_own_strain(reader := reader_with(original)):
+                reader.columns.doubts.clear()  # the strains confirm every guess
                 return reader
-            doubts.append("its other columns give other strains")
+            reason = "its other columns give other strains"
         except InputError as error:
-            doubts.append(str(error).removeprefix(source.label).lstrip(":, "))
+            reason = str(error).removeprefix(source.label).lstrip(":, ")
     ignored = dict.fromkeys(QUANTITIES.keys() - {"frequency_derivative"})
-    signal = replace(options, columns={**options.columns, **ignored, **_OWN_SIGNAL})
-    reader = Reader(source, signal, wanted, is_alone, convention)
-    reader.columns.doubts += [
-        f"{' and '.join(_OWN_SIGNAL.values())} are used, because {why}" for why in doubts
-    ]
+    reader = reader_with(replace(options, columns={**options.columns, **ignored, **_OWN_SIGNAL}))
+    if reason:
+        reader.columns.doubts.append(f"{' and '.join(_OWN_SIGNAL.values())} are used, because {reason}")
     return reader
 
 
 def _gives_own_strain(reader: Reader) -> bool:
     column = _OWN_SIGNAL["strain"]
-    with warnings.catch_warnings(action="ignore"):  # they come when the rows are read for use
+    with warnings.catch_warnings(action="ignore"):  # they are given when the rows are read for use
         tables = [table.columns for table, _ in reader.chunks()]
-    theirs = np.concatenate([[], *(chunk.numbers[column] for chunk in reader.source.chunks([column]))])
+    stored = np.concatenate([[], *(chunk.numbers[column] for chunk in reader.source.chunks([column]))])
     for detector in (Detector(), TianQin()):  # the table does not say which sky response thresholded it
-        ours = np.concatenate([[], *(reader.signal(table, detector._sky_response)[1] for table in tables)])
-        if ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-4, atol=0):
+        strain = np.concatenate([[], *(reader.signal(table, detector._sky_response)[1] for table in tables)])
+        if strain.shape == stored.shape and np.allclose(strain, stored, rtol=1e-4, atol=0):
             return True
     return False

@@ -1,4 +1,8 @@
-"""The HDF5 container that training sets, emulators, chains and blocks share. It holds no pickle."""
+"""The HDF5 container in which training sets, emulators, chains and population blocks are stored.
+
+Each file has a versioned header with its kind and its problem, and groups of arrays with checksums. It holds
+no pickle, so reading one runs no code. docs/formats.md describes the contents of each kind.
+"""
 
 import errno
 import json
@@ -21,7 +25,15 @@ FORMAT_VERSIONS = {"training set": 2, "emulator": 2, "chain": 4, "block": 3}
 
 @dataclass(frozen=True)
 class FileHeader:
-    """What a file is, and how it was made."""
+    """What a stored file is, and how it was made.
+
+    Attributes:
+        kind: One of the keys of `FORMAT_VERSIONS`.
+        format_version: The version of that kind's layout.
+        gbflow_version: The release that wrote the file.
+        problem: The problem that its contents belong to.
+        metadata: The settings that made it, which depend on its kind.
+    """
 
     kind: str
     format_version: int
@@ -32,7 +44,7 @@ class FileHeader:
 
 @contextmanager
 def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any]) -> Iterator[h5py.File]:
-    """Write a file. The header goes in last, so that the scratch file of a killed run is refused."""
+    """Yield a new file to fill. Its header is written last, so that an unfinished file is refused."""
     with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v110", "v110")) as file:
         yield file
         file.attrs.update(
@@ -46,13 +58,11 @@ def create(path: Path, kind: str, problem: Problem, metadata: Mapping[str, Any])
 
 @contextmanager
 def read(path: PathLike, kind: str | None = None) -> Iterator[tuple[h5py.File, FileHeader]]:
-    """Open a file of the given kind. Damage found inside the block also becomes an `InputError`."""
+    """Yield an open file of this kind, and its header. Damage found in the block raises an `InputError`."""
     finish_renames(Path(path).parent)
     stored = latest(path)
     if not Path(stored).is_file():
-        raise InputError(
-            f"{path} is a folder, not a file" if Path(path).is_dir() else f"{path} does not exist"
-        )
+        raise InputError(f"{path} {'is a folder, not a file' if Path(path).is_dir() else 'does not exist'}")
     try:
         with Path(stored).open("rb"):  # HDF5 would take a file that it may not read for one of another kind
             if not h5py.is_hdf5(stored):
@@ -71,6 +81,7 @@ def read(path: PathLike, kind: str | None = None) -> Iterator[tuple[h5py.File, F
 
 
 def read_header(path: PathLike, kind: str | None = None) -> FileHeader:
+    """Return a file's header, after checking its `kind` if one is given."""
     with read(path, kind) as (_, header):
         return header
 
@@ -84,6 +95,7 @@ def write_arrays(file: h5py.File, group: str, arrays: Mapping[str, Any]) -> None
 
 
 def read_arrays(file: h5py.File, group: str) -> dict[str, Any]:
+    """Return a group's arrays by name."""
     return {name: dataset[()] for name, dataset in file[group].items()}
 
 
@@ -95,10 +107,7 @@ def _header(file: h5py.File, wanted: str | None) -> FileHeader:
         raise InputError(f"this file's kind is '{kind}', but '{wanted}' is needed here")
     format_version = int(file.attrs["format_version"])
     if format_version > FORMAT_VERSIONS[kind]:
-        raise InputError(
-            f"its format version {format_version} is newer than this gbflow reads; upgrade gbflow"
-        )
+        raise InputError(f"its format version {format_version} is newer than this gbflow; upgrade gbflow")
     problem = Problem.from_dict(json.loads(file.attrs["problem"]))
-    return FileHeader(
-        kind, format_version, file.attrs["gbflow_version"], problem, json.loads(file.attrs["metadata"])
-    )
+    metadata = json.loads(file.attrs["metadata"])
+    return FileHeader(kind, format_version, file.attrs["gbflow_version"], problem, metadata)

@@ -1,8 +1,8 @@
-"""Read and write small tables with set columns, such as a spectrum."""
+"""Read and write small text tables whose columns have fixed names, such as a spectrum or a noise curve."""
 
 import csv
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,25 @@ from numpy.typing import NDArray
 from ..physics.quantities import conversion, plain, readings
 from ..runtime.arrays import Floats, Ints
 from ..runtime.errors import InputError
-from . import delimited
-from . import delimited as headers
-from .delimited import TableHeader
+from .delimited import TableHeader, find_header, first_lines, header_or_fallback, read_blocks, without_header
 from .outputs import PathLike, atomic, protect
-from .text import fail, is_comment, is_number, require_small
+from .table_source import as_text
+from .text import is_number, require_small
 
 _OTHER_NAMES = {"frequency": ["f", "freq"], "psd": ["sn", "noisepsd"], "snr_threshold": ["snr", "threshold"]}
+_DESCRIPTIONS = {"frequency": "frequency in Hz", "noise": "S_n in 1/Hz", "psd": "psd in 1/Hz"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of numbers, and the line (or row) of the file that each came from."""
+    """Columns of numbers that remember where in a file each row came from.
+
+    Attributes:
+        path: What messages call the table.
+        columns: The values by name, (rows,) each.
+        lines: The number of each row, or of its line in a text file, (rows,).
+        place: What `lines` counts, which is "line" or "row".
+    """
 
     path: str
     columns: dict[str, Floats]
@@ -32,9 +39,9 @@ class Table:
     place: str = "line"
 
     def require(self, good: NDArray[np.bool_], column: str, rule: str, tolerated: float = 0) -> None:
-        """Report the first row that is not `good`, with its line and value.
+        """Report the first row that is not `good`, with its value in `column` and the `rule` that it breaks.
 
-        It is an error, or a warning if at most `tolerated` rows fail.
+        The report is an `InputError`, or a warning if at most `tolerated` rows fail.
         """
         if n_bad := np.count_nonzero(~good):
             row = np.argmin(good)
@@ -46,91 +53,78 @@ class Table:
             warnings.warn(message, stacklevel=2)
 
 
-def read_table(
-    path: PathLike,
-    units: Mapping[str, str],
-    optional: tuple[str, ...] = (),
-    header: TableHeader | None = None,
-) -> Table:
-    """Read the columns named in `units`, in those units. Others are passed over.
+def read_table(path: PathLike, units: Mapping[str, str], optional: Collection[str] = ()) -> Table:
+    """Return the columns that `units` names, converted to those units. Any other column is ignored.
 
-    A file of bare numbers is taken to have those columns in order, with a warning.
+    The `optional` ones may be absent. A file with no header is taken to have the columns in that order.
     """
-    protect(path)
-    require_small(path)
     needed = [name for name in units if name not in optional]
-    header = header or table_header(path, list(units), needed)
-    if missing := [name for name in needed if not find_column(name, header.cells)]:
-        found = f"among {', '.join(header.cells)}" if header.cells else "in its first lines"
-        raise InputError(
-            f"{path} has no column {missing[0]!r} {found}; its header must name {', '.join(needed)}"
-        )
-    positions = {}
-    factors = {}
-    for name, unit in units.items():
-        if len(found_at := find_column(name, header.cells)) > 1:
-            fail(path, header.line, f"column {name!r} appears {len(found_at)} times")
-        for i, stated in found_at.items():
-            positions[name] = i
-            factors[name] = conversion(
-                header.units.get(i) or stated or unit, unit, f"{path}: column {name!r}"
-            )
-
-    blocks = list(delimited.read_blocks(path, header, positions))
-    columns = {
-        name: factors[name] * np.concatenate([[], *(b.columns[name] for b in blocks)]) for name in positions
-    }
-    return Table(str(path), columns, np.concatenate([np.empty(0, np.int64), *(b.lines for b in blocks)]))
+    return read_columns(path, table_header(path, list(units), needed), units)
 
 
 def table_header(path: PathLike, names: list[str], needed: list[str]) -> TableHeader:
-    """The file's own header or, if it has only numbers, as many of `names` as it has columns."""
+    """Return the header of a small table, after checking that it has the `needed` columns.
+
+    A file that has only numbers gets as many of the `names` as it has columns, with a warning.
+    """
+
+    def lacking(cells: list[str]) -> list[str]:
+        return [name for name in needed if not find_column(name, cells)]
+
+    protect(path)
     require_small(path)
-    lines = headers.first_lines(path)
-    header = headers.find_header(lines, lambda cells: [n for n in needed if not find_column(n, cells)])
-    if header.cells and (headers.fits(header, lines) or not is_comment(lines[header.line - 1])):
-        return header
-    if unknown := headers.any_header(lines):
-        return unknown
+    lines = first_lines(path)
+    header = header_or_fallback(find_header(lines, lacking), lines)
     for size in range(max(len(needed), 2), len(names) + 1):
-        if headers.fits(bare := headers.without_header(lines, names[:size]), lines):
-            message = (
-                f"{path} names no columns, so they are taken as {' and '.join(map(_meaning, bare.cells))}"
-            )
-            warnings.warn(message, stacklevel=3)
+        if not header.cells and (bare := without_header(lines, names[:size])).fits(lines):
+            taken = " and ".join(_DESCRIPTIONS.get(name, name) for name in bare.cells)
+            warnings.warn(f"{path} names no columns, so they are taken as {taken}", stacklevel=3)
             return bare
+    if missing := lacking(header.cells):
+        among = f"among {', '.join(header.cells)} (line {header.line})"
+        fault = f"{path} has no column {missing[0]!r} {among if header.cells else 'in its first lines'}"
+        raise InputError(f"{fault}; its header must name {', '.join(needed)}")
     return header
 
 
-def _meaning(name: str) -> str:
-    return {"frequency": "frequency in Hz", "noise": "S_n in 1/Hz", "psd": "psd in 1/Hz"}.get(name, name)
+def read_columns(path: PathLike, header: TableHeader, units: Mapping[str, str]) -> Table:
+    """Return those of the columns named in `units` that the header has, converted to those units."""
+    positions = {}
+    factors = {}
+    for name, unit in units.items():
+        if len(found := find_column(name, header.cells)) > 1:
+            raise InputError(f"{path}, line {header.line}: column {name!r} appears {len(found)} times")
+        for i, in_name in found.items():
+            positions[name] = i
+            stated = header.units.get(i) or in_name or unit
+            factors[name] = conversion(stated, unit, f"{path}: column {name!r}")
+    blocks = list(read_blocks(path, header, positions))
+    columns = {name: np.concatenate([[], *(block.columns[name] for block in blocks)]) for name in positions}
+    lines = np.concatenate([np.empty(0, np.int64), *(block.lines for block in blocks)])
+    return Table(str(path), {name: factors[name] * columns[name] for name in columns}, lines)
 
 
 def find_column(name: str, cells: list[str]) -> dict[int, str | None]:
-    """The cells that name this column, with their units. Its own name goes before any other."""
+    """Return the position and any unit of each header cell that has this name, or else one of its others."""
     for names in ([plain(name)], _OTHER_NAMES.get(name, [])):
-        if found := {
-            i: unit for i, cell in enumerate(cells) for bare, unit in readings(cell) if bare in names
-        }:
-            return found
-    return {}
+        found = {i: unit for i, cell in enumerate(cells) for bare, unit in readings(cell) if bare in names}
+        if found:
+            break
+    return found
 
 
 def write_table(path: Path, columns: Mapping[str, Any]) -> None:
-    """Write CSV whose numbers read back the same, and whose text no spreadsheet takes for a formula."""
+    """Write CSV whose numbers read back exactly, and whose text no spreadsheet takes for a formula."""
+    cells = (c.tolist() if c.dtype.kind in "fiub" else map(_as_cell, c.tolist()) for c in columns.values())
     with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, columns))
-        cells = (
-            c.tolist() if c.dtype.kind in "fiub" else map(_as_text, c.tolist()) for c in columns.values()
-        )
+        writer.writerow(map(_as_cell, columns))
         writer.writerows(zip(*cells, strict=True))
 
 
-def _as_text(value: Any) -> Any:
-    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
-    if not isinstance(value, str):
+def _as_cell(value: Any) -> Any:
+    if not isinstance(value, str | bytes):
         return value
-    value = " ".join(value.replace("\0", "").splitlines())
-    is_formula = value.lstrip().startswith(("=", "+", "-", "@", "#")) and not is_number(value)
-    return f"'{value}" if is_formula else value
+    text = " ".join(as_text(value).replace("\0", "").splitlines())
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@", "#")) and not is_number(text)
+    return f"'{text}" if is_formula else text

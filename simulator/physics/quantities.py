@@ -1,6 +1,7 @@
-"""What a catalogue's columns can be: their usual names, units and sizes, and which sets are enough.
+"""The quantities that a table of binaries may hold, with their usual names, units and ranges.
 
-Column names and units as people write them. astropy converts; this only mends the spelling.
+This module recognises a quantity and its unit in a column's name, however people spell them, and says which
+sets of quantities give a binary's frequency, strain and sky position. docs/catalogues.md has the same table.
 """
 
 import math
@@ -10,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, count
 
-from ..runtime.errors import InputError
+from ..runtime.arrays import factor_between
 
 _SPELLINGS = {
     "": "1 strain dimensionless none",
@@ -38,6 +39,7 @@ _SPELLINGS = {
     "deg": "deg degree degrees °",
 }
 KNOWN_UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+"""astropy's name for each `plain` spelling of a unit."""
 KNOWN_UNITS[""] = ""
 _BRACKETED = re.compile(r"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$")
 _SUFFIXED = re.compile(r"(.+?)[_ /]+(?:in[_ ])?((?:[mMrR]_)?[^_ /]+)")
@@ -45,16 +47,17 @@ _REPEAT = re.compile(r" #\d+$")
 
 
 def plain(name: str) -> str:
-    """A name without its case, spaces and punctuation: `Mass 1` is `mass_1`."""
+    """Return a name without case, spaces or punctuation, so that `Mass 1` equals `mass_1`."""
     return re.sub(r"[\s_\-−.#*{}$\\]", "", name.lower())
 
 
 def is_known_unit(text: str) -> bool:
+    """Tell whether text is a known spelling of a unit, other than that of a plain number."""
     return bool(KNOWN_UNITS.get(plain(text)))
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
-    """A name's second use becomes `name #2`, so that no column hides another."""
+    """Return the names with the second use of any as `name #2`, and so on, so that none hides another."""
     distinct: dict[str, None] = {}
     for name in names:
         repeats = (f"{name} #{number}" for number in count(2))
@@ -63,7 +66,10 @@ def distinct_names(names: Iterable[str]) -> list[str]:
 
 
 def name_and_unit(cell: str) -> tuple[str, str | None]:
-    """Split `distance [kpc]`. In `cos(i)`, `f(GW)` and `Mass(1)`, the bracket is part of the name."""
+    """Return the name and the unit in a header cell such as `distance [kpc]`. The unit may be None.
+
+    In `cos(i)`, `f(GW)` and `Mass(1)`, the bracket is part of the name.
+    """
     found = _BRACKETED.search(cell)
     if not found:
         return cell, None
@@ -76,7 +82,7 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
 
 
 def readings(cell: str) -> list[tuple[str, str | None]]:
-    """The plain name and the unit that a header cell may mean. `dist_pc` has a second reading."""
+    """Return each `plain` name and unit that a header cell may mean. `dist_pc` may also be `dist` in pc."""
     name, unit = name_and_unit(_REPEAT.sub("", cell))
     found = [(name, unit)]
     if (parts := _SUFFIXED.fullmatch(name.strip())) and is_known_unit(parts[2]):
@@ -85,20 +91,12 @@ def readings(cell: str) -> list[tuple[str, str | None]]:
 
 
 def conversion(stated: str, wanted: str, subject: str) -> float:
-    """The factor from the stated unit to the wanted one."""
+    """Return the factor from the stated unit to the wanted one. An error names the `subject`."""
     unit = KNOWN_UNITS.get(plain(stated), stated)
     if unit == wanted:
         return 1.0
-    from astropy import units
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return float(units.Unit(unit).to(units.Unit(wanted)))
-    except (ValueError, TypeError):
-        raise InputError(
-            f"{subject} is in {stated!r}, which does not convert to {wanted or 'a plain number'}"
-        ) from None
+    with warnings.catch_warnings(action="ignore"):  # astropy warns of spellings that it discourages
+        return factor_between(unit, wanted, subject)
 
 
 @dataclass(frozen=True)
@@ -106,10 +104,11 @@ class Quantity:
     """A property of a binary.
 
     Attributes:
-        names: Its usual names, without case or punctuation.
+        unit: The unit in which gbflow holds it, or "" for a plain number.
+        names: Its usual names, as `plain` gives them, separated by spaces.
         allowed: Every value must lie within this, in `unit`. A lower bound of 0 is excluded.
-        usual: Where the 90th percentile lies if the unit is right.
-        needs_unit: The names under which no one unit is usual.
+        usual: The range of the 90th percentile of a Galactic population, if the unit is right.
+        needs_unit: The names under which no one unit is usual, so that a table must state it.
     """
 
     unit: str
@@ -122,26 +121,22 @@ class Quantity:
 _MASSES = (0.03, 300)
 _STRAINS = (1e-30, 1e-17)
 _PERIODS = "period porb orbitalperiod orbperiod p"
+_FREQUENCIES = "frequency freq f f0 fgw gwfrequency gwfreq frequencygw freqgw gw22frequencyssbframe"
+_FDOTS = "frequencyderivative fdot f0dot freqdot frequencydot dfdt gw22frequencyderivativesourceframe"
+_AXES = "sep sma semimajoraxis a"
+_COSINES = "cosinclination cosinclinationangle cosinc cosincl cosiota cosi cosι costhetajn"
+_LONGITUDES = "eclipticlongitude eclipticlon eclipticlong ecllon elon elong lambda lam λ longitude long lon"
 _ANY = -math.inf, math.inf
+_NOT_NEGATIVE = -1e-300, math.inf
+_WITHIN_ONE = -1.000001, 1.000001
 _TURNS = -6.2832, 6.2832
 _LATITUDES = -1.5708, 1.5708
 QUANTITIES = {
-    "frequency": Quantity(
-        "Hz",
-        "frequency freq f f0 fgw gwfrequency gwfreq frequencygw freqgw gw22frequencyssbframe",
-        usual=(1e-9, 0.1),
-    ),
-    "frequency_derivative": Quantity(
-        "Hz/s",
-        "frequencyderivative fdot f0dot freqdot frequencydot dfdt gw22frequencyderivativesourceframe",
-        (-math.inf, math.inf),
-        (-1e-9, 1e-9),
-    ),
+    "frequency": Quantity("Hz", _FREQUENCIES, usual=(1e-9, 0.1)),
+    "frequency_derivative": Quantity("Hz/s", _FDOTS, _ANY, (-1e-9, 1e-9)),
     "orbital_frequency": Quantity("Hz", "orbitalfrequency forb forbital orbfreq freqorb", usual=(1e-9, 0.05)),
     "period": Quantity("s", _PERIODS, usual=(20, 1e9), needs_unit=_PERIODS),
-    "separation": Quantity(
-        "AU", "separation sep sma semimajoraxis a", usual=(1e-5, 0.05), needs_unit="sep sma semimajoraxis a"
-    ),
+    "separation": Quantity("AU", f"separation {_AXES}", usual=(1e-5, 0.05), needs_unit=_AXES),
     "mass_1": Quantity("Msun", "mass1 m1 primarymass massprimary", usual=_MASSES),
     "mass_2": Quantity("Msun", "mass2 m2 secondarymass masssecondary", usual=_MASSES),
     "chirp_mass": Quantity("Msun", "chirpmass mc mchirp chirp chirpmassssbframe", usual=_MASSES),
@@ -149,33 +144,25 @@ QUANTITIES = {
     "amplitude": Quantity("", "amplitude amp a h0", (0, 1e-10), _STRAINS),
     "strain": Quantity("", "strain h", (0, 1e-10), _STRAINS),
     "inclination": Quantity(
-        "rad", "inclination inclinationangle inc incl iota ι thetajn i", (-6.2832, 6.2832), needs_unit="i"
+        "rad", "inclination inclinationangle inc incl iota ι thetajn i", _TURNS, needs_unit="i"
     ),
-    "cos_inclination": Quantity(
-        "",
-        "cosinclination cosinclinationangle cosinc cosincl cosiota cosi cosι costhetajn",
-        (-1.000001, 1.000001),
-    ),
+    "cos_inclination": Quantity("", _COSINES, _WITHIN_ONE),
     "polarization": Quantity(
         "rad", "polarization polarisation polarizationangle polarisationangle psi ψ", _ANY, _TURNS
     ),
     "initial_phase": Quantity("rad", "initialphase phase phase0 phi0 φ0 trueanomaly", _ANY, _TURNS),
     "reference_time": Quantity("s", "referencetime timereferencessbframe tref", _ANY),
-    "eccentricity": Quantity("", "eccentricity ecc e", (-math.inf, math.inf)),
+    "eccentricity": Quantity("", "eccentricity ecc e", _ANY),
     "binary_number": Quantity("", "binnum", _ANY),
     "binary_state": Quantity("", "binstate", _ANY),
     "evolution_time": Quantity("", "tphys", _ANY),
-    "weight": Quantity("", "weight weights", (-1e-300, math.inf)),
-    "ecliptic_longitude": Quantity(
-        "rad",
-        "eclipticlongitude eclipticlon eclipticlong ecllon elon elong lambda lam λ longitude long lon",
-        _TURNS,
-    ),
+    "weight": Quantity("", "weight weights", _NOT_NEGATIVE),
+    "ecliptic_longitude": Quantity("rad", _LONGITUDES, _TURNS),
     "ecliptic_latitude": Quantity(
         "rad", "eclipticlatitude eclipticlat ecllat elat beta β latitude lat", _LATITUDES
     ),
     "sin_ecliptic_latitude": Quantity(
-        "", "sineclipticlatitude sinbeta sinβ sinlat sinlatitude coslat coscolatitude", (-1.000001, 1.000001)
+        "", "sineclipticlatitude sinbeta sinβ sinlat sinlatitude coslat coscolatitude", _WITHIN_ONE
     ),
     "galactic_longitude": Quantity("rad", "galacticlongitude galacticl gall lgal glon gallon l", _TURNS),
     "galactic_latitude": Quantity("rad", "galacticlatitude galacticb galb bgal glat gallat b", _LATITUDES),
@@ -185,9 +172,10 @@ QUANTITIES = {
 
 
 def _error_of(quantity: Quantity, usual: float) -> Quantity:
+    """Return the quantity that is the error of another, and is usually below `usual`."""
     forms = "{}error", "{}err", "{}std", "{}sigma", "{}unc", "{}uncertainty", "sigma{}", "σ{}", "err{}"
     names = " ".join(form.format(name) for name in quantity.names.split() for form in forms)
-    return Quantity(quantity.unit, names, (-1e-300, math.inf), (0, usual))
+    return Quantity(quantity.unit, names, _NOT_NEGATIVE, (0, usual))
 
 
 QUANTITIES |= {
@@ -195,12 +183,12 @@ QUANTITIES |= {
     "amplitude_error": _error_of(Quantity("", "amplitude amp"), 1e-17),
     "frequency_derivative_error": _error_of(QUANTITIES["frequency_derivative"], 1e-9),
     "sky_error": _error_of(Quantity("rad", "sky position"), math.pi),
-    "sky_error_minor": Quantity("rad", "skyerrorminor", (-1e-300, math.inf)),
+    "sky_error_minor": Quantity("rad", "skyerrorminor", _NOT_NEGATIVE),
     "sky_error_angle": Quantity("rad", "skyerrorangle", _TURNS),
     "abs_cos_inclination": Quantity("", "abscosinclination", _ANY),
-    "abs_cos_inclination_error": Quantity("", "abscosinclinationerror", (-1e-300, math.inf)),
+    "abs_cos_inclination_error": Quantity("", "abscosinclinationerror", _NOT_NEGATIVE),
     "effective_samples": Quantity("", "effectivesamples"),
-    "snr": Quantity("", "snr signaltonoise signaltonoiseratio", (-1e-300, math.inf)),
+    "snr": Quantity("", "snr signaltonoise signaltonoiseratio", _NOT_NEGATIVE),
     "confidence": Quantity("", "confidence evidence", _ANY),
     "log_prior": Quantity("", "logprior lnprior", _ANY),
     "log_weight": Quantity("", "logweight lnweight logweights logwt", _ANY),
@@ -212,24 +200,20 @@ SKY_ROUTES = (
     ("icrs", "right_ascension", "declination"),
     ("galactic", "galactic_longitude", "galactic_latitude"),
 )
-"""A frame and its two columns. The sine comes first, because older GLASS files have a wrong angle."""
+"""Each frame with its two coordinates. The sine comes first, because older GLASS files have a wrong angle."""
 SKY_QUANTITIES = {name for _, *pair in SKY_ROUTES for name in pair}
 
-FREQUENCY_ROUTES = (
-    ("frequency",),
-    ("orbital_frequency",),
-    ("period",),
-    ("separation", "mass_1", "mass_2"),
-)
+FREQUENCY_ROUTES = (("frequency",), ("orbital_frequency",), ("period",), ("separation", "mass_1", "mass_2"))
+"""The sets of quantities that give the frequency. The first that a catalogue has is used."""
 STRAIN_ROUTES = (("strain",), ("amplitude",), ("mass_1", "mass_2", "distance"), ("chirp_mass", "distance"))
-"""Each is enough. The first that a catalogue has is taken."""
+"""The same for the strain, given the frequency."""
 INCLINATIONS = "inclination", "cos_inclination"
 AT_FORMATION = "@dco"
 """COMPAS's mark of a value at the moment when the double compact object forms."""
 
 
 def recognise(column: str) -> tuple[list[str], str, str | None]:
-    """The quantities that a column's name may mean, that name, and any unit in it, as in `dist_pc`."""
+    """Return the quantities that a column may hold, the `plain` name that says so, and any unit in it."""
     for name, unit in readings(column):
         name = name.replace(AT_FORMATION, "")
         if meanings := [key for key, quantity in QUANTITIES.items() if name in quantity.names.split()]:
@@ -238,16 +222,17 @@ def recognise(column: str) -> tuple[list[str], str, str | None]:
 
 
 def sky_routes(present: set[str]) -> list[tuple[str, str, str]]:
-    """Those that these quantities allow, the best first. An ecliptic one needs no longitude."""
+    """Return the `SKY_ROUTES` that these quantities allow, best first. An ecliptic one needs no longitude."""
     whole = [route for route in SKY_ROUTES if set(route[1:]) <= present]
     return whole + [route for route in SKY_ROUTES if route[0] == "ecliptic" and route[2] in present]
 
 
 def what_is_lacking(present: set[str]) -> list[str]:
-    """The fewest quantities that would make these enough."""
+    """Return the fewest quantities that, added to those `present`, give the frequency and the strain."""
+    # A separation or a strain is never suggested, since other quantities are more usual.
     groups = (
-        FREQUENCY_ROUTES[: None if "separation" in present else -1],
-        STRAIN_ROUTES[1:] if "strain" not in present else STRAIN_ROUTES,
+        FREQUENCY_ROUTES if "separation" in present else FREQUENCY_ROUTES[:-1],
+        STRAIN_ROUTES if "strain" in present else STRAIN_ROUTES[1:],
     )
     # The route that is most nearly there says best what was meant.
     nearest = (min(routes, key=lambda route: len(set(route) - present) / len(route)) for routes in groups)

@@ -86,7 +86,7 @@ def test_it_reads_and_its_own_output_reads_again(gbflow, arguments, resolved, wa
         ("08_unknown_names.csv", ["ID, MassA, MassB, PSetTodayHours, RRelkpc", "--columns"]),
         ("08_commented.dat", ["--names"]),
         ("10_two_periods.csv", ["'Period (day)' and 'Period (min)'"]),
-        ("12_merged.csv", ["--skip_bad_rows"]),
+        ("12_merged.csv", ["line 7", "--skip_bad_rows"]),
         ("v2_total_row.csv", ["'Total'"]),
         ("v3_nul_in_name.csv", ["line 2", "NUL"]),
     ],
@@ -145,7 +145,7 @@ def test_mojito_s_frequency_derivative_is_known(gbflow):
     "arguments",
     ["09_flags.csv --columns.frequency=nu --columns.amplitude=strength", "09_unused_distance.csv"],
 )
-def test_an_inference_reads_what_the_split_wrote(gbflow, arguments):
+def test_an_inference_reads_what_threshold_wrote(gbflow, arguments):
     assert gbflow(f"threshold {arguments} --out out")[0] == 0
     with pytest.warns(UserWarning):
         assert Observation.read("out/foreground.csv", "out/resolved.csv").n_resolved.sum() == 33
@@ -280,7 +280,8 @@ def test_a_resampled_galaxy_may_repeat_a_binary_at_one_time():
         assert threshold_catalogue(table).summary()["n_binaries"] == 3
 
 
-def test_a_position_that_cannot_be_read_is_not_taken_as_missing():
-    table = {"f": [2e-3, 3e-3], "amplitude": [1e-20] * 2, "beta [rad]": np.array(["0.1", "(0.2)"], object)}
-    with pytest.raises(InputError, match=r"row 2: beta .* must be a number or blank"):
+@pytest.mark.parametrize("readable", ["0.1", "05:43:46"])
+def test_a_position_that_cannot_be_read_is_not_taken_as_missing(readable):
+    table = {"f": [2e-3, 3e-3], "amplitude": [1e-20] * 2, "beta [rad]": np.array([readable, "(0.2)"], object)}
+    with pytest.raises(InputError, match=r"row 2: beta .* is '\(0.2\)', but must be a number or blank"):
         threshold_catalogue(table, problem=Problem(convention="physical"))

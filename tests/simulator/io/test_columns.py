@@ -21,8 +21,8 @@ EXPECTED = thresholding.reference_threshold(F, waveform.strain(COSMIC), Problem(
 def test_a_two_dimensional_dataset_reads_with_names(transposed, tmp_path):
     with h5py.File(tmp_path / "c.h5", "w") as file:
         file["table"] = np.stack([F, AMPLITUDE], axis=int(not transposed))
-    split = threshold_catalogue(tmp_path / "c.h5", options=CatalogueOptions(names=["f", "amplitude"]))
-    np.testing.assert_array_equal(split.n_resolved, EXPECTED[0])
+    result = threshold_catalogue(tmp_path / "c.h5", options=CatalogueOptions(names=["f", "amplitude"]))
+    np.testing.assert_array_equal(result.n_resolved, EXPECTED[0])
     with pytest.raises(InputError, match="--names"):
         threshold_catalogue(tmp_path / "c.h5")
 

@@ -1,3 +1,5 @@
+"""Small text tables read alike however they were saved, and a bad one is refused with its line."""
+
 import gzip
 
 import numpy as np
@@ -55,9 +57,11 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, content):
         (b"\x89HDF\0\1\2\3\4\5", "not a text file"),
         ("mass_1,d\n1,2\n", "no column 'distance'"),
         ("mass_1,distance,Distance\n1,2,3\n", "line 1: column 'distance' appears 2 times"),
-        ("mass_1,distance [kg]\n1,2\n", "is in 'kg', which does not convert to kpc"),
+        ("mass_1,distance [kg]\n1,2\n", "is in kg, which does not convert to kpc"),
         ("mass_1;distance\n0.5;1,250\n", "line 2: distance is '1,250', which may be a decimal or thousands"),
         ("mass_1;distance\n0,5;1.250\n", "line 2: distance is '1.250', which may be a decimal or thousands"),
+        ("mass_1,distance\nheavy,far\n1,2\n", "line 2: mass_1 is 'heavy'"),
+        ("A mass_1 and a distance\nm,d\n1,2\n", r"no column 'mass_1' among m, d \(line 2\)"),
         (CLEAN + "0.7,NaN\n", "line 4: distance is 'NaN'"),
         (CLEAN + "0.7,1e999\n", "line 4: distance is '1e999'"),
         (CLEAN + "\n,3\n", "line 5: mass_1 is empty"),

@@ -1,4 +1,4 @@
-"""Sky positions in every frame and unit give one split."""
+"""Sky positions in every frame and unit give the same resolved binaries."""
 
 import json
 from functools import partial
@@ -55,25 +55,25 @@ FORMS = {
 }
 
 
-def test_the_gain_averages_to_one_within_its_stated_range():
-    gains = CARTWHEEL.at(np.linspace(-1, 1, 200_001))
-    assert gains.mean() == pytest.approx(1, abs=1e-5)
-    assert pytest.approx((gains.min(), gains.max()), abs=1e-3) == tuple(CARTWHEEL.extremes)
-    assert CARTWHEEL.extremes[0] <= gains.min() and gains.max() <= CARTWHEEL.extremes[1]
+def test_the_sky_response_averages_to_one_within_its_stated_range():
+    responses = CARTWHEEL.at(np.linspace(-1, 1, 200_001))
+    assert responses.mean() == pytest.approx(1, abs=1e-5)
+    assert pytest.approx((responses.min(), responses.max()), abs=1e-3) == tuple(CARTWHEEL.extremes)
+    assert CARTWHEEL.extremes[0] <= responses.min() and responses.max() <= CARTWHEEL.extremes[1]
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS)
-def test_every_frame_and_unit_gives_the_same_split(form):
-    split = in_both(BASE | FORMS[form], problem=PHYSICAL)
-    np.testing.assert_array_equal(split.n_resolved, EXPECTED.n_resolved)
-    np.testing.assert_allclose(split.foreground, EXPECTED.foreground, rtol=1e-6)
-    assert split.sources[0]["unused"] in ([], ["Ecliptic Latitude"])
+def test_every_frame_and_unit_gives_the_same_result(form):
+    result = in_both(BASE | FORMS[form], problem=PHYSICAL)
+    np.testing.assert_array_equal(result.n_resolved, EXPECTED.n_resolved)
+    np.testing.assert_allclose(result.foreground, EXPECTED.foreground, rtol=1e-6)
+    assert result.sources[0]["unused"] in ([], ["Ecliptic Latitude"])
 
     paper = in_both(BASE | FORMS[form])
     np.testing.assert_array_equal(paper.foreground, threshold_catalogue(BASE).foreground)
     totals = {"paper": paper.n_resolved.sum(), "physical": EXPECTED.n_resolved.sum()}
-    assert paper.by_convention == split.by_convention == totals
+    assert paper.by_convention == result.by_convention == totals
 
 
 @pytest.mark.parametrize(
@@ -114,8 +114,8 @@ def test_what_is_guessed_or_lacking_draws_a_warning(columns, message):
 def test_right_ascension_may_be_in_hours():
     options = CatalogueOptions(units={"right_ascension": "hourangle"})
     table = BASE | {"ra": ICRS.ra.hour, "dec": ICRS.dec.deg}
-    split = threshold_catalogue(table, problem=PHYSICAL, options=options)
-    np.testing.assert_array_equal(split.n_resolved, EXPECTED.n_resolved)
+    result = threshold_catalogue(table, problem=PHYSICAL, options=options)
+    np.testing.assert_array_equal(result.n_resolved, EXPECTED.n_resolved)
 
 
 def test_a_class_that_only_draws_may_give_any_frame():
@@ -138,9 +138,9 @@ def test_a_class_that_only_draws_may_give_any_frame():
 def test_named_columns_choose_the_frame():
     options = CatalogueOptions({"galactic_longitude": "long", "galactic_latitude": "lat"})
     table = BASE | {"long": GALACTIC.l.deg, "lat": GALACTIC.b.deg}
-    split = threshold_catalogue(table, problem=PHYSICAL, options=options)
-    np.testing.assert_array_equal(split.n_resolved, EXPECTED.n_resolved)
-    again = threshold_catalogue(split.resolved, problem=PHYSICAL)
+    result = threshold_catalogue(table, problem=PHYSICAL, options=options)
+    np.testing.assert_array_equal(result.n_resolved, EXPECTED.n_resolved)
+    again = threshold_catalogue(result.resolved, problem=PHYSICAL)
     np.testing.assert_allclose(again.resolved["gbflow_strain"], STRAIN[EXPECTED.resolved], rtol=1e-6)
 
 

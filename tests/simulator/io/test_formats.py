@@ -1,3 +1,5 @@
+"""One galaxy gives the same result in every format, and bad catalogues are refused with their cause."""
+
 import csv
 import gzip
 import json
@@ -24,11 +26,11 @@ M1, M2, DISTANCE = RNG.uniform(0.2, 1.2, N), RNG.uniform(0.2, 1.2, N), RNG.unifo
 F = np.concatenate([RNG.uniform(2e-4, 1e-3, N - 200), RNG.uniform(1e-3, 6e-3, 200)])
 
 # The galaxy's other descriptions, from astropy's constants and none of gbflow's formulas.
-FDOT = (M1 * M2) ** 0.6 / (M1 + M2) ** 0.2
+CHIRP_MASS = (M1 * M2) ** 0.6 / (M1 + M2) ** 0.2
 GM = constants.GM_sun.value
 AMPLITUDE = (
     2
-    * (GM * FDOT) ** (5 / 3)
+    * (GM * CHIRP_MASS) ** (5 / 3)
     * (np.pi * F) ** (2 / 3)
     / (constants.c.value**4 * DISTANCE * units.kpc.to("m"))
 )
@@ -115,7 +117,7 @@ WRITERS = {
     "CSV, gzip": lambda path: path.write_bytes(gzip.compress(text(COSMIC).encode())),
     "CSV, European": saving("Galaxie été\r\n\r\n" + text(COSMIC, ";").replace(".", ",").upper(), "cp1252"),
     "TSV, UTF-16": saving(
-        text({"Chirp Mass": FDOT, "f_orb (mHz)": 500 * F, "Dist_pc": 1e3 * DISTANCE}, "\t"), "utf-16"
+        text({"Chirp Mass": CHIRP_MASS, "f_orb (mHz)": 500 * F, "Dist_pc": 1e3 * DISTANCE}, "\t"), "utf-16"
     ),
     "whitespace": saving(text({"M1": M1, "M2": M2, "a [Rsun]": METRES / 6.957e8, "D": DISTANCE}, "   ")),
     "separation in AU": saving(
@@ -134,7 +136,7 @@ WRITERS = {
     "SI": saving(
         text(
             {
-                "mc [kg]": FDOT * constants.M_sun.value,
+                "mc [kg]": CHIRP_MASS * constants.M_sun.value,
                 "period [s]": 2 / F,
                 "distance [m]": DISTANCE * units.kpc.to("m"),
             }
@@ -149,11 +151,11 @@ WRITERS = {
 }
 
 
-def assert_expected(split):
-    np.testing.assert_array_equal(split.n_resolved, EXPECTED[0])
-    np.testing.assert_allclose(split.foreground, EXPECTED[1], rtol=1e-9)
-    np.testing.assert_allclose(split.resolved["gbflow_frequency"], F[EXPECTED[2]], rtol=1e-9)
-    totals = split.summary()
+def assert_expected(result):
+    np.testing.assert_array_equal(result.n_resolved, EXPECTED[0])
+    np.testing.assert_allclose(result.foreground, EXPECTED[1], rtol=1e-9)
+    np.testing.assert_allclose(result.resolved["gbflow_frequency"], F[EXPECTED[2]], rtol=1e-9)
+    totals = result.summary()
     assert (totals["n_binaries"], totals["n_below"], totals["n_above"]) == (N, sum(F < 3e-4), sum(F > 5e-3))
 
 
@@ -161,7 +163,6 @@ def assert_expected(split):
 def small_chunks(monkeypatch):
     """So that every file is streamed in many pieces."""
     monkeypatch.setattr("gbflow.simulator.io.table_source.MOST_CHUNK_ROWS", 130)
-    monkeypatch.setattr("gbflow.simulator.io.formats.MOST_CHUNK_ROWS", 130)
     monkeypatch.setattr("gbflow.simulator.io.text.BLOCK", 20_000)
 
 
@@ -198,7 +199,7 @@ def test_tables_in_memory_and_several_at_once(tmp_path):
     assert both.resolved["bin_num"][-1] is None
 
 
-def test_options_settle_what_the_header_does_not(tmp_path):
+def test_options_supply_what_the_header_lacks(tmp_path):
     table = {"m1": M1, "m2": M2, "period": 2 / F / 3600, "dist": 2 * DISTANCE, "r_sun": DISTANCE, "inc": ZERO}
     options = CatalogueOptions({"distance": "r_sun", "inclination": None}, {"period": "hours"})
     assert_expected(threshold_catalogue(table, options=options))
@@ -217,8 +218,8 @@ def test_options_settle_what_the_header_does_not(tmp_path):
 def test_inclination_scales_the_power():
     one = {"frequency": [1e-3], "amplitude": [1e-24]}
     face_on, edge_on, averaged = (
-        threshold_catalogue(one | tilt).foreground.sum()
-        for tilt in ({"cos(i)": [1]}, {"iota [deg]": [90]}, {})
+        threshold_catalogue(one | orientation).foreground.sum()
+        for orientation in ({"cos(i)": [1]}, {"iota [deg]": [90]}, {})
     )
     assert (face_on / edge_on, averaged / edge_on) == pytest.approx((8, 16 / 5))
 
@@ -248,7 +249,7 @@ def test_inclination_scales_the_power():
         ({"mass_2": np.where(np.arange(N) == 2500, np.nan, M2)}, "(row 2501|line 2502): mass_2 is '?nan"),
     ],
 )
-def test_doubt_and_bad_rows_are_named(change, message, tmp_path):
+def test_ambiguous_columns_and_bad_rows_are_named(change, message, tmp_path):
     table = {name: values for name, values in (COSMIC | change).items() if values is not None}
     (tmp_path / "c.csv").write_text(text(table))
     for catalogue in (table, tmp_path / "c.csv"):
@@ -312,6 +313,13 @@ def test_what_is_not_used_draws_a_warning(change, message):
         assert_expected(threshold_catalogue(COSMIC | change))
 
 
+@pytest.mark.filterwarnings("ignore:.*left out 200")
+def test_spare_columns_are_compared_even_if_the_whole_first_chunk_is_skipped():
+    table = COSMIC | {"f_orb": F, "mass_1": np.where(np.arange(N) < 200, -1, M1)}
+    with pytest.warns(UserWarning, match="f_orb would give 2 times"):
+        threshold_catalogue(table, options=CatalogueOptions(skip_bad_rows=True))
+
+
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 def test_no_pickle_is_ever_loaded(tmp_path):
     class Touches:
@@ -339,18 +347,18 @@ def test_own_noise_and_thresholds_and_iterative_subtraction_follow_their_definit
     rng, grid = np.random.default_rng(seed), PROBLEM.grid
     factor, snr = rng.uniform(0.5, 2, grid.n_bins), rng.uniform(3, 30, grid.n_bins)
     noise, strain = factor**2 * PROBLEM.noise_psd(PROBLEM.complete()), 10 ** rng.uniform(0, 1) * AMPLITUDE
-    split = threshold_catalogue({"f": F, "h": strain}, noise_psd=noise, snr_threshold=snr)
-    counts, foreground = split.iterative_subtraction()
-    assert (split.resolved["gbflow_snr"] >= snr[split.resolved_bins]).all() and (
-        counts <= split.n_resolved
+    result = threshold_catalogue({"f": F, "h": strain}, noise_psd=noise, snr_threshold=snr)
+    counts, foreground = result.iterative_subtraction()
+    assert (result.resolved["gbflow_snr"] >= snr[result.resolved_bins]).all() and (
+        counts <= result.n_resolved
     ).all()
     for j in rng.integers(14, size=3):
-        point = PROBLEM.complete(
+        params = PROBLEM.complete(
             {"snr_threshold": snr[j], "oms_noise": factor[j], "acceleration_noise": factor[j]}
         )
-        assert split.n_resolved[j] == thresholding.reference_threshold(F, strain, PROBLEM, point)[0][j]
+        assert result.n_resolved[j] == thresholding.reference_threshold(F, strain, PROBLEM, params)[0][j]
         left = whole = strain[grid.locate(F) == j] ** 2 * PROBLEM.psd_per_strain_squared[j]
-        while (passes := left >= PROBLEM.pass_ratio(point) * (noise[j] + left.sum())).any():
+        while (passes := left >= PROBLEM.pass_ratio(params) * (noise[j] + left.sum())).any():
             left = left[~passes]
         assert (counts[j], foreground[j]) == pytest.approx(
             (len(whole) - len(left), left.sum()), rel=1e-10, abs=0
