@@ -1,3 +1,5 @@
+"""Run the `gbflow` command as `python -m gbflow.cli`."""
+
 import sys
 
 from . import main

@@ -1,9 +1,8 @@
-"""Parse the command line, run the command, and turn failures into one line and an exit status.
+"""Parse the command line, run the command, and turn a failure into one line and an exit status.
 
-A command is a function: its arguments are the flags, and its docstring the help. Each imports what it needs
-when it runs, so that `--help` waits for neither torch nor Numba.
-
-Make Ctrl-C and SIGTERM stop a command, whenever they arrive.
+A command has two parts: a class in `options.py`, which declares its flags, and a function of the command's
+name, which does the work. The function's module is imported only when the command runs, so that `--help`
+waits for neither PyTorch nor Numba.
 """
 
 import _thread
@@ -15,24 +14,86 @@ import sys
 import threading
 import warnings
 from argparse import ArgumentError
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
+from importlib import import_module
 from importlib.metadata import version
 from itertools import takewhile
 from typing import Any
 
-from jsonargparse import ArgumentParser, Namespace
+import docstring_parser
+from jsonargparse import ArgumentParser
 
-from . import emulator_commands, inference_commands, options, simulator_commands
-from .options import configuration_files, inline_configuration
+from . import options
 
+FAILED_CHECK = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+COMMANDS: dict[str, tuple[type[options.Flags], str]] = {
+    "demo": (options.Demo, "inference_commands"),
+    "simulate": (options.Simulate, "simulator_commands"),
+    "train": (options.Train, "emulator_commands"),
+    "validate": (options.Validate, "emulator_commands"),
+    "observe": (options.Observe, "simulator_commands"),
+    "infer": (options.Infer, "inference_commands"),
+    "refine": (options.Refine, "inference_commands"),
+    "calibrate": (options.Calibrate, "inference_commands"),
+    "compare": (options.Compare, "inference_commands"),
+    "threshold": (options.Threshold, "simulator_commands"),
+    "info": (options.Info, "simulator_commands"),
+}
+"""Each command's flags, and the module that holds its function."""
+_POSITIONALS = {
+    "validate": "emulator",
+    "refine": "run",
+    "compare": "runs",
+    "threshold": "files",
+    "info": "file",
+}
+"""The one option that each of these commands takes without a flag."""
 _RETRY_SECONDS = 0.01
 
 
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one `gbflow` command.
+
+    Args:
+        arguments: The words that follow `gbflow`. The default is those of the command line.
+
+    Returns:
+        The exit status: 0 for success, 1 for a failed validation or calibration, 2 for bad input, and 130
+        for an interruption.
+    """
+    try:
+        with _interruptible(), warnings.catch_warnings():
+            say_once = cache(partial(_say, "warning"))
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
+            if _dispatch(list(sys.argv[1:] if arguments is None else arguments)) is False:
+                return FAILED_CHECK
+    except KeyboardInterrupt:
+        print("gbflow: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # a reader such as `head` has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ArgumentError, OSError, MemoryError, ValueError) as error:
+        from gbflow.simulator import InputError
+
+        if isinstance(error, ValueError) and not isinstance(error, InputError):
+            raise
+        _say("error", str(error) or "out of memory")
+        return BAD_INPUT
+    return 0
+
+
+def _say(level: str, message: str) -> None:
+    print(f"gbflow: {level}: {' '.join(message.split())}", file=sys.stderr)
+
+
 @contextmanager
-def interruptible() -> Iterator[None]:
-    """A batch system stops a job with SIGTERM; treat it as Ctrl-C, so that scratch files are removed."""
+def _interruptible() -> Iterator[None]:
+    """Treat SIGTERM, with which a batch system stops a job, as Ctrl-C, so that scratch files are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -40,7 +101,7 @@ def interruptible() -> Iterator[None]:
     hook = sys.unraisablehook
 
     def send_again(dropped: Any) -> None:
-        """Python drops an exception raised in a finaliser or a C callback, of which Numba has many."""
+        """Repeat an interruption that Python dropped, as it does in a finaliser or a callback from C."""
         if issubclass(dropped.exc_type, KeyboardInterrupt):
             threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [signal.SIGTERM]).start()
         else:
@@ -55,122 +116,55 @@ def interruptible() -> Iterator[None]:
             signal.signal(signal.SIGTERM, handler)
 
 
-FAILED_CHECK = 1
-BAD_INPUT = 2
-INTERRUPTED = 130
-
-COMMANDS: dict[str, Callable[..., bool | None]] = {
-    "demo": inference_commands.demo,
-    "simulate": simulator_commands.simulate,
-    "train": emulator_commands.train,
-    "validate": emulator_commands.validate,
-    "observe": simulator_commands.observe,
-    "infer": inference_commands.infer,
-    "refine": emulator_commands.refine,
-    "calibrate": inference_commands.calibrate,
-    "compare": inference_commands.compare,
-    "threshold": simulator_commands.threshold,
-    "info": simulator_commands.info,
-}
-_POSITIONALS = {
-    "validate": ("emulator", None, '"toy", "milky_way", "lisa" or a file.'),
-    "refine": ("run", None, "A folder that `gbflow infer` wrote."),
-    "compare": ("runs", "+", "Folders that `gbflow infer` wrote."),
-    "threshold": ("files", "+", "Catalogues, which are split together as one galaxy."),
-    "info": ("file", None, "A file, a run's folder or a shipped emulator's name."),
-}
-_SWITCHES = {
-    "quick": "Fine-tune the shipped emulator, in place of training one from scratch.",
-    "resume": "Continue an interrupted run, or extend a finished one.",
-    "json": "Print JSON in place of tables.",
-    "skip_bad_rows": "Leave out the catalogue's rows in which a needed value is missing or not positive.",
-    "iterative": "Also run iterative subtraction, as a cross-check.",
-    "waveforms": "Also subtract TDI waveforms, as a check of the rule. It needs the extra `waveforms`.",
-    "residual": "Also write residual.h5: the unresolved binaries' TDI waveforms, with noise.",
-    "measured": "List amplitude, frequency and frequency derivative, in place of masses and distances.",
-    "errors": "Measure the resolved binaries as a fit would, with noise in the strain, ḟ and the sky.",
-    "imperfect": "Miss faint and crowded binaries and report false ones, as a real fit does, with errors.",
-    "refine": "If the emulator's error shifts the posterior, refine the emulator and sample again.",
-    "card": "Record the result in the emulator's model card.",
-    "force": "Overwrite existing outputs.",
-}
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one `gbflow` command, from `arguments` or the command line, and return its exit status."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    try:
-        with interruptible(), warnings.catch_warnings():
-            say_once = cache(partial(_say, "warning"))
-            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
-            if _dispatch(arguments) is False:
-                return FAILED_CHECK
-    except KeyboardInterrupt:
-        print("gbflow: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ArgumentError, OSError, MemoryError, ValueError) as error:
-        from gbflow.simulator import InputError
-
-        if isinstance(error, ValueError) and not isinstance(error, InputError):
-            raise
-        _say("error", str(error) or "out of memory")
-        return BAD_INPUT
-    return 0
-
-
-def _say(level: str, message: Any) -> None:
-    print(f"gbflow: {level}: {' '.join(str(message).split())}", file=sys.stderr)
-
-
 def _dispatch(arguments: list[str]) -> bool | None:
-    """Returns the verdict of a command that gives one."""
-    if not arguments or arguments[0] in ("-h", "--help"):
-        print(_overview())
-        return None
-    name, *rest = arguments
-    if name == "--version":
+    """Print the help that was asked for, or run a command and return its verdict, if it gives one."""
+    name, *rest = arguments or ["--help"]
+    if name in ("-h", "--help"):
+        listing = "\n".join(f"  {command:<11}{_summary(command)}" for command in COMMANDS)
+        print("usage: gbflow COMMAND [options]\n")
+        print(f"Simulate, emulate and infer the population of LISA's Galactic binaries.\n\n{listing}\n")
+        print("`gbflow COMMAND --help` lists a command's options.")
+    elif name == "--version":
         print(f"gbflow {version('gbflow')}")
     elif name not in COMMANDS:
         raise ArgumentError(None, f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
-    elif name == "train":
-        inlined = inline_configuration(rest)
-        if {"-h", "--help"} & set(rest):
-            emulator_commands.train(inlined)
-        else:
-            with _guarded(configuration_files(rest)):
-                emulator_commands.train(inlined)
+    elif name == "train" and rest[:1] in ([], ["-h"], ["--help"]):
+        print(inspect.getdoc(options.Train))
     else:
-        parsed = _parser(name).parse_args(inline_configuration(_with_lists(rest)))
-        parsed.pop("config", None)
-        given = {k: v.as_dict() if isinstance(v, Namespace) else v for k, v in vars(parsed).items()}
-        with _guarded([*configuration_files(rest), *_input_files(given)]):
-            return COMMANDS[name](**given)
+        return _run(name, rest)
     return None
 
 
-def _with_lists(arguments: list[str]) -> list[str]:
+def _run(name: str, arguments: list[str]) -> bool | None:
+    """Parse a command's arguments, and run it with its input files protected from being overwritten."""
+    arguments, inputs = options.inline_configuration(_group_resolved_files(arguments))
+    if name == "train":  # Lightning parses its own options
+        given: dict[str, Any] = {"arguments": arguments}
+    else:
+        given = _parser(name).parse_args(arguments).as_dict()
+        inputs += _input_files({flag: given[flag] for flag in given if flag not in ("out", "config")})
+    from gbflow.simulator.io.outputs import guarded
+
+    flags, module = COMMANDS[name]
+    with guarded(inputs):
+        return getattr(import_module(f"gbflow.cli.{module}"), name)(flags(**given))
+
+
+def _group_resolved_files(arguments: list[str]) -> list[str]:
     """Make one list of the files that follow `--resolved`, as a shell's wildcard gives them."""
     if "--resolved" not in arguments:
         return arguments
     start = arguments.index("--resolved") + 1
     files = list(takewhile(lambda word: not word.startswith("-"), arguments[start:]))
     given = [json.dumps(files)] if len(files) > 1 else files
-    return [*arguments[:start], *given, *_with_lists(arguments[start + len(files) :])]
-
-
-def _guarded(inputs: list[str]) -> AbstractContextManager[Any]:
-    from gbflow.simulator.io.outputs import guarded
-
-    return guarded(inputs)
+    return [*arguments[:start], *given, *_group_resolved_files(arguments[start + len(files) :])]
 
 
 def _input_files(given: Any, name: str = "") -> Iterator[str]:
-    """Whatever any option but `out` could name, so that no command needs to list its inputs."""
+    """Yield every path that the options could name, so that no command needs to list its inputs."""
     if isinstance(given, dict):
         for key, value in given.items():
-            yield from _input_files(value, key) if name or key != "out" else ()
+            yield from _input_files(value, key)
     elif isinstance(given, list | tuple):
         for value in given:
             yield from _input_files(value, name)
@@ -180,32 +174,26 @@ def _input_files(given: Any, name: str = "") -> Iterator[str]:
             yield f"{given}/chain.h5"
 
 
-def _summary(command: Callable[..., Any]) -> str:
-    return (inspect.getdoc(command) or "").splitlines()[0]
-
-
-def _overview() -> str:
-    listing = "\n".join(f"  {name:<11}{_summary(command)}" for name, command in COMMANDS.items())
-    return (
-        "usage: gbflow COMMAND [options]\n\n"
-        f"Simulate, emulate and infer the population of LISA's Galactic binaries.\n\n{listing}\n\n"
-        "`gbflow COMMAND --help` lists a command's options."
-    )
+def _summary(name: str) -> str:
+    return (COMMANDS[name][0].__doc__ or "").splitlines()[0]
 
 
 def _parser(name: str) -> ArgumentParser:
-    command = COMMANDS[name]
-    accepted = inspect.signature(command).parameters
-    parser = ArgumentParser(prog=f"gbflow {name}", description=_summary(command), exit_on_error=False)
+    """Build a command's parser from the annotations and the docstrings of its class of flags."""
+    parser = ArgumentParser(prog=f"gbflow {name}", description=_summary(name), exit_on_error=False)
     parser.add_argument("--config", action="config", help="A YAML file of these options. Flags override it.")
-    positional, count, meaning = _POSITIONALS.get(name, ("", None, ""))
-    if positional:
-        parser.add_argument(positional, type=str, nargs=count, help=meaning)
-    switches = [switch for switch in _SWITCHES if switch in accepted and accepted[switch].annotation is bool]
-    handled_here: set[str | int] = {name for name in accepted if name in (positional, "problem", *switches)}
-    parser.add_function_arguments(command, as_group=False, skip=handled_here)
-    if "problem" in accepted:
-        parser.add_function_arguments(options.problem_options, "problem")
-    for switch in switches:
-        parser.add_argument(f"--{switch}", action="store_true", help=_SWITCHES[switch])
+    helps: dict[str, Any] = {}
+    for flags in COMMANDS[name][0].__mro__:
+        documented = docstring_parser.parse(flags.__doc__ or "", docstring_parser.Style.GOOGLE).params
+        helps = {entry.arg_name: entry.description for entry in documented} | helps
+        for flag, kind in inspect.get_annotations(flags).items():
+            if flag == "problem":
+                parser.add_function_arguments(options.problem_options, "problem")
+            elif flag == _POSITIONALS.get(name):
+                parser.add_argument(flag, type=str, nargs=None if kind is str else "+", help=helps[flag])
+            elif kind is bool:
+                parser.add_argument(f"--{flag}", action="store_true", help=helps[flag])
+            else:
+                default = {"default": getattr(flags, flag)} if hasattr(flags, flag) else {"required": True}
+                parser.add_argument(f"--{flag}", type=kind, help=helps[flag], **default)
     return parser

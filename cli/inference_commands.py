@@ -1,271 +1,260 @@
-"""The commands that sample posteriors, and `demo`."""
+"""The commands `infer`, `refine`, `calibrate`, `compare` and `demo`, which make or use posteriors.
+
+Only refinement and the demo need Lightning, which is slow to import, so they import it themselves.
+"""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from .options import Settings, catalogue_options, choose_likelihood, verdict
+from gbflow import inference
+from gbflow.emulator import Emulator
+from gbflow.inference.diagnostics.approximation_checks import shifted_parameters
+from gbflow.inference.likelihood import EMULATED, Likelihood, default_emulator, default_likelihood
+from gbflow.inference.mcmc.calibration import QUICK_SAMPLER
+from gbflow.inference.mcmc.chain import CHAIN_FILE, CHECKPOINT_FILE, Chain
+from gbflow.reports import cards, check_figures, page, style, tables
+from gbflow.simulator.detectors.errors import INTERACTION
+from gbflow.simulator.io import outputs, storage
+from gbflow.simulator.problem import Problem, differences
+from gbflow.simulator.runtime.errors import InputError, build, check_count
+from gbflow.simulator.runtime.jobs import progress_bar
+
+from .options import Calibrate, Compare, Demo, Infer, LikelihoodFlags, Refine, Settings, read_mapping
+from .simulator_commands import catalogue_options, load_code, optional_folder, read_problem, verdict, warn
+
+_LIKELIHOOD_OPTIONS = "resolved_term", "realisations", "method", "device", "threads"
+_COSTLY_POINT = 5
+"""How many times more one set of hyperparameters costs for a costly population than for the toy."""
 
 
-def demo(out: str, seed: int = 0, *, quick: bool, force: bool) -> None:
-    """Run the whole pipeline on the example observation.
+def _choose_likelihood(flags: LikelihoodFlags, is_cut: bool) -> tuple[str, Any, Problem, list[str]]:
+    """Return the likelihood's name, its emulator or None, the problem, and any note on an unusual default.
 
-    Args:
-        out: The folder for everything, with report.html last.
-        seed: Of every random step.
+    An emulator supplies the problem. The flags may then narrow or fix the parameters that it leaves free.
     """
-    from gbflow.reports import tables
-    from gbflow.reports.demo import FULL, QUICK, run_demo
+    likelihood = flags.likelihood
+    population = (flags.problem or {}).get("population")
+    problem = None
+    notes = []
+    if likelihood is None:
+        problem = None if flags.emulator else read_problem(flags.problem)
+        likelihood, reason = default_likelihood(problem, flags.emulator, is_cut)
+        if reason:
+            notes.append(f"The likelihood is {likelihood!r}, which needs no training, because {reason}.")
+    if not flags.emulator and likelihood not in EMULATED:
+        return likelihood, None, problem or read_problem(flags.problem), notes
 
-    comparison = run_demo(Path(out), QUICK if quick else FULL, seed=seed, force=force)
-    tables.show_comparison(comparison)
-    print(f"wrote {Path(out, 'report.html')}")
+    name = flags.emulator or default_emulator(population)
+    emulator = Emulator.load(name)
+    if not flags.emulator and population not in (None, emulator.problem.population_name):
+        raise InputError(
+            f"the likelihood {likelihood!r} needs an emulator of the population "
+            f"{(problem or read_problem(flags.problem)).population_name}; train one and give --emulator, "
+            "or give --likelihood analytic (if the population has a density) or direct"
+        )
+    problem = read_problem(flags.problem, emulator.problem)
+    if likelihood not in EMULATED:
+        return likelihood, None, problem, notes
+    emulator.problem.require_covers(problem, f"the emulator {name!r}", "the given problem")
+    return likelihood, emulator, problem, notes
 
 
-def infer(
-    resolved: list[str] | str,
-    out: str,
-    spectrum: str | None = None,
-    residual: str | None = None,
-    likelihood: str | None = None,
-    emulator: str | None = None,
-    resolved_term: str | None = None,
-    realisations: int = 5,
-    method: str = "binaries",
-    device: str = "cpu",
-    sampler: Settings | None = None,
-    truth: str | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-    columns: Settings | None = None,
-    units: Settings | None = None,
-    key: str | None = None,
-    names: list[str] | str | None = None,
-    fit_prior: str | None = None,
-    min_confidence: float = 0.5,
-    fineness: int = 1,
-    generation: int | None = None,
-    sky: str | None = None,
-    orbit: Settings | None = None,
-    residual_key: str | None = None,
-    f_min: float | None = None,
-    f_max: float | None = None,
-    complete_above: float | None = None,
-    *,
-    problem: Settings,
-    skip_bad_rows: bool,
-    refine: bool,
-    resume: bool,
-    force: bool,
-) -> None:
-    """Sample the population's posterior, given an observation.
+def _read_truth(path: str, problem: Problem) -> Any:
+    """Return the true hyperparameters in a `truth.json`, and warn where the analysis assumes otherwise."""
+    content = read_mapping(path)
+    values = content.get("parameters", content)
+    if isinstance(values, dict):
+        values = {n: v for n, v in values.items() if n in problem.parameters or n not in INTERACTION}
+    params = problem.complete(values)
+    assumed = problem.to_dict() | {"parameters": problem.fixed}
+    true = Problem.from_dict(content["problem"]).to_dict() if "problem" in content else dict(assumed)
+    if true["convention"] != problem.convention:
+        raise InputError(f"{path} has the convention {true['convention']}, not {problem.convention}")
+    true["parameters"] = {name: params[name].tolist() for name in problem.fixed}
+    for field, theirs, ours in differences(true, assumed):
+        warnings.warn(f"{path} has {field} {theirs}, but this analysis assumes {ours}", stacklevel=2)
+    return values
 
-    Args:
-        spectrum: A table of frequency (Hz), psd (1/Hz) and sigma_dex.
-        residual: In its place, the TDI time series that the catalogue was subtracted from: LISA Data
-            Challenge or Mojito HDF5, or a table of t (s) with X, Y and Z or A and E (fractional frequency).
-        resolved: The resolved binaries, in any form that `gbflow threshold` reads; or values with errors;
-            or posterior samples, from GLASS, lisacattools, Erebor or LDC, or as one long table.
-            Several files may follow the flag.
-        out: The folder for chain.h5, summary.json, report.html and its figures. A catalogue with errors
-            also gets binaries.csv.
-        likelihood: "emulator", "analytic", "exact", "direct" or "surrogate". The default is "emulator", or
-            "analytic" where no emulator fits the problem.
-        emulator: "toy", "milky_way", "lisa" or a file. It supplies the problem too. The default, if one is
-            needed, is "milky_way" for that population, and otherwise "toy".
-        resolved_term: "conditional", "flow", "paper" or "none". The default is "conditional" for a catalogue
-            with masses and distances, or with errors, else "none".
-        realisations: Galaxies per evaluation of "direct" and "surrogate".
-        method: How "direct" simulates: "binaries", "aggregate" or "reference".
-        device: Where "direct" simulates: "cpu" or "cuda".
-        sampler: Any of walkers, temperatures, search_generations, warmup_steps, target_ess
-            and max_steps, as in --sampler.target_ess=2000.
-        truth: A truth.json to mark in the figures. The sampler never sees it.
-        seed: Of the chain.
-        threads: For all but the emulator itself. The default is every core.
-        columns: Of the catalogue, as for `gbflow threshold`.
-        units: Likewise.
-        key: Likewise.
-        names: Likewise.
-        fit_prior: The prior under which samples were drawn: "log_uniform" (uniform in ln A), "glass_snr",
-            "glass_snr_5" or "erebor_snr". A table with a log_prior column needs none.
-        min_confidence: A source whose own confidence is lower goes back to the foreground.
-        fineness: 1 to 3. It divides the spacing of the nodes that integrate over the errors.
-        generation: Of the residual's TDI, 1 or 2. The default is the one whose noise it rests on.
-        sky: Of the residual's foreground. "population" fits its swing through the year, and is the default
-            where the population has a sky. "free" allows for any swing, and "isotropic" for none.
-        orbit: The constellation's longitude and rotation at t = 0, in radians, as in --orbit.longitude=1.2.
-        residual_key: The residual's table in an HDF5 file. The default is obs/tdi.
-        f_min: Use only the bins above this frequency, in Hz. The default is all that the spectrum covers.
-        f_max: Use only the bins below this frequency, in Hz.
-        complete_above: Keep the binaries above this SNR, where any fit is complete, and return the rest to
-            the foreground. Use 15 for a real fit's catalogue.
-    """
-    from gbflow import inference
-    from gbflow.inference.likelihood import EMULATED, default_emulator
-    from gbflow.reports import page, tables
-    from gbflow.simulator.io.outputs import output_folder
-    from gbflow.simulator.runtime.errors import InputError, build
-    from gbflow.simulator.runtime.jobs import progress_bar
 
-    from .emulator_commands import infer_and_refine
-    from .options import read_truth
-
-    if (spectrum is None) == (residual is None):
-        raise InputError("give either --spectrum or --residual")
-    of_residual: Settings = {"generation": generation, "sky": sky, "orbit": orbit, "key": residual_key}
-    if residual is None and any(value is not None for value in of_residual.values()):
-        raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
-    likelihood, model, chosen, notes = choose_likelihood(
-        likelihood, emulator, problem, complete_above is not None
-    )
-    if refine and likelihood not in EMULATED:
-        raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {likelihood!r}")
-    reading = catalogue_options(columns, units, key, names, skip_bad_rows)
-    of_fit: Settings = {"fit_prior": fit_prior, "min_confidence": min_confidence, "progress": True}
-    warnings.filterwarnings("ignore", "the spectrum covers only")  # it is printed below
-    if spectrum is not None:
-        observation = inference.Observation.read(spectrum, resolved, chosen, reading, **of_fit)
+def _read_observation(flags: Infer, problem: Problem) -> inference.Observation:
+    """Read the spectrum or the residual with the catalogue, and apply any band and cut in SNR."""
+    warnings.filterwarnings("ignore", "the spectrum covers only")  # `infer` prints this itself
+    catalogue = flags.resolved, problem, catalogue_options(flags)
+    options: Settings = flags.pick("fit_prior", "min_confidence") | {"progress": True}
+    if flags.spectrum is not None:
+        observation = inference.Observation.read(flags.spectrum, *catalogue, **options)
     else:
-        observation = inference.Observation.from_residual(
-            residual, resolved, chosen, reading, **of_residual, **of_fit
-        )
-    observation = observation.within(f_min, f_max)
-    if complete_above is not None:
-        observation = observation.complete_above(complete_above)
-    settings = build(inference.SamplerSettings, sampler, "sampler")
-    true_values = None if truth is None else read_truth(truth, chosen)
-    options: Settings = {"realisations": realisations, "method": method, "device": device, "threads": threads}
-    options["fineness"] = fineness
-    with output_folder(
-        Path(out), "infer", page.run_files(observation), force or resume, page.OPTIONAL_FIGURES
-    ):
+        options |= flags.pick("generation", "sky", "orbit") | {"key": flags.residual_key}
+        observation = inference.Observation.from_residual(flags.residual, *catalogue, **options)
+    observation = observation.within(flags.f_min, flags.f_max)
+    return observation if flags.complete_above is None else observation.complete_above(flags.complete_above)
+
+
+def infer(flags: Infer) -> None:
+    """Sample the posterior of an observation, and write the chain, its summary and its report."""
+    if (flags.spectrum is None) == (flags.residual is None):
+        raise InputError("give either --spectrum or --residual")
+    of_residual = flags.generation, flags.sky, flags.orbit, flags.residual_key
+    if flags.residual is None and any(value is not None for value in of_residual):
+        raise InputError("--generation, --sky, --orbit and --residual_key need --residual")
+    name, emulator, problem, notes = _choose_likelihood(flags, is_cut=flags.complete_above is not None)
+    if flags.refine and name not in EMULATED:
+        raise InputError(f"--refine needs the likelihood 'emulator' or 'surrogate', not {name!r}")
+    observation = _read_observation(flags, problem)
+    settings = build(inference.SamplerSettings, flags.sampler, "sampler")
+    truth = None if flags.truth is None else _read_truth(flags.truth, problem)
+    options = flags.pick("out", "seed", "force")
+    run: Callable[..., Chain] = partial(
+        inference.infer, settings=settings, truth=truth, progress=True, **options
+    )
+
+    out = Path(flags.out)
+    written = page.run_files(observation)
+    with outputs.output_folder(out, "infer", written, flags.force or flags.resume, page.OPTIONAL_FIGURES):
         with progress_bar("setting up the integrals", None):
-            function = inference.Likelihood(
-                observation, likelihood, emulator=model, resolved_term=resolved_term, **options
-            )
-        for sentence in [*notes, *observation.describe()]:
-            print(sentence)
-        columns_used = ", ".join(observation.resolved)
-        print(f"The resolved term is {function.resolved_term!r}, for the columns {columns_used}.")
-        if function._n_uncounted and function._uncertain:
-            print(f"{function._n_uncounted:,} binaries fit nowhere in the priors, and are not counted.")
-        run = partial(
-            inference.infer,
-            out=out,
-            settings=settings,
-            seed=seed,
-            truth=true_values,
-            force=force,
-            progress=True,
-        )
-        if refine:
-            start = emulator or default_emulator(chosen.population_name)
-            chain = infer_and_refine(
-                run, function, start, Path(out), resume, force, seed=seed, threads=threads
-            )
+            options = flags.pick(*_LIKELIHOOD_OPTIONS, "fineness")
+            likelihood = Likelihood(observation, name, emulator=emulator, **options)
+        columns = ", ".join(observation.resolved)
+        term = f"The resolved term is {likelihood.resolved_term!r}, for the columns {columns}."
+        print(*notes, *observation.describe(), term, sep="\n")
+        if likelihood._n_uncounted and likelihood._uncertain:
+            print(f"{likelihood._n_uncounted:,} binaries fit nowhere within the priors, and are not counted.")
+        if flags.refine:
+            chain = _infer_and_refine(run, likelihood, flags)
         else:
-            chain = run(function, resume=resume)
-        page.write_run(Path(out), chain)
+            chain = run(likelihood, resume=flags.resume)
+        page.write_run(out, chain)
     tables.show_comparison(inference.compare({chain.label: chain}))
-    print(f"wrote {out}, with report.html")
+    print(f"wrote {flags.out}, with report.html")
 
 
-def calibrate(
-    out: str,
-    likelihood: str | None = None,
-    emulator: str | None = None,
-    galaxies: int = 200,
-    sigma_dex: float = 0.2,
-    resolved_term: str | None = None,
-    realisations: int = 5,
-    method: str = "binaries",
-    device: str = "cpu",
-    sampler: Settings | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-    *,
-    problem: Settings,
-    errors: bool,
-    resume: bool,
-    force: bool,
-) -> bool:
-    """Test a likelihood's intervals on galaxies from the prior, and pass or fail it.
+def refine(flags: Refine) -> None:
+    """Retrain an emulator around a run's posterior, and print its narrowed priors."""
+    load_code(flags.population)
+    chain = Chain.load(flags.run)
+    warn(message for message in chain.warnings if "gbflow refine" not in message)
+    options = flags.pick("binary_points", "sigmas", "epochs")
+    refined = _refine(chain, flags, Path(flags.out), points=check_count(flags.points, "points", 2), **options)
+    tables.parameter_table(refined.problem).show()
+    print(f"wrote {flags.out} and {outputs.card_paths(Path(flags.out))[0]}")
+
+
+def _refine(
+    chain: Chain, flags: Refine | Infer, out: Path, binary_points: float | None = None, **options: Any
+) -> Emulator:
+    """Refine an emulator around a chain, and write it with its cards. `options` go to `training.refine`."""
+    from gbflow.training import refinement
+
+    if binary_points is None:
+        uses_flow = chain.metadata["likelihood"]["resolved_term"] == "flow"
+        binary_points = refinement.BINARY_POINTS if uses_flow else 0
+        binary_points //= _COSTLY_POINT if chain.problem.population.is_costly else 1
+    options["binary_points"] = check_count(binary_points, "binary_points", 0)
+    options |= flags.pick("seed", "threads", "force") | {"progress": True}
+    emulator = flags.emulator or default_emulator(chain.problem.population_name)
+    with outputs.single_writer(out), outputs.together([out, *outputs.card_paths(out)]):
+        refined = refinement.refine(emulator, chain.flat, out, problem=chain.problem, **options)
+        cards.write_data_card(refinement.set_path(out))
+        cards.write_model_card(out)
+    return refined
+
+
+def _infer_and_refine(run: Callable[..., Chain], likelihood: Likelihood, flags: Infer) -> Chain:
+    """Sample the posterior. If the emulator's error shifts it, refine the emulator and sample again.
+
+    The first chain is then moved to the subfolder `unrefined`.
 
     Args:
-        out: The folder for calibration.json, ranks.png and coverage.png.
-        likelihood: As for `gbflow infer`.
-        emulator: As for `gbflow infer`.
-        galaxies: How many to draw and infer.
-        sigma_dex: The error of each bin's log10 PSD.
-        resolved_term: As for `gbflow infer`.
-        realisations: As for `gbflow infer`.
-        method: As for `gbflow infer`. The galaxies under test are always drawn binary by binary.
-        device: As for `gbflow infer`.
-        sampler: As for `gbflow infer`, but the defaults make shorter chains.
-        seed: Of the galaxies and the chains.
-        threads: As for `gbflow infer`.
-    """
-    from gbflow import inference
-    from gbflow.inference.mcmc.calibration import QUICK_SAMPLER
-    from gbflow.reports import check_figures, style, tables
-    from gbflow.simulator.io.outputs import output_folder
-    from gbflow.simulator.runtime.errors import build
+        run: The function `inference.infer`, with every argument bound but the likelihood and `resume`.
+        likelihood: The likelihood with the unrefined emulator.
+        flags: The flags of `gbflow infer`.
 
-    likelihood, model, chosen, notes = choose_likelihood(likelihood, emulator, problem)
-    figures = {f"{name}.png": draw for name, draw in check_figures.CALIBRATION_FIGURES.items()}
+    Returns:
+        The last chain.
+    """
+    from gbflow.training.refinement import check_outputs
+
+    out = Path(flags.out)
+    unrefined = [out / "unrefined" / name for name in ("summary.json", CHAIN_FILE)]
+    refined = out / "refined.h5"
+    outputs.refuse_existing(unrefined, flags.force or flags.resume)
+    check_outputs(refined, flags.force or flags.resume, likelihood.resolved_term == "flow")
+    if not flags.resume:  # an earlier run's files must never be resumed as if they were this one's
+        for path in (*unrefined, refined):
+            outputs.remove(path)
+    is_halfway = flags.resume and unrefined[-1].exists()
+    chain = Chain.load(unrefined[-1]) if is_halfway else run(likelihood, resume=flags.resume)
+    if not shifted_parameters(chain.metadata.get("emulator_check", {})):
+        return chain
+    if not is_halfway:
+        unrefined[0].parent.mkdir(exist_ok=True)
+        for path in unrefined:
+            outputs.withdraw(out / path.name).replace(path)
+        (out / CHECKPOINT_FILE).unlink(missing_ok=True)
+    emulator = Emulator.load(refined) if is_halfway and refined.exists() else _refine(chain, flags, refined)
+
+    # Parameters that the emulator does not know, such as those of interacting binaries, keep their priors.
+    settings = likelihood.problem.to_dict()["parameters"]
+    unknown = {name: settings[name] for name in settings if name not in emulator.problem.parameters}
+    narrowed = replace(likelihood.observation, problem=emulator.problem.with_parameters(unknown))
+    options: Settings = likelihood._options | {"emulator": emulator}
+    likelihood = Likelihood(narrowed, likelihood.name, **options)
+
+    # The folder's chain is resumed only if it was made with the refined emulator.
+    saved = next(filter(Path.exists, (out / CHECKPOINT_FILE, out / CHAIN_FILE)), None)
+    used = flags.resume and saved and storage.read_header(saved).metadata["likelihood"]["emulator"]
+    return run(likelihood, resume=used == likelihood.describe()["emulator"])
+
+
+def calibrate(flags: Calibrate) -> bool:
+    """Run simulation-based calibration, write its results and figures, and return whether it passed."""
+    name, emulator, problem, notes = _choose_likelihood(flags, is_cut=False)
     for sentence in notes:
         print(sentence)
-    with output_folder(Path(out), "calibrate", figures, force or resume):
+    figures = {"ranks.png": check_figures.rank_plot, "coverage.png": check_figures.coverage_plot}
+    with outputs.output_folder(Path(flags.out), "calibrate", figures, flags.force or flags.resume):
         result = inference.calibrate(
-            out,
-            likelihood,
-            problem=chosen,
-            emulator=model,
-            galaxies=galaxies,
-            sigma_dex=sigma_dex,
-            settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (sampler or {}), "sampler"),
-            seed=seed,
-            resume=resume,
-            force=force,
+            likelihood=name,
+            problem=problem,
+            emulator=emulator,
+            settings=build(inference.SamplerSettings, vars(QUICK_SAMPLER) | (flags.sampler or {}), "sampler"),
             progress=True,
-            errors=errors,
-            resolved_term=resolved_term,
-            realisations=realisations,
-            method=method,
-            device=device,
-            threads=threads,
+            **flags.pick("out", "galaxies", "sigma_dex", "errors", "seed", "resume", "force"),
+            **flags.pick(*_LIKELIHOOD_OPTIONS),
         )
-        for name, draw in figures.items():
-            style.save(draw(result), Path(out, name))
-    tables.calibration_table(result.summary(), galaxies).show()
-    print(f"A p-value below {result.least_p:.1g} fails. Wrote {out}.")
+        for file, draw in figures.items():
+            style.save(draw(result), Path(flags.out, file))
+    tables.calibration_table(result.summary(), flags.galaxies).show()
+    print(f"A p-value below {result.least_p:.1g} fails. Wrote {flags.out}.")
     return verdict(result)
 
 
-def compare(runs: list[str], out: str | None = None, emulator: str | None = None, *, force: bool) -> None:
-    """Set runs side by side: shifts and widths against the first, and cost.
-
-    Args:
-        out: A folder for report.html, which overlays the posteriors, and comparison.json.
-        emulator: An emulator, whose loss curves join the report.
-    """
-    from gbflow import inference
-    from gbflow.emulator import Emulator
-    from gbflow.reports import tables, write_report
-    from gbflow.simulator.io.outputs import output_folder, write_json
-
-    chains = [inference.Chain.load(run) for run in runs]
-    distinct = next((n for n in ([c.label for c in chains], runs) if len(set(n)) == len(runs)), None)
-    named = dict(zip(distinct or [f"{run} ({i})" for i, run in enumerate(runs, 1)], chains, strict=True))
-    comparison = inference.compare(named)
-    if out:
-        with output_folder(Path(out), "compare", ["report.html", "comparison.json"], force):
-            model = Emulator.load(emulator) if emulator else None
-            write_report(Path(out, "report.html"), named, emulator=model, force=force)
-            write_json(Path(out, "comparison.json"), comparison)
+def compare(flags: Compare) -> None:
+    """Print a comparison of several runs, and write it as a report if a folder is given."""
+    chains = [Chain.load(run) for run in flags.runs]
+    # A run is named by its likelihood. If two share one, they are named by folder, or else numbered.
+    numbered = [f"{run} ({number})" for number, run in enumerate(flags.runs, 1)]
+    choices = [chain.label for chain in chains], flags.runs, numbered
+    runs = dict(zip(next(names for names in choices if len(set(names)) == len(chains)), chains, strict=True))
+    comparison = inference.compare(runs)
+    if flags.out:
+        with optional_folder(flags, "compare", ["report.html", "comparison.json"]):
+            emulator = Emulator.load(flags.emulator) if flags.emulator else None
+            page.write_report(Path(flags.out, "report.html"), runs, emulator=emulator, force=flags.force)
+            outputs.write_json(Path(flags.out, "comparison.json"), comparison)
     tables.show_comparison(comparison)
-    for message in comparison["warnings"]:
-        warnings.warn(message, stacklevel=1)
-    if out:
-        print(f"wrote {Path(out, 'report.html')}")
+    warn(comparison["warnings"])
+    if flags.out:
+        print(f"wrote {Path(flags.out, 'report.html')}")
+
+
+def demo(flags: Demo) -> None:
+    """Run the whole pipeline on the example observation, and print the comparison of its runs."""
+    from gbflow.reports.demo import run_demo
+
+    tables.show_comparison(run_demo(Path(flags.out), **flags.pick("quick", "seed", "force")))
+    print(f"wrote {Path(flags.out, 'report.html')}")

@@ -1,4 +1,4 @@
-# The shipped emulator `lisa`.
+# Trains the shipped emulator `lisa`.
 out: out/lisa.h5
 data:
   path: out/lisa_set.h5

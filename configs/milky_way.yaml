@@ -1,4 +1,4 @@
-# The shipped emulator `milky_way`.
+# Trains the shipped emulator `milky_way`.
 out: out/milky_way.h5
 data:
   path: out/milky_way_set.h5

@@ -1,4 +1,4 @@
-# Adds a flow of measured binaries to the shipped emulator `milky_way`.
+# Adds a flow of resolved binaries with errors to the shipped emulator `milky_way`.
 out: out/milky_way_flow.h5
 data:
   path: out/milky_way_flow_set.h5

@@ -1,4 +1,4 @@
-# Measured binaries of the Milky Way, from which milky_way_flow.yaml trains a flow.
+# Resolved binaries of the Milky Way with errors, from which milky_way_flow.yaml trains a flow.
 out: out/milky_way_flow_set.h5
 points: 8000
 bins_per_point: 40

@@ -1,5 +1,5 @@
-# White dwarfs in the Galaxy, with black holes and the LMC, each of which may be absent.
-# For `gbflow simulate`, `gbflow observe` and `gbflow infer`.
+# White dwarfs in the Galaxy, with two optional components: black holes and the LMC.
+# Use it with `gbflow simulate`, `gbflow observe` and `gbflow infer`.
 problem:
   population:
     components: {white_dwarfs: toy, black_holes: black_holes, lmc: lmc}

@@ -1,4 +1,4 @@
-# The counts and foreground of the shipped emulator `toy`. toy_binaries.yaml completes it.
+# Trains the counts and the foreground of the shipped emulator `toy`. toy_binaries.yaml completes it.
 out: out/toy_bins.h5
 data:
   path: out/toy_set.h5

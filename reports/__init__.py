@@ -1,4 +1,4 @@
-"""Figures, cards and the HTML report."""
+"""Present gbflow's results as figures, tables, Markdown cards and a self-contained HTML report."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ __all__ = ["write_report"]
 
 
 def __getattr__(name: str) -> Any:
-    # The report needs torch and Eryn, which `gbflow simulate` and `gbflow info` should not wait for.
+    # The report needs PyTorch and Eryn, which `gbflow simulate` and `gbflow info` should not wait for.
     if name == "write_report":
         from .page import write_report
 

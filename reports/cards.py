@@ -1,6 +1,7 @@
-"""Data cards and model cards: a Markdown page and a picture beside the file they describe.
+"""Write data cards and model cards, and fill the templates of the cards and the report.
 
-Fill the templates. Every value is escaped for the template's format, so text stays text.
+A card is a Markdown page with a picture, written beside the training set or the emulator that it describes.
+Every value in a template is escaped for the template's format, so a user's text is never read as markup.
 """
 
 import json
@@ -19,15 +20,17 @@ from gbflow.simulator.populations.registry import defaults_of
 from gbflow.simulator.problem import Problem, differences
 from gbflow.simulator.sets.training_set import TrainingSet
 
-from . import emulator_figures, style
-from .tables import parameter_table, validation_table
+from . import emulator_figures, style, tables
 
-if TYPE_CHECKING:  # a data card should not wait for torch
+if TYPE_CHECKING:  # a data card should not wait for PyTorch
     from gbflow.training.validation import Validation
+
+_MOST_VALUES = 1_000_000
+"""A data card summarises only the first rows of a training set, up to about this many values."""
 
 
 class Verbatim(str):
-    """Markdown that needs no escaping."""
+    """Markdown that needs no further escaping."""
 
 
 def _escape_markdown(value: Any) -> str:
@@ -41,12 +44,13 @@ def _code_block(text: str) -> Verbatim:
     return Verbatim("\n".join(f"    {line}" for line in text.splitlines()))
 
 
-def _markdown_table(table: Any) -> Verbatim:
+def _markdown_table(table: tables.TextTable) -> Verbatim:
     rows = [table.header, ["---"] * len(table.header), *table.rows]
     return Verbatim("\n".join(f"| {' | '.join(map(_escape_markdown, row))} |" for row in rows))
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill an HTML or a Markdown template. Beside `values`, the template can use the module `tables`."""
     is_html = template.endswith(".html")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gbflow.reports"),
@@ -58,14 +62,11 @@ def render(template: str, **values: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters.update(code=_code_block, table=_markdown_table, commas="{:,}".format)
-    return environment.get_template(template).render(values)
+    return environment.get_template(template).render(values, tables=tables)
 
 
-_SUMMARY_CELLS = 1_000_000
-
-
-def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> str:
-    """The command that remakes a training set, with no need of the configuration file that made it."""
+def _simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> str:
+    """Return the command that remakes a training set, without the configuration file that first made it."""
     words = ["gbflow", "simulate", "--out", file]
     for key in ("points", "realisations", "bins_per_point", "seed", "method", "device"):
         words += [] if metadata[key] is None else [f"--{key}", str(metadata[key])]
@@ -73,10 +74,9 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
         words += ["--binaries_per_bin", str(size)] + ["--errors"] * metadata.get("errors", False)
     if metadata.get("design", "even") != "even":
         words += ["--design", metadata["design"]]
-    described = problem.to_dict()
-    changed = differences(problem.to_dict(), Problem().to_dict())
-    described["population"] = problem.population.describe(as_given=True)
-    keys = [field.split(".")[0] for field, _, _ in changed]
+    # Only the settings that differ from the default problem's need a flag.
+    keys = [field.split(".")[0] for field, _, _ in differences(problem.to_dict(), Problem().to_dict())]
+    described = problem.to_dict() | {"population": problem.population.describe(as_given=True)}
     if defaults_of(described["population"]) != defaults_of("toy"):
         keys += ["grid", "convention"]
     for key in dict.fromkeys(keys):
@@ -84,7 +84,8 @@ def simulate_command(file: str, problem: Problem, metadata: dict[str, Any]) -> s
     return shlex.join(words)
 
 
-def train_command(file: str, metadata: dict[str, Any]) -> str:
+def _train_command(file: str, metadata: dict[str, Any]) -> str:
+    """Return the command that repeats one training run."""
     origin = metadata["training_set"]
     training = metadata["training"]
     flags = {"data.path": origin["file"], "out": file, "seed_everything": training["seed"]}
@@ -100,53 +101,38 @@ def train_command(file: str, metadata: dict[str, Any]) -> str:
 
 
 def write_data_card(path: Path) -> Path:
+    """Write the card of the training set at `path`, and return the card's path."""
     header = storage.read_header(path, "training set")
-    columns = header.metadata["bins_per_point"] or header.problem.grid.n_bins
-    cells = header.metadata["realisations"] * columns * (1 + header.metadata.get("binaries_per_bin", 0) // 8)
-    sample = TrainingSet.load(path, max_points=max(_SUMMARY_CELLS // cells, 1))
-    return _write_card(
-        path,
-        "data_card.md",
-        header,
-        emulator_figures.training_set_summary(sample),
-        command=simulate_command(path.name, header.problem, header.metadata),
-        columns=columns,
-        summarised=len(sample.parameters),
-        totals=np.quantile(sample.n_resolved.sum(axis=-1), [0.05, 0.5, 0.95]).astype(int).tolist(),
-    )
+    n_bins = header.metadata["bins_per_point"] or header.problem.grid.n_bins
+    per_row = header.metadata["realisations"] * n_bins * (1 + header.metadata.get("binaries_per_bin", 0) // 8)
+    sample = TrainingSet.load(path, max_points=max(_MOST_VALUES // per_row, 1))
+    totals = np.quantile(sample.n_resolved.sum(axis=-1), [0.05, 0.5, 0.95]).astype(int).tolist()
+    command = _simulate_command(path.name, header.problem, header.metadata)
+    values = {"command": command, "n_bins": n_bins, "summarised": len(sample.parameters), "totals": totals}
+    return _write_card(path, "data_card.md", header, emulator_figures.training_set_summary(sample), values)
 
 
 def write_model_card(path: Path, validation: "Validation | None" = None) -> Path:
+    """Write the card of the emulator at `path`, with any validation's result, and return the card's path."""
     header = storage.read_header(path, "emulator")
     runs = {path.name: header.metadata}
+    if flow := header.metadata.get("binaries"):  # a second run added the flow of resolved binaries
+        runs = {flow["parent"]["name"]: header.metadata} | {path.name: header.metadata | flow}
     commands = []
-    if later := header.metadata.get("binaries"):
-        runs = {later["parent"]["name"]: header.metadata} | {path.name: header.metadata | later}
     for file, run in runs.items():
         origin = run["training_set"]
-        commands += [simulate_command(origin["file"], header.problem, origin), train_command(file, run)]
-    return _write_card(
-        path,
-        "model_card.md",
-        header,
-        emulator_figures.loss_curves(header.metadata["history"]),
-        command=" &&\n".join(commands),
-        validation=validation,
-        checks=validation and validation_table(validation),
-        validate=shlex.join(["gbflow", "validate", path.name]),
-    )
+        commands += [_simulate_command(origin["file"], header.problem, origin), _train_command(file, run)]
+    validate = shlex.join(["gbflow", "validate", path.name])
+    values = {"command": " &&\n".join(commands), "validation": validation, "validate": validate}
+    figure = emulator_figures.loss_curves(header.metadata["history"])
+    return _write_card(path, "model_card.md", header, figure, values)
 
 
-def _write_card(path: Path, template: str, header: storage.FileHeader, figure: Any, **values: Any) -> Path:
+def _write_card(path: Path, template: str, header: Any, figure: Any, values: dict[str, Any]) -> Path:
     card, picture = card_paths(path)
-    values |= {
-        "name": path.name,
-        "megabytes": Path(latest(path)).stat().st_size / 1e6,
-        "picture": Verbatim(quote(picture.name)),
-    }
+    megabytes = Path(latest(path)).stat().st_size / 1e6
+    values = values | {"name": path.name, "megabytes": megabytes, "picture": Verbatim(quote(picture.name))}
     with together([card, picture]):
         style.save(figure, picture)
-        write_text(
-            card, render(template, header=header, parameters=parameter_table(header.problem), **values)
-        )
+        write_text(card, render(template, header=header, **values))
     return card

@@ -1,62 +1,61 @@
-"""Figures of a training set, of training, and of an emulator against the simulator."""
+"""Figures of a training set, of an emulator's training, and of an emulator against the simulator."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gbflow.simulator.sets.training_set import TrainingSet
+from gbflow.simulator import TrainingSet
 
-from .style import BAND, FREQUENCY_LABEL, GREY, PSD_LABEL, colour, new_figure, parameter_labels
+from . import style
+from .style import COUNT_LABEL, FREQUENCY_LABEL, LIGHT_GREY, PSD_LABEL
 
-if TYPE_CHECKING:  # a data card should not wait for torch
+if TYPE_CHECKING:  # a data card should not wait for PyTorch
     from gbflow.training.validation import Validation
 
-_POOLS = 100
+_MOST_GROUPS = 100
+_BLUE = style.colour(0)
 
 
 def training_set_summary(training_set: TrainingSet) -> Figure:
-    """The spread of the counts and spectra over the hyperprior, and of the parameters."""
+    """Plot the spread of a training set's counts and spectra, and histograms of its hyperparameters."""
     problem = training_set.problem
-    figure = new_figure(12, 5.6)
+    figure = style.new_figure(12, 5.6)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1))[:, 0]
-    counts, spectra, zeros = top.subplots(1, 3)
-    # Neighbouring bins are pooled on a fine grid, where each may have few rows.
+    counts, spectra, zeros = top.subplots(1, 3, subplot_kw={"xlabel": FREQUENCY_LABEL})
+    # On a fine grid each bin may have few rows, so neighbouring bins are grouped.
     bins = np.arange(problem.grid.n_bins) if training_set.bins is None else training_set.bins[:, None]
     bins = np.broadcast_to(bins, training_set.foreground.shape)
-    pool = bins * min(problem.grid.n_bins, _POOLS) // problem.grid.n_bins
-    members = [pool == index for index in np.unique(pool)]
-    frequency = [1e3 * problem.grid.centres[bins[member]].mean() for member in members]
+    group_of = bins * min(problem.grid.n_bins, _MOST_GROUPS) // problem.grid.n_bins
+    groups = [group_of == index for index in np.unique(group_of)]
+    frequency = [1e3 * problem.grid.centres[bins[group]].mean() for group in groups]
     psd = training_set.foreground + training_set.noise_psd
     for axes, values in ((counts, training_set.n_resolved), (spectra, psd)):
-        low, median, high = np.transpose(
-            [np.quantile(values[member], [0.05, 0.5, 0.95]) for member in members]
-        )
-        axes.fill_between(frequency, low, high, color=colour(0), alpha=0.3, label="5% to 95%")
-        axes.plot(frequency, median, color=colour(0), label="median")
-    zeros.plot(
-        frequency, [(training_set.foreground[member] == 0).mean() for member in members], color=colour(0)
-    )
-    counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
-    spectra.set(xlabel=FREQUENCY_LABEL, ylabel=f"foreground + noise {PSD_LABEL}", yscale="log")
-    zeros.set(xlabel=FREQUENCY_LABEL, ylabel="share with no foreground", ylim=(-0.02, 1.02))
+        low, median, high = np.transpose([np.quantile(values[group], [0.05, 0.5, 0.95]) for group in groups])
+        axes.fill_between(frequency, low, high, color=_BLUE, alpha=0.3, label="5% to 95%")
+        axes.plot(frequency, median, color=_BLUE, label="median")
+    zeros.plot(frequency, [(training_set.foreground[group] == 0).mean() for group in groups], color=_BLUE)
+    counts.set(ylabel=COUNT_LABEL)
+    spectra.set(ylabel=f"foreground + noise {PSD_LABEL}", yscale="log")
+    zeros.set(ylabel="fraction with no foreground", ylim=(-0.02, 1.02))
     counts.legend(frameon=False)
-    panels = bottom.subplots(1, len(problem.priors), squeeze=False)[0]
-    for axes, label, column in zip(panels, parameter_labels(problem), training_set.parameters.T, strict=True):
-        axes.hist(column, 25, color=GREY)
-        axes.set(yticks=[])
+    panels = bottom.subplots(1, len(problem.priors), squeeze=False, subplot_kw={"yticks": []})[0]
+    for axes, label, x in zip(
+        panels, style.parameter_labels(problem), training_set.parameters.T, strict=True
+    ):
+        axes.hist(x, 25, color=style.GREY)
         axes.set_title(label, fontsize=min(10, 80 / len(panels)))
     return figure
 
 
 def loss_curves(history: list[dict[str, float]]) -> Figure:
-    figure = new_figure(7, 3.6)
+    """Plot the training and the validation loss against the epoch."""
+    figure = style.new_figure(7, 3.6)
     axes = figure.subplots()
     epochs = [row["epoch"] for row in history]
-    for i, (key, label) in enumerate(
-        {"train_loss": "training, epoch mean", "validation_loss": "held-out points"}.items()
-    ):
-        axes.plot(epochs, [row[key] for row in history], "o-", color=colour(i), label=label)
+    labels = {"train_loss": "training, mean over the epoch", "validation_loss": "held-out galaxies"}
+    for i, (key, label) in enumerate(labels.items()):
+        axes.plot(epochs, [row[key] for row in history], "o-", color=style.colour(i), label=label)
     axes.set(xlabel="epoch", ylabel="−ln q per bin [nats]")
     axes.locator_params(axis="x", integer=True)
     axes.legend(frameon=False)
@@ -64,62 +63,58 @@ def loss_curves(history: list[dict[str, float]]) -> Figure:
 
 
 def emulator_against_simulator(validation: "Validation") -> Figure:
-    """Above, both at one held-out point. Below, the offsets and PIT histograms over all of them."""
+    """Plot the result of a validation.
+
+    The top row compares emulated and simulated galaxies at one set of hyperparameters. The middle row shows
+    the offsets at every set, and the bottom row the probability integral transforms (PIT) of all together.
+    """
     problem = validation.problem
-    figure = new_figure(12, 9.5)
-    (counts, spectra, total), (count_offsets, spectrum_offsets, total_offsets), pits = figure.subplots(
-        3, 3, height_ratios=(3, 3, 2)
-    )
+    figure = style.new_figure(12, 9.5)
+    examples, offsets, pits = figure.subplots(3, 3, height_ratios=(3, 3, 2))
+    counts, spectra, total = examples
     frequency = 1e3 * problem.grid.centres
     noise = problem.noise_psd(problem.unstack(validation.parameters[validation.example_index]))
-    simulated, emulated = validation.example
-    for axes, ours, theirs in (
-        (counts, simulated.n_resolved, emulated.n_resolved),
-        (spectra, simulated.foreground + noise, emulated.foreground + noise),
-    ):
-        band = np.quantile(ours, [0.05, 0.95], axis=0)
-        axes.fill_between(frequency, *band, color="#cccccc", label="simulator, 5% to 95%")
-        lines = axes.plot(
-            frequency, np.quantile(theirs, [0.05, 0.95], axis=0).T, color=colour(0), linewidth=1
-        )
-        lines[0].set_label("emulator, 5% and 95%")
-    edges = np.histogram_bin_edges(np.concatenate([d.n_resolved.sum(axis=1) for d in validation.example]), 30)
-    total.hist(simulated.n_resolved.sum(axis=1), edges, density=True, color="#cccccc")
-    total.hist(emulated.n_resolved.sum(axis=1), edges, density=True, histtype="step", color=colour(0))
-    counts.set(xlabel=FREQUENCY_LABEL, ylabel="resolved binaries per bin")
-    spectra.set(
-        xlabel=FREQUENCY_LABEL,
-        ylabel=f"total {PSD_LABEL}",
-        yscale="log",
-        title=f"held-out point {validation.example_index + 1}",
-    )
-    total.set(xlabel="resolved binaries in total", ylabel="probability density")
-    total.locator_params(axis="x", nbins=5)
+    example_counts: list[Any] = [draws.n_resolved for draws in validation.example]
+    example_psds = [draws.foreground + noise for draws in validation.example]
+    for axes, samples in ((counts, example_counts), (spectra, example_psds)):
+        simulated, emulated = (np.quantile(own, [0.05, 0.95], axis=0) for own in samples)
+        axes.fill_between(frequency, *simulated, color=LIGHT_GREY, label="simulator, 5% to 95%")
+        axes.plot(frequency, emulated.T, color=_BLUE, linewidth=1, label=["emulator, 5% and 95%", None])
+    counts.set(xlabel=FREQUENCY_LABEL, ylabel=COUNT_LABEL)
+    spectra.set(xlabel=FREQUENCY_LABEL, ylabel=f"total {PSD_LABEL}", yscale="log")
+    spectra.set_title(f"hyperparameter set {validation.example_index + 1}")
     spectra.legend(frameon=False)
+    totals = [own.sum(axis=1) for own in example_counts]
+    edges = np.histogram_bin_edges(np.concatenate(totals), 30)
+    total.hist(totals[0], edges, density=True, color=LIGHT_GREY)
+    total.hist(totals[1], edges, density=True, histtype="step", color=_BLUE)
+    style.label_total_count(total)
 
     for axes, key, label in (
-        (count_offsets, "count_offset", "count"),
-        (spectrum_offsets, "spectrum_offset", "ln PSD"),
+        (offsets[0], "count_offset", "count"),
+        (offsets[1], "spectrum_offset", "ln PSD"),
     ):
-        axes.plot(frequency, validation.measured.per_bin[key].T, color=colour(0), alpha=0.35, linewidth=0.8)
+        axes.plot(frequency, validation.measured.per_bin[key].T, color=_BLUE, alpha=0.35, linewidth=0.8)
         axes.set(xlabel=FREQUENCY_LABEL, ylabel=f"offset of mean {label} [simulator σ]")
-    offsets = validation.measured.total["count_offset"]
-    total_offsets.plot(np.arange(1, len(offsets) + 1), offsets, "o", color=colour(0))
-    total_offsets.set(xlabel="held-out point", ylabel="offset of total count [simulator σ]")
-    total_offsets.locator_params(axis="x", integer=True)
-    spectrum_offsets.set_title("all held-out points")
-    for axes in (count_offsets, spectrum_offsets, total_offsets):
+    of_total = validation.measured.total["count_offset"]
+    offsets[2].plot(np.arange(1, len(of_total) + 1), of_total, "o", color=_BLUE)
+    offsets[2].set(xlabel="hyperparameter set", ylabel="offset of total count [simulator σ]")
+    offsets[2].locator_params(axis="x", integer=True)
+    offsets[1].set_title("all hyperparameter sets")
+    for axes in offsets:
         axes.axhline(0, color="black", linewidth=0.8)
 
     titles = {"count": "count per bin", "foreground": "foreground, given the count", "total": "total count"}
     for axes, (name, title) in zip(pits, titles.items(), strict=True):
         heights = validation.measured.pit[name]
         edges = np.linspace(0, 1, len(heights) + 1)
-        axes.stairs(validation.floor.pit[name], edges, fill=True, color=BAND, label="a perfect emulator")
-        axes.stairs(heights, edges, color=colour(0), linewidth=1.8, label="this one")
-        reach = max(1.5 * np.abs(heights - 1).max(), 0.15)
+        axes.stairs(
+            validation.floor.pit[name], edges, fill=True, color=LIGHT_GREY, label="a perfect emulator"
+        )
+        axes.stairs(heights, edges, color=_BLUE, linewidth=1.8, label="this one")
+        span = max(1.5 * np.abs(heights - 1).max(), 0.15)
         axes.set(
-            xlabel=f"PIT of the {title}", ylabel="density", xlim=(0, 1), ylim=(max(1 - reach, 0), 1 + reach)
+            xlabel=f"PIT of the {title}", ylabel="density", xlim=(0, 1), ylim=(max(1 - span, 0), 1 + span)
         )
     pits[0].legend(frameon=False, ncols=2, loc="upper center")
     return figure

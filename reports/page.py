@@ -1,18 +1,20 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML report of one or more runs. Its text is in `templates/report.html`."""
 
+import base64
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
-from gbflow.emulator.model import Emulator
+from gbflow.emulator import Emulator
 from gbflow.inference.diagnostics.approximation_checks import LARGEST_SHIFT
 from gbflow.inference.diagnostics.posterior_predictive import LEAST_P
 from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain, compare
 from gbflow.inference.observation import Observation
-from gbflow.simulator.io.outputs import PathLike, atomic, refuse_existing, write_text
+from gbflow.simulator.io.outputs import PathLike, refuse_existing, write_text
+from gbflow.simulator.physics.sky import SKY
 from gbflow.simulator.runtime.errors import InputError
 
 from . import check_figures, emulator_figures, galaxy_figures, posterior_figures, style, tables
@@ -22,6 +24,7 @@ if TYPE_CHECKING:  # a comparison should not wait for Lightning
     from gbflow.training.validation import Validation
 
 OPTIONAL_FIGURES = "positions.png", "foreground.png", "seasons.png"
+"""The figures that only some observations have."""
 
 
 def write_report(
@@ -34,87 +37,69 @@ def write_report(
     remark: str = "",
     force: bool = False,
 ) -> None:
-    """Write one self-contained HTML page to `path`, which overlays the runs.
+    """Write one self-contained HTML page that overlays the posteriors of one or more runs.
 
     Args:
-        runs: Finished chains by name. The first is the baseline.
-        emulator, validation: These add the loss curves and the verdict.
-        timings: Seconds by stage.
-        remark: A paragraph to open the page.
-        force: Overwrite what is there.
+        path: The file to write.
+        runs: Finished chains by name. The first is the baseline, and supplies the data in the figures.
+        emulator: An emulator whose loss curves are added to the page.
+        validation: A result of `gbflow.training.validate`, whose verdict and figure are added.
+        timings: The seconds that each stage of your pipeline took, which are added as a table.
+        remark: A paragraph of plain text to open the page.
+        force: Overwrite the file if it exists.
     """
     refuse_existing([Path(path)], force)
-    _write(Path(path), runs, emulator, validation, timings, remark)
-
-
-def _figures_for(data: Observation) -> dict[str, Callable[[posterior_figures.Runs], Figure]]:
-    return posterior_figures.FIGURES | check_figures.FIGURES | galaxy_figures.figures_for(data)
-
-
-def run_files(observation: Observation) -> list[str]:
-    """What `write_run` writes."""
-    return ["report.html", *(f"{name}.png" for name in _figures_for(observation))]
-
-
-def write_run(folder: Path, chain: Chain) -> None:
-    """One run's report, with each figure as a file too."""
-    for name, picture in _write(folder / "report.html", {chain.label: chain}, None, None, None, "").items():
-        with atomic(folder / f"{name}.png") as scratch:
-            scratch.write_bytes(picture)
-
-
-def _write(
-    path: Path,
-    runs: Mapping[str, Chain],
-    emulator: Emulator | None,
-    validation: "Validation | None",
-    timings: Mapping[str, float] | None,
-    remark: str,
-) -> dict[str, bytes]:
-    """Returns the pictures."""
-    comparison = compare(runs)
-    for name, chain in runs.items():
-        if chain.predicted is None:
-            raise InputError(f"the run {name} is unfinished; continue it with `gbflow infer --resume`")
-    first = next(iter(runs.values()))
-    figures = {name: draw(runs) for name, draw in _figures_for(first.observation).items()}
+    figures = {}
     if validation is not None:
         figures["validation"] = emulator_figures.emulator_against_simulator(validation)
     if emulator is not None and emulator.metadata.get("history"):
         figures["loss"] = emulator_figures.loss_curves(emulator.metadata["history"])
+    stages = [[stage, f"{seconds:.1f}"] for stage, seconds in (timings or {}).items()]
+    _write_page(Path(path), runs, figures, validation=validation, timings=stages, remark=remark)
 
+
+def write_run(folder: Path, chain: Chain) -> None:
+    """Write one run's `report.html`, and each of its figures as a PNG file."""
+    for name, picture in _write_page(folder / "report.html", {chain.label: chain}, {}).items():
+        style.save(picture, folder / f"{name}.png")
+
+
+def run_files(observation: Observation) -> list[str]:
+    """Return the names of the files that `write_run` writes for a run on this observation."""
+    return ["report.html", *(f"{name}.png" for name in _figures_for(observation))]
+
+
+def _figures_for(data: Observation) -> Mapping[str, Callable[[posterior_figures.Runs], Figure]]:
+    """Return the function that draws each figure that applies to these data, by the name of its file."""
+    figures = {
+        "corner": posterior_figures.corner_plot,
+        "population": posterior_figures.population_distributions,
+        "checks": check_figures.catalogue,
+        "count": check_figures.resolved_count,
+        "spectrum": check_figures.spectrum,
+    }
+    if set(SKY) <= data.resolved.keys() and (data.has_errors or "distance" in data.resolved):
+        figures["positions"] = galaxy_figures.positions
+    if data.problem.convention == "physical":  # the convention of the published fits
+        figures["foreground"] = galaxy_figures.foreground
+    if data.residual:
+        figures["seasons"] = galaxy_figures.annual_modulation
+    return figures
+
+
+def _write_page(
+    path: Path, runs: Mapping[str, Chain], figures: dict[str, Figure], **optional: Any
+) -> dict[str, bytes]:
+    """Write the page with the runs' figures and any further `figures`, and return each as a PNG."""
+    comparison = compare(runs)
+    for name, chain in runs.items():
+        if chain.predicted is None:
+            raise InputError(f"the run {name} is unfinished; continue it with `gbflow infer --resume`")
+    first = tables.first(runs)
+    figures = figures | {name: draw(runs) for name, draw in _figures_for(first.observation).items()}
     pictures = {name: style.png(figure) for name, figure in figures.items()}
-    page = render(
-        "report.html",
-        problem=first.problem,
-        remark=remark,
-        crowding=first._crowding,
-        data_used=first.observation.describe(),
-        cut=first.observation.cut,
-        runs=comparison["runs"],
-        checks=tables.check_table(comparison["runs"]),
-        least_p=LEAST_P,
-        n_resolved=int(first.observation.n_resolved.sum()),
-        warnings=comparison["warnings"],
-        parameters=tables.parameter_table(first.problem),
-        posterior=tables.posterior_table(comparison["runs"], first.problem),
-        shifts=tables.shift_table(comparison) if len(runs) > 1 else None,
-        convergence=tables.convergence_table(comparison["runs"]),
-        emulator_shifts=tables.emulator_shift_table(comparison["runs"]),
-        has_errors=first.observation.has_errors,
-        integration_shifts=tables.integration_table(comparison["runs"]),
-        outliers=tables.outlier_table(first),
-        outlier_share=first.metadata.get("outlier_share"),
-        n_uncounted=first.metadata.get("n_uncounted", 0),
-        largest_shift=LARGEST_SHIFT,
-        validation=validation,
-        validation_summary=validation and tables.validation_table(validation),
-        timings=timings
-        and tables.TextTable(["stage", "seconds"], [[k, f"{s:.1f}"] for k, s in timings.items()]),
-        figures={name: style.data_url(picture) for name, picture in pictures.items()},
-        max_rhat=MAX_RHAT,
-        min_ess=MIN_ESS,
-        version=version("gbflow"),
-    )
-    write_text(path, page)
+    encoded = {name: base64.b64encode(picture).decode() for name, picture in pictures.items()}
+    limits = {"p": LEAST_P, "shift": LARGEST_SHIFT, "rhat": MAX_RHAT, "ess": MIN_ESS}
+    values = comparison | optional | {"first": first, "figures": encoded, "limits": limits}
+    write_text(path, render("report.html", version=version("gbflow"), **values))
     return pictures

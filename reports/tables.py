@@ -1,19 +1,20 @@
-"""What a gbflow file holds, and how it was made.
+"""Tables of text, which the terminal, the cards and the HTML report share.
 
-Tables of text, shared by the terminal, the cards and the HTML report.
+An argument called `summaries` maps the names of runs to their summaries, as in the `runs` of `compare`.
+A table with no rows is false, and is not shown.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import h5py
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.table import Table as RichTable
+from rich.table import Column, Table
 
 from gbflow.simulator.detectors.errors import FDOT, POSITION, is_known
 from gbflow.simulator.io import storage
@@ -21,172 +22,165 @@ from gbflow.simulator.physics import sky
 from gbflow.simulator.problem import Problem
 from gbflow.simulator.sets.training_set import ShardReader
 
-if TYPE_CHECKING:  # `gbflow info` should not wait for torch
+if TYPE_CHECKING:  # `gbflow info` should not wait for PyTorch
     from gbflow.inference.mcmc.chain import Chain
     from gbflow.training.validation import Validation
 
-
+T = TypeVar("T")
+Summaries = Mapping[str, Any]
 _WORST_BINARIES = 10
 
 
 @dataclass(frozen=True)
 class TextTable:
+    """A table of plain text. Whatever displays it must escape the text for its own format."""
+
     header: list[str]
     rows: list[list[str]]
 
+    def __bool__(self) -> bool:
+        return bool(self.rows)
+
     def show(self, stderr: bool = False) -> None:
-        table = RichTable(*self.header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for column in table.columns:
-            column.overflow = "fold"
+        """Print the table, followed by a blank line."""
+        columns = [Column(title, overflow="fold") for title in self.header]
+        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for row in self.rows:
             table.add_row(*row)
         console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
         console.width = console.width if console.is_terminal else 200
-        console.print(table, end="\n")
+        console.print(table)
         console.print()
 
 
+def first(runs: Mapping[str, T]) -> T:
+    """Return the first run, which is the baseline of a comparison."""
+    return next(iter(runs.values()))
+
+
+def truth_in(records: Iterable[Mapping[str, Any]]) -> dict[str, float]:
+    """Return the true hyperparameters from the first of these summaries or metadata that has them."""
+    return next((record["truth"] for record in records if "truth" in record), {})
+
+
+def _by_run(title: str, entries: Summaries, text: Callable[[Any], str]) -> TextTable:
+    """Build a table with one column for each run, from each run's entries by the name of their row."""
+    names = dict.fromkeys(name for own in entries.values() for name in own)
+    rows = [[name, *(text(own[name]) if name in own else "" for own in entries.values())] for name in names]
+    return TextTable([title, *entries], rows)
+
+
+def _yes(is_good: bool) -> str:
+    return "yes" if is_good else "NO"
+
+
+def _with_error(mean: float, std: float) -> str:
+    """Format mean ± std, with two significant digits of the error."""
+    if std >= 1000:
+        power = math.floor(math.log10(max(abs(mean), std)))
+        return f"({_with_error(mean / 10**power, std / 10**power)})e+{power:02}"
+    digits = max(1 - math.floor(math.log10(std)), 0) if std > 0 else 6
+    return f"{mean:.{digits}f} ± {std:.{digits}f}"
+
+
 def parameter_table(problem: Problem) -> TextTable:
+    """List each hyperparameter's prior or fixed value, and its unit."""
     settings = {name: str(prior) for name, prior in problem.priors.items()}
     settings |= {name: f"fixed at {value:g}" for name, value in problem.fixed.items()}
-    return TextTable(
-        ["parameter", "prior", "unit"], [[n, s, problem.parameters[n].unit] for n, s in settings.items()]
-    )
+    rows = [[name, setting, problem.parameters[name].unit] for name, setting in settings.items()]
+    return TextTable(["parameter", "prior", "unit"], rows)
 
 
-def posterior_table(summaries: Mapping[str, Any], problem: Problem | None = None) -> TextTable:
-    """Mean ± standard deviation per run, and any truth. With the problem, also units and meanings."""
-    truth: dict[str, float] = next(
-        (summary["truth"] for summary in summaries.values() if "truth" in summary), {}
-    )
-    rows = []
-    for name in next(iter(summaries.values()))["parameters"]:
-        known = [f"{truth[name]:g}" if name in truth else ""] if truth else []
-        rows.append([name, *known, *(_measured(s["parameters"][name]) for s in summaries.values())])
-    for name in next(iter(summaries.values()))["presence"]:
-        row = next(row for row in rows if row[0] in (f"{name}_present", name))
-        row[-len(summaries) :] = [f"probability {s['presence'][name]:.3f}" for s in summaries.values()]
-    header = ["parameter", *(["truth"] if truth else []), *summaries]
+def posterior_table(summaries: Summaries, problem: Problem | None = None) -> TextTable:
+    """List each run's means and standard deviations, any truth and, given the problem, units and meanings."""
+    truth = truth_in(summaries.values())
+    columns = [{name: f"{value:g}" for name, value in truth.items()}] if truth else []
+    for summary in summaries.values():
+        column = {name: _with_error(row["mean"], row["std"]) for name, row in summary["parameters"].items()}
+        for name, probability in summary["presence"].items():
+            switch = f"{name}_present" if f"{name}_present" in column else name
+            column[switch] = f"probability {probability:.3f}"
+        columns.append(column)
+    header = ["parameter", *["truth"] * bool(truth), *summaries]
     if problem:
         header += ["unit", "meaning"]
-        for row in rows:
-            parameter = problem.parameters[row[0]]
-            row += [parameter.unit.replace("Msun", "M☉"), parameter.meaning]
-    return TextTable(header, rows)
+        columns.append({name: p.unit.replace("Msun", "M☉") for name, p in problem.parameters.items()})
+        columns.append({name: p.meaning for name, p in problem.parameters.items()})
+    names = first(summaries)["parameters"]
+    return TextTable(header, [[name, *(column.get(name, "") for column in columns)] for name in names])
 
 
-def check_table(summaries: Mapping[str, Any]) -> TextTable | None:
-    """The p-value of each run's checks of the catalogue."""
-    # `gbflow info` should not wait for torch.
-    from gbflow.inference.diagnostics.posterior_predictive import CHECKS, LEAST_P, format_p, title
-
-    def cell(check: Mapping[str, Any] | None) -> str:
-        return format_p(check["p_value"]) + ", FAILS" * (check["p_value"] < LEAST_P) if check else ""
-
-    rows = [
-        [title(name), *(cell(s.get("checks", {}).get(name)) for s in summaries.values())] for name in CHECKS
-    ]
-    rows = [row for row in rows if any(row[1:])]
-    return TextTable(["check of the catalogue", *summaries], rows) if rows else None
+def shift_table(summaries: Summaries) -> TextTable:
+    """List how far each run's means lie from the first run's, and the ratios of their widths."""
+    baseline, *others = summaries
+    rows = {name: summaries[name]["parameters"] for name in others}
+    return _by_run(f"against {baseline}", rows, "{0[shift]:+.2f} σ, width ×{0[width_ratio]:.2f}".format)
 
 
-def convergence_table(summaries: Mapping[str, Any]) -> TextTable:
+def check_table(summaries: Summaries) -> TextTable:
+    """List the p-values of each run's posterior predictive checks of the catalogue."""
+    # This import needs PyTorch, which `gbflow info` should not wait for.
+    from gbflow.inference.diagnostics.posterior_predictive import LEAST_P, format_p, title
+
+    p_values = {
+        run: {title(name): check["p_value"] for name, check in summary.get("checks", {}).items()}
+        for run, summary in summaries.items()
+    }
+    return _by_run("check of the catalogue", p_values, lambda p: format_p(p) + ", FAILS" * (p < LEAST_P))
+
+
+def error_table(summaries: Summaries, cause: str) -> TextTable:
+    """List how far the error of the "emulator" or of the "integration" shifts each run, in posterior σ."""
+    texts: dict[str, dict[str, str]] = {}
+    for run, summary in summaries.items():
+        check = summary.get(f"{cause}_check", {})
+        for name, shift in check.get("shifts", {}).items():
+            error = f" ± {check['errors'][name]:.2f}" if "errors" in check else ""
+            texts.setdefault(run, {})[name] = f"{shift:+.2f}{error} σ"
+    return _by_run(f"shift by the {cause}'s error", texts, str)
+
+
+def convergence_table(summaries: Summaries) -> TextTable:
+    """List whether each run has converged, and what it cost."""
     rows = []
     for name, summary in summaries.items():
         ess, rhat = ([row[key] for row in summary["parameters"].values()] for key in ("ess", "rhat"))
-        rows.append(
-            [
-                name,
-                _yes(summary["converged"]),
-                f"{max(rhat):.3f}",
-                f"{min(ess):,.0f}",
-                f"{summary['evaluations']:,}",
-                f"{sum(summary['seconds'].values()):.1f}",
-                f"{1e3 * summary['seconds_per_effective_sample']:,.1f}",
-            ]
-        )
-    header = [
-        "run",
-        "converged",
-        "worst R-hat",
-        "least ESS",
-        "evaluations",
-        "seconds",
-        "ms per effective sample",
-    ]
-    return TextTable(header, rows)
+        mixing = _yes(summary["converged"]), f"{max(rhat):.3f}", f"{min(ess):,.0f}"
+        cost = f"{summary['evaluations']:,}", f"{sum(summary['seconds'].values()):.1f}"
+        rows.append([name, *mixing, *cost, f"{1e3 * summary['seconds_per_effective_sample']:,.1f}"])
+    header = ["run", "converged", "worst R-hat", "least ESS", "evaluations", "seconds"]
+    return TextTable([*header, "ms per effective sample"], rows)
 
 
-def shift_table(comparison: Mapping[str, Any]) -> TextTable:
-    runs = {name: run["parameters"] for name, run in comparison["runs"].items()}
-    baseline = runs.pop(comparison["baseline"])
-    rows = [
-        [
-            name,
-            *(f"{run[name]['shift']:+.2f} σ, width ×{run[name]['width_ratio']:.2f}" for run in runs.values()),
-        ]
-        for name in baseline
-    ]
-    return TextTable([f"against {comparison['baseline']}", *runs], rows)
+def show_comparison(comparison: Mapping[str, Any]) -> None:
+    """Print the tables of a result of `compare`."""
+    runs = comparison["runs"]
+    results = posterior_table(runs), shift_table(runs), check_table(runs)
+    numerics = error_table(runs, "emulator"), error_table(runs, "integration"), convergence_table(runs)
+    for table in filter(None, (*results, *numerics)):
+        table.show()
 
 
-def emulator_shift_table(summaries: Mapping[str, Any]) -> TextTable | None:
-    checks = {n: s["emulator_check"] for n, s in summaries.items() if "shifts" in s.get("emulator_check", {})}
-    if not checks:
-        return None
-    rows = [
-        [
-            name,
-            *(f"{check['shifts'][name]:+.2f} ± {check['errors'][name]:.2f} σ" for check in checks.values()),
-        ]
-        for name in next(iter(checks.values()))["shifts"]
-    ]
-    return TextTable(["shift by the emulator's error", *checks], rows)
-
-
-def integration_table(summaries: Mapping[str, Any]) -> TextTable | None:
-    checks = {name: s["integration_check"] for name, s in summaries.items() if "integration_check" in s}
-    if not checks:
-        return None
-    names = next(iter(checks.values()))["shifts"]
-    rows = [[name, *(f"{check['shifts'][name]:+.2f} σ" for check in checks.values())] for name in names]
-    return TextTable(["shift by the integration's error", *checks], rows)
-
-
-def outlier_table(chain: "Chain") -> TextTable | None:
-    """The binaries that fit worst."""
-    if not chain.binaries:
-        return None
+def outlier_table(chain: "Chain") -> TextTable:
+    """List the binaries that are most likely to be outliers. The catalogue must have errors."""
     table = chain._binary_table() | chain.observation.resolved
-    value, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in FDOT)
-    known = is_known(table, POSITION)
-    longitude, latitude = np.degrees(
-        sky.galactic_angles({name: table.get(name, 0 * known) for name in sky.SKY})
-    )
+    fdot, error = (table.get(name, np.full(len(table["name"]), np.nan)) for name in FDOT)
+    has_position = is_known(table, POSITION)
+    angles = sky.galactic_angles({name: table.get(name, 0 * has_position) for name in sky.SKY})
+    longitude, latitude = np.degrees(angles)
     rows = [
         [
             str(table["name"][i]),
             f"{table['outlier_probability'][i]:.2g}",
             f"{1e3 * table['frequency'][i]:.5f}",
             f"{table['strain'][i]:.2e}",
-            f"{value[i]:.2e} ± {error[i]:.1e}" if np.isfinite(value[i]) else "",
-            f"{longitude[i]:.1f}, {latitude[i]:+.1f}" if known[i] else "",
+            f"{fdot[i]:.2e} ± {error[i]:.1e}" if np.isfinite(fdot[i]) else "",
+            f"{longitude[i]:.1f}, {latitude[i]:+.1f}" if has_position[i] else "",
         ]
         for i in np.argsort(-table["outlier_probability"], kind="stable")[:_WORST_BINARIES]
     ]
-    return TextTable(
-        ["binary", "chance of an outlier", "f [mHz]", "strain", "ḟ [Hz/s]", "Galactic l, b [°]"], rows
-    )
-
-
-def show_comparison(comparison: Mapping[str, Any]) -> None:
-    posterior_table(comparison["runs"]).show()
-    if len(comparison["runs"]) > 1:
-        shift_table(comparison).show()
-    for table in (check_table, emulator_shift_table, integration_table):
-        if shifts := table(comparison["runs"]):
-            shifts.show()
-    convergence_table(comparison["runs"]).show()
+    header = ["binary", "outlier probability", "f [mHz]", "strain", "ḟ [Hz/s]", "Galactic l, b [°]"]
+    return TextTable(header, rows)
 
 
 _STATISTICS = {
@@ -196,7 +190,7 @@ _STATISTICS = {
     "bin_count_width_ratio": "count per bin: width ratio − 1",
     "bin_spectrum_offset": "ln(S + S_n) per bin: offset [σ]",
     "bin_spectrum_width_ratio": "ln(S + S_n) per bin: width ratio − 1",
-    "bin_zero_fraction_difference": "share with S = 0 per bin: difference",
+    "bin_zero_fraction_difference": "fraction with S = 0 per bin: difference",
     "pit_count": "PIT of the count: distance from uniform",
     "pit_foreground": "PIT of the foreground: distance from uniform",
     "pit_total": "PIT of the total count: distance from uniform",
@@ -204,7 +198,6 @@ _STATISTICS = {
     "binary_classifier": "classifier of resolved binaries: accuracy − 0.5",
 }
 _QUANTILES = {
-    "median": "median",
     "q95": "95th percentile",
     "q99": "99th percentile",
     "worst_bin": "worst bin's median",
@@ -213,59 +206,37 @@ _QUANTILES = {
 
 
 def validation_table(validation: "Validation") -> TextTable:
-    rows = [
-        [
-            _STATISTICS[check.statistic],
-            _QUANTILES[check.quantile],
-            f"{check.value:.3f}",
-            *("none" if math.isnan(x) else f"{x:.3f}" for x in (check.floor, check.limit)),
-            _yes(check.passed),
-        ]
-        for check in validation.checks
-    ]
-    rows += [
-        [_STATISTICS[name], "", "nothing to compare", "", "", ""]
-        for name in sorted(validation.measured.uncompared)
-    ]
+    """List each statistic of a validation with its noise floor, its limit and its verdict."""
+    rows = []
+    for check in validation.checks:
+        subject = _STATISTICS[check.statistic], _QUANTILES.get(check.quantile, check.quantile)
+        bounds = ("none" if math.isnan(x) else f"{x:.3f}" for x in (check.floor, check.limit))
+        rows.append([*subject, f"{check.value:.3f}", *bounds, _yes(check.passed)])
+    for name in sorted(validation.measured.uncompared):
+        rows.append([_STATISTICS[name], "", "nothing to compare", "", "", ""])
     return TextTable(["absolute value of", "at the", "measured", "noise floor", "limit", "passes"], rows)
 
 
 def calibration_table(summary: Mapping[str, Any], galaxies: int) -> TextTable:
-    levels = [float(level) for level in next(iter(summary.values()))["coverage"]]
-    rows = [
-        [
-            name,
-            *(f"{share:.1%}" for share in row["coverage"].values()),
-            f"{row['pull_mean']:+.2f}",
-            f"{row['pull_std']:.2f}",
-            f"{min(row['p_values'].values()):.2g}",
-            _yes(row["passed"]),
-        ]
-        for name, row in summary.items()
-    ]
+    """List each hyperparameter's coverage, pulls and verdict, from `Calibration.summary`."""
+    rows = []
+    for name, row in summary.items():
+        coverage = (f"{fraction:.1%}" for fraction in row["coverage"].values())
+        pulls = f"{row['pull_mean']:+.2f}", f"{row['pull_std']:.2f}"
+        rows.append([name, *coverage, *pulls, f"{min(row['p_values'].values()):.2g}", _yes(row["passed"])])
+    levels = map(float, first(summary)["coverage"])
     covers = [f"{level:.0%} covers (±{math.sqrt(level * (1 - level) / galaxies):.1%})" for level in levels]
     return TextTable(["parameter", *covers, "mean pull", "spread", "least p-value", "passes"], rows)
 
 
-def _yes(good: bool) -> str:
-    return "yes" if good else "NO"
-
-
-def _measured(row: Mapping[str, float]) -> str:
-    if row["std"] >= 1000:
-        power = math.floor(math.log10(max(abs(row["mean"]), row["std"])))
-        return f"({_measured({name: row[name] / 10**power for name in ('mean', 'std')})})e+{power:02}"
-    digits = max(1 - math.floor(math.log10(row["std"])), 0) if row["std"] > 0 else 6
-    return f"{row['mean']:.{digits}f} ± {row['std']:.{digits}f}"
-
-
-def describe(path: Path) -> dict[str, Any]:
-    """The header and the datasets' shapes. Every dataset is read, so that its checksum is tested."""
+def describe_file(path: Path) -> dict[str, Any]:
+    """Return a file's header and its datasets' shapes. Every dataset is read, which tests its checksum."""
     shapes = {}
     if path.is_dir():  # a run's folder
         path = next((path / name for name in ("checkpoint.h5", "chain.h5") if (path / name).exists()), path)
 
     def visit(name: str, item: Any) -> None:
+        """Record a dataset's shape, and read it if it has a checksum."""
         if isinstance(item, h5py.Dataset):
             shapes[name] = list(item.shape)
             if item.fletcher32:
@@ -281,28 +252,23 @@ def describe(path: Path) -> dict[str, Any]:
     return vars(header) | {"problem": header.problem.to_dict(), "datasets": shapes}
 
 
-def description_tables(description: dict[str, Any]) -> list[TextTable]:
+def show_description(description: dict[str, Any]) -> None:
+    """Print a result of `describe_file`, as tables of its origin, its priors and its datasets."""
     problem = Problem.from_dict(description["problem"])
-    facts = {key: description[key] for key in ("format_version", "gbflow_version")}
-    facts |= {
-        "population": problem.population_name,
-        "convention": problem.convention,
-        "fixed_total": problem.fixed_total,
-    }
     detector = problem.detector
-    mission = f"{detector.name}, {detector.years:g} years, arms of {detector.arm_length:g} m"
-    facts |= {"grid": problem.grid, "detector": mission} | description["metadata"]
+    facts = {key: description[key] for key in ("format_version", "gbflow_version")}
+    facts["population"] = problem.population_name
+    facts |= {key: getattr(problem, key) for key in ("convention", "fixed_total", "grid")}
+    facts["detector"] = f"{detector.name}, {detector.years:g} years, arms of {detector.arm_length:g} m"
+    facts |= description["metadata"]
     if history := facts.pop("history", None):
         facts["last epoch"] = history[-1]
-    if later := facts.pop("binaries", None):
-        facts["resolved binaries' flow"] = {key: value for key, value in later.items() if key != "history"}
-    return [
-        TextTable(["kind", description["kind"]], [[key, _text(value)] for key, value in facts.items()]),
-        parameter_table(problem),
-        TextTable(
-            ["dataset", "shape"], [[k, " × ".join(map(str, v))] for k, v in description["datasets"].items()]
-        ),
-    ]
+    if flow := facts.pop("binaries", None):
+        facts["resolved binaries' flow"] = {key: value for key, value in flow.items() if key != "history"}
+    TextTable(["kind", description["kind"]], [[key, _text(value)] for key, value in facts.items()]).show()
+    parameter_table(problem).show()
+    shapes = [[name, " × ".join(map(str, shape))] for name, shape in description["datasets"].items()]
+    TextTable(["dataset", "shape"], shapes).show()
 
 
 def _text(value: Any) -> str:

@@ -1,1 +1,1 @@
-"""The search for the peak, Eryn, the run and its chain."""
+"""Sample a posterior with Eryn, store and diagnose the chain, and calibrate it on simulated galaxies."""

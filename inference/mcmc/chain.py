@@ -1,10 +1,7 @@
-"""Set the posteriors of several runs side by side.
-
-A chain: posterior samples, how converged they are, and the file that holds them.
-"""
+"""The result of a run: its posterior samples, its diagnostics and its file, and a comparison of runs."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -35,28 +32,34 @@ CHECKPOINT_FILE = "checkpoint.h5"
 MAX_RHAT = 1.05
 MIN_ESS = 400
 LEAST_JUMPS = 100
-EDGE_SIGMAS = 3
-PILED_SIGMAS = 1.7
-"""A posterior whose peak is within 1 σ of an edge has its mean within this many σ of it."""
-_NARROW = 0.1
-"""As a share of the prior. A wider posterior reaches the edges because the data say little."""
+"""An optional component must appear or vanish this many times before its probability is trusted."""
 MOST_EXPANSION_ERROR = 0.15
+"""The largest scatter in ln L that is allowed between the likelihood and the polynomial in its place."""
+_REFINED_EDGE_SIGMAS = 3
+_PRIOR_EDGE_SIGMAS = 1.7
+"""A posterior whose peak is within 1 σ of an edge of the prior has its mean within this many σ of it."""
+_NARROW = 0.1
+"""A fraction of the prior. A posterior wider than this reaches the edges only because the data say little."""
 _LEAST_STEPS = 4
 
 
 @dataclass(frozen=True)
 class Chain:
-    """The coldest walkers after the warm-up.
+    """The posterior samples of one run. Get one from `infer` or `Chain.load`.
+
+    The samples are those of the walkers at temperature 1, after the warm-up.
 
     Attributes:
-        samples: (steps, walkers, free), in the order of `problem.priors`.
-        log_likelihood: (steps, walkers).
-        metadata: The likelihood, the sampler's settings, timings and, if given, the truth.
-        predicted: One new galaxy at each of some posterior samples. None until the run ends.
-        predicted_at: Those samples, (galaxies, free).
         observation: The data, which carry the problem.
-        binaries: For a catalogue with errors, quantiles of each binary's chirp mass and distance under this
-            posterior, as in `chirp_mass_q16` and `distance_median`, and its `outlier_probability`.
+        samples: The free hyperparameters in the order of `problem.priors`, (steps, walkers, free).
+        log_likelihood: ln L at each sample, (steps, walkers).
+        metadata: The likelihood, the sampler's settings, the timings, the checks and any true values.
+        predicted: The posterior predictive galaxies, one at each row of `predicted_at`. It is None until
+            the run has ended.
+        predicted_at: The posterior samples at which those galaxies were drawn, (galaxies, free).
+        binaries: For a catalogue with errors, a table of each binary's `outlier_probability` and of the
+            quantiles of its chirp mass in M☉ and distance in kpc, such as `chirp_mass_q16` and
+            `distance_median`. Otherwise it is empty.
     """
 
     observation: Observation
@@ -74,45 +77,53 @@ class Chain:
 
     @property
     def problem(self) -> Problem:
+        """The problem that was sampled."""
         return self.observation.problem
 
     @property
     def label(self) -> str:
+        """The likelihood's name, followed by its resolved term if that is not the conditional one."""
         name, term = (self.metadata["likelihood"][key] for key in ("name", "resolved_term"))
         return name if term == "conditional" else f"{name} + {term}"
 
     @property
     def flat(self) -> Floats:
-        """All samples, (steps × walkers, free)."""
+        """The samples of all the walkers together, (steps × walkers, free)."""
         return self.samples.reshape(-1, self.samples.shape[-1])
 
     @cached_property
     def ess(self) -> Floats:
-        """Bulk effective sample size per parameter."""
+        """The bulk effective sample size of each free hyperparameter, (free,)."""
         return self._diagnose(array_stats.ess, len(self.flat))
 
     @cached_property
     def rhat(self) -> Floats:
-        """Rank-normalised split R-hat per parameter, with each walker as a chain."""
+        """The rank-normalised split R-hat of each free hyperparameter, with walkers as chains, (free,)."""
         return self._diagnose(array_stats.rhat, 1.0)
 
     def _diagnose(self, statistic: Any, ideal: float) -> Floats:
+        """Apply one of ArviZ's statistics to each hyperparameter."""
         if len(self.samples) < _LEAST_STEPS:
             return np.full(self.samples.shape[-1], np.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.atleast_1d(statistic(self.samples.T))
-        # A population that is nearly always present, or absent, leaves its switch too little to diagnose.
+        # A component that is nearly always present, or absent, cannot be diagnosed, so its switch passes.
         is_switch = np.isin(list(self.problem.priors), list(self.problem.switches))
         return np.where(is_switch & (np.abs(self.flat.mean(axis=0) - 0.5) > 0.49), ideal, values)
 
     @property
     def presence(self) -> dict[str, float]:
-        """By optional population, the posterior probability that it is there. The prior's is one half."""
+        """The posterior probability that each optional component is present. The prior probability is 1/2."""
         means = dict(zip(self.problem.priors, self.flat.mean(axis=0).tolist(), strict=True))
         return {name.removesuffix("_present"): means[name] for name in self.problem.switches}
 
     def marginals(self) -> dict[str, Floats]:
-        """Each parameter's samples. An optional population's are given that it is present, if it ever is."""
+        """Return the samples of each free hyperparameter.
+
+        Returns:
+            One array of shape (samples,) for each name. A hyperparameter of an optional component has only
+            the samples in which that component is present, unless there are fewer than two of them.
+        """
         columns = dict(zip(self.problem.priors, self.flat.T, strict=True))
         for switch, own in self.problem.switches.items():
             columns |= {name: columns[name][columns[switch] > 0] for name in own if columns[switch].sum() > 1}
@@ -120,50 +131,58 @@ class Chain:
 
     @property
     def converged(self) -> bool:
-        """Whether every parameter's R-hat is below 1.05, and its ESS above 400."""
-        return self._has_mixed and not self._stuck
+        """Whether every R-hat is below 1.05, every ESS is above 400, and no walker or switch is stuck."""
+        return not any(self._convergence_failures())
 
-    @property
-    def _has_mixed(self) -> bool:
-        return bool(self.rhat.max() < MAX_RHAT and self.ess.min() > MIN_ESS)
-
-    @property
-    def _stuck(self) -> list[str]:
-        """What R-hat cannot see, because swaps between temperatures shuffle the walkers."""
-        found = (
-            ["some walkers never found a possible point"] if (self.log_likelihood <= IMPOSSIBLE).any() else []
-        )
-        for (name, share), jumps in zip(self.presence.items(), self.metadata.get("jumps", []), strict=False):
-            if 0.01 < share < 0.99 and jumps < LEAST_JUMPS:
-                found.append(f"{name} came or went only {jumps} times, so its probability reflects the start")
-        return found
+    def _convergence_failures(self) -> Iterator[str]:
+        # R-hat cannot see the first two failures, because swaps between temperatures shuffle the walkers.
+        if (self.log_likelihood <= IMPOSSIBLE).any():
+            yield "some walkers never found hyperparameters at which the data are possible"
+        for (name, present), jumps in zip(
+            self.presence.items(), self.metadata.get("jumps", []), strict=False
+        ):
+            if 0.01 < present < 0.99 and jumps < LEAST_JUMPS:
+                yield f"{name} came or went only {jumps} times, so its probability depends on the start"
+        if not (self.rhat.max() < MAX_RHAT and self.ess.min() > MIN_ESS):
+            yield (
+                f"R-hat is {self.rhat.max():.3f} (needs below {MAX_RHAT}) and ESS is {self.ess.min():.0f} "
+                f"(needs above {MIN_ESS}); resume it with more steps"
+            )
 
     @property
     def warnings(self) -> list[str]:
-        """All that should be known before the posterior is quoted."""
-        found = [f"the {self.label} run has not converged: {cause}" for cause in self._stuck]
-        if not self._has_mixed:
-            found.append(
-                f"the {self.label} run has not converged: "
-                f"R-hat {self.rhat.max():.3f} (needs below {MAX_RHAT}), "
-                f"ESS {self.ess.min():.0f} (needs above {MIN_ESS}); resume it with more steps"
-            )
+        """A sentence for everything that you should know before you quote this posterior."""
+        run = f"the {self.label} run"
+        found = [f"{run} has not converged: {cause}" for cause in self._convergence_failures()]
         for name in self._cut_by_refinement():
-            found.append(
-                f"the {self.label} run's {name} reaches the edge of the refined emulator's range, "
-                "which cuts the posterior; refine again with more sigmas"
-            )
+            remedy = "this cuts off the posterior, so refine again with more sigmas"
+            found.append(f"{run}'s {name} reaches the edge of the refined emulator's range; {remedy}")
         for name in self.at_prior_edge:
             found.append(
-                f"the {self.label} run's {name} lies against an edge of its prior, "
-                f"{self.problem.priors[name]}, which cuts its error bar; widen the prior, or doubt the model"
+                f"{run}'s {name} lies against an edge of its prior, {self.problem.priors[name]}, "
+                "which cuts off its error bar; widen the prior, or reconsider the model"
             )
-        found += [f"the {self.label} run does not fit the data: {cause}" for cause in self.misfits]
+        found += [f"{run} does not fit the data: {cause}" for cause in self.misfits]
         if cause := self.metadata.get("unchecked"):
-            found.append(f"the {self.label} run's catalogue could not be checked: {cause}")
+            found.append(f"{run}'s catalogue could not be checked: {cause}")
         data = self.observation
         found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
-        return found + self._short_cuts() + self.metadata.get("caveats", [])
+        return [*found, *self._approximation_warnings(run), *self.metadata.get("caveats", [])]
+
+    def _approximation_warnings(self, run: str) -> Iterator[str]:
+        """Warn if the emulator, the polynomials or the integrals over errors may have moved the posterior."""
+        check = self.metadata.get("emulator_check", {})
+        if "skipped" in check:
+            yield f"{run}'s emulator could not be checked: {check['skipped']}"
+        if names := shifted_parameters(check):
+            shifts = ", ".join(f"{name} by {check['shifts'][name]:+.2f} σ" for name in names)
+            yield f"the emulator's error shifts {run}'s {shifts}; give --refine, or run gbflow refine"
+        if not (error := self.metadata.get("expansion_error", 0)) < MOST_EXPANSION_ERROR:
+            yield (
+                f"{run} sampled a polynomial that differs from its ln L by {error:.2g}, "
+                "so it may be off by as many σ; run it again with another seed"
+            )
+        yield from integration_warnings(self.metadata.get("integration_check", {}), self.label)
 
     @cached_property
     def misfits(self) -> list[str]:
@@ -173,76 +192,77 @@ class Chain:
         if self.binaries:
             data = data._without(self.binaries["outlier_probability"] > 0.5)
         if self.predicted is not None:
-            noise = self.problem.noise_psd(self.problem.unstack(self.predicted_at))
-            found += misfits(data, self.predicted, noise)
+            found += misfits(data, self.predicted, self._predicted_noise)
         found += failures(self.metadata.get("checks", {}), data.cut.snr if data.cut else None)
         # An incomplete catalogue fails several checks, so the one that names the cure comes first.
         return sorted(found, key=lambda misfit: "--complete_above" not in misfit)
 
     @property
     def at_prior_edge(self) -> list[str]:
-        """The parameters whose posterior is narrow, and piles up against an end of the prior.
+        """The hyperparameters whose posterior is narrow, and piles up against an edge of the prior.
 
-        An end beyond which the model has no meaning, such as a fraction of 0, does not count.
+        An edge beyond which the model has no meaning, such as a fraction of 0, does not count.
         """
         found = []
         for name, values in self.marginals().items():
             prior = self.problem.priors[name]
             if name in self.problem.switches or name in self._cut_by_refinement() or not len(values):
                 continue
-            share = prior.probability(values)
-            gap, edge = min((share.mean(), prior.low), (1 - share.mean(), prior.high))
+            quantiles = prior.probability(values)
+            gap, edge = min((quantiles.mean(), prior.low), (1 - quantiles.mean(), prior.high))
             is_natural = edge in (0, 1) and edge in self.problem.parameters[name].domain
-            if gap < PILED_SIGMAS * share.std() and share.std() < _NARROW and not is_natural:
+            if gap < _PRIOR_EDGE_SIGMAS * quantiles.std() and quantiles.std() < _NARROW and not is_natural:
                 found.append(name)
         return found
 
+    def _cut_by_refinement(self) -> list[str]:
+        """Return the hyperparameters whose posterior is near an edge that refining the emulator created."""
+        found = []
+        unrefined = self.metadata["likelihood"].get("refined_from", {})
+        for (name, prior), values in zip(self.problem.priors.items(), self.flat.T, strict=True):
+            if name in unrefined:
+                edges = {prior.low, prior.high} - {unrefined[name]["low"], unrefined[name]["high"]}
+                if any(abs(values.mean() - edge) < _REFINED_EDGE_SIGMAS * values.std() for edge in edges):
+                    found.append(name)
+        return found
+
+    @property
+    def _galaxies(self) -> Draws:
+        """The posterior predictive galaxies, for callers that know that the run has ended."""
+        assert self.predicted is not None
+        return self.predicted
+
+    @property
+    def _predicted_noise(self) -> Floats:
+        """The instrument noise S_n of each posterior predictive galaxy in 1/Hz, (galaxies, bins)."""
+        return self.problem.noise_psd(self.problem.unstack(self.predicted_at))
+
     @property
     def _crowding(self) -> str:
-        """It limits what the model says of real data, and is no fault of the run."""
-        where = self.problem.grid, self.problem.detector
-        predicted = self.predicted and crowding(
-            self.predicted.n_resolved.mean(axis=0) * self.observation.band, *where, "the prediction"
-        )
-        return crowding(self.observation.n_resolved, *where, "the catalogue") or predicted or ""
+        """A warning if the catalogue or the prediction is more crowded than a real fit could resolve, or "".
 
-    def _short_cuts(self) -> list[str]:
-        found = []
-        check = self.metadata.get("emulator_check", {})
-        if "skipped" in check:
-            found.append(f"the {self.label} run's emulator could not be checked: {check['skipped']}")
-        if names := shifted_parameters(check):
-            shifts = ", ".join(f"{name} by {check['shifts'][name]:+.2f} σ" for name in names)
-            found.append(
-                f"the emulator's error shifts the {self.label} run's {shifts}; "
-                "run gbflow infer with --refine, or gbflow refine"
-            )
-        if not (error := self.metadata.get("expansion_error", 0)) < MOST_EXPANSION_ERROR:
-            found.append(
-                f"the {self.label} run sampled a polynomial that misses its ln L by {error:.2g}, "
-                "and may be off by as many σ; run it again with another seed"
-            )
-        return found + integration_warnings(self.metadata.get("integration_check", {}), self.label)
-
-    def _cut_by_refinement(self) -> list[str]:
-        cut = []
-        wider = self.metadata["likelihood"].get("refined_from", {})
-        for (name, prior), values in zip(self.problem.priors.items(), self.flat.T, strict=True):
-            edges = (
-                {prior.low, prior.high} - {wider[name]["low"], wider[name]["high"]} if name in wider else ()
-            )
-            if any(abs(values.mean() - edge) < EDGE_SIGMAS * values.std() for edge in edges):
-                cut.append(name)
-        return cut
+        It is not among `warnings`, because it limits what the model says of real data and is no fault of
+        the run.
+        """
+        grid, detector = self.problem.grid, self.problem.detector
+        message = crowding(self.observation.n_resolved, grid, detector, "the catalogue")
+        if message or self.predicted is None:
+            return message
+        counts = self.predicted.n_resolved.mean(axis=0) * self.observation.band
+        return crowding(counts, grid, detector, "the prediction")
 
     def summary(self) -> dict[str, Any]:
-        """The contents of `summary.json`."""
+        """Return the contents of `summary.json`.
+
+        Returns:
+            A dict of plain values. Under `parameters`, each free hyperparameter has its `mean`, `std`,
+            `q025`, `q975`, `ess` and `rhat`. The other keys hold the diagnostics and the metadata.
+        """
         rows = {}
         for (name, values), ess, rhat in zip(self.marginals().items(), self.ess, self.rhat, strict=True):
-            row = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975]), ess, rhat
-            rows[name] = dict(
-                zip(("mean", "std", "q025", "q975", "ess", "rhat"), map(float, row), strict=True)
-            )
+            low, high = np.quantile(values, [0.025, 0.975])
+            row = {"mean": values.mean(), "std": values.std(), "q025": low, "q975": high}
+            rows[name] = {key: float(value) for key, value in (row | {"ess": ess, "rhat": rhat}).items()}
         seconds = sum(self.metadata["seconds"].values())
         return {
             "parameters": rows,
@@ -258,57 +278,66 @@ class Chain:
         }
 
     def _binary_table(self) -> dict[str, Any]:
+        """Return the columns of `binaries.csv`. Binaries that have no names are numbered from 1."""
         data = self.observation
         names = np.arange(1, len(data.frequency) + 1) if data.names is None else data.names
         return {"name": names, "frequency": data.frequency} | self.binaries
 
     def _save(self, path: Path) -> None:
         data = self.observation
+        groups: dict[str, Mapping[str, Any]] = {
+            "chain": {"samples": self.samples, "log_likelihood": self.log_likelihood},
+            "spectrum": {"psd": data.psd, "sigma_dex": data.sigma_dex},
+            "resolved": data.resolved,
+            "sampler": self._sampler_state,
+        }
+        if data.cut:
+            groups["cut"] = vars(data.cut)
+        if data.names is not None:
+            groups["names"] = {"utf8": np.strings.encode(data.names, "utf-8")}
+        if data.residual:
+            groups["residual"] = data.residual.arrays()
+        if self.binaries:
+            groups["binaries"] = self.binaries
+        if self.predicted is not None:
+            arrays = {"n_resolved": self.predicted.n_resolved, "foreground": self.predicted.foreground}
+            groups["predicted"] = arrays | {"parameters": self.predicted_at}
         with storage.create(path, "chain", self.problem, self.metadata) as file:
-            storage.write_arrays(
-                file, "chain", {"samples": self.samples, "log_likelihood": self.log_likelihood}
-            )
-            storage.write_arrays(file, "spectrum", {"psd": data.psd, "sigma_dex": data.sigma_dex})
-            if data.cut:
-                storage.write_arrays(file, "cut", vars(data.cut))
-            storage.write_arrays(file, "resolved", data.resolved)
-            storage.write_arrays(file, "sampler", self._sampler_state)
-            if data.names is not None:
-                storage.write_arrays(file, "names", {"utf8": np.strings.encode(data.names, "utf-8")})
-            if data.residual:
-                storage.write_arrays(file, "residual", data.residual.arrays())
-            if self.binaries:
-                storage.write_arrays(file, "binaries", self.binaries)
-            if (draws := self.predicted) is not None:
-                arrays = {"n_resolved": draws.n_resolved, "foreground": draws.foreground}
-                storage.write_arrays(file, "predicted", arrays | {"parameters": self.predicted_at})
+            for name, group in groups.items():
+                storage.write_arrays(file, name, group)
 
     @classmethod
     def load(cls, path: PathLike) -> "Chain":
-        """Read a chain file, or the finished chain in a run's folder."""
+        """Read a chain that `infer` wrote.
+
+        Args:
+            path: A chain's file, or the folder of a finished run.
+
+        Returns:
+            The chain, with its observation.
+        """
         if Path(path).is_dir():
             finish_renames(Path(path))
             if Path(path, CHECKPOINT_FILE).exists():
                 message = f"the run in {path} is unfinished; continue it with `gbflow infer --resume`"
                 if not Path(path, CHAIN_FILE).exists():
                     raise InputError(message)
-                warnings.warn(f"{message}. The chain that is read is an earlier run's", stacklevel=2)
+                warnings.warn(f"{message}. The chain read here is an earlier run's", stacklevel=2)
             path = Path(path, CHAIN_FILE)
         with storage.read(path, "chain") as (file, header):
             groups = {name: storage.read_arrays(file, name) for name in file}
+            observation = Observation(
+                header.problem,
+                **groups["spectrum"],
+                resolved=groups["resolved"],
+                names=np.strings.decode(groups["names"]["utf8"], "utf-8") if "names" in groups else None,
+                residual=Residual.of_arrays(groups["residual"]) if "residual" in groups else None,
+                band=np.isfinite(groups["spectrum"]["psd"]),
+                cut=Cut.of_arrays(groups["cut"]) if "cut" in groups else None,
+            )
             predicted = groups.get("predicted", {})
-            names = np.strings.decode(groups["names"]["utf8"], "utf-8") if "names" in groups else None
-            residual = Residual.of_arrays(groups["residual"]) if "residual" in groups else None
             return cls(
-                Observation(
-                    header.problem,
-                    **groups["spectrum"],
-                    resolved=groups["resolved"],
-                    names=names,
-                    residual=residual,
-                    band=np.isfinite(groups["spectrum"]["psd"]),
-                    cut=Cut.of_arrays(groups["cut"]) if "cut" in groups else None,
-                ),
+                observation,
                 **groups["chain"],
                 metadata=header.metadata,
                 predicted=Draws(predicted["n_resolved"], predicted["foreground"]) if predicted else None,
@@ -318,38 +347,36 @@ class Chain:
             )
 
 
-def _range(problem: Problem, name: str) -> dict[str, float]:
-    return dict(zip(("low", "high"), problem.limits(name), strict=True)) if name in problem.priors else {}
-
-
-def _moments(chain: Chain) -> Any:
-    return np.transpose([(values.mean(), values.std()) for values in chain.marginals().values()])
-
-
 def compare(runs: Mapping[str, Chain]) -> dict[str, Any]:
-    """Set chains beside the first of `runs`, which maps names to them.
+    """Compare the posteriors of several runs of one problem with that of the first.
 
-    Returns the `baseline`'s name, any `warnings`, and under `runs` each one's summary. There each
-    parameter has a `width_ratio`, and a `shift`: the difference of the means, in the first run's σ.
+    Args:
+        runs: Chains by name. The first is the baseline.
+
+    Returns:
+        A dict with the `baseline`'s name, all the `warnings`, and under `runs` each chain's summary. In a
+        summary, each hyperparameter gains a `shift` and a `width_ratio`. These are its mean minus the
+        baseline's, and its standard deviation, both in units of the baseline's standard deviation.
     """
     if not runs:
         raise InputError("there are no runs to compare")
-    first_name, first = next(iter(runs.items()))
-    mean, std = _moments(first)
+    baseline, first = next(iter(runs.items()))
+    ranges = {name: {"low": prior.low, "high": prior.high} for name, prior in first.problem.priors.items()}
     summaries = {}
     for name, chain in runs.items():
-        first.problem._require_same_models(chain.problem, first_name, name)
-        # A refined emulator's run has the same problem, on a narrower range.
-        same_ranges = {n: p.to_dict() | _range(first.problem, n) for n, p in chain.problem.priors.items()}
-        first.problem.require_same(chain.problem.with_parameters(same_ranges), first_name, name)
-        summaries[name] = summary = chain.summary()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shifts, ratios = (_moments(chain) - [mean, 0 * mean]) / std
-        for row, shift, ratio in zip(summary["parameters"].values(), shifts, ratios, strict=True):
-            row.update(shift=float(shift), width_ratio=float(ratio))
-    warnings = [warning for chain in runs.values() for warning in chain.warnings]
+        first.problem._require_same_models(chain.problem, baseline, name)
+        # A refined emulator's run has the same problem on a narrower range, so the ranges may differ.
+        priors = {key: prior.to_dict() | ranges.get(key, {}) for key, prior in chain.problem.priors.items()}
+        first.problem.require_same(chain.problem.with_parameters(priors), baseline, name)
+        summaries[name] = chain.summary()
+        for parameter, row in summaries[name]["parameters"].items():
+            base = summaries[baseline]["parameters"][parameter]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                shift, ratio = np.divide([row["mean"] - base["mean"], row["std"]], base["std"]).tolist()
+            row.update(shift=shift, width_ratio=ratio)
+    warnings = [warning for summary in summaries.values() for warning in summary["warnings"]]
     if len({chain.metadata["likelihood"]["observation"] for chain in runs.values()}) > 1:
-        warnings.append(f"the runs are on different observations; the figures show that of {first_name}")
+        warnings.append(f"the runs are on different observations; the figures show that of {baseline}")
     if any(chain.problem != first.problem for chain in runs.values()):
         warnings.append("the runs' priors have different limits, which matters where a posterior reaches one")
-    return {"baseline": first_name, "warnings": warnings, "runs": summaries}
+    return {"baseline": baseline, "warnings": warnings, "runs": summaries}

@@ -1,9 +1,12 @@
-"""The posterior in the coordinates that the walkers move in, and a search for where it lies.
+"""The posterior in the coordinates that the walkers move in, and the search for its peak.
 
-Each free parameter is mapped so that its prior is a standard normal, which leaves no walls.
-A noisy likelihood gets one more coordinate per galaxy, uniform on [0, 1), whose bits seed that galaxy.
-It is then an ordinary function of the coordinates, and the parameters' marginal is prior × E[L].
-Last comes a switch, 0 or 1, for each population that may be absent.
+A walker's position has three groups of coordinates, as "Sampling" in docs/method.md explains.
+
+1. Each continuous hyperparameter is mapped so that its prior is a standard normal, which has no edges.
+2. A noisy likelihood has one coordinate for each galaxy that it draws. It is uniform on [0, 1), and its bits
+   seed that galaxy. The likelihood is then an ordinary function of the position, and the hyperparameters'
+   marginal posterior is the prior times the likelihood averaged over galaxies.
+3. Each optional component has a switch, which is 1 if it is present and 0 if it is absent.
 """
 
 import warnings
@@ -24,12 +27,16 @@ from .eryn_bridge import IMPOSSIBLE
 _SEARCH_BOUND = 5.0
 _STARTS = 5
 _RIVAL = 15.0
-"""In ln L. A fit within this of the best could still win, once its fewer parameters are counted."""
+"""A fit whose ln L is within this of the best could still win, once its fewer parameters are counted."""
 _SEARCH_MEMBERS_PER_PARAMETER = 8
 
 
 class _Peak(NamedTuple):
-    """With these switches: positions spread about the posterior's peak, and any descent that found it."""
+    """The posterior's peak for one setting of the `switches`.
+
+    `members` are continuous coordinates spread around it, which start the differential evolution. `best` is
+    the Newton descent that found it, or None for a noisy likelihood.
+    """
 
     switches: Floats
     members: Floats
@@ -37,94 +44,109 @@ class _Peak(NamedTuple):
 
 
 class Target:
+    """The posterior of a likelihood, as a function of the walkers' positions.
+
+    Attributes:
+        n_free: The number of continuous hyperparameters.
+        n_seeds: The number of coordinates that seed galaxies.
+        optional: For each optional component, the indices of its own continuous coordinates.
+        evaluations: A running count of the evaluations of the likelihood.
+        expanded_at: The positions at which polynomials were fitted to the likelihood, if any were.
+    """
+
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         problem = likelihood.problem
         self.n_free = len(problem.continuous)
         self.n_seeds = likelihood.n_galaxies
         names = [list(problem.priors)[i] for i in problem.continuous]
-        self.leaves = [[names.index(name) for name in own] for own in problem.switches.values()]
+        self.optional = [[names.index(name) for name in own] for own in problem.switches.values()]
         self._order = [[*names, *problem.switches].index(name) for name in problem.priors]
         self.evaluations = 0
         self.expanded_at = np.empty((0, self.n_free))
-        self._quick = likelihood
+        self._approximation = likelihood
 
-    def expand(self, free: Floats) -> None:
-        """From now on, take polynomials for the terms that they match at these positions."""
-        if len(free):
-            self.expanded_at = free
-            self._quick = self.likelihood._expanded(self.points(free))
-            if self._quick._uncertain:
+    def expand(self, positions: Floats) -> None:
+        """Fit a polynomial to each term at these positions, and from then on use those that are accurate."""
+        if len(positions):
+            self.expanded_at = positions
+            self._approximation = self.likelihood._expanded(self.hyperparameters(positions))
+            if self._approximation._uncertain:
                 warnings.warn(
                     "the posterior is too wide for a polynomial, so every step integrates over the binaries' "
-                    "errors, which is slow; fix any parameter that the data leave free",
+                    "errors, which is slow; fix any hyperparameter that the data do not constrain",
                     stacklevel=2,
                 )
 
-    def expansion_error(self, points: Hyperparameters) -> float:
-        """The scatter in ln L between those polynomials and the terms themselves."""
-        seeds = np.zeros((len(points["n_binaries"]), self.n_seeds), np.uint64)
-        return float(np.std(self._quick(points, seed=seeds) - self.likelihood(points, seed=seeds)))
+    def expansion_error(self, params: Hyperparameters) -> float:
+        """Return the scatter in ln L between those polynomials and the terms themselves, over `params`."""
+        seeds = np.zeros((len(params["n_binaries"]), self.n_seeds), np.uint64)
+        return float(np.std(self._approximation(params, seed=seeds) - self.likelihood(params, seed=seeds)))
 
-    def points(self, position: Floats) -> Hyperparameters:
+    def hyperparameters(self, position: Floats) -> Hyperparameters:
+        """Return the hyperparameters by name, (...), at positions of shape (..., coordinates)."""
         free = special.ndtr(position[..., : self.n_free])
         switches = position[..., self.n_free + self.n_seeds :]
-        return self.likelihood.problem.from_quantiles(
-            np.concatenate([free, switches], axis=-1)[..., self._order]
-        )
-
-    def _whole(self, free: Floats, seeds: Floats, switches: Floats) -> Floats:
-        extras = (np.broadcast_to(each, (len(free), each.shape[-1])) for each in (seeds, switches))
-        return np.hstack([free, *extras])
+        quantiles = np.concatenate([free, switches], axis=-1)[..., self._order]
+        return self.likelihood.problem.from_quantiles(quantiles)
 
     def log_prior(self, position: Floats) -> Floats:
+        """Return the log-prior up to a constant, (n,), at positions of shape (n, coordinates)."""
         return -0.5 * (position[..., : self.n_free] ** 2).sum(axis=-1)
 
     def log_likelihood(self, position: Floats) -> Floats:
+        """Return ln L, (n,), at positions of shape (n, coordinates), using any fitted polynomials."""
         self.evaluations += len(position)
         seeds = position[:, self.n_free : self.n_free + self.n_seeds].copy().view(np.uint64)
-        return self._quick(self.points(position), seed=seeds)
+        return self._approximation(self.hyperparameters(position), seed=seeds)
 
     def start(self, generations: int, rng: np.random.Generator, report: Callable[[int], None]) -> Floats:
-        """Find the posterior. Returns positions spread about like it, the better first.
+        """Search for the posterior, and return positions spread like it, (n, coordinates), the best first.
 
-        A jump moves no other parameter, so it may never reach a fit that lacks a population. Each such
-        fit is therefore searched for too, and has its own starts unless another is far better.
+        A reversible jump moves no other hyperparameter, so it may never reach a fit that lacks a component.
+        The search therefore covers the full model, and the model without each optional component in turn.
+        Every one of these fits supplies positions, unless another fits far better.
+
+        Args:
+            generations: The most generations of differential evolution.
+            rng: The source of all the random numbers.
+            report: A function that is called with the number of each generation.
         """
         seeds = rng.random(self.n_seeds)
-        states = 1 - np.eye(len(self.leaves) + 1, len(self.leaves), -1)
+        states = 1 - np.eye(len(self.optional) + 1, len(self.optional), -1)
+        # The peaks are found lazily, because the order of the random draws decides a seeded result.
         peaks: Iterable[_Peak] = (self._find_peak(seeds, switches, rng) for switches in states)
         if self.likelihood._is_costly and not self.n_seeds:
-            peaks = self._expand_about(list(peaks), rng)
+            peaks = self._expand_around(list(peaks), rng)
         fits = []
         for peak in peaks:
-            members = self._whole(self._evolve(peak, seeds, generations, rng, report), seeds, peak.switches)
+            members = _positions(self._evolve(peak, seeds, generations, rng, report), seeds, peak.switches)
             fits.append((np.fmax(self.log_likelihood(members[:1])[0], IMPOSSIBLE), members))
         if (best := max(value for value, _ in fits)) <= IMPOSSIBLE:
-            raise InputError(
-                f"the observation is impossible wherever the search went{self.likelihood._why_impossible()}"
-            )
+            reason = self.likelihood._why_impossible()
+            raise InputError(f"the observation is impossible wherever the search went{reason}")
         kept = [members for value, members in fits if value > best - _RIVAL]
         return np.stack(kept, axis=1).reshape(-1, kept[0].shape[-1])
 
     def _cost(self, seeds: Floats, switches: Floats, free: Floats) -> Floats:
-        position = self._whole(free, seeds, switches)
+        """Return minus the log-posterior, which the search minimises."""
+        position = _positions(free, seeds, switches)
         return -np.fmax(self.log_likelihood(position), IMPOSSIBLE) - self.log_prior(position)
 
     def _find_peak(self, seeds: Floats, switches: Floats, rng: np.random.Generator) -> _Peak:
-        """Descend a smooth likelihood to its peak. A noisy one is left at draws from the prior."""
+        """Find a smooth likelihood's peak by Newton's method. For a noisy one, only draw from the prior."""
         members = rng.standard_normal((max(_SEARCH_MEMBERS_PER_PARAMETER * self.n_free, 20), self.n_free))
         if self.n_seeds:
             return _Peak(switches, members, None)
         cost = partial(self._cost, seeds, switches)
-        self._quick = (coarse := self.likelihood._coarse()) or self.likelihood
+        self._approximation = (coarse := self.likelihood._coarse()) or self.likelihood
         best = find_peak(cost, self.n_free, 1 if self.likelihood._is_costly else _STARTS, rng)
-        self._quick = self.likelihood
+        self._approximation = self.likelihood
         best = polish(cost, best) if coarse else best
         return _Peak(switches, best.position + members @ best.axes.T, best)
 
-    def _expand_about(self, peaks: list[_Peak], rng: np.random.Generator) -> list[_Peak]:
-        """Fit one set of polynomials about all the peaks that could win, and return those peaks."""
+    def _expand_around(self, peaks: list[_Peak], rng: np.random.Generator) -> list[_Peak]:
+        """Fit one set of polynomials around all the peaks that could win, and return those peaks."""
         least = min(peak.best.cost for peak in peaks if peak.best)
         rivals = []
         positions = []
@@ -132,7 +154,7 @@ class Target:
             if peak.best and peak.best.cost <= least + _RIVAL:
                 steps = WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ peak.best.axes.T
                 free = _stepped_in_quantiles(peak.best.position, steps)
-                positions.append(self._whole(free, np.empty(0), peak.switches))
+                positions.append(_positions(free, np.empty(0), peak.switches))
                 rivals.append(peak)
         self.expand(np.stack(positions, axis=1).reshape(-1, positions[0].shape[1])[:MOST_POINTS])
         return rivals
@@ -143,9 +165,12 @@ class Target:
         seeds: Floats,
         generations: int,
         rng: np.random.Generator,
-        report: Callable[[int], None],
+        report: Callable[..., None],
     ) -> Floats:
-        """Differential evolution finishes whatever the descent left, such as a posterior against a wall."""
+        """Finish the search by differential evolution, and return its members, the best first.
+
+        It succeeds where Newton's method cannot, as for a peak beside a region of zero likelihood.
+        """
         result = optimize.differential_evolution(
             lambda columns: self._cost(seeds, peak.switches, columns.T),
             [(-_SEARCH_BOUND, _SEARCH_BOUND)] * self.n_free,
@@ -164,9 +189,16 @@ class Target:
         return result.population[np.argsort(result.population_energies)]
 
 
+def _positions(free: Floats, seeds: Floats, switches: Floats) -> Floats:
+    """Append the same seeds and switches to each row of continuous coordinates."""
+    return np.hstack([free, np.tile(np.append(seeds, switches), (len(free), 1))])
+
+
 def _stepped_in_quantiles(position: Floats, steps: Floats) -> Floats:
-    """Near a prior's edge, a step inwards in these coordinates would land many σ away. So take it as a
-    straight one in the prior's quantile, which the edges reflect.
+    """Return the ends of `steps` from `position`, taken as straight lines in the prior's quantiles.
+
+    Near an edge of the prior, a step inwards in the normal coordinates would land many σ away from the
+    posterior. A step that would cross an edge is reflected.
     """
     quantiles = special.ndtr(position) + stats.norm.pdf(position) * steps
     return special.ndtri((1 - np.abs(1 - quantiles % 2)).clip(1e-15, 1 - 1e-15))

@@ -1,12 +1,11 @@
-"""Run a chain: search, warm up, sample in blocks, and keep a checkpoint throughout.
+"""Run the sampler: search for the posterior, warm up, sample, and check the result.
 
-The sampler's settings.
+The sampler advances in blocks of steps, and keeps a checkpoint from which an interrupted run can resume.
 """
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -15,29 +14,16 @@ from typing import Any
 import numpy as np
 
 from gbflow.emulator.model import one_thread
-from gbflow.simulator.io.outputs import (
-    PathLike,
-    finish_renames,
-    is_own,
-    output_folder,
-    refuse_existing,
-    remove,
-    write_json,
-)
+from gbflow.simulator.io import outputs
+from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import InputError, check_count, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
 from gbflow.simulator.samplers.draws import Draws
 
+from ..diagnostics import posterior_predictive
 from ..diagnostics.approximation_checks import check_emulator, check_integration
-from ..diagnostics.posterior_predictive import (
-    LEAST_BINARIES,
-    N_REPLICAS,
-    check_catalogue,
-    draw_replicas,
-    fit_noise,
-)
 from ..likelihood import Likelihood
 from .binary_posteriors import binary_posteriors
 from .chain import BINARIES_FILE, CHAIN_FILE, CHECKPOINT_FILE, Chain
@@ -57,16 +43,16 @@ _LIMITS = {
 
 @dataclass(frozen=True)
 class SamplerSettings:
-    """How long and how wide to sample.
+    """The number of walkers and temperatures, and when the sampler stops.
 
     Args:
-        walkers: Per temperature.
-        temperatures: Rungs of the tempering ladder.
-        search_generations: The most generations of the search for a starting region.
-        warmup_steps: Steps that tune the proposal and are then discarded.
-        target_ess: Stop when every parameter has this effective sample size and R-hat has settled.
-        target_rhat: The R-hat below which it has.
-        max_steps: Stop here in any case.
+        walkers: The number of walkers at each temperature.
+        temperatures: The number of temperatures for parallel tempering.
+        search_generations: The most generations of differential evolution in the search for the posterior.
+        warmup_steps: The number of steps that tune the proposal and are then discarded.
+        target_ess: The effective sample size that every hyperparameter must reach before the run stops.
+        max_steps: The number of steps at which the run stops in any case.
+        target_rhat: The value that every hyperparameter's R-hat must fall below before the run stops.
     """
 
     walkers: int = 16
@@ -84,11 +70,13 @@ class SamplerSettings:
 
 
 BLOCK_STEPS = 25
-KEPT_SHARE = 0.85
+KEPT_FRACTION = 0.85
+"""The fraction of the samples in the proposal's fit that stay in it after each block of the warm-up."""
 MOST_FITTED = 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
 _SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES, _REPLICAS = range(7)
+"""The stages of a run, each of which has random numbers of its own."""
 _CHECKED_DRAWS = 60
 
 
@@ -104,18 +92,23 @@ def infer(
     force: bool = False,
     progress: bool = False,
 ) -> Chain:
-    """Sample the posterior, and write `chain.h5` and `summary.json` in the folder `out`.
+    """Sample the posterior of the hyperparameters, check the result, and write it to a folder.
 
-    A catalogue with errors also gets `binaries.csv`, with each binary's chirp mass and distance.
+    Any failed check, such as a chain that has not converged or a model that does not fit, issues a warning.
 
     Args:
-        truth: True values to mark in figures. The sampler never sees them.
+        likelihood: The likelihood of an observation. Its problem gives the priors.
+        out: The folder for `chain.h5` and `summary.json`. A catalogue with errors also gets `binaries.csv`,
+            with each binary's chirp mass and distance.
+        settings: The number of walkers and temperatures, and when to stop.
+        seed: The seed which, with the settings, fixes every sample.
+        truth: True hyperparameters by name, to mark in the figures. The sampler never sees them.
         resume: Continue an interrupted run, or extend a finished one to a higher `target_ess` or `max_steps`.
-        likelihood: Its problem gives the priors.
-        settings: How long and how wide to sample.
-        seed: With the settings, it fixes every sample.
-        force: Overwrite what is there.
-        progress: Show a bar on stderr.
+        force: Overwrite an earlier run.
+        progress: Show progress bars on stderr.
+
+    Returns:
+        The chain, whose samples have the shape (steps, walkers, free).
     """
     out = Path(out)
     settings = settings or SamplerSettings()
@@ -127,51 +120,46 @@ def infer(
         truth = {name: float(completed[name]) for name in truth}
     checkpoint = out / CHECKPOINT_FILE
     run = _Run(Target(likelihood), settings, check_count(seed, "seed", 0), checkpoint)
-    with run_folder(out, bool(likelihood._uncertain), resume, force):
+    outputs.finish_renames(out)
+    if outputs.is_own(checkpoint) and not (resume or force):
+        raise InputError(f"{out} holds an unfinished run; pass --resume to continue, or --force to restart")
+    if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
+        raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
+
+    # An earlier run's results stay whole until the new ones replace them.
+    names = [CHAIN_FILE, "summary.json", *([BINARIES_FILE] if likelihood._uncertain else [])]
+    with outputs.output_folder(out, "infer", names, resume or force, stale=[BINARIES_FILE]):
+        outputs.refuse_existing([checkpoint], resume or force)
         chain = run.reopen(checkpoint if checkpoint.exists() else out) if resume else run.start(progress)
         if truth is not None:
             chain.metadata["truth"] = truth
         chain = run.predict(run.sample(run.warm_up(chain, progress), progress))
         chain.metadata.update(run.check_model(chain, progress))
         chain.metadata["caveats"] = likelihood._caveats()
-        chain.metadata.update(run.check(chain, progress))
-        chain = run.describe_binaries(chain)
+        chain.metadata.update(run.check_approximations(chain, progress))
+        chain = run.add_binary_posteriors(chain)
         chain._save(out / CHAIN_FILE)
         if chain.binaries:
             write_table(out / BINARIES_FILE, chain._binary_table())
-        write_json(out / "summary.json", chain.summary())
-        remove(checkpoint, along_with=out / CHAIN_FILE)
+        outputs.write_json(out / "summary.json", chain.summary())
+        outputs.remove(checkpoint, along_with=out / CHAIN_FILE)
     for message in filter(None, [*chain.warnings, chain._crowding]):
         warnings.warn(message, stacklevel=2)
     return chain
 
 
-@contextmanager
-def run_folder(out: Path, has_binaries: bool, resume: bool, force: bool) -> Iterator[None]:
-    """Hold a run's folder. An earlier run's results stay whole until the new ones replace them."""
-    finish_renames(out)
-    checkpoint = out / CHECKPOINT_FILE
-    if is_own(checkpoint) and not (resume or force):
-        raise InputError(
-            f"{out} holds an unfinished run; pass --resume to continue it, or --force to restart"
-        )
-    if resume and not (checkpoint.exists() or (out / CHAIN_FILE).exists()):
-        raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
-    names = [CHAIN_FILE, "summary.json", *[BINARIES_FILE] * has_binaries]
-    with output_folder(out, "infer", names, resume or force, stale=[BINARIES_FILE]):
-        refuse_existing([checkpoint], resume or force)
-        yield
-
-
 @one_thread()
 def sample_in_memory(likelihood: Likelihood, settings: SamplerSettings, seed: int) -> Chain:
-    """The chain that `infer` would give, with no files and no predictions."""
+    """Return the samples that `infer` would give, as a chain with no predictions, checks or files."""
     run = _Run(Target(likelihood), settings, seed, None)
     return run.sample(run.warm_up(run.start(False), False), False)
 
 
 class _Run:
-    """The stages of a run. Each block has its own random stream, so resuming changes no sample."""
+    """The stages of a run.
+
+    Each block of steps has its own stream of random numbers, so resuming a run changes no sample.
+    """
 
     def __init__(self, target: Target, settings: SamplerSettings, seed: int, checkpoint: Path | None) -> None:
         self.target = target
@@ -187,6 +175,7 @@ class _Run:
         return np.random.default_rng([self.seed, stage, step])
 
     def start(self, progress: bool) -> Chain:
+        """Search for the posterior, and return a chain with no samples whose walkers start there."""
         started = time.perf_counter()
         rng = self._rng(_SEARCH)
         target = self.target
@@ -199,6 +188,7 @@ class _Run:
         state = {
             "position": position,
             "log_likelihood": target.log_likelihood(position.reshape(np.prod(shape), -1)).reshape(shape),
+            # The proposal is fitted to these samples, which are spread more widely at higher temperatures.
             "fitted": free.mean(axis=0) + (free - free.mean(axis=0)) / np.sqrt(self.betas)[:, None, None],
         }
         state |= {"expanded_at": target.expanded_at} if len(target.expanded_at) else {}
@@ -212,17 +202,18 @@ class _Run:
         return Chain(self.likelihood.observation, empty, empty[..., 0], metadata, _sampler_state=state)
 
     def reopen(self, path: Path) -> Chain:
+        """Load a saved chain, after checking that only its stopping criteria differ from this run's."""
         chain = Chain.load(path)
         chain.problem.require_same(self.likelihood.problem, "the saved run", "this one")
-        for field, saved, now in differences(
-            {key: chain.metadata[key] for key in self.identity}, self.identity
-        ):
+        identity = {key: chain.metadata[key] for key in self.identity}
+        for field, saved, now in differences(identity, self.identity):
             if field not in ("sampler.target_ess", "sampler.max_steps", "sampler.target_rhat"):
                 raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
         self.target.expand(chain._sampler_state.get("expanded_at", np.empty(0)))
         return replace(chain, metadata=chain.metadata | self.identity, predicted=None, binaries={})
 
     def warm_up(self, chain: Chain, progress: bool) -> Chain:
+        """Run what remains of the warm-up, and return the chain with its proposal fitted."""
         total = self.settings.warmup_steps
         with progress_bar("warming up", total, progress) as update:
             while (done := chain.metadata["warmed_up_steps"]) < total:
@@ -231,65 +222,65 @@ class _Run:
         return chain
 
     def sample(self, chain: Chain, progress: bool) -> Chain:
+        """Extend the chain until it meets the targets for ESS and R-hat, or reaches `max_steps`."""
+        settings = self.settings
         with progress_bar("sampling", None, progress) as update:
-            while (done := len(chain.samples)) < self.settings.max_steps:
+            while (done := len(chain.samples)) < settings.max_steps:
                 # The diagnostics cost more as the chain grows, so they run less often.
                 if done and (done // BLOCK_STEPS) % (1 + done // (20 * BLOCK_STEPS)) == 0:
                     update(done, f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
-                    if (
-                        chain.ess.min() >= self.settings.target_ess
-                        and chain.rhat.max() < self.settings.target_rhat
-                    ):
+                    if chain.ess.min() >= settings.target_ess and chain.rhat.max() < settings.target_rhat:
                         break
-                chain = self._advance(
-                    chain, _SAMPLING, done, min(BLOCK_STEPS, self.settings.max_steps - done)
-                )
+                chain = self._advance(chain, _SAMPLING, done, min(BLOCK_STEPS, settings.max_steps - done))
             update(len(chain.samples), f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
         return chain
 
     def predict(self, chain: Chain) -> Chain:
+        """Return the chain with its posterior predictive galaxies."""
         rng = self._rng(_PREDICTION)
         problem = chain.problem
         size = min(PREDICTED_GALAXIES, max(10_000_000 // problem.grid.n_bins, 10))
-        # A costly population's tables take longer than the galaxies that are drawn from them.
-        per_point = 10 if problem.population.is_costly and not self.likelihood._emulator else 1
-        free = rng.choice(chain.flat, size // per_point)
-        draws = self.likelihood._predict(problem.unstack(free), per_point, rng)
+        # A costly population's tables take longer to build than its galaxies to draw, so they are reused.
+        per_sample = 10 if problem.population.is_costly and not self.likelihood._emulator else 1
+        free = rng.choice(chain.flat, size // per_sample)
+        draws = self.likelihood._predict(problem.unstack(free), per_sample, rng)
         predicted = Draws(np.concatenate(draws.n_resolved), np.concatenate(draws.foreground))
-        return replace(chain, predicted=predicted, predicted_at=free.repeat(per_point, axis=0))
+        return replace(chain, predicted=predicted, predicted_at=free.repeat(per_sample, axis=0))
 
     def check_model(self, chain: Chain, progress: bool) -> dict[str, Any]:
-        """The terms' own misfits, and the posterior predictive checks of the catalogue."""
-        assert chain.predicted
+        """Return the misfits that the likelihood's terms find, and the catalogue's predictive checks."""
         problem = chain.problem
         found: dict[str, Any] = {"misfits": self.likelihood._misfits(problem.unstack(chain.flat[-1]))}
         data = chain.observation._without(self.likelihood._is_uncounted)
-        if len(data.bins) < LEAST_BINARIES:
+        if len(data.bins) < posterior_predictive.LEAST_BINARIES:
             return found | {"checks": {}}
         rng = self._rng(_REPLICAS)
-        noise = fit_noise(data, chain.predicted, problem.noise_psd(problem.unstack(chain.predicted_at)))
-        points = problem.unstack(rng.choice(chain.flat, N_REPLICAS))
+        noise = posterior_predictive.fit_noise(data, chain._galaxies, chain._predicted_noise)
+        params = problem.unstack(rng.choice(chain.flat, posterior_predictive.N_REPLICAS))
         try:
             with progress_bar("checking the catalogue", None, progress):
-                replicas = draw_replicas(data, points, noise, self.likelihood._threads, rng)
+                replicas = posterior_predictive.draw_replicas(
+                    data, params, noise, self.likelihood._threads, rng
+                )
         except InputError as error:  # an emulator can outlive its population's code or catalogues
             return found | {"checks": {}, "unchecked": str(error)}
-        return found | {"checks": check_catalogue(data, replicas, noise)}
+        return found | {"checks": posterior_predictive.check_catalogue(data, replicas, noise)}
 
-    def check(self, chain: Chain, progress: bool) -> dict[str, Any]:
-        """How far the run's short cuts may have moved it: the emulator, the polynomials and the integrals."""
+    def check_approximations(self, chain: Chain, progress: bool) -> dict[str, Any]:
+        """Return how far the emulator, the polynomials and the integrals may have moved the posterior."""
         rng = self._rng(_CHECK)
         found: dict[str, Any] = {}
         if self.likelihood._emulator:
             found["emulator_check"] = check_emulator(self.likelihood, chain.flat, rng, progress)
         if len(self.target.expanded_at):
-            points = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
-            found["expansion_error"] = self.target.expansion_error(points)
+            params = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
+            found["expansion_error"] = self.target.expansion_error(params)
         if term := self.likelihood._uncertain:
             found["integration_check"] = check_integration(term, chain.flat, rng)
         return found
 
-    def describe_binaries(self, chain: Chain) -> Chain:
+    def add_binary_posteriors(self, chain: Chain) -> Chain:
+        """Return the chain with each binary's own posterior, if the catalogue has errors."""
         if not (term := self.likelihood._uncertain):
             return chain
         binaries = binary_posteriors(term, chain.flat, self._rng(_BINARIES))
@@ -298,6 +289,7 @@ class _Run:
         return replace(chain, binaries=binaries)
 
     def _advance(self, chain: Chain, stage: int, done: int, steps: int) -> Chain:
+        """Run one block of the warm-up or of the sampling, after `done` steps of that stage."""
         started = time.perf_counter()
         target = self.target
         state = chain._sampler_state
@@ -313,20 +305,19 @@ class _Run:
             betas=self.betas,
             steps=steps,
             rng=self._rng(stage, done),
-            leaves=target.leaves,
+            optional=target.optional,
         )
         samples = chain.samples
         log_likelihood = chain.log_likelihood
         if stage == _WARMUP:
-            by_temperature = (
-                positions[..., : target.n_free].swapaxes(0, 1).reshape(len(self.betas), -1, target.n_free)
-            )
-            # The oldest samples go, so that the fit forgets the start.
-            kept = min(int(KEPT_SHARE * fitted.shape[1]), MOST_FITTED)
+            by_temperature = np.concatenate(positions[..., : target.n_free], axis=1)
+            # The oldest samples are dropped, so that the proposal forgets the start.
+            kept = min(int(KEPT_FRACTION * fitted.shape[1]), MOST_FITTED)
             fitted = np.concatenate([fitted[:, fitted.shape[1] - kept :], by_temperature], axis=1)
             metadata["warmed_up_steps"] += steps
         else:
-            samples = np.concatenate([samples, chain.problem.stack(target.points(positions[:, 0]))])
+            cold = chain.problem.stack(target.hyperparameters(positions[:, 0]))
+            samples = np.concatenate([samples, cold])
             log_likelihood = np.concatenate([log_likelihood, values[:, 0]])
             if jumps:
                 metadata["jumps"] = np.add(metadata.get("jumps", 0), jumps).tolist()

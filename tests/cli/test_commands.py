@@ -69,6 +69,14 @@ def test_one_free_parameter_in_one_bin_against_a_truth_that_disagrees(gbflow):
     assert status == 0 and "detector.years 3.9" in errors and "parameters.n_binaries 900000" in errors
 
 
+def test_a_flag_s_help_comes_from_the_command_or_else_from_its_shared_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["calibrate", "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "defaults give shorter chains" in text and "Any of walkers" not in text
+    assert "Overwrite existing outputs" in text
+
+
 def test_problem_options_may_be_empty_or_repeat_the_emulator_s(gbflow):
     Path("c.yaml").write_text("problem:\n")
     assert gbflow("observe --config c.yaml --out o")[0] == 0
@@ -82,7 +90,7 @@ def test_training_that_cannot_start_writes_no_emulator(gbflow, flag):
 
 
 @pytest.mark.parametrize(("tolerance", "expected", "word"), [(0.001, 1, "FAIL"), (100, 0, "PASS")])
-def test_validate_gives_a_verdict_and_every_point_and_bin(gbflow, emulator_file, tolerance, expected, word):
+def test_validate_gives_a_verdict_and_every_offset(gbflow, emulator_file, tolerance, expected, word):
     shutil.copy(emulator_file, "e.h5")
     status, printed, _ = gbflow(f"validate e.h5 --points 3 --out check --tolerance {tolerance} --card")
     assert status == expected and "total count: offset" in printed and printed.endswith(f"{word}\n")
@@ -276,6 +284,5 @@ def test_a_finished_set_is_kept_unless_extended_or_forced(gbflow):
         status, _, errors = gbflow(f"simulate --out s.h5 --points {flags}")
         assert status == 2 and message in errors and "--force" in errors
     assert gbflow("simulate --out s.h5 --points 1e1 --resume")[0] == 0
-    assert len(TrainingSet.load("s.h5").parameters) == 10 and "10 parameter points" in Path("s.md").read_text(
-        encoding="utf-8"
-    )
+    assert len(TrainingSet.load("s.h5").parameters) == 10
+    assert "10 sets of hyperparameters" in Path("s.md").read_text(encoding="utf-8")

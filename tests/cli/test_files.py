@@ -1,7 +1,6 @@
 """No command loses a user's file, and a folder's outputs change together."""
 
 import errno
-import inspect
 import json
 import os
 import shlex
@@ -9,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_type_hints
 
 import pytest
 import yaml
@@ -63,7 +63,7 @@ def contents(folder="."):
 
 
 def test_every_command_that_reads_and_writes_has_an_example():
-    writers = {name for name, command in COMMANDS.items() if "out" in inspect.signature(command).parameters}
+    writers = {name for name, (flags, _) in COMMANDS.items() if "out" in get_type_hints(flags)}
     assert set(EXAMPLES) == writers - {"demo"} | {"train"}  # the demo reads only the package's own files
 
 

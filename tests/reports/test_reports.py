@@ -12,10 +12,10 @@ from gbflow.emulator import Emulator
 from gbflow.emulator.model import weights_of
 from gbflow.inference import Chain
 from gbflow.reports import write_report
-from gbflow.reports.cards import write_model_card
+from gbflow.reports.cards import write_data_card, write_model_card
 from gbflow.reports.posterior_figures import _bin_edges
 from gbflow.reports.tables import posterior_table
-from gbflow.simulator import TrainingSet
+from gbflow.simulator import Detector, Problem, TrainingSet, write_training_set
 from gbflow.simulator.populations.parameters import Column
 from gbflow.training import validate
 
@@ -66,6 +66,16 @@ def test_a_model_card_s_commands_remake_the_set_and_the_model(
     data_card = (tmp_path / "again/set.md").read_text(encoding="utf-8")
     assert commands[0] in data_card and "| mass_mean | uniform on \\[0.5, 0.7\\] | Msun |" in data_card
     assert (tmp_path / "again/set.png").exists()
+
+
+def test_a_card_keeps_a_stored_detector_s_name_as_text(tmp_path):
+    class Named(Detector):
+        name = "`<b>[a](b)"
+
+    problem = Problem(detector=Named(), grid={"f_min": 4e-3, "f_max": 4.1e-3})
+    write_training_set(tmp_path / "set.h5", problem, points=2)
+    card = write_data_card(tmp_path / "set.h5").read_text(encoding="utf-8")
+    assert r"The detector, `\`\<b\>\[a\](b)`, has" in card
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (0, np.inf), (-1, 1), (-np.inf, np.inf), (1e-3, 2e3)])

@@ -30,7 +30,7 @@ def gaussian_calibration(seed, bias=0.0, width=1.0):
 
 
 @pytest.mark.slow
-def test_a_right_posterior_fails_no_more_often_than_stated():
+def test_a_correct_posterior_fails_no_more_often_than_stated():
     failures = sum(not gaussian_calibration(seed).passed for seed in range(300))
     assert failures <= stats.binom.isf(FALSE_ALARM, 300, calibration.FALSE_ALARMS)
 

@@ -24,7 +24,7 @@ def test_the_bent_coordinates_can_be_undone_and_keep_volumes(seed, n_free):
     np.testing.assert_allclose(volumes, volumes[0], rtol=1e-3)
 
 
-def test_they_straighten_a_banana():
+def test_the_bent_coordinates_straighten_a_banana():
     standard = BentGaussian(x := banana(0, 2)).standardise(x)
     assert (
         abs(np.corrcoef(standard[:, 0] ** 2, standard[:, 1])[0, 1])

@@ -49,9 +49,9 @@ def test_with_no_data_the_chain_returns_the_prior(observation, tmp_path):
     flat = Gaussian(observation, 0)
     flat.std = np.full(2, np.inf)
     chain = infer(flat, tmp_path, SamplerSettings(target_ess=3000, temperatures=1))
-    for share in (0.05, 0.5, 0.95):
-        below = (chain.flat < np.array([0.5, 0.4]) + 0.2 * share).mean(axis=0)
-        assert (np.abs(below - share) < 5 * np.sqrt(share * (1 - share) / chain.ess)).all()
+    for fraction in (0.05, 0.5, 0.95):
+        below = (chain.flat < np.array([0.5, 0.4]) + 0.2 * fraction).mean(axis=0)
+        assert (np.abs(below - fraction) < 5 * np.sqrt(fraction * (1 - fraction) / chain.ess)).all()
 
 
 def test_the_posterior_equals_integration_on_a_grid_and_holds_the_truth(chain_folder, emulator):
@@ -155,7 +155,7 @@ def test_a_comparison_gives_shifts_and_width_ratios(chain_folder):
     assert (row["shift"], row["width_ratio"]) == pytest.approx((0.5, 2))
 
 
-def test_eryn_starts_from_impossible_points_and_leaves_the_global_generator_alone():
+def test_eryn_starts_at_zero_likelihood_and_leaves_the_global_generator_alone():
     def block():
         return run_block(
             lambda x: np.where(x[:, 0] > 0, 0.0, -np.inf),
