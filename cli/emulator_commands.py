@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from gbflow import training
-from gbflow.emulator.model import SHIPPED, Emulator
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import SHIPPED
 from gbflow.reports import cards, emulator_figures, style, tables
 from gbflow.simulator import InputError
 from gbflow.simulator.io import outputs

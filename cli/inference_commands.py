@@ -12,15 +12,17 @@ from typing import Any
 
 from gbflow import inference
 from gbflow.emulator import Emulator
+from gbflow.inference import Chain, Likelihood
 from gbflow.inference.diagnostics.approximation_checks import shifted_parameters
-from gbflow.inference.likelihood import EMULATED, Likelihood, default_emulator, default_likelihood
+from gbflow.inference.likelihood import EMULATED, default_emulator, default_likelihood
 from gbflow.inference.mcmc.calibration import QUICK_SAMPLER
-from gbflow.inference.mcmc.chain import CHAIN_FILE, CHECKPOINT_FILE, Chain
+from gbflow.inference.mcmc.chain import CHAIN_FILE, CHECKPOINT_FILE
 from gbflow.reports import cards, check_figures, page, style, tables
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.detectors.errors import INTERACTION
 from gbflow.simulator.io import outputs, storage
-from gbflow.simulator.problem import Problem, differences
-from gbflow.simulator.runtime.errors import InputError, build, check_count
+from gbflow.simulator.problem import differences
+from gbflow.simulator.runtime.errors import build, check_count
 from gbflow.simulator.runtime.jobs import progress_bar
 
 from .options import Calibrate, Compare, Demo, Infer, LikelihoodFlags, Refine, Settings, read_mapping
@@ -121,7 +123,7 @@ def infer(flags: Infer) -> None:
         columns = ", ".join(observation.resolved)
         term = f"The resolved term is {likelihood.resolved_term!r}, for the columns {columns}."
         print(*notes, *observation.describe(), term, sep="\n")
-        if likelihood._n_uncounted and likelihood._uncertain:
+        if likelihood._n_uncounted and likelihood._term_with_errors:
             print(f"{likelihood._n_uncounted:,} binaries fit nowhere within the priors, and are not counted.")
         if flags.refine:
             chain = _infer_and_refine(run, likelihood, flags)

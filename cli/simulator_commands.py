@@ -102,7 +102,7 @@ def observe(flags: Observe) -> None:
         raise InputError("--columns, --units, --key, --names and --skip_bad_rows need --catalogue")
     if flags.catalogue is not None and not settings.get("population"):
         settings = settings | {"population": "milky_way"}
-    problem = mocks.with_interaction_of(read_problem(settings), flags.params)
+    problem = mocks.with_interaction_parameters(read_problem(settings), flags.params)
     written = [*observation_files(problem), "truth.json", *["residual.h5"] * flags.residual]
     with outputs.output_folder(out, "observe", written, flags.force, stale=["residual.h5", CONVENTION_FILE]):
         observation = mocks.observe(
@@ -116,7 +116,7 @@ def observe(flags: Observe) -> None:
         )
         truth = {name: float(value) for name, value in problem.complete(flags.params).items()}
         if flags.catalogue is not None:  # the population's own hyperparameters played no part
-            truth = {name: truth[name] for name in mocks.DETECTION}
+            truth = {name: truth[name] for name in mocks.DETECTION_PARAMETERS}
         observation.write(out, force=flags.force)
         record = {"parameters": truth, "problem": problem.to_dict()} | flags.pick("sigma_dex", "seed")
         outputs.write_json(out / "truth.json", record)

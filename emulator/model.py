@@ -19,16 +19,16 @@ from scipy import special
 from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 
+from gbflow.simulator import Draws, InputError, Problem
 from gbflow.simulator.detectors.errors import INTERACTION
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import PathLike, protect, refuse_existing
 from gbflow.simulator.populations.parameters import Prior
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime import arrays
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, finite_array
 from gbflow.simulator.runtime.compiled import Stream, uniforms
-from gbflow.simulator.runtime.errors import InputError, check_type
-from gbflow.simulator.samplers.draws import Draws, Seed, galaxy_keys
+from gbflow.simulator.runtime.errors import check_type
+from gbflow.simulator.samplers.draws import Seed, galaxy_keys
 
 from .bin_flow_kernels import draw
 from .network import Architecture, BinaryNetwork, Network, as_tensor, log_foreground

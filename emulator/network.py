@@ -15,10 +15,10 @@ import torch
 import zuko
 from torch import Tensor, nn
 
-from gbflow.simulator import Problem
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.populations.parameters import Prior
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
-from gbflow.simulator.runtime.errors import InputError, check_count, check_names
+from gbflow.simulator.runtime.errors import check_count, check_names
 
 from . import bin_flow, binary_flow
 

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gbflow.simulator import waveform
+from gbflow.simulator import InputError, Problem, waveform
 from gbflow.simulator.detectors.errors import ELLIPSE, OPTIONAL, POSITION, SIGNAL, has_errors
-from gbflow.simulator.physics.observables import MEASURED, ORIENTED, measure, named
+from gbflow.simulator.physics.observables import OBSERVABLE_COLUMNS, ORIENTED, named, observables
 from gbflow.simulator.physics.quantities import QUANTITIES
 from gbflow.simulator.physics.sky import SKY
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints, finite_array, select
-from gbflow.simulator.runtime.errors import InputError, check_names
+from gbflow.simulator.runtime.errors import check_names
 
 
 class Kind(Enum):
@@ -57,7 +56,7 @@ class ResolvedCatalogue(dict[str, Floats]):
         if has_errors(self):
             self.kind = Kind.WITH_ERRORS
         else:
-            self.kind = Kind.OBSERVABLES if self.keys() <= set(MEASURED) else Kind.TRUE_VALUES
+            self.kind = Kind.OBSERVABLES if self.keys() <= set(OBSERVABLE_COLUMNS) else Kind.TRUE_VALUES
 
     @classmethod
     def checked(cls, table: Any, names: Any, problem: Problem) -> "ResolvedCatalogue":
@@ -122,7 +121,7 @@ class ResolvedCatalogue(dict[str, Floats]):
 
     def observables(self, problem: Problem) -> "ResolvedCatalogue":
         """Return only A, f and any ḟ. That A is the one whose orientation-averaged strain is the binary's."""
-        return ResolvedCatalogue(measure(self, problem.sky_response), self.names, self.label)
+        return ResolvedCatalogue(observables(self, problem.sky_response), self.names, self.label)
 
     @property
     def frequency(self) -> Floats:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.physics.observables import group_by_bin
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints
-from gbflow.simulator.runtime.errors import InputError, check_number
+from gbflow.simulator.runtime.errors import check_number
 
 from .catalogue import ResolvedCatalogue
 

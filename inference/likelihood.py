@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator, as_emulator, fingerprint, one_thread
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import as_emulator, fingerprint, one_thread
 from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator import Draws, InputError, Problem, Simulator
 from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.physics.observables import as_rows, signal
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, flatten, select, short_digest
-from gbflow.simulator.runtime.errors import InputError, check_count, check_names
-from gbflow.simulator.samplers.draws import Draws, GalaxySampler, Seed, galaxy_keys
-from gbflow.simulator.samplers.simulator import Simulator
+from gbflow.simulator.runtime.errors import check_count, check_names
+from gbflow.simulator.samplers.draws import GalaxySampler, Seed, galaxy_keys
 
 from .catalogue import ResolvedCatalogue
 from .io.resolved_tables import most_sensitive_params
@@ -34,7 +34,7 @@ from .terms.analytic import AnalyticTerm
 from .terms.direct import DrawnTerm, PaperTerm
 from .terms.emulated import EmulatedTerm, require_fitting_flow
 from .terms.exact import ExactTerm
-from .terms.modulation import ModulationTerm, Scatter
+from .terms.modulation import ModulationTerm, SkyScatter
 from .terms.resolved import ConditionalTerm, choose_resolved_term
 from .terms.with_errors import MOST_FINENESS, MOST_OUTLIERS, TermWithErrors
 
@@ -78,9 +78,9 @@ def build_terms(
     of_bins: Term,
     modulation: AnnualModulation | None,
     of_binaries: Term | None = None,
-    scatter: Scatter | None = None,
+    scatter: SkyScatter | None = None,
     noise_error: Floats | None = None,
-) -> tuple[Terms, Scatter | None]:
+) -> tuple[Terms, SkyScatter | None]:
     """Put together the log-likelihood, for `Likelihood` and `PopulationBlock` alike.
 
     Args:
@@ -98,7 +98,7 @@ def build_terms(
     """
     of_modulation = None
     if modulation is not None:
-        scatter = scatter or Scatter.find(problem, modulation, catalogue.counts(problem))
+        scatter = scatter or SkyScatter.find(problem, modulation, catalogue.counts(problem))
         if len(scatter.bins):
             of_modulation = ModulationTerm(problem, modulation, scatter, noise_error)
     return Terms(of_bins, of_modulation, of_binaries), scatter
@@ -186,12 +186,12 @@ class Likelihood:
         problem = self.problem
         self._is_uncounted = self._outside_population()
         data = self.observation._without(self._is_uncounted)
-        self._uncertain: TermWithErrors | None = None
+        self._term_with_errors: TermWithErrors | None = None
         of_binaries: Term | None = None
         if self.resolved_term in ("conditional", "paper") and len(data.bins):
             if data.has_errors:
-                of_binaries = self._uncertain = TermWithErrors.of(data, self._fineness, self._threads)
-                self._is_uncounted = self._uncertain.ruled_out()
+                of_binaries = self._term_with_errors = TermWithErrors.of(data, self._fineness, self._threads)
+                self._is_uncounted = self._term_with_errors.ruled_out()
                 data = data._without(self._is_uncounted)
             elif not self._is_exact:  # the exact likelihood already includes the binaries
                 of_binaries = (PaperTerm if self.resolved_term == "paper" else ConditionalTerm)(data)
@@ -209,7 +209,9 @@ class Likelihood:
         else:
             of_bins = DrawnTerm(data)
 
-        modulation = data.residual.seasons if data.residual and data.residual.sky == "population" else None
+        modulation = (
+            data.residual.annual_modulation if data.residual and data.residual.sky == "population" else None
+        )
         noise_ranges = np.ptp(np.square([problem.limits(name) for name in NOISE_FACTORS]), axis=1)
         noise_error = noise_ranges @ problem.noise_parts
         self._terms, _ = build_terms(
@@ -304,11 +306,11 @@ class Likelihood:
         return None if coarse == self._terms else self._with(coarse)
 
     def _with(self, terms: Terms) -> "Likelihood":
-        """Return a copy with other terms. It has an `_uncertain` only if that term was not replaced."""
+        """Return a copy with other terms. It has a `_term_with_errors` only if that is kept."""
         other = object.__new__(Likelihood)
-        with_errors = self._uncertain if terms.binaries is self._uncertain else None
+        with_errors = self._term_with_errors if terms.binaries is self._term_with_errors else None
         vars(other).update(vars(self))
-        other._terms, other._uncertain = terms, with_errors
+        other._terms, other._term_with_errors = terms, with_errors
         return other
 
     def _caveats(self) -> list[str]:
@@ -327,7 +329,7 @@ class Likelihood:
     def _misfits(self, params: Hyperparameters) -> list[str]:
         """Describe what in the data contradicts the model, at one set of hyperparameters that should fit."""
         found = self._terms.misfits(params)
-        if self._n_uncounted > MOST_OUTLIERS * len(self._is_uncounted) + 1 and not self._uncertain:
+        if self._n_uncounted > MOST_OUTLIERS * len(self._is_uncounted) + 1 and not self._term_with_errors:
             found.append(f"the population cannot make {self._is_uncounted.mean():.1%} of the binaries")
         return found
 
@@ -346,7 +348,7 @@ class Likelihood:
         optional = {
             "band": not data.band.all() and describe_band(data.band, self.problem.grid),
             "complete_above": data.cut and data.cut.snr,
-            "fineness": self._uncertain and self._fineness,
+            "fineness": self._term_with_errors and self._fineness,
             "sky": data.residual and data.residual.sky,
             "orbit": data.residual and asdict(data.residual.orbit),
             "refined_from": self._emulator and self._emulator.metadata.get("inputs"),

@@ -12,22 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
+from gbflow.simulator import CatalogueOptions, ImperfectFit, InputError, Problem, Simulator, waveform
 from gbflow.simulator.detectors import tdi
 from gbflow.simulator.detectors.errors import INTERACTION, with_interaction
-from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.formats import open_catalogues
 from gbflow.simulator.io.outputs import PathLike, refuse_existing
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.observables import measure
+from gbflow.simulator.physics.observables import observables
 from gbflow.simulator.populations.parameters import COMMON_PARAMETERS
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Params, flatten, select
-from gbflow.simulator.runtime.errors import InputError, build, check_count, check_mapping, check_number
+from gbflow.simulator.runtime.errors import build, check_count, check_mapping, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
-from gbflow.simulator.samplers.simulator import Simulator
-from gbflow.simulator.selection.imperfect import ImperfectFit, as_reported
-from gbflow.simulator.selection.thresholding import RunningSplit
+from gbflow.simulator.selection.imperfect import catalogue_with_errors
+from gbflow.simulator.selection.thresholding import RunningThreshold
 from gbflow.simulator.waveforms.subtraction import MAX_BINARIES, MOST_GAPS, write_series
 from gbflow.simulator.waveforms.tdi_waveforms import WaveformSum, as_waveform_rows
 
@@ -35,7 +32,7 @@ from .io.resolved_tables import as_observed, gives_errors
 from .io.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE, narrowed_band
 from .observation import Observation
 
-DETECTION = tuple(p.name for p in COMMON_PARAMETERS if p.name != "n_binaries")
+DETECTION_PARAMETERS = tuple(p.name for p in COMMON_PARAMETERS if p.name != "n_binaries")
 """The parameters of the noise and the threshold, which still apply when a table is the galaxy."""
 _CHUNK = 1 << 20
 _END_ROWS, _DENSE_END = 20, 0.1
@@ -86,7 +83,7 @@ def observe(
         >>> list(observe(measured=True).resolved)
         ['frequency', 'amplitude', 'frequency_derivative']
     """
-    problem = with_interaction_of(problem or Problem(), params)
+    problem = with_interaction_parameters(problem or Problem(), params)
     seed = check_count(seed, "seed", 0)
     imperfect = None if fit is None else build(ImperfectFit, fit, "fit")
     if measured and (errors or imperfect):
@@ -105,7 +102,7 @@ def observe(
     elif gaps or generation != 1:
         raise InputError("gaps and generation describe a residual, but none was asked for")
     elif catalogue is not None:
-        if unused := [name for name in params or () if name not in DETECTION]:
+        if unused := [name for name in params or () if name not in DETECTION_PARAMETERS]:
             raise InputError(f"the catalogue is the galaxy, so {unused[0]} would have no effect")
         table, foreground, band = _threshold_table(catalogue, options, problem, truth, seed, progress)
     else:
@@ -122,9 +119,9 @@ def observe(
     if imperfect:
         resolved, total = imperfect._report(table, problem, truth, total, rng)
     elif errors:
-        resolved = as_reported(table, problem, truth, total, rng)
+        resolved = catalogue_with_errors(table, problem, truth, total, rng)
     elif measured or catalogue is not None:
-        resolved = measure(with_interaction(table, truth, rng), problem.sky_response)
+        resolved = observables(with_interaction(table, truth, rng), problem.sky_response)
         resolved = {name: values for name, values in resolved.items() if not np.isnan(values).any()}
     else:
         resolved = as_observed(with_interaction(table, truth, rng), problem)
@@ -166,7 +163,7 @@ def _write_residual(
     rng = np.random.default_rng([seed, 1])
     problem.population.check_at(flatten(truth))
     binaries = draw_band(problem, truth, rng, bar)
-    galaxy = RunningSplit.at(problem, truth, rng)
+    galaxy = RunningThreshold.at(problem, truth, rng)
     galaxy.add_table(binaries)
     unresolved = np.delete(np.arange(galaxy.n_added), galaxy.rows)
     with progress_bar("adding waveforms", len(unresolved), bar) as update:
@@ -189,7 +186,7 @@ def _threshold_table(
     """Threshold a table of true values. Returns its resolved binaries, its foreground, and its band."""
     wanted = ("frequency_derivative",), ("mass_1", "mass_2"), ("chirp_mass",)
     readers = open_catalogues(catalogue, options or CatalogueOptions(), wanted, convention=problem.convention)
-    galaxy = RunningSplit.at(problem, truth, np.random.default_rng([seed, 1]))
+    galaxy = RunningThreshold.at(problem, truth, np.random.default_rng([seed, 1]))
     ends = np.empty(0)
     with progress_bar("reading", None, bar) as update:
         for reader in readers:
@@ -227,7 +224,7 @@ def _frequency_limits(ends: Floats) -> tuple[float | None, float | None]:
     return f_min, f_max
 
 
-def with_interaction_of(problem: Problem, params: Params | None) -> Problem:
+def with_interaction_parameters(problem: Problem, params: Params | None) -> Problem:
     """Return the problem, adding the parameters of interacting binaries if `params` names any of them."""
     given = check_mapping({} if params is None else params, [*problem.parameters, *INTERACTION], "parameter")
     new = {name: value for name, value in given.items() if name not in problem.parameters}

@@ -15,14 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.simulator import CatalogueOptions, InputError, Problem
 from gbflow.simulator.detectors.errors import SAMPLES, is_known
-from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.outputs import PathLike, finish_renames, output_folder, write_json
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.io.text import read_text
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints, select
-from gbflow.simulator.runtime.errors import InputError
 
 from .catalogue import Kind, ResolvedCatalogue
 from .completeness import Cut, complete_strain, strain_noise

@@ -15,9 +15,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import interpolate
 
-from gbflow.simulator.problem import Problem
+from gbflow.simulator import Draws, Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
-from gbflow.simulator.samplers.draws import Draws
 
 from .terms import Term, used_parameters
 
@@ -37,7 +36,7 @@ TOLERANCE = 0.05
 """The largest rms error in ln L that a polynomial may have. It shifts a posterior by at most as many σ."""
 WIDENING = 1.8
 """The polynomial is fitted over a region this much wider than the posterior, to serve the hotter walkers."""
-MOST_POINTS = 1000
+MOST_EVALUATIONS = 1000
 """The most sets of hyperparameters at which a term is evaluated to fit its polynomial."""
 _DEGREES = 3, 4
 _SETS_PER_COEFFICIENT = 1.5

@@ -14,16 +14,16 @@ from urllib.parse import quote
 import jinja2
 import numpy as np
 
+from gbflow.simulator import Problem, TrainingSet
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import card_paths, latest, together, write_text
 from gbflow.simulator.populations.registry import defaults_of
-from gbflow.simulator.problem import Problem, differences
-from gbflow.simulator.sets.training_set import TrainingSet
+from gbflow.simulator.problem import differences
 
 from . import emulator_figures, style, tables
 
 if TYPE_CHECKING:  # a data card should not wait for PyTorch
-    from gbflow.training.validation import Validation
+    from gbflow.training import Validation
 
 _MOST_VALUES = 1_000_000
 """A data card summarises only the first rows of a training set, up to about this many values."""

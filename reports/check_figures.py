@@ -13,8 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from gbflow.inference.diagnostics.posterior_predictive import CHECKS, LEAST_P, OBSERVABLES, format_p, title
-from gbflow.inference.mcmc.calibration import Calibration
+from gbflow.inference import Calibration
+from gbflow.inference.diagnostics.posterior_predictive import (
+    CHECKED_QUANTITIES,
+    CHECKS,
+    LEAST_P,
+    format_p,
+    title,
+)
 from gbflow.simulator.runtime.arrays import Floats
 
 from . import style
@@ -150,14 +156,14 @@ def catalogue(runs: Runs) -> Figure:
 
 
 def _label(name: str) -> str:
-    return style.with_unit(OBSERVABLES[name].label, OBSERVABLES[name].unit)
+    return style.with_unit(CHECKED_QUANTITIES[name].label, CHECKED_QUANTITIES[name].unit)
 
 
 def _one_observable(figure: Figure, place: Any, names: tuple[str, ...], check: Mapping[str, Any]) -> Axes:
     """Draw the observed and the predicted histogram of one observable, with their residuals."""
     main, residuals = _with_residuals(figure, place)
     edges = np.array(check["edges"][0])
-    is_logarithmic = OBSERVABLES[names[0]].is_logarithmic
+    is_logarithmic = CHECKED_QUANTITIES[names[0]].is_logarithmic
     widths = np.diff(np.log10(edges) if is_logarithmic else edges)
     centres = np.sqrt(edges[1:] * edges[:-1]) if is_logarithmic else edges[:-1] + widths / 2
     observed = np.array(check["observed"])

@@ -11,7 +11,7 @@ from . import style
 from .style import COUNT_LABEL, FREQUENCY_LABEL, LIGHT_GREY, PSD_LABEL
 
 if TYPE_CHECKING:  # a data card should not wait for PyTorch
-    from gbflow.training.validation import Validation
+    from gbflow.training import Validation
 
 _MOST_GROUPS = 100
 _BLUE = style.colour(0)

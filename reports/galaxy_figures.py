@@ -39,8 +39,8 @@ def annual_modulation(runs: Runs) -> Figure:
     """
     data = first(runs).observation.residual
     assert data
-    foreground = data.seasons.foreground.clip(0)
-    detected = foreground * (foreground > _DETECTED_SIGMAS * data.seasons.error)
+    foreground = data.annual_modulation.foreground.clip(0)
+    detected = foreground * (foreground > _DETECTED_SIGMAS * data.annual_modulation.error)
     figure = style.new_figure(11, 6.5)
     panels = figure.subplots(3, sharex=True)
     panels[-1].set_xlabel("time [years]")
@@ -52,7 +52,7 @@ def annual_modulation(runs: Runs) -> Figure:
     weights = detected / (data.noise.mean(axis=0) + detected) ** 2
     weights /= weights @ detected
     measured = np.einsum("sbc,b->cs", data.excess, weights)
-    a, e, cross = (data.design @ data.seasons.moments).T[..., None] * detected
+    a, e, cross = (data.design @ data.annual_modulation.moments).T[..., None] * detected
     a, e = a + data.noise, e + data.noise
     errors = np.sqrt(np.array([a * a, e * e, (a * e + cross**2) / 2]) / data.samples @ weights**2)
     for axes, values, error, channel in zip(panels, measured, errors, _CHANNELS, strict=True):
@@ -63,7 +63,7 @@ def annual_modulation(runs: Runs) -> Figure:
     for i, (name, chain) in enumerate(runs.items()):
         if not (own := chain.observation.residual):
             continue
-        moments, label = own.seasons.moments, f"{style.literal(name)}: the sky {own.sky}"
+        moments, label = own.annual_modulation.moments, f"{style.literal(name)}: the sky {own.sky}"
         if own.sky == "population" and chain.problem.population.has_sky:
             mean = chain.problem.unstack(chain.flat.mean(axis=0))
             per_bin = foreground_sky(mean, problem=chain.problem, foreground=foreground).moments

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.figure import Figure
 
 from gbflow.emulator import Emulator
+from gbflow.inference import Chain, Observation, compare
 from gbflow.inference.diagnostics.approximation_checks import LARGEST_SHIFT
 from gbflow.inference.diagnostics.posterior_predictive import LEAST_P
-from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS, Chain, compare
-from gbflow.inference.observation import Observation
+from gbflow.inference.mcmc.chain import MAX_RHAT, MIN_ESS
+from gbflow.simulator import InputError
 from gbflow.simulator.io.outputs import PathLike, refuse_existing, write_text
 from gbflow.simulator.physics.sky import SKY
-from gbflow.simulator.runtime.errors import InputError
 
 from . import check_figures, emulator_figures, galaxy_figures, posterior_figures, style, tables
 from .cards import render
 
 if TYPE_CHECKING:  # a comparison should not wait for Lightning
-    from gbflow.training.validation import Validation
+    from gbflow.training import Validation
 
 OPTIONAL_FIGURES = "positions.png", "foreground.png", "seasons.png"
 """The figures that only some observations have."""

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
-from gbflow.inference.mcmc.chain import Chain
+from gbflow.inference import Chain
 from gbflow.simulator import Problem, waveform
 from gbflow.simulator.physics.sky import SKY
 from gbflow.simulator.populations.parameters import Column

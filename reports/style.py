@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gbflow.simulator import Problem
 from gbflow.simulator.io.outputs import PICTURE_MARK, atomic
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats
 
 COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"

@@ -16,15 +16,15 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
+from gbflow.simulator import Problem
 from gbflow.simulator.detectors.errors import FDOT, POSITION, is_known
 from gbflow.simulator.io import storage
 from gbflow.simulator.physics import sky
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.sets.training_set import ShardReader
 
 if TYPE_CHECKING:  # `gbflow info` should not wait for PyTorch
-    from gbflow.inference.mcmc.chain import Chain
-    from gbflow.training.validation import Validation
+    from gbflow.inference import Chain
+    from gbflow.training import Validation
 
 T = TypeVar("T")
 Summaries = Mapping[str, Any]

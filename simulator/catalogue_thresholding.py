@@ -30,8 +30,8 @@ from .runtime.errors import InputError, check_count
 from .runtime.jobs import progress_bar
 from .selection.kernels import OFFSET
 from .selection.selection import crowding
-from .selection.thresholding import RunningSplit, one_point
-from .waveforms.subtraction import MAX_BINARIES, SubtractionResidual, WaveformSplit, split_by_waveforms
+from .selection.thresholding import RunningThreshold, one_set_of_params
+from .waveforms.subtraction import MAX_BINARIES, SubtractionResidual, WaveformSplit, threshold_by_waveforms
 from .waveforms.tdi_waveforms import as_columns, as_waveform_rows
 
 _PHASE_QUANTITIES = ("polarization",), ("initial_phase",), ("reference_time",)
@@ -180,7 +180,7 @@ def threshold_catalogue(
     problem = problem or Problem()
     grid, detector, convention = problem.grid, problem.detector, problem.convention
     noise, hyperparameters = _noise_and_threshold(
-        problem, one_point(problem, params), noise_psd, snr_threshold
+        problem, one_set_of_params(problem, params), noise_psd, snr_threshold
     )
     wanted = (SKY,) * (both_conventions or waveforms) + WAVEFORM_QUANTITIES * waveforms
     readers = open_catalogues(catalogues, options or CatalogueOptions(), wanted, convention=convention)
@@ -189,7 +189,7 @@ def threshold_catalogue(
     splits = {}
     for name in CONVENTIONS if both_conventions else [convention]:
         selection = problems[name].selection(hyperparameters)
-        splits[name] = RunningSplit(problems[name], noise, selection, np.random.default_rng(seed))
+        splits[name] = RunningThreshold(problems[name], noise, selection, np.random.default_rng(seed))
     split = splits[convention]
     sky_map = _UnresolvedSky(problem) if detector._is_cartwheel and any(r.frame for r in readers) else None
     band = _WaveformRows(problems["physical"], noise, hyperparameters, seed) if waveforms else None
@@ -326,7 +326,7 @@ class _UnresolvedSky:
         self._power = np.zeros(_NOWHERE + 1)
         self._pending = np.empty((3, 0))
 
-    def add(self, binaries: Binaries, frequency: Floats, strain: Floats, split: RunningSplit) -> None:
+    def add(self, binaries: Binaries, frequency: Floats, strain: Floats, split: RunningThreshold) -> None:
         """Add the binaries that `split` took last. Their `strain` does not include the sky response."""
         edges = self._problem.grid.edges
         inside = np.flatnonzero((frequency > edges[0]) & (frequency <= edges[-1]))
@@ -367,7 +367,7 @@ class _WaveformRows:
         self._residual = SubtractionResidual(physical, noise, None)
         self._grid = physical.grid
         self._selection = physical.selection(params)
-        self._rule = RunningSplit(physical, noise, self._selection, np.random.default_rng(seed))
+        self._rule = RunningThreshold(physical, noise, self._selection, np.random.default_rng(seed))
         self._offset_rng = np.random.default_rng(seed)
         self._angle_rng = np.random.default_rng([seed, 1])
         self._epoch: float | None = None
@@ -402,4 +402,4 @@ class _WaveformRows:
         if n_steady := self._drawn["frequency_derivative"]:
             warnings.warn(f"{n_steady:,} waveforms have ḟ = 0, for want of it or of masses", stacklevel=3)
         by_rule = np.searchsorted(positions, self._rule.rows)
-        return split_by_waveforms(self._residual, rows, thresholds, by_rule, self._drawn, progress)
+        return threshold_by_waveforms(self._residual, rows, thresholds, by_rule, self._drawn, progress)

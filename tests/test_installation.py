@@ -27,7 +27,7 @@ def test_the_quick_demo_runs_from_a_fresh_installation(source, tmp_path):
     started = time.perf_counter()
     run(tmp_path / "env/bin/gbflow", "demo", "--quick", "--out", "demo")
     print(f"the first quick demo from {source} took {time.perf_counter() - started:.0f} s")
-    assert (tmp_path / "demo/report.html").read_text(encoding="utf-8").count("data:image/png") == 6
+    assert (tmp_path / "demo/report.html").read_text(encoding="utf-8").count("data:image/png") == 7
     assert json.loads((tmp_path / "demo/validation.json").read_text())["passed"]
     assert json.loads((tmp_path / "demo/comparison.json").read_text())["warnings"] == []
 

@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from gbflow.emulator.binary_flow import Coordinates
 from gbflow.emulator.network import as_tensor, log_foreground
-from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator import InputError
+from gbflow.simulator.runtime.errors import check_count, check_number
 from gbflow.simulator.sets.training_set import open_shards
 
 Batch = dict[str, Tensor]

@@ -15,10 +15,10 @@ import zuko
 from scipy import special
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from gbflow.emulator.model import Emulator
+from gbflow.emulator import Emulator
 from gbflow.emulator.network import as_tensor, log_foreground
+from gbflow.simulator import Draws
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
-from gbflow.simulator.samplers.draws import Draws
 
 from .fitting import single_precision
 

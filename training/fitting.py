@@ -24,9 +24,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import environments
 
-from gbflow.emulator.model import Emulator, one_thread
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import one_thread
+from gbflow.simulator import InputError
 from gbflow.simulator.io.outputs import PathLike, card_paths, refuse_existing, require_distinct, together
-from gbflow.simulator.runtime.errors import InputError, check_count
+from gbflow.simulator.runtime.errors import check_count
 from gbflow.simulator.runtime.jobs import progress_bar
 
 from .data import GalaxyData

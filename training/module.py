@@ -11,11 +11,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
+from gbflow.emulator import Emulator
 from gbflow.emulator.bin_flow_gradient import CompiledLogProb
-from gbflow.emulator.model import Emulator, fingerprint
+from gbflow.emulator.model import fingerprint
 from gbflow.emulator.network import Architecture, BinaryNetwork, Network
+from gbflow.simulator import InputError
 from gbflow.simulator.problem import differences
-from gbflow.simulator.runtime.errors import InputError, check_names, check_number
+from gbflow.simulator.runtime.errors import check_names, check_number
 
 from .data import Batch, GalaxyData
 from .soap import Soap

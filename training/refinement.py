@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator, locate
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import locate
+from gbflow.simulator import InputError, Problem, write_training_set
 from gbflow.simulator.io.outputs import PathLike, card_paths, guarded, refuse_existing
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
-from gbflow.simulator.runtime.errors import InputError, check_count, check_number
-from gbflow.simulator.sets.generation import write_training_set
+from gbflow.simulator.runtime.errors import check_count, check_number
 
 from .fitting import checkpoint_path, train
 

@@ -12,16 +12,17 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from gbflow.emulator import Emulator
 from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
-from gbflow.emulator.model import Emulator, as_emulator, one_thread
+from gbflow.emulator.model import as_emulator, one_thread
 from gbflow.emulator.network import as_tensor
-from gbflow.simulator import Problem
+from gbflow.simulator import Draws, InputError, Problem, Simulator
 from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
-from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.errors import check_count, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
-from gbflow.simulator.samplers.draws import MAX_CELLS, Draws
-from gbflow.simulator.samplers.simulator import Simulator, methods_for
+from gbflow.simulator.samplers.draws import MAX_CELLS
+from gbflow.simulator.samplers.simulator import methods_for
 from gbflow.simulator.sets.recipe import draw_with_binaries
 
 from .discrepancy import Comparison, Discrepancy, held_out_accuracy

@@ -32,7 +32,7 @@ def catalogue(psd: Floats, rng: np.random.Generator) -> Binaries:
     places = plain.places(params, size, rng)[:, rng.permutation(size)]
     distance = np.linalg.norm(places, axis=0)
     binaries |= {"distance": distance, "cos_inclination": rng.uniform(-1, 1, size)}
-    binaries |= sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance))
+    binaries |= sky.angles(sky.rotate(sky.TO_ECLIPTIC["galactic"], places / distance))
     error = PROBLEM.strain_error(psd)[grid.locate(binaries["frequency"])]
     offsets = rng.standard_normal(size)
     kept = Detector().strain(binaries) / error + offsets > params["snr_threshold"]

@@ -18,7 +18,7 @@ from gbflow.emulator import Emulator
 from gbflow.inference import PopulationBlock, Whittle
 from gbflow.simulator import Detector, Problem, Simulator, foreground_sky, waveform
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import ORIENTED, as_rows, measure
+from gbflow.simulator.physics.observables import ORIENTED, as_rows, observables
 
 UPDATES, WEEK = 20, 7 * 86_400
 MOST_SECONDS = 0.2
@@ -44,7 +44,7 @@ def milky_way_update() -> Callable[[], object]:
 def main() -> int:
     toy, rng = Emulator.load("toy"), np.random.default_rng(0)
     grid, galaxy = toy.problem.grid, Simulator().sample(seed=0, resolved=True)
-    whole = as_rows(measure(galaxy.resolved[0], CARTWHEEL))
+    whole = as_rows(observables(galaxy.resolved[0], CARTWHEEL))
     catalogues = [rng.permutation(whole)[: len(whole) - 10] for _ in range(3)]
     frequency = np.arange(int(grid.f_min * WEEK) + 1, int(grid.f_max * WEEK)) / WEEK
     whittle, segments = Whittle(frequency, WEEK, channels="XYZ"), int(toy.problem.detector.duration / WEEK)

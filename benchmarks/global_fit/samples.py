@@ -69,7 +69,7 @@ def agreement(folder: Path) -> bool:
     shifts = (samples.mean(axis=0) - values.mean(axis=0)) / values.std(axis=0)
     for name, shift, ratio in zip(data.problem.priors, shifts, samples.std(0) / values.std(0), strict=True):
         print(f"{name:<18}{shift:+.2f} σ, width ×{ratio:.2f}")
-    check = check_integration(likelihood._uncertain, samples, np.random.default_rng(0))
+    check = check_integration(likelihood._term_with_errors, samples, np.random.default_rng(0))
     print(f"the run's own estimate of its largest shift is {check['largest']:.2f} σ")
     return np.abs(shifts).max() < LARGEST_SHIFT
 

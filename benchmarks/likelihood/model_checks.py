@@ -114,7 +114,7 @@ def barred(binaries: Binaries, rng: np.random.Generator) -> Binaries:
     in_plane = (along + 1j * across) * np.exp(-1j * np.radians(25))
     place = np.array([in_plane.real, in_plane.imag, up]) - SUN
     distance = np.linalg.norm(place, axis=0)
-    new = sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], place / distance)) | {"distance": distance}
+    new = sky.angles(sky.rotate(sky.TO_ECLIPTIC["galactic"], place / distance)) | {"distance": distance}
     for name, values in new.items():
         binaries[name][moved] = values
     return binaries
@@ -137,7 +137,7 @@ def changed_galaxy(change: Callable[[Binaries, np.random.Generator], Binaries]) 
 def wrong_frame() -> Observation:
     data = observe(problem=PROBLEM, errors=True)
     ecliptic = sky.unit_vectors(*(data.resolved[name] for name in sky.SKY))
-    return replace(data, resolved=data.resolved | sky.angles(sky.turned(sky.TO_ECLIPTIC["icrs"].T, ecliptic)))
+    return replace(data, resolved=data.resolved | sky.angles(sky.rotate(sky.TO_ECLIPTIC["icrs"].T, ecliptic)))
 
 
 def wrong(folder: Path) -> None:

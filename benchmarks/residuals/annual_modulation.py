@@ -24,7 +24,6 @@ from gbflow.inference import Likelihood, Observation, SamplerSettings
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Problem
 from gbflow.simulator.detectors.constellation import YEAR
-from gbflow.simulator.physics.observables import measure as signals_of
 from gbflow.simulator.waveforms.subtraction import draw_gaps
 
 MOST_SECONDS, MOST_MB, MOST_PULL = 300, 4000, 4
@@ -74,7 +73,9 @@ def posterior(folder: Path, run: tuple[str, str, str]) -> np.ndarray:
     series["X"][GAPS[gaps](series["t"])] = np.nan
     with warnings.catch_warnings(action="ignore"):
         data = Observation.from_residual(series, folder / "resolved.csv", Problem("milky_way"), sky=sky)
-        data = data if catalogue == "whole" else replace(data, resolved=signals_of(data.resolved))
+        data = (
+            data if catalogue == "whole" else replace(data, resolved=data.resolved.observables(data.problem))
+        )
         chain = sample_in_memory(Likelihood(data, threads=1), SamplerSettings(max_steps=1500), 0)
     print(*run, f"ESS {chain.ess.min():.0f}", file=sys.stderr)
     return np.array([(chain.marginals()[name].mean(), chain.marginals()[name].std()) for name in SHOWN]).T

@@ -12,16 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
+from gbflow.simulator import Draws, InputError, Simulator, waveform
 from gbflow.simulator.detectors import errors as measurement
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.observables import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, observables
 from gbflow.simulator.runtime.arrays import Binaries, Floats, flatten, select
-from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.jobs import progress_bar
-from gbflow.simulator.samplers.draws import Draws
-from gbflow.simulator.samplers.simulator import Simulator, methods_for
-from gbflow.simulator.selection.imperfect import as_reported
+from gbflow.simulator.samplers.simulator import methods_for
+from gbflow.simulator.selection.imperfect import catalogue_with_errors
 
 from ..likelihood import Likelihood
 from ..terms import used_parameters
@@ -187,10 +185,12 @@ class _Scorer:
         values = []
         for i, spectrum in enumerate(self._spectra(total_psd, self._rng)):
             if self._data.has_errors:
-                table = as_reported(galaxies.resolved[i], problem, self._params, total_psd[i], self._rng)
+                table = catalogue_with_errors(
+                    galaxies.resolved[i], problem, self._params, total_psd[i], self._rng
+                )
             else:
                 table = measurement.with_interaction(galaxies.resolved[i], self._params, self._rng)
-            rows = as_rows(measure(table, problem.sky_response))
+            rows = as_rows(observables(table, problem.sky_response))
             rows = rows[self._data.band[problem.grid.locate(rows[:, 1])]]
             if waveform.frequency_derivative(self._data.resolved) is None:
                 rows[:, 2] = np.nan

@@ -11,14 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from gbflow.simulator import waveform
+from gbflow.simulator import Draws, Problem, Simulator, waveform
 from gbflow.simulator.detectors.errors import scattered, with_interaction
 from gbflow.simulator.physics import sky
-from gbflow.simulator.physics.observables import measure
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.physics.observables import observables
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Ints, select
-from gbflow.simulator.samplers.draws import Draws
-from gbflow.simulator.samplers.simulator import Simulator
 from gbflow.simulator.selection.kernels import OFFSET
 
 from ..completeness import strain_noise
@@ -53,7 +50,7 @@ class Quantity(NamedTuple):
     is_logarithmic: bool
 
 
-OBSERVABLES = {
+CHECKED_QUANTITIES = {
     "frequency": Quantity("frequency", "mHz", True),
     "snr": Quantity("SNR", "", True),
     "chirp_mass": Quantity("chirp mass", "M☉", True),
@@ -62,7 +59,7 @@ OBSERVABLES = {
     "latitude": Quantity("Galactic latitude", "°", False),
 }
 """The quantities whose distributions are checked."""
-CHECKS = {name: (name,) for name in OBSERVABLES} | {"longitude_distance": ("longitude", "distance")}
+CHECKS = {name: (name,) for name in CHECKED_QUANTITIES} | {"longitude_distance": ("longitude", "distance")}
 """The quantities along the axes of each check's histogram."""
 
 
@@ -156,7 +153,7 @@ def draw_replicas(
         if data.has_errors:
             table = _with_errors_of(data, table, noise, rng)
         elif data.signal_only:
-            table = measure(table, problem.sky_response)
+            table = observables(table, problem.sky_response)
         if data.cut:
             table = _louder_than(data.cut.strain, table, problem)
         replicas.append(table)
@@ -195,7 +192,7 @@ def checked_quantities(binaries: Binaries, noise: Floats, problem: Problem) -> B
     """Return those of the checked quantities that a table gives, with NaN where a binary's is not measured.
 
     `noise` is the strain of SNR 1 in each bin. Unless the table has distances, they follow from the strain
-    and the chirp mass, for a binary of average inclination. The units are those of `OBSERVABLES`.
+    and the chirp mass, for a binary of average inclination. The units are those of `CHECKED_QUANTITIES`.
     """
     frequency = waveform.frequency(binaries)
     strain = problem.detector.strain(binaries)
@@ -332,7 +329,7 @@ def _compare(observed: Floats, replicated: Floats) -> dict[str, Any]:
 
 def title(name: str) -> str:
     """Return the words for a check, such as "Galactic longitude against distance"."""
-    return " against ".join(OBSERVABLES[axis].label for axis in CHECKS[name])
+    return " against ".join(CHECKED_QUANTITIES[axis].label for axis in CHECKS[name])
 
 
 def format_p(p_value: float) -> str:
@@ -367,7 +364,7 @@ def _describe_failure(name: str, check: Mapping[str, Any]) -> str:
     places = np.unravel_index(cell, [len(edges) - 1 for edges in check["edges"]])
     ranges = []
     for axis, edges, place in zip(CHECKS[name], check["edges"], places, strict=True):
-        label, unit, _ = OBSERVABLES[axis]
+        label, unit, _ = CHECKED_QUANTITIES[axis]
         space = "" if unit in ("", "°") else " "
         ranges.append(f"{label} {edges[place]:.3g} to {edges[place + 1]:.3g}{space}{unit}")
     return (

@@ -17,21 +17,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from gbflow.emulator.model import Emulator, as_emulator, fingerprint, one_thread
+from gbflow.emulator import Emulator
+from gbflow.emulator.model import as_emulator, fingerprint, one_thread
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import PathLike, refuse_existing
 from gbflow.simulator.physics.observables import as_rows
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
-from gbflow.simulator.problem import Problem, differences
+from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Params, flatten, select
-from gbflow.simulator.runtime.errors import (
-    InputError,
-    check_count,
-    check_mapping,
-    check_names,
-    check_number,
-    check_type,
-)
+from gbflow.simulator.runtime.errors import check_count, check_mapping, check_names, check_number, check_type
 from gbflow.simulator.selection.selection import crowding
 
 from ..catalogue import ResolvedCatalogue
@@ -44,7 +39,7 @@ from ..peak import find_peak, polish
 from ..residuals.whittle import Noise, Whittle, check_noise
 from ..terms import Terms
 from ..terms.emulated import EmulatedTerm
-from ..terms.modulation import Scatter
+from ..terms.modulation import SkyScatter
 from .catalogue_prior import BlockContext
 from .density_term import DensityTerm, PopulationDensity
 from .fit_catalogue import check_windows, gather
@@ -111,7 +106,7 @@ class PopulationBlock:
             problem, emulator, whittle, edges, resolved_term, faintest_snr, density, sky
         )
         self._is_oriented = bool(density and density.component.has_sky and density.component.inclined)
-        self._scatter: Scatter | None = None
+        self._scatter: SkyScatter | None = None
         self._has_warned_of_crowding = False
         self._rng = np.random.default_rng(check_count(seed, "seed", 0))
         self._walker: Tuning | None = None
@@ -260,7 +255,7 @@ class PopulationBlock:
 
     def _build_terms(
         self, binaries: ResolvedCatalogue, residual: Any, spectrum: Any, noise: Mapping, scatter: Any
-    ) -> tuple[Terms, Scatter | None]:
+    ) -> tuple[Terms, SkyScatter | None]:
         """Validate the data of one Gibbs step, and return the result of `build_terms` for them.
 
         A residual's sky is fitted at the last state's parameters, with any `noise` in place of its own.
@@ -273,7 +268,7 @@ class PopulationBlock:
                 raise InputError("a residual needs a block with a Whittle likelihood, and no spectrum")
             last = self.state.parameters if self.state else most_sensitive_params(problem)
             data = whittle._pool(residual, problem.complete({**last, **noise}))
-            modulation = data.seasons if sky else None
+            modulation = data.annual_modulation if sky else None
         elif spectrum is not None:
             if not isinstance(spectrum, tuple | list) or len(spectrum) != 2:
                 raise InputError("spectrum must be a pair: the total PSD per bin, and the error of its log10")
@@ -341,7 +336,7 @@ class PopulationBlock:
                 warnings.warn(message, stacklevel=2)
             block._rng.bit_generator.state = saved["generator"]
             block._moving = saved["moving"]
-            block._scatter = Scatter(**storage.read_arrays(file, "scatter")) if "scatter" in file else None
+            block._scatter = SkyScatter(**storage.read_arrays(file, "scatter")) if "scatter" in file else None
             if "walker" in file:
                 block._walker = Tuning(**storage.read_arrays(file, "walker"))
                 params = header.problem.complete(storage.read_arrays(file, "parameters"))

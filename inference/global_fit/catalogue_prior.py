@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from scipy import special
 
+from gbflow.emulator import Emulator
 from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
-from gbflow.emulator.model import Emulator, one_thread
+from gbflow.emulator.model import one_thread
 from gbflow.emulator.network import as_tensor, log_foreground
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.physics.observables import as_rows
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints
-from gbflow.simulator.runtime.errors import InputError
 
 from ..catalogue import ResolvedCatalogue
 from ..mcmc.eryn_bridge import ProbDistContainer

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from gbflow.simulator import waveform
-from gbflow.simulator.physics.observables import MEASURED
+from gbflow.simulator.physics.observables import OBSERVABLE_COLUMNS
 from gbflow.simulator.populations.chirp_masses import ChirpMassDistributions, log_strain_squared
 from gbflow.simulator.populations.power_table import CELL
 from gbflow.simulator.populations.sky_grid import ShellShares, directions
@@ -75,7 +75,7 @@ class DensityPriors(BinPriors):
         self._selection = self.problem.selection(params)
         if context.faintest_snr:
             self._selection = replace(self._selection, snr_threshold=context.faintest_snr, snr_scatter=_FADE)
-        self._knots = self._component.sources.knots()
+        self._knots = self._component.sources._knots()
         self._n_u = len(_pooled(self._knots.chirps))
         # These are the lower edges of the first cells.
         self._first_u = float(self._knots.chirps[0] - CELL / 2)
@@ -109,7 +109,7 @@ class DensityPriors(BinPriors):
                 + self._log_detected(2 * np.log(binaries.strain(self.problem)), bins)
                 - self._log_fractions[bins]
                 # The population's density is per unit of ln A², ln f and ln ḟ².
-                + sum(np.log(2 / binaries[name]) for name in MEASURED if name in binaries)
+                + sum(np.log(2 / binaries[name]) for name in OBSERVABLE_COLUMNS if name in binaries)
                 - np.log(2)
             )
         return logs
@@ -214,7 +214,7 @@ class DensityPriors(BinPriors):
 
 def _is_valid(binaries: ResolvedCatalogue) -> Any:
     """Return whether each binary has a positive A, f and ḟ, and has any angles within their ranges."""
-    conditions = [binaries[name] > 0 for name in MEASURED if name in binaries]
+    conditions = [binaries[name] > 0 for name in OBSERVABLE_COLUMNS if name in binaries]
     if "cos_inclination" in binaries:
         conditions.append(np.abs(binaries["cos_inclination"]) <= 1)
         conditions.append(np.abs(binaries["ecliptic_longitude"] - np.pi) <= np.pi)

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.emulator.model import Emulator
+from gbflow.emulator import Emulator
 from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.physics.observables import as_rows
 from gbflow.simulator.populations.catalogue_density import CatalogueDensity
-from gbflow.simulator.populations.parameters import remembered
+from gbflow.simulator.populations.parameters import cache_recent
 from gbflow.simulator.populations.power_table import BinTables, ExpectedBinaries
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, Ints, flatten
-from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.selection.selection import Cuts
 
 from ..catalogue import ResolvedCatalogue
@@ -62,11 +61,11 @@ class PopulationDensity:
         is_single = len(params["n_binaries"]) == 1
         return self._distances_at(params) if is_single else self.component.density_nodes.evaluate(params)
 
-    @remembered
+    @cache_recent
     def _distances_at(self, params: Hyperparameters) -> tuple[Floats, Floats, Floats]:
         return self.component.density_nodes.evaluate(params)
 
-    @remembered
+    @cache_recent
     def per_binary(self, params: Hyperparameters) -> ExpectedBinaries:
         """Return the expected binaries of a galaxy whose mean number of binaries is 1."""
         return self._tables(params | {"n_binaries": np.ones(())})
@@ -92,7 +91,7 @@ class DensityTerm(EmulatedTerm):
     ) -> None:
         binaries = binaries.rows(np.argsort(binaries.frequency))  # which makes every look-up quicker
         super().__init__(problem, emulator, as_rows(binaries), False, data)
-        self._is_pointwise = True
+        self._is_one_at_a_time = True
         self.is_costly = problem.population.is_costly
         self._emulator = emulator
         self._population = density
@@ -169,6 +168,6 @@ class DensityTerm(EmulatedTerm):
         extra["table"][self._filled] = detected - self._sizes[:, None] * log_fractions
         return self._density.total(flatten(params)).item()
 
-    def _room(self, params: Hyperparameters) -> tuple[Ints, Floats]:
+    def _highest_levels(self, params: Hyperparameters) -> tuple[Ints, Floats]:
         """Return the bins that hold a binary, and the highest ln(1 + S / S_n) that each allows."""
         return self._filled, self._ceilings(params) - np.log(self._problem.noise_psd(params)[self._filled])

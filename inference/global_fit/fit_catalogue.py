@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.simulator import Grid, InputError, Problem
 from gbflow.simulator.io.formats import open_table
-from gbflow.simulator.physics.grid import Grid
-from gbflow.simulator.physics.observables import MEASURED, ORIENTED
+from gbflow.simulator.physics.observables import OBSERVABLE_COLUMNS, ORIENTED
 from gbflow.simulator.physics.quantities import QUANTITIES
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
-from gbflow.simulator.runtime.errors import InputError
 
 from ..catalogue import ResolvedCatalogue
 from ..io.resolved_tables import MAX_RESOLVED, read_whole
@@ -98,7 +96,7 @@ def _as_array(table: Any, label: str, problem: Problem, oriented: bool) -> Float
     if hasattr(table, "keys") or getattr(getattr(table, "dtype", None), "names", None):
         table = _read_columns(table, label, problem, oriented)
     rows = finite_array(table, label)
-    rows = rows.reshape(0, len(MEASURED)) if rows.shape == (0,) else rows
+    rows = rows.reshape(0, len(OBSERVABLE_COLUMNS)) if rows.shape == (0,) else rows
     if rows.ndim != 2 or rows.shape[1] not in (2, 3, len(ORIENTED)) or len(rows) > MAX_RESOLVED:
         raise InputError(f"{label} {_LAYOUT}, and at most {MAX_RESOLVED:,} rows; its shape is {rows.shape}")
     catalogue = ResolvedCatalogue.from_array(rows)

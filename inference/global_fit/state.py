@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from gbflow.emulator.model import one_thread
 from gbflow.emulator.network import NOISE_FACTORS
-from gbflow.simulator.populations.foreground_sky import ForegroundSky, sky_at
+from gbflow.simulator import ForegroundSky, InputError
+from gbflow.simulator.populations.foreground_sky import sky_at
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, finite_array
-from gbflow.simulator.runtime.errors import InputError, check_count
+from gbflow.simulator.runtime.errors import check_count
 
 from ..catalogue import ResolvedCatalogue
 from .catalogue_prior import BinPriors, Births, BlockContext, FlowPriors, WindowPrior

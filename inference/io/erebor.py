@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from gbflow.simulator import InputError
 from gbflow.simulator.io.formats import FILE_ERRORS, as_input_error
 from gbflow.simulator.io.hdf5 import as_text, pandas_layout
 from gbflow.simulator.io.outputs import protect
 from gbflow.simulator.io.table_source import TableSource, memory_source
 from gbflow.simulator.io.text import read_text
 from gbflow.simulator.physics.quantities import recognise
-from gbflow.simulator.runtime.errors import InputError
 
 from .samples import Entry, Fit
 

@@ -11,23 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
+from gbflow.simulator import CatalogueOptions, InputError, Problem, waveform
 from gbflow.simulator.detectors.errors import ABS_COS_INCLINATION, ELLIPSE, FDOT, POSITION, SAMPLES, is_known
 from gbflow.simulator.io.catalogue_reader import Reader
-from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.formats import open_catalogues, require_each_once
 from gbflow.simulator.io.hdf5 import as_text
 from gbflow.simulator.io.tables import Table
-from gbflow.simulator.physics.observables import measure, signals
+from gbflow.simulator.physics.observables import observables, signals
 from gbflow.simulator.physics.sky import SKY
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters
-from gbflow.simulator.runtime.errors import InputError
 
 from ..catalogue import Kind, ResolvedCatalogue
 from .sample_formats import find_fits
 from .sample_summaries import summarise
-from .samples import FitOptions, doubt_exact_table, name_column
+from .samples import FitOptions, name_column, warn_unless_exact
 
 MAX_RESOLVED = 10_000_000
 DEFAULT_CONFIDENCE = 0.5
@@ -214,7 +211,7 @@ def as_observed(binaries: Binaries, problem: Problem) -> Binaries:
     names = _population_columns(problem)
     if names and not _why_unusable(known, names):
         return {name: known[name] for name in names}
-    return measure(binaries, problem.sky_response)
+    return observables(binaries, problem.sky_response)
 
 
 def _with_derived_columns(binaries: Binaries) -> Binaries:
@@ -242,7 +239,7 @@ def _why_unusable(known: Binaries, names: list[str]) -> str:
 def _read_noise_free(reader: Reader, problem: Problem, min_confidence: float) -> ResolvedCatalogue:
     """Read a table of true values or observables, and keep the binaries that could have been resolved."""
     table = read_whole(reader)
-    doubt_exact_table(reader, table.columns, problem, min_confidence)
+    warn_unless_exact(reader, table.columns, problem, min_confidence)
     catalogue = _as_catalogue(as_observed(table.columns, problem), table)
     if catalogue.kind is Kind.TRUE_VALUES:
         _check_population(catalogue, table, problem)
@@ -260,7 +257,7 @@ def _check_population(catalogue: ResolvedCatalogue, table: Table, problem: Probl
     """
     population = problem.population
     sources = None if population.is_mixture else population.first.sources
-    if sources and sources.sides == (1, 0) and (swaps := (catalogue["mass_2"] > catalogue["mass_1"]).sum()):
+    if sources and sources._sides == (1, 0) and (swaps := (catalogue["mass_2"] > catalogue["mass_1"]).sum()):
         catalogue["mass_2"], catalogue["mass_1"] = np.sort([catalogue["mass_1"], catalogue["mass_2"]], axis=0)
         catalogue.warn(f"swapped the masses of {swaps:,} rows, to put the heavier first")
     table = replace(table, columns=catalogue)
@@ -273,7 +270,7 @@ def _check_population(catalogue: ResolvedCatalogue, table: Table, problem: Probl
         table.require(is_within | (is_outside & (column.name == "frequency")), column.name, rule, half)
     if sources:
         rule = "the population's binaries with so light a star reach contact before that"
-        table.require(sources.survives(catalogue) | is_outside, "frequency", rule, half)
+        table.require(sources._survives(catalogue) | is_outside, "frequency", rule, half)
 
 
 def _check_detectable(catalogue: ResolvedCatalogue, table: Table, problem: Problem) -> Any:

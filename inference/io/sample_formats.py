@@ -22,13 +22,14 @@ import h5py
 import numpy as np
 import yaml
 
-from gbflow.simulator.io.columns import CatalogueOptions, Columns
+from gbflow.simulator import CatalogueOptions, InputError
+from gbflow.simulator.io.columns import Columns
 from gbflow.simulator.io.formats import as_input_error, open_sources
 from gbflow.simulator.io.table_source import TableSource, memory_source
 from gbflow.simulator.io.text import NOT_DATA, is_number, normalised, read_text
 from gbflow.simulator.io.text_catalogues import text_source
 from gbflow.simulator.physics.quantities import plain
-from gbflow.simulator.runtime.errors import InputError, first_line
+from gbflow.simulator.runtime.errors import first_line
 
 from .erebor import GLASS_COLUMNS, erebor_fit, find_index, lisacattools_fit
 from .samples import Entry, Fit, name_column

@@ -10,16 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import waveform
+from gbflow.simulator import CatalogueOptions, InputError, Problem, waveform
 from gbflow.simulator.detectors.errors import FDOT, OPTIONAL, POSITION, SAMPLES, SIGNAL, is_known
 from gbflow.simulator.io.catalogue_reader import Reader
-from gbflow.simulator.io.columns import CatalogueOptions
 from gbflow.simulator.io.hdf5 import as_text
 from gbflow.simulator.io.table_source import Chunk, TableSource
 from gbflow.simulator.physics.quantities import INCLINATIONS
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Ints
-from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.jobs import progress_bar
 
 from ..catalogue import ResolvedCatalogue
@@ -120,7 +117,7 @@ class _SampleStream:
         if not (self._fit.prior or reader.has("log_prior")):
             cause = f"{self._fit.label} holds posterior samples, but does not say under which prior"
             raise _NoPriorError(f"{cause}; give --fit_prior (fit_prior=), and {PRIOR_CHOICES}")
-        messages = list(reader.columns.doubts)
+        messages = list(reader.columns.caveats)
         if self._fit.prior and reader.has("log_prior"):
             messages.append("its column log_prior is used, and not fit_prior")
         for message in (message for message in messages if message not in self._warned):

@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gbflow.simulator import waveform
+from gbflow.simulator import CatalogueOptions, InputError, Problem, waveform
 from gbflow.simulator.io.catalogue_reader import Reader, is_cosine
-from gbflow.simulator.io.columns import OWN_PREFIX, CatalogueOptions, Columns, columns_called
+from gbflow.simulator.io.columns import OWN_PREFIX, Columns, columns_called
 from gbflow.simulator.io.table_source import TableSource
 from gbflow.simulator.physics.quantities import plain
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats
-from gbflow.simulator.runtime.errors import InputError, check_number
+from gbflow.simulator.runtime.errors import check_number
 
 _NAME_COLUMNS = "source", "sourceid", "sourcename", "name", "id"
 _CHAINS_INSPECTED = 30
@@ -175,7 +174,7 @@ def _assumed_angle(fit: Fit, options: CatalogueOptions, name: str) -> tuple[str,
     return column, values[np.isfinite(values)]
 
 
-def doubt_exact_table(reader: Reader, binaries: Binaries, problem: Problem, min_confidence: float) -> None:
+def warn_unless_exact(reader: Reader, binaries: Binaries, problem: Problem, min_confidence: float) -> None:
     """Warn if a table whose rows are taken as exact binaries looks like a fit's samples, or is uncut."""
     spacing = np.diff(np.sort(waveform.frequency(binaries)))
     is_crowded = len(spacing) >= 50 and np.median(spacing) * problem.detector.duration < _LEAST_SEPARATION

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gbflow.simulator import Grid, InputError, Problem
 from gbflow.simulator.io.noise_curves import forms
 from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.io.tables import read_table
-from gbflow.simulator.physics.grid import Grid
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, finite_array
-from gbflow.simulator.runtime.errors import InputError, check_number
+from gbflow.simulator.runtime.errors import check_number
 
 from .resolved_tables import most_sensitive_params
 
@@ -122,11 +121,11 @@ def describe_band(band: NDArray[np.bool_], grid: Grid) -> str:
 
 def warn_of_convention(problem: Problem, psd: Floats, sigma_dex: Floats) -> None:
     """Warn if the spectrum seems to be in another convention than that of S_n."""
-    if message := convention_doubt(problem, psd, sigma_dex):
+    if message := convention_warning(problem, psd, sigma_dex):
         warnings.warn(message, stacklevel=1)  # from one place, so that it shows once
 
 
-def convention_doubt(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
+def convention_warning(problem: Problem, psd: Floats, sigma_dex: Floats) -> str:
     """Return a warning if the spectrum seems to be in another convention, and otherwise ''."""
     form = other_convention(problem, psd, sigma_dex)
     advice = "if it is in that convention, convert it to a total PSD in the units of S_n"

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from gbflow.simulator.detectors.constellation import AET_FROM_XYZ, YEAR, Orbit
+from gbflow.simulator import InputError, Orbit
+from gbflow.simulator.detectors.constellation import AET_FROM_XYZ, YEAR
 from gbflow.simulator.io.formats import as_input_error, open_sources
 from gbflow.simulator.io.table_source import Chunk, TableSource
 from gbflow.simulator.physics import sky
 from gbflow.simulator.physics.quantities import conversion, plain, readings
 from gbflow.simulator.runtime.arrays import Floats
-from gbflow.simulator.runtime.errors import InputError, check_number
+from gbflow.simulator.runtime.errors import check_number
 from gbflow.simulator.waveforms.subtraction import DATA_KEY, FORMAT_VERSION
 
 MOST_SEGMENT_SAMPLES = 20_000_000
@@ -266,7 +267,7 @@ def _fitted_orbit(file: h5py.File) -> Orbit | None:
         raise InputError(f"{file.filename}: each spacecraft's positions must be rows of three finite numbers")
     times = sampling["t0"] + sampling["dt"] * stride * np.arange(positions.shape[1])
     # lisaorbits 3 writes ICRS, and version 2 ecliptic axes. In the right frame, the centre stays at z = 0.
-    frames = (sky.turned(sky.TO_ECLIPTIC[name], positions.T) for name in ("icrs", "ecliptic"))
+    frames = (sky.rotate(sky.TO_ECLIPTIC[name], positions.T) for name in ("icrs", "ecliptic"))
     spacecraft = min(frames, key=lambda xyz: np.abs(xyz[2].mean(axis=-1)).mean())
     centre = (spacecraft[0] + 1j * spacecraft[1]).mean(axis=-1)
     longitude = np.angle((centre * np.exp(-2j * np.pi * times / YEAR)).sum())

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from gbflow.emulator.model import Emulator
+from gbflow.emulator import Emulator
+from gbflow.simulator import InputError, Problem
 from gbflow.simulator.io.outputs import PathLike, output_folder, refuse_existing, remove, write_json
 from gbflow.simulator.io.text import read_text
-from gbflow.simulator.problem import Problem, differences
+from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.arrays import Floats
-from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.errors import check_count, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
 
 from ..io.spectrum import DEFAULT_SIGMA_DEX, SIGMA_DEX_RANGE

@@ -10,18 +10,16 @@ from typing import Any
 import numpy as np
 from arviz_stats.base import array_stats
 
+from gbflow.simulator import Draws, InputError, Problem
 from gbflow.simulator.io import storage
 from gbflow.simulator.io.outputs import PathLike, finish_renames
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats
-from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.samplers.draws import Draws
 from gbflow.simulator.selection.selection import crowding
 
 from ..completeness import Cut
 from ..diagnostics.approximation_checks import integration_warnings, shifted_parameters
 from ..diagnostics.posterior_predictive import failures, misfits
-from ..io.spectrum import convention_doubt
+from ..io.spectrum import convention_warning
 from ..observation import Observation
 from ..residuals.residual import Residual
 from .eryn_bridge import IMPOSSIBLE
@@ -166,7 +164,7 @@ class Chain:
         if cause := self.metadata.get("unchecked"):
             found.append(f"{run}'s catalogue could not be checked: {cause}")
         data = self.observation
-        found += filter(None, [convention_doubt(self.problem, data.psd, data.sigma_dex)])
+        found += filter(None, [convention_warning(self.problem, data.psd, data.sigma_dex)])
         return [*found, *self._approximation_warnings(run), *self.metadata.get("caveats", [])]
 
     def _approximation_warnings(self, run: str) -> Iterator[str]:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from gbflow.simulator import InputError
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
-from gbflow.simulator.runtime.errors import InputError
 
 from ..likelihood import Likelihood
-from ..peak import MOST_POINTS, WIDENING, Descent, find_peak, polish
+from ..peak import MOST_EVALUATIONS, WIDENING, Descent, find_peak, polish
 from .eryn_bridge import IMPOSSIBLE
 
 _SEARCH_BOUND = 5.0
@@ -71,7 +71,7 @@ class Target:
         if len(positions):
             self.expanded_at = positions
             self._approximation = self.likelihood._expanded(self.hyperparameters(positions))
-            if self._approximation._uncertain:
+            if self._approximation._term_with_errors:
                 warnings.warn(
                     "the posterior is too wide for a polynomial, so every step integrates over the binaries' "
                     "errors, which is slow; fix any hyperparameter that the data do not constrain",
@@ -152,11 +152,11 @@ class Target:
         positions = []
         for peak in peaks:
             if peak.best and peak.best.cost <= least + _RIVAL:
-                steps = WIDENING * rng.standard_normal((MOST_POINTS, self.n_free)) @ peak.best.axes.T
+                steps = WIDENING * rng.standard_normal((MOST_EVALUATIONS, self.n_free)) @ peak.best.axes.T
                 free = _stepped_in_quantiles(peak.best.position, steps)
                 positions.append(_positions(free, np.empty(0), peak.switches))
                 rivals.append(peak)
-        self.expand(np.stack(positions, axis=1).reshape(-1, positions[0].shape[1])[:MOST_POINTS])
+        self.expand(np.stack(positions, axis=1).reshape(-1, positions[0].shape[1])[:MOST_EVALUATIONS])
         return rivals
 
     def _evolve(

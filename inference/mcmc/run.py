@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from gbflow.emulator.model import one_thread
+from gbflow.simulator import Draws, InputError
 from gbflow.simulator.io import outputs
 from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.problem import differences
-from gbflow.simulator.runtime.errors import InputError, check_count, check_number
+from gbflow.simulator.runtime.errors import check_count, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
-from gbflow.simulator.samplers.draws import Draws
 
 from ..diagnostics import posterior_predictive
 from ..diagnostics.approximation_checks import check_emulator, check_integration
@@ -127,7 +127,7 @@ def infer(
         raise InputError(f"{out} holds no checkpoint to resume from; run the command without --resume")
 
     # An earlier run's results stay whole until the new ones replace them.
-    names = [CHAIN_FILE, "summary.json", *([BINARIES_FILE] if likelihood._uncertain else [])]
+    names = [CHAIN_FILE, "summary.json", *([BINARIES_FILE] if likelihood._term_with_errors else [])]
     with outputs.output_folder(out, "infer", names, resume or force, stale=[BINARIES_FILE]):
         outputs.refuse_existing([checkpoint], resume or force)
         chain = run.reopen(checkpoint if checkpoint.exists() else out) if resume else run.start(progress)
@@ -275,13 +275,13 @@ class _Run:
         if len(self.target.expanded_at):
             params = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
             found["expansion_error"] = self.target.expansion_error(params)
-        if term := self.likelihood._uncertain:
+        if term := self.likelihood._term_with_errors:
             found["integration_check"] = check_integration(term, chain.flat, rng)
         return found
 
     def add_binary_posteriors(self, chain: Chain) -> Chain:
         """Return the chain with each binary's own posterior, if the catalogue has errors."""
-        if not (term := self.likelihood._uncertain):
+        if not (term := self.likelihood._term_with_errors):
             return chain
         binaries = binary_posteriors(term, chain.flat, self._rng(_BINARIES))
         chain.metadata["outlier_share"] = float(binaries["outlier_probability"].mean())

@@ -112,7 +112,7 @@ class ModulatedResidual(PooledResidual):
     n_bins: int
 
     @cached_property
-    def seasons(self) -> AnnualModulation:
+    def annual_modulation(self) -> AnnualModulation:
         """The fit of each bin's foreground and annual modulation."""
         pools = slice(np.count_nonzero(self.bins < self.n_bins))
         is_in_bin = self.bins[pools, None] == np.arange(self.n_bins)
@@ -127,7 +127,7 @@ class ModulatedResidual(PooledResidual):
 
     def _modes(self, noise: Floats, noise_psd: Floats) -> tuple[float, Ints, Floats]:
         steady = np.diagonal(self.response[0], axis1=1, axis2=2) / noise * noise_psd[self.bins, None]
-        pattern = self.design @ self.seasons.moments
+        pattern = self.design @ self.annual_modulation.moments
         sums = np.zeros((len(noise_psd), _NODES, 2))
         _sum_modes(sums, self.periodograms, pattern, self.bins, self.sizes, noise, steady)
         bins, nodes = np.nonzero(sums[..., 0])

@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from gbflow.simulator import CatalogueOptions, InputError, Orbit, Problem
 from gbflow.simulator.catalogue_thresholding import WAVEFORM_QUANTITIES
 from gbflow.simulator.detectors import tdi
-from gbflow.simulator.detectors.constellation import YEAR, Orbit
-from gbflow.simulator.io.columns import CatalogueOptions
+from gbflow.simulator.detectors.constellation import YEAR
 from gbflow.simulator.io.formats import open_catalogues
 from gbflow.simulator.physics.sky import SKY
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints
-from gbflow.simulator.runtime.errors import InputError, build, check_count, check_names
+from gbflow.simulator.runtime.errors import build, check_count, check_names
 from gbflow.simulator.runtime.jobs import progress_bar
 from gbflow.simulator.waveform import SPEED_OF_LIGHT
 from gbflow.simulator.waveforms.tdi_waveforms import MAX_SAMPLES, WaveformSum, as_waveform_rows

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator import Orbit, Problem
 from gbflow.simulator.detectors import constellation
-from gbflow.simulator.detectors.constellation import ISOTROPIC, MOMENT_BASIS, YEAR, YEARLY_MEAN, Orbit
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.detectors.constellation import ISOTROPIC, MOMENT_BASIS, YEAR, YEARLY_MEAN
 from gbflow.simulator.runtime.arrays import Floats
 
 from ..io.spectrum import SIGMA_DEX_RANGE
@@ -176,7 +176,7 @@ class Residual:
         return self.orbit._design(self.times, self.lengths, taper(40) ** 2)
 
     @cached_property
-    def seasons(self) -> AnnualModulation:
+    def annual_modulation(self) -> AnnualModulation:
         """The fit of each bin's foreground and annual modulation."""
         return AnnualModulation(self.design, self.excess, self.noise, self.samples, self.sky == "isotropic")
 
@@ -190,7 +190,7 @@ class Residual:
         The PSD is NaN in any bins above the residual's Nyquist frequency. Anything that might bias it draws
         a warning.
         """
-        fit = self.seasons
+        fit = self.annual_modulation
         amplitudes = dict(zip(NOISE_FACTORS, self.amplitudes or (), strict=False))
         frequency = problem.grid.centres[: len(fit.foreground)]
         noise = problem.noise_psd(problem.complete(amplitudes))[: len(frequency)]

@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator import Detector, InputError, Problem
 from gbflow.simulator.detectors import tdi
-from gbflow.simulator.detectors.detector import Detector
 from gbflow.simulator.io.noise_curves import forms, loudest_noise_beneath
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Ints
-from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.waveform import SPEED_OF_LIGHT
 
 ORDINALS = {1: "first", 2: "second"}

@@ -12,13 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gbflow.emulator.network import NOISE_FACTORS
+from gbflow.simulator import ForegroundSky, InputError, Orbit, Problem
 from gbflow.simulator.detectors import tdi
-from gbflow.simulator.detectors.constellation import LONG_WAVES, Orbit
-from gbflow.simulator.populations.foreground_sky import ForegroundSky
-from gbflow.simulator.problem import Problem
+from gbflow.simulator.detectors.constellation import LONG_WAVES
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, finite_array
 from gbflow.simulator.runtime.errors import (
-    InputError,
     build,
     check_count,
     check_mapping,

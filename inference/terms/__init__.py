@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gbflow.simulator.problem import Problem
+from gbflow.simulator import Draws, InputError, Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, select
-from gbflow.simulator.runtime.errors import InputError
 from gbflow.simulator.runtime.jobs import run_ranges
-from gbflow.simulator.samplers.draws import Draws
 
 
 class Term:

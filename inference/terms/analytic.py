@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from gbflow.simulator import Draws
 from gbflow.simulator.populations.power_table import BinTables, Expected, ExpectedBinaries
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
-from gbflow.simulator.samplers.draws import Draws
-from gbflow.simulator.selection.selection import Cuts, Selection, measured_cuts
+from gbflow.simulator.selection.selection import Cuts, Selection, cuts_with_errors
 
 from ..completeness import strain_noise
 from ..observation import Observation
@@ -64,7 +64,7 @@ class _Histogram:
     def edges(self, error_psd: Floats) -> Cuts:
         """Return the cells' edges as cuts, given the PSD of a strain that equals each bin's error."""
         relative_error = np.sqrt(error_psd[self._edge_bins] / self._edge_psd)
-        return measured_cuts(self._edge_bins, np.log(self._edge_psd), relative_error)
+        return cuts_with_errors(self._edge_bins, np.log(self._edge_psd), relative_error)
 
     def expected_counts(self, at_edges: Expected) -> Floats:
         """Return the expected number of binaries in each cell, given the expectations at the `edges`."""
@@ -162,7 +162,7 @@ class AnalyticTerm(ThreadedTerm):
         if not self._is_complete_above:
             selection = self.problem.selection({"snr_threshold": np.array(snr_threshold)})
             cut_psd = selection.cut_ratio * selection.coherence * self._unit_snr_psd[self._known]
-        cuts = measured_cuts(self._known, np.log(cut_psd), np.sqrt(error_psd[self._known] / cut_psd))
+        cuts = cuts_with_errors(self._known, np.log(cut_psd), np.sqrt(error_psd[self._known] / cut_psd))
         return cuts, self._kept.edges(error_psd), self._returned.edges(error_psd)
 
     def coarse(self) -> Term:

@@ -7,8 +7,8 @@ The likelihoods "direct" and "surrogate" use `DrawnTerm`, and the resolved term 
 import numpy as np
 from scipy import special, stats
 
+from gbflow.simulator import Draws
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
-from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
 from . import Term

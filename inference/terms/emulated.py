@@ -15,15 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gbflow.emulator import Emulator
 from gbflow.emulator.binary_flow import BinaryFlow, Coordinates
-from gbflow.emulator.model import Emulator
 from gbflow.emulator.network import NOISE_FACTORS, BinaryNetwork, as_tensor
-from gbflow.simulator import waveform
+from gbflow.simulator import Draws, InputError, Problem, waveform
 from gbflow.simulator.physics.observables import group_by_bin
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
-from gbflow.simulator.runtime.errors import InputError
-from gbflow.simulator.samplers.draws import Draws
 
 from ..observation import Observation
 from ..residuals.modes import PooledResidual
@@ -179,7 +176,7 @@ class EmulatedTerm(Term):
         self._binaries = BinaryTerm(problem, network, rows, bins) if network and len(rows) else None
         self._residual = None if isinstance(data, tuple) else data
         # With more than a spectrum, the kernel takes one set of hyperparameters at a time.
-        self._is_pointwise = bool(self._binaries or self._residual)
+        self._is_one_at_a_time = bool(self._binaries or self._residual)
 
         self._psd = np.ones_like(self._counts)
         self._precision = np.zeros_like(self._counts)
@@ -206,7 +203,7 @@ class EmulatedTerm(Term):
 
     @torch.inference_mode()
     def __call__(self, params: Hyperparameters, galaxies: Draws | None = None) -> Floats:
-        if self._is_pointwise:
+        if self._is_one_at_a_time:
             return np.array([self.evaluate(select(params, i))[0] for i in range(len(params["n_binaries"]))])
         inputs = as_tensor(params)
         values = np.full(len(inputs), self._constant)
@@ -223,7 +220,7 @@ class EmulatedTerm(Term):
         The kernel differentiates with respect to the network's outputs and the measured levels. PyTorch
         carries the former back through the network, and the latter depend on the two noise factors.
         """
-        if self._is_pointwise:
+        if self._is_one_at_a_time:
             return super().gradient(params)
         inputs = as_tensor(params).requires_grad_()
         gradient = np.zeros(inputs.shape)
@@ -252,7 +249,7 @@ class EmulatedTerm(Term):
 
     def why_impossible(self, params: Hyperparameters) -> str:
         """Name a binary that is too faint to be resolved even with no foreground, or return ''."""
-        bins, ceilings = self._room(params)
+        bins, ceilings = self._highest_levels(params)
         if ceilings.min(initial=0) >= 0:
             return ""
         threshold = params["snr_threshold"]
@@ -262,7 +259,7 @@ class EmulatedTerm(Term):
             f"instrument noise is {snr:.3g}, below snr_threshold = {threshold:g}"
         )
 
-    def _room(self, params: Hyperparameters) -> tuple[Ints, Floats]:
+    def _highest_levels(self, params: Hyperparameters) -> tuple[Ints, Floats]:
         """Return the bins whose binaries limit the foreground, and the highest level that each allows."""
         if not self._binaries:
             return np.empty(0, int), np.empty(0)
@@ -271,7 +268,7 @@ class EmulatedTerm(Term):
 
     def _add_binaries(self, params: Hyperparameters, noise: Floats, extra: Any) -> float:
         """Write each bin's ceiling and table into `extra`, and return the part that is independent of S."""
-        filled, ceilings = self._room(params)
+        filled, ceilings = self._highest_levels(params)
         if ceilings.min(initial=0) < 0:
             return -math.inf
         if self._binaries:

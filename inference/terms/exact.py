@@ -16,10 +16,10 @@ import numpy as np
 from scipy import special
 
 from gbflow.emulator.bin_flow_kernels import inline, kernel, log_normal_density
+from gbflow.simulator import InputError
 from gbflow.simulator.physics.observables import signal
 from gbflow.simulator.populations.power_table import BinTables, accumulate, beneath, scale_parts
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, flatten
-from gbflow.simulator.runtime.errors import InputError
 
 from ..observation import Observation
 from . import ThreadedTerm

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from gbflow.simulator import Draws, Problem
 from gbflow.simulator.detectors.constellation import ISOTROPIC, LONG_WAVES
 from gbflow.simulator.populations.foreground_sky import COUNT, POWER, UnresolvedPower
 from gbflow.simulator.populations.sky_grid import directions
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints, select
-from gbflow.simulator.samplers.draws import Draws
 
 from ..residuals.residual import AnnualModulation
 from . import Plain, Term, differences
@@ -30,7 +29,7 @@ _STEP = 1e-6
 """The step of a finite difference, as a fraction of the prior's width."""
 
 
-class Scatter(NamedTuple):
+class SkyScatter(NamedTuple):
     """The scatter of the sky's moments from one galaxy to another, which is Σ_j in (Y).
 
     It is computed once, at reference hyperparameters. A covariance that followed the hyperparameters would
@@ -45,7 +44,7 @@ class Scatter(NamedTuple):
     covariance: Floats
 
     @classmethod
-    def find(cls, problem: Problem, fit: AnnualModulation, counts: Ints) -> "Scatter":
+    def find(cls, problem: Problem, fit: AnnualModulation, counts: Ints) -> "SkyScatter":
         """Compute the scatter at hyperparameters that match the foreground and the resolved `counts`."""
         is_long = problem.detector.arm_phase(problem.grid.centres[: len(fit.foreground)]) < LONG_WAVES
         if not len(bins := np.flatnonzero(is_long & (fit.foreground > _LEAST_SIGMAS * fit.error))):
@@ -89,7 +88,7 @@ class ModulationTerm(Term):
     unused = frozenset(["n_binaries"])
 
     def __init__(
-        self, problem: Problem, fit: AnnualModulation, scatter: Scatter, noise_error: Floats | None = None
+        self, problem: Problem, fit: AnnualModulation, scatter: SkyScatter, noise_error: Floats | None = None
     ) -> None:
         self._problem = problem
         self.bins = bins = scatter.bins

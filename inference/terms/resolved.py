@@ -3,11 +3,10 @@
 See "The resolved binaries" in docs/method.md.
 """
 
+from gbflow.simulator import Draws, InputError, Problem
 from gbflow.simulator.detectors.errors import INTERACTION, SIGNAL
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters
-from gbflow.simulator.runtime.errors import InputError, check_names
-from gbflow.simulator.samplers.draws import Draws
+from gbflow.simulator.runtime.errors import check_names
 
 from ..observation import Observation
 from . import Term, differences

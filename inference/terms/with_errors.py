@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gbflow.simulator import waveform
+from gbflow.simulator import Problem, waveform
 from gbflow.simulator.detectors.errors import ABS_COS_INCLINATION, FDOT, INTERACTION, SAMPLES, is_known
 from gbflow.simulator.populations.chirp_masses import ChirpMassDistributions, log_strain_squared
 from gbflow.simulator.populations.component import Component
 from gbflow.simulator.populations.interpolation import STEP, onto_nodes
 from gbflow.simulator.populations.parameters import probe_quantiles
 from gbflow.simulator.populations.sky_grid import Rays
-from gbflow.simulator.problem import Problem
 from gbflow.simulator.runtime.arrays import Binaries, Floats, Hyperparameters, flatten, select
 from gbflow.simulator.runtime.compiled import LANES
 
@@ -73,7 +72,7 @@ class DensityWithErrors:
         self._last: tuple[Any, Floats] = None, np.empty(0)
         step = STEP / fineness
         frequency = binaries["frequency"]
-        knots = component.sources.knots()
+        knots = component.sources._knots()
         self._sources = ChirpMassDistributions(knots, frequency)
         self._rays = Rays(component, step, fineness)
         first_u, self._to_u = onto_nodes(knots.chirps / step)
@@ -164,7 +163,7 @@ class DensityWithErrors:
         integrate(self._data, model, (*over_v, *over_u, offsets), sums, marginals)
         if not normalised:
             return sums, self._sources.inside * 1.0
-        return sums, self._sources.rates(log_rates - self._component.sources.log_norm(params)[:, None])[0]
+        return sums, self._sources.rates(log_rates - self._component.sources._log_norm(params)[:, None])[0]
 
 
 def _measurement(binaries: Binaries, columns: tuple[str, str], missing: float) -> Floats:

@@ -77,7 +77,7 @@ class Reader:
         if (convention == "physical" or SKY in wanted) and ("strain" not in self.meanings or self._is_fitted):
             with self._sky_errors():
                 self._sky, guesses = self.columns.sky_position(self._is_fitted)
-                self.columns.doubts += guesses if convention == "physical" else []
+                self.columns.caveats += guesses if convention == "physical" else []
         # An error on the sky that states no unit has that of the position.
         angles = [meaning for name, meaning in self._sky.items() if QUANTITIES[name].unit]
         for name in self.meanings.keys() & {POSITION[2], ELLIPSE[0]}:
@@ -87,7 +87,7 @@ class Reader:
     def also(self, wanted: Wanted) -> "Reader":
         """Return a reader of the same table that reads these quantities, and give any new warnings."""
         reader = Reader(self.source, self.options, wanted, self._is_alone, self.convention)
-        self.warn(*(message for message in reader.columns.doubts if message not in self.columns.doubts))
+        self.warn(*(message for message in reader.columns.caveats if message not in self.columns.caveats))
         return reader
 
     @property

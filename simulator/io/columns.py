@@ -124,7 +124,7 @@ class Columns:
         signal: The quantities from which the frequency and the strain are computed.
         spare_routes: Other sets of quantities in the table that would give the frequency or the strain.
         meanings: By quantity, each column to read, apart from those of the sky position.
-        doubts: Warnings about what was guessed or ignored, which the caller should give.
+        caveats: Warnings about what was guessed or ignored, which the caller should give.
     """
 
     def __init__(
@@ -133,7 +133,7 @@ class Columns:
         self._source = source
         self._options = options
         self._is_alone = is_alone
-        self.doubts = list(source.remarks)
+        self.caveats = list(source.remarks)
         self.found = found = self._candidates()
         if lacking := quantities.what_is_lacking(set(found)):
             raise InputError(
@@ -150,7 +150,7 @@ class Columns:
         extras = [name for group in wanted if set(group) <= set(found) for name in group]
         extras += ["eccentricity"] if len(found.get("eccentricity", ())) == 1 else []
         self.meanings = {name: self.meaning(name) for name in (*self.signal, *extras)}
-        self.doubts += [*self._convention_warnings(), *self._unused_warnings()]
+        self.caveats += [*self._convention_warnings(), *self._unused_warnings()]
 
     def meaning(self, name: str) -> Meaning:
         """Return the column and the unit of a quantity in `found`, or refuse it if either is ambiguous."""
@@ -171,7 +171,7 @@ class Columns:
             # Among several tables, a given unit is surely meant for those that state none.
             given = given if self._is_alone else None
             conflict = f"column {column!r} states {stated}, but another was given"
-            self.doubts.append(f"{conflict}; it is read in {given or stated}")
+            self.caveats.append(f"{conflict}; it is read in {given or stated}")
         for origin, unit in (
             ("given", given),
             ("header", stated),

@@ -86,7 +86,7 @@ def open_catalogues(
     for source in sources:
         reader_with = partial(Reader, source, wanted=wanted, is_alone=is_alone, convention=convention)
         reader = _own_reader(reader_with, source, options) if _is_own(source.units) else reader_with(options)
-        reader.warn(*reader.columns.doubts)
+        reader.warn(*reader.columns.caveats)
         readers.append(reader)
     return readers
 
@@ -281,7 +281,7 @@ def _own_reader(reader_with: partial[Reader], source: TableSource, options: Cata
             return reader_with(original)
         try:
             if _gives_own_strain(reader := reader_with(original)):
-                reader.columns.doubts.clear()  # the strains confirm every guess
+                reader.columns.caveats.clear()  # the strains confirm every guess
                 return reader
             reason = "its other columns give other strains"
         except InputError as error:
@@ -289,7 +289,7 @@ def _own_reader(reader_with: partial[Reader], source: TableSource, options: Cata
     ignored = dict.fromkeys(QUANTITIES.keys() - {"frequency_derivative"})
     reader = reader_with(replace(options, columns={**options.columns, **ignored, **_OWN_SIGNAL}))
     if reason:
-        reader.columns.doubts.append(f"{' and '.join(_OWN_SIGNAL.values())} are used, because {reason}")
+        reader.columns.caveats.append(f"{' and '.join(_OWN_SIGNAL.values())} are used, because {reason}")
     return reader
 
 

@@ -13,9 +13,9 @@ from ..runtime.arrays import Binaries, Floats, Ints, select
 from . import sky
 from .grid import Grid
 
-MEASURED = "amplitude", "frequency", "frequency_derivative"
+OBSERVABLE_COLUMNS = "amplitude", "frequency", "frequency_derivative"
 """The observables, of which ḟ is optional. Here the amplitude A stands for the strain, h² = 16 A² / 5."""
-ORIENTED = *MEASURED, "cos_inclination", *sky.SKY
+ORIENTED = *OBSERVABLE_COLUMNS, "cos_inclination", *sky.SKY
 """The observables with the inclination and the sky position. With those, A is the intrinsic amplitude."""
 
 
@@ -24,7 +24,7 @@ def named(rows: Floats) -> Binaries:
     return dict(zip(ORIENTED, rows.T, strict=False))
 
 
-def measure(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
+def observables(binaries: Binaries, response: sky.SkyResponse) -> Binaries:
     """Return the table of observables. It has ḟ if that is given, or follows from the masses."""
     columns = {
         "frequency": waveform.frequency(binaries),
@@ -53,7 +53,7 @@ def signals(tables: list[Binaries], response: sky.SkyResponse) -> list[Binaries]
 def as_rows(columns: Binaries) -> Floats:
     """Return a table of observables as an array of (A, f, ḟ), (..., 3). A missing ḟ is NaN."""
     missing = np.full_like(columns["frequency"], np.nan)
-    return np.stack([columns.get(name, missing) for name in MEASURED], axis=-1)
+    return np.stack([columns.get(name, missing) for name in OBSERVABLE_COLUMNS], axis=-1)
 
 
 def group_by_bin(bins: Ints, n_bins: int) -> tuple[Ints, Ints]:
@@ -75,7 +75,7 @@ def subsample(
     columns = np.searchsorted(bins, found[shuffled])
     order, rank = group_by_bin(columns, len(bins))
     kept = order[rank < size]
-    rows = np.full((len(bins), size, len(MEASURED)), np.nan, np.float32)
+    rows = np.full((len(bins), size, len(OBSERVABLE_COLUMNS)), np.nan, np.float32)
     chosen = select(binaries, shuffled[kept])
-    rows[columns[kept], rank[rank < size]] = as_rows(measure(chosen, response))
+    rows[columns[kept], rank[rank < size]] = as_rows(observables(chosen, response))
     return rows

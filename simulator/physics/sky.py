@@ -55,7 +55,7 @@ def local_axes(longitude: Floats, latitude: Floats) -> Floats:
     return np.array([unit_vectors(longitude, latitude), east, unit_vectors(longitude, latitude + np.pi / 2)])
 
 
-def turned(matrix: Floats, vectors: Floats) -> Floats:
+def rotate(matrix: Floats, vectors: Floats) -> Floats:
     """Return vectors, (3, ...), multiplied by a rotation matrix."""
     return np.einsum("ik,k...->i...", matrix, vectors)
 
@@ -68,7 +68,7 @@ def angles(vectors: Floats) -> Binaries:
 
 def galactic_angles(binaries: Binaries) -> Floats:
     """Return the Galactic longitude, from -π to π, and latitude of the columns `SKY`: (2, ...)."""
-    x, y, z = turned(TO_ECLIPTIC["galactic"].T, unit_vectors(*(binaries[name] for name in SKY)))
+    x, y, z = rotate(TO_ECLIPTIC["galactic"].T, unit_vectors(*(binaries[name] for name in SKY)))
     return np.array([np.arctan2(y, x), np.arcsin(z.clip(-1, 1))])
 
 
@@ -82,7 +82,7 @@ def to_ecliptic(columns: Binaries) -> Binaries:
         return {}
     frame, longitude, latitude = routes[0]
     if frame != "ecliptic":
-        return angles(turned(TO_ECLIPTIC[frame], unit_vectors(columns[longitude], columns[latitude])))
+        return angles(rotate(TO_ECLIPTIC[frame], unit_vectors(columns[longitude], columns[latitude])))
     values = columns[latitude]
     values = values.clip(-np.pi / 2, np.pi / 2) if latitude == SKY[1] else np.arcsin(values.clip(-1, 1))
     return ({SKY[0]: columns[longitude] % (2 * np.pi)} if longitude in columns else {}) | {SKY[1]: values}
@@ -93,7 +93,7 @@ def ecliptic_polarization(frame: str, longitude: Floats, latitude: Floats, polar
 
     In every frame, the angle is measured from west towards north.
     """
-    direction, east, north = (turned(TO_ECLIPTIC[frame], own) for own in local_axes(longitude, latitude))
+    direction, east, north = (rotate(TO_ECLIPTIC[frame], own) for own in local_axes(longitude, latitude))
     axis = north * np.sin(polarization) - east * np.cos(polarization)
     _, east, north = local_axes(*angles(direction).values())
     return np.arctan2((axis * north).sum(axis=0), -(axis * east).sum(axis=0)) % np.pi

@@ -77,7 +77,7 @@ def _u_of(mass_1: Floats | float, mass_2: Floats | float) -> Floats:
     return 2 * np.log(mass_1 * mass_2) - 2 / 3 * np.log(mass_1 + mass_2)
 
 
-def pair_at(u: Floats, log_ratio: Floats) -> Binaries:
+def masses_at(u: Floats, log_ratio: Floats) -> Binaries:
     """Return the two masses, in M☉, that have this u and this ln(m1 / m2)."""
     ratio = np.exp(log_ratio)
     mass_2 = np.exp(0.3 * (u - _u_of(ratio, 1.0)))
@@ -152,7 +152,7 @@ class MassNodes:
         masses, weights, widths = [], [], []
         for own in [bounds] if least is None else [above(bounds, mass) for mass in least]:
             start, width = (each[used, :, None] for each in ratio_ranges(u, own, totals))
-            pair = pair_at(u[:, None], (1 - 2 * used[:, None, None]) * (start + width * places))
+            pair = masses_at(u[:, None], (1 - 2 * used[:, None, None]) * (start + width * places))
             masses.append([pair[name].clip(*own[name]).ravel() for name in MASSES])
             weights.append(0.3 * rule * pair["mass_1"] * pair["mass_2"])  # dm1 dm2 = 0.3 m1 m2 du dr
             widths.append((ratio_ranges(cells, own, totals)[1] * np.array(sides)[:, None])[used])

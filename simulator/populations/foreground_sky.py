@@ -23,7 +23,7 @@ from ..runtime.arrays import Floats, Hyperparameters, Ints, Params, finite_array
 from ..runtime.errors import InputError, build, check_number
 from ..selection.kernels import kernel
 from ..selection.selection import Selection
-from ..selection.thresholding import one_point
+from ..selection.thresholding import one_set_of_params
 from .component import Component
 from .parameters import as_batch
 from .power_table import CELL, BinTables
@@ -269,7 +269,7 @@ def foreground_sky(
         [1.0, 0.19, 0.55]
     """
     problem = problem or Problem("milky_way")
-    hyperparameters = one_point(problem, params)
+    hyperparameters = one_set_of_params(problem, params)
     problem.population.check_at(as_batch(hyperparameters))
     return sky_at(UnresolvedPower(problem), hyperparameters, foreground)
 

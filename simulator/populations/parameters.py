@@ -264,7 +264,7 @@ def as_batch(params: Mapping[str, Any]) -> Hyperparameters:
     return batch
 
 
-def remembered(method: Callable[[Any, Hyperparameters], T]) -> Callable[[Any, Hyperparameters], T]:
+def cache_recent(method: Callable[[Any, Hyperparameters], T]) -> Callable[[Any, Hyperparameters], T]:
     """Cache a method's results for its last few sets of hyperparameters, which a chain keeps revisiting."""
 
     @wraps(method)

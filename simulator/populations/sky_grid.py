@@ -178,7 +178,7 @@ class Directions:
         self.size = len(latitude)
         self.vectors = sky.unit_vectors(longitude, latitude)
         self.solid_angles = np.cos(latitude) / (up.density(latitude) * around.density(longitude))
-        self.position = sky.angles(sky.turned(grid_to_ecliptic(satellite), self.vectors))
+        self.position = sky.angles(sky.rotate(grid_to_ecliptic(satellite), self.vectors))
         self.longitude, self.latitude = self.position.values()
 
     @cached_property
@@ -196,7 +196,7 @@ class Directions:
         """Draw an ecliptic position in each of these cells, evenly in the indices of both axes."""
         places = np.divmod(cells, self._up.size) + rng.random((2, len(cells))) - 0.5
         angles = (np.interp(own, *table) for own, table in zip(places, self._inverses, strict=True))
-        return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(*angles)))
+        return sky.angles(sky.rotate(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(*angles)))
 
     def locate(self, binaries: Binaries) -> tuple[Ints, Floats]:
         """Return each position's cell, and ln of the density of `draw_in` there, per rad²."""

@@ -307,9 +307,6 @@ class Sources(Factor):
         mixed = (tested.weights[..., None] * shapes[:, tested.shapes]).sum(axis=1)
         return tested.rates(log_rates - self._log_norm(params, level)[:, None])[..., None] * mixed
 
-    knots, log_norm, least_mass, survives = _knots, _log_norm, _least_mass, _survives
-    log_density, sides = Factor._log_density, property(lambda self: self._sides)
-
 
 @cache
 def _log_rule(bounds: Limits, size: int) -> tuple[Floats, Floats]:

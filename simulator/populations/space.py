@@ -120,15 +120,15 @@ class Shells:
 
     def from_grid(self, vectors: Floats) -> Floats:
         """Rotate vectors, (3, ...), from the axes of the sky grid to those of the density."""
-        return sky.turned(self._to_ecliptic.T, sky.turned(grid_to_ecliptic(self._satellite), vectors))
+        return sky.rotate(self._to_ecliptic.T, sky.rotate(grid_to_ecliptic(self._satellite), vectors))
 
     def angles(self, direction: Floats) -> Binaries:
         """Return the ecliptic longitude and latitude, in radians, of unit vectors, (3, ...)."""
-        return sky.angles(sky.turned(self._to_ecliptic, direction))
+        return sky.angles(sky.rotate(self._to_ecliptic, direction))
 
     def direction(self, binaries: Binaries) -> Floats:
         """Return the unit vector towards each binary, (3, binaries)."""
-        return sky.turned(self._to_ecliptic.T, sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
+        return sky.rotate(self._to_ecliptic.T, sky.unit_vectors(*(binaries[name] for name in sky.SKY)))
 
 
 def _two_sided_rule(size: int) -> tuple[Floats, Floats]:
@@ -230,8 +230,6 @@ class Space(Factor):
     def _centre(self) -> float:
         """The distance in kpc near which the density has its finest detail."""
         return self._satellite.distance if self._satellite else self._given_centre
-
-    satellite = property(lambda self: self._satellite)
 
     @cached_property
     def _satellite(self) -> Satellite | None:

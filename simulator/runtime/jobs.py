@@ -91,9 +91,15 @@ def run_ranges(work: Callable[[int, int], None], costs: Ints, threads: int) -> N
         for first, last in pending:
             work(first, last)
 
-    futures = [_pool(os.getpid(), threads).submit(run_pending) for _ in range(min(threads, n_ranges) - 1)]
+    pool = _pool(os.getpid(), threads)
     try:
+        futures = [pool.submit(run_pending) for _ in range(min(threads, n_ranges) - 1)]
         run_pending()
+    except KeyboardInterrupt:
+        # If that came while a thread was starting, the pool does not know it, and it would block the exit.
+        _pool.cache_clear()
+        pool.shutdown(wait=False)
+        raise
     finally:
         list(pending)  # after an error or Ctrl-C, leave the other threads nothing more to start
     for future in futures:

@@ -15,7 +15,7 @@ from ..populations.population import LABEL
 from ..runtime.arrays import Binaries, Floats, Ints, select
 from ..runtime.jobs import run_ranges
 from ..selection.kernels import OFFSET
-from ..selection.thresholding import RunningSplit, bins_and_psd, reference_threshold
+from ..selection.thresholding import RunningThreshold, bins_and_psd, reference_threshold
 from . import factorwise, toy
 from .draws import Batch, Galaxies
 
@@ -72,7 +72,7 @@ def _draw_galaxy(batch: Batch, row: int) -> _Galaxy:
         return factorwise.sample(alone)
     problem, bins = batch.problem, batch.bins[row]
     params, total, rng = _draw_arguments(batch, row)
-    running = RunningSplit(problem, batch.noise_on_grid(row), batch.selection(row), rng)
+    running = RunningThreshold(problem, batch.noise_on_grid(row), batch.selection(row), rng)
     # An empty galaxy is still drawn once if its table is wanted, so that the table has its columns.
     for start in range(0, max(total, batch.resolved), _STREAM_CHUNK):
         binaries = problem.population.draw(params, min(_STREAM_CHUNK, total - start), rng)

@@ -62,7 +62,7 @@ def applies(batch: Batch) -> bool:
     component = batch.problem.population.first
     if not component.has_density or batch.problem.fixed_total:
         return False
-    least = LEAST_IN_SATELLITE if component.space.satellite else LEAST_BINARIES
+    least = LEAST_IN_SATELLITE if component.space._satellite else LEAST_BINARIES
     return batch.params["n_binaries"][0] > least and component.is_tabulable(batch.params)[0]
 
 
@@ -96,7 +96,7 @@ def _lay_out(batch: Batch) -> tuple[Any, Ints, Singles]:
     factor, (distributions, nodes).
     """
     sources = batch.problem.population.first.sources
-    knots = sources.knots()
+    knots = sources._knots()
     low, high = np.log(batch.edges)[:, 0].clip(*knots.log_frequency[[0, -1]])
     n_slices = 2 * np.ceil((high - low) / _WIDEST_SLICE).clip(1, _MOST_SLICES // 2).astype(int)
     starts = np.append(0, n_slices.cumsum())
@@ -117,7 +117,7 @@ def _lay_out(batch: Batch) -> tuple[Any, Ints, Singles]:
     (histograms,), log_rates = distributions.evaluate(batch.params)
     own_knot = counter % 2, np.arange(len(counter))
     slices["distribution"] = distributions.shapes[own_knot]
-    rates = distributions.rates(log_rates - sources.log_norm(batch.params)[:, None])
+    rates = distributions.rates(log_rates - sources._log_norm(batch.params)[:, None])
     expected = batch.params["n_binaries"] * (rates * distributions.weights[own_knot]) * width
     slices["n_drawn"] = batch.draw_counts((bins * _MOST_SLICES + counter)[None], expected)[0]
 
@@ -192,7 +192,7 @@ def _resolved_binaries(batch: Batch, slices: Any, columns: Floats) -> Binaries:
     rng = np.random.default_rng(int(batch.keys[0]))
     position = position + rng.uniform(-0.49, 0.49, len(slices)) / 2**16  # the kernel draws only 16 bits
     frequency = np.exp(slices["start"] + slices["width"] * position)
-    u = np.log(mass_factor) + component.sources.knots().chirps[0] - CELL / 2
+    u = np.log(mass_factor) + component.sources._knots().chirps[0] - CELL / 2
     table = _draw_masses(component.sources, batch.params, frequency, u, rng)
 
     # If the masses were moved inside an edge, the distance keeps the strain that was thresholded.
@@ -246,9 +246,9 @@ def _draw_mass_ratios(
 
     Returns the sources' columns, and whether that density is above zero for each binary.
     """
-    least_mass = np.broadcast_to(sources.least_mass(frequency), u.shape)
+    least_mass = np.broadcast_to(sources._least_mass(frequency), u.shape)
     starts, widths = chirp_masses.ratio_ranges(u, chirp_masses.above(sources.bounds, least_mass), None)
-    widths[1] *= sources.sides != (1, 0)  # no r < 0 if the first star is always the heavier
+    widths[1] *= sources._sides != (1, 0)  # no r < 0 if the first star is always the heavier
     whole_width = widths.sum(axis=0)
 
     def at(rows: np.ndarray, fraction: Floats) -> tuple[Binaries, Floats]:
@@ -256,14 +256,14 @@ def _draw_mass_ratios(
         along = fraction * whole_width[rows]
         beyond = along - widths[0, rows]
         log_ratio = np.where(beyond <= 0, starts[0, rows] + along, -starts[1, rows] - beyond)
-        binaries = chirp_masses.pair_at(u[rows], log_ratio)
+        binaries = chirp_masses.masses_at(u[rows], log_ratio)
         orbit = frequency[rows]
         if sources.orbit != "frequency":
             orbit = waveform.separation(binaries["mass_1"] + binaries["mass_2"], orbit)
         binaries[sources.orbit] = orbit
         inside = {name: binaries[name].clip(*bounds) for name, bounds in sources.bounds.items()}
         log_jacobian = np.log(inside["mass_1"] * inside["mass_2"] * orbit)
-        logs = sources.log_density(params, select(inside, None))[0] + log_jacobian
+        logs = sources._log_density(params, select(inside, None))[0] + log_jacobian
         is_allowed = (whole_width[rows] > 0) & np.isclose(inside[sources.orbit], orbit, 1e-9, 0)
         return inside, np.where(is_allowed, logs, -np.inf)
 

@@ -1,6 +1,6 @@
 """Turns a simulated galaxy's resolved binaries into the catalogue that a global fit would give.
 
-`as_reported` adds measurement errors. `ImperfectFit` also misses some faint or crowded binaries, and adds
+`catalogue_with_errors` adds measurement errors. `ImperfectFit` also misses some faint or crowded binaries, and adds
 false ones; see "A real fit's catalogue" in docs/analytic.md.
 """
 
@@ -43,7 +43,7 @@ def with_errors(
     return table
 
 
-def as_reported(
+def catalogue_with_errors(
     table: Binaries, problem: Problem, params: Hyperparameters, total_psd: Floats, rng: Generator
 ) -> Binaries:
     """Return the catalogue with errors of a galaxy's resolved binaries, given its total PSD, (bins,)."""
@@ -110,7 +110,7 @@ class ImperfectFit:
         is_found, total_psd = self._find(binaries, problem, params, total_psd, rng)
         found = select(binaries, is_found)
         false = self._false_sources(found, problem, params, total_psd, rng)
-        tables = [as_reported(table, problem, params, total_psd, rng) for table in (found, false)]
+        tables = [catalogue_with_errors(table, problem, params, total_psd, rng) for table in (found, false)]
         catalogue = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         # A false source is fitted to the data, so subtracting it takes its own power out of them.
         absorbed = np.bincount(problem.grid.locate(false["frequency"]), false["strain"] ** 2, len(total_psd))

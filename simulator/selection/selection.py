@@ -118,10 +118,12 @@ class Selection:
 
     def cuts(self, bins: Ints, log_psd: Floats) -> Cuts:
         """Return the threshold as `Cuts`, if it lies at each of `log_psd`, (bins, k), in row-major order."""
-        return measured_cuts(bins.repeat(log_psd.shape[1]), log_psd.ravel(), np.ravel(self.relative_scatter))
+        return cuts_with_errors(
+            bins.repeat(log_psd.shape[1]), log_psd.ravel(), np.ravel(self.relative_scatter)
+        )
 
 
-def measured_cuts(bins: Ints, log_psd: Floats, relative_error: Floats) -> Cuts:
+def cuts_with_errors(bins: Ints, log_psd: Floats, relative_error: Floats) -> Cuts:
     """Return cuts on a strain whose measurement has a normal error, of this fraction of the cut's strain.
 
     For a binary whose error is z standard deviations, the cut is a sharp one at 1 - z × `relative_error`

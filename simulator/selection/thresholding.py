@@ -1,6 +1,6 @@
 """Divides given binaries into resolved ones and a foreground, by equation (S) of docs/method.md.
 
-`threshold` does so for arrays, and `RunningSplit` for binaries that arrive in chunks. `reference_threshold`
+`threshold` does so for arrays, and `RunningThreshold` for binaries that arrive in chunks. `reference_threshold`
 is the reference implementation: it reads like the equation, and every fast path is tested against it.
 """
 
@@ -69,7 +69,7 @@ def threshold(
         [False, False, True]
     """
     problem = problem or Problem()
-    complete = one_point(problem, params)
+    complete = one_set_of_params(problem, params)
     rng = np.random.default_rng(check_count(seed, "seed", 0))
     if on_gpu := [column for column in (frequency, strain) if hasattr(column, "__cuda_array_interface__")]:
         cupy = require_cupy()
@@ -80,7 +80,7 @@ def threshold(
     columns = finite_array(frequency, "frequency", "Hz"), finite_array(strain, "strain")
     shape = next((column.shape for column in columns if column.ndim), (1,))
     f, h = _checked(*(column if column.ndim else np.full(shape, column) for column in columns))
-    running = RunningSplit.at(problem, complete, rng)
+    running = RunningThreshold.at(problem, complete, rng)
     for start in range(0, len(f), CHUNK):
         running.add(f[start : start + CHUNK], h[start : start + CHUNK])
     resolved = np.zeros(len(f), bool)
@@ -88,7 +88,7 @@ def threshold(
     return Split(running.n_resolved, running.foreground, resolved)
 
 
-def one_point(problem: Problem, params: Params | None) -> Hyperparameters:
+def one_set_of_params(problem: Problem, params: Params | None) -> Hyperparameters:
     """Return a single set of hyperparameters with the defaults filled in, and refuse arrays of them."""
     complete = problem.complete(params)
     if complete["snr_threshold"].ndim:
@@ -119,7 +119,7 @@ def bins_and_psd(problem: Problem, binaries: Binaries) -> tuple[Ints, Floats]:
     return bins, problem.detector.strain(binaries) ** 2 * problem.psd_per_strain_squared[bins]
 
 
-class RunningSplit:
+class RunningThreshold:
     """Thresholds binaries that arrive in chunks, and remembers only those that are still resolved.
 
     After each chunk, the result is the same as if all the binaries so far had been thresholded at once.
@@ -154,7 +154,7 @@ class RunningSplit:
         self.psd = self.offsets = np.empty(0)
 
     @classmethod
-    def at(cls, problem: Problem, params: Hyperparameters, rng: Generator) -> "RunningSplit":
+    def at(cls, problem: Problem, params: Hyperparameters, rng: Generator) -> "RunningThreshold":
         """Start with the problem's noise and selection function at one set of hyperparameters."""
         return cls(problem, problem.noise_psd(params), problem.selection(params), rng)
 

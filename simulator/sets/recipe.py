@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..detectors.errors import with_interaction
-from ..physics.observables import MEASURED, subsample
+from ..physics.observables import OBSERVABLE_COLUMNS, subsample
 from ..problem import Problem
 from ..runtime.arrays import Floats, Hyperparameters, Ints, Keys, select
 from ..runtime.errors import InputError, check_count, check_names, check_switch
 from ..runtime.jobs import run_ranges
 from ..samplers.simulator import Simulator
-from ..selection.imperfect import as_reported
+from ..selection.imperfect import catalogue_with_errors
 
 Shard = dict[str, Any]
 """A shard's arrays by dataset name, with the sets of hyperparameters along the first axis."""
@@ -100,7 +100,7 @@ class Recipe:
             layout["bins"] = (self.n_columns,), "<i4"
         layout |= {"n_resolved": (galaxies, "<i4"), "foreground": (galaxies, "<f8")}
         if self.binaries_per_bin:
-            layout["resolved"] = (*galaxies, self.binaries_per_bin, len(MEASURED)), "<f4"
+            layout["resolved"] = (*galaxies, self.binaries_per_bin, len(OBSERVABLE_COLUMNS)), "<f4"
         return layout
 
     def simulate(self, index: int, points: int, threads: int | None) -> Shard:
@@ -172,7 +172,7 @@ def draw_with_binaries(
     owners = np.arange(keys.size) // keys.shape[1]
     counts = np.empty(shape, np.int64)
     foregrounds = np.empty(shape)
-    resolved = np.empty((*shape, size, len(MEASURED)), np.float32)
+    resolved = np.empty((*shape, size, len(OBSERVABLE_COLUMNS)), np.float32)
 
     def work(first: int, last: int) -> None:
         """Simulate one range of the galaxies, and fill in their rows of the three arrays."""
@@ -187,7 +187,11 @@ def draw_with_binaries(
             own_bins = bins[owners[galaxy]]
             psd = problem.noise_psd(own)
             psd[own_bins] += foregrounds[galaxy]
-            seen = as_reported(table, problem, own, psd, rng) if errors else with_interaction(table, own, rng)
+            seen = (
+                catalogue_with_errors(table, problem, own, psd, rng)
+                if errors
+                else with_interaction(table, own, rng)
+            )
             resolved[galaxy] = subsample(seen, problem.grid, problem.sky_response, own_bins, size, rng)
 
     run_ranges(work, np.full(keys.size, _BIN_COST * shape[1]), simulator.threads)

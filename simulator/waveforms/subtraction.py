@@ -171,7 +171,7 @@ class WaveformSplit:
         write_series(Path(path), self._residual.signal, self._residual.noise_psd, rng)
 
 
-def split_by_waveforms(
+def threshold_by_waveforms(
     residual: SubtractionResidual,
     rows: Floats,
     thresholds: Floats,

@@ -9,7 +9,7 @@ from gbflow.emulator import binary_flow
 from gbflow.emulator.binary_flow import N_COEFFICIENTS, BinaryFlow, Coordinates
 from gbflow.simulator import Problem, waveform
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, observables
 
 
 def random_coefficients(seed):
@@ -69,7 +69,7 @@ def test_coordinates_are_the_chirp_mass_and_the_distance():
         "chirp_mass": np.array([0.5]),
         "distance": np.array([3.0]),
     }
-    ((u, t, c),) = Coordinates(problem).forward(as_rows(measure(binary, CARTWHEEL)), bins)
+    ((u, t, c),) = Coordinates(problem).forward(as_rows(observables(binary, CARTWHEEL)), bins)
     assert (u, c, t - c) == pytest.approx((0.5, 10 / 3 * np.log(0.5), -2 * np.log(3)), abs=1e-3)
     psd = waveform.strain(binary) ** 2 * problem.psd_per_strain_squared[bins]
     assert Coordinates(problem).cut(psd, bins)[0] == pytest.approx(t)

@@ -16,7 +16,7 @@ from gbflow.inference import Likelihood, PopulationBlock, observe
 from gbflow.reports.cards import write_model_card
 from gbflow.simulator import InputError, Problem, Simulator, TrainingSet, write_training_set
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import as_rows, measure, subsample
+from gbflow.simulator.physics.observables import as_rows, observables, subsample
 from gbflow.training import refine, train, validate
 from gbflow.training.validation import binary_accuracy
 
@@ -62,8 +62,8 @@ def test_a_set_holds_a_bounded_number_of_each_bin_s_resolved_binaries(
 
 def test_the_kept_binaries_are_a_fair_sample(small_problem):
     table, rng = Simulator(small_problem).sample(seed=0, resolved=True).resolved[0], np.random.default_rng(0)
-    amplitudes = as_rows(measure(table, CARTWHEEL))[
-        small_problem.grid.locate(measure(table, CARTWHEEL)["frequency"]) == 7, 0
+    amplitudes = as_rows(observables(table, CARTWHEEL))[
+        small_problem.grid.locate(observables(table, CARTWHEEL)["frequency"]) == 7, 0
     ]
     kept = np.array(
         [subsample(table, small_problem.grid, CARTWHEEL, np.arange(8), 4, rng)[7, :, 0] for _ in range(500)]

@@ -58,7 +58,7 @@ def test_heavier_binaries_fail_the_chirp_mass(judge, measured):
 
 def test_equatorial_angles_fail_the_latitude(judge, measured):
     ecliptic = sky.unit_vectors(*(measured.resolved[name] for name in sky.SKY))
-    equatorial = sky.angles(sky.turned(sky.TO_ECLIPTIC["icrs"].T, ecliptic))
+    equatorial = sky.angles(sky.rotate(sky.TO_ECLIPTIC["icrs"].T, ecliptic))
     assert "check the frame" in judge(replace(measured, resolved=measured.resolved | equatorial))
 
 

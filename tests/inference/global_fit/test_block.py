@@ -17,7 +17,7 @@ from gbflow.inference.global_fit.fit_catalogue import check_windows, gather
 from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import Grid, InputError, Problem, Simulator
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, observables
 
 pytestmark = pytest.mark.filterwarnings("ignore:`in1d`", "ignore:All points input", "ignore:this prior ends")
 NOISE = "oms_noise", "acceleration_noise"
@@ -211,7 +211,7 @@ def test_residuals_give_the_foreground_and_the_noise_with_the_right_coverage(
         residual = whittle.simulate(galaxy.foreground[0], noise, segments=8, seed=rng)
         block = PopulationBlock(sparse_emulator, whittle, resolved_term="none", seed=seed)
         states = [
-            block.update(measure(galaxy.resolved[0], CARTWHEEL), residual, steps=4) for _ in range(steps)
+            block.update(observables(galaxy.resolved[0], CARTWHEEL), residual, steps=4) for _ in range(steps)
         ]
         samples = np.array([[*state.noise.values(), *state.foreground] for state in states])
         ranks.append(

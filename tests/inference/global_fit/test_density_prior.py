@@ -9,7 +9,7 @@ from gbflow.inference import PopulationBlock, Whittle
 from gbflow.inference.global_fit.density_term import PopulationDensity
 from gbflow.simulator import Detector, InputError, Problem, Simulator, foreground_sky, waveform
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import ORIENTED, measure, named
+from gbflow.simulator.physics.observables import ORIENTED, named, observables
 from gbflow.simulator.populations.foreground_sky import UnresolvedPower
 
 pytestmark = pytest.mark.filterwarnings("ignore:this prior ends at the threshold", "ignore:.*emulator")
@@ -78,7 +78,7 @@ def test_the_prior_is_normalised_births_have_their_density_and_together_they_giv
     rows = (
         sources
         if width == 6
-        else np.column_stack([measure(named(sources), CARTWHEEL)[name] for name in ORIENTED[:width]])
+        else np.column_stack([observables(named(sources), CARTWHEEL)[name] for name in ORIENTED[:width]])
     )
     problem = flows.problem.with_parameters(TRUTH)
     spectrum = problem.noise_psd(problem.complete()) + foreground, 0.01
@@ -145,7 +145,7 @@ def test_the_pooled_modes_give_the_whittle_likelihood_under_the_fitted_sky(flows
     noise = flows.problem.noise_psd(params)
     _, starts, modes = pooled.modes(params, noise)
     fitted = foreground_sky(problem=flows.problem)
-    fitted.moments[:] = pooled.seasons.moments
+    fitted.moments[:] = pooled.annual_modulation.moments
     values = []
     for factor in (0.9, 1, 1.1):
         variance = 1 + modes[:, 2] * np.repeat(factor * foreground / noise, np.diff(starts))
@@ -158,7 +158,7 @@ def test_the_pooled_modes_give_the_whittle_likelihood_under_the_fitted_sky(flows
 def test_the_annual_modulation_and_the_positions_each_constrain_the_disk(flows, whittle, galaxy, block):
     sources, _, residual = galaxy
     heights = {"disk_height": [0.16, 0.4, 0.79], "n_binaries": 7e6}
-    folded = np.column_stack([measure(named(sources), CARTWHEEL)[name] for name in ORIENTED[:3]])
+    folded = np.column_stack([observables(named(sources), CARTWHEEL)[name] for name in ORIENTED[:3]])
     whole, plain = (np.diff(block.log_likelihood(rows, residual, heights)) for rows in (sources, folded))
     assert whole[0] > max(plain[0], 0) and whole[1] < min(plain[1], 0)
     moved = Whittle(whittle.frequency, SEGMENT, flows.problem, channels="XYZ", times=whittle.times + 8e6)

@@ -116,7 +116,7 @@ def write_erebor(folder, chains, per_file=3, attributes=None, confidences=None, 
         with h5py.File(path, "w") as file:
             for number, chain in enumerate(some, first):
                 ecliptic = sky.unit_vectors(*(chain[name].to_numpy() for name in sky.SKY))
-                angles = sky.angles(sky.turned(sky.TO_ECLIPTIC["icrs"].T, ecliptic)).values()
+                angles = sky.angles(sky.rotate(sky.TO_ECLIPTIC["icrs"].T, ecliptic)).values()
                 table = chain[["amplitude", "frequency"]].assign(
                     frequency_dot=chain["frequency_derivative"],
                     inclination=np.arccos(chain["cos_inclination"]),

@@ -69,7 +69,7 @@ def test_each_bin_s_foreground_and_sky_come_back_with_the_right_errors(generatio
             "seasonal": table["t"] < 73 * DAY,
         }
         found = read_residual(without(table, is_lost[gaps]), PROBLEM, "free", orbit=orbit)
-        fit = found.seasons
+        fit = found.annual_modulation
         assert found.generation == generation
         pulls.append((fit.foreground - LEVEL) / fit.error)
         off = fit.score - LEVEL[:, None] * (fit.information @ SKY.moments[3])
@@ -90,7 +90,7 @@ def test_a_seasonal_gap_biases_an_isotropic_fit(clean):
     modulation = SKY.pattern(clean["t"][::100])[:, 3, :2].mean(axis=1).repeat(100)
     fit = read_residual(
         without(clean, modulation > np.quantile(modulation, 0.8)), PROBLEM, "isotropic"
-    ).seasons
+    ).annual_modulation
     assert ((fit.foreground - LEVEL) / fit.error)[:6].max() < -4
 
 

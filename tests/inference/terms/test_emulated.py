@@ -15,7 +15,7 @@ from gbflow.inference.terms import emulated
 from gbflow.inference.terms.emulated import EmulatedTerm
 from gbflow.simulator import InputError, Simulator
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import as_rows, measure
+from gbflow.simulator.physics.observables import as_rows, observables
 from gbflow.simulator.runtime.arrays import select
 
 Y = np.linspace(-25, 12, 37_001)
@@ -58,7 +58,7 @@ def reference_posterior(emulator, params, rows, j, log_data):
 def test_each_regime_is_integrated_and_drawn_as_on_a_fine_grid(toy, data, monkeypatch):
     problem, params, rng = toy.problem, toy.problem.complete(), np.random.default_rng(0)
     galaxy, noise = Simulator().sample(seed=0, resolved=True), problem.noise_psd(params)
-    rows, total = as_rows(measure(galaxy.resolved[0], CARTWHEEL)), galaxy.foreground[0] + noise
+    rows, total = as_rows(observables(galaxy.resolved[0], CARTWHEEL)), galaxy.foreground[0] + noise
     given, log_data = None, lambda j: lambda s: 0
     if data == "spectrum":
         given = total * 10 ** rng.normal(0, 0.05, 94), np.full(94, 0.05)

@@ -47,7 +47,7 @@ CASES = {
 
 
 def ecliptic(longitude, latitude):
-    return sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(longitude, latitude)))
+    return sky.angles(sky.rotate(sky.TO_ECLIPTIC["galactic"], sky.unit_vectors(longitude, latitude)))
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def drawn():
         np.where(rng.random(size) < 0.15, rng.normal(0, 0.8 / 2**0.5, (3, size)), disk) + np.c_[[8.1, 0, 0]]
     )
     distance = np.linalg.norm(places, axis=0)
-    direction = sky.turned(sky.TO_ECLIPTIC["galactic"], places / distance)
+    direction = sky.rotate(sky.TO_ECLIPTIC["galactic"], places / distance)
     binaries = {"mass_1": mass_1, "mass_2": mass_2, "distance": distance, "frequency": FREQUENCY}
     binaries |= {"cos_inclination": rng.random(size)} | sky.angles(direction)
     return (

@@ -171,7 +171,7 @@ def test_threads_and_pickling_change_no_value(measured):
     one = Likelihood(measured, "direct", method="aggregate", threads=1)
     two = pickle.loads(pickle.dumps(Likelihood(measured, "direct", method="aggregate", threads=2)))
     np.testing.assert_array_equal(one(params, seed=1), two(params, seed=1))
-    term = one._uncertain
+    term = one._term_with_errors
     slopes = term.gradient(flatten(measured.problem.complete()))[0]
     shift, sigma = pull(term, "disk_height", 1e-3)
     assert slopes[1] * sigma == pytest.approx(shift, abs=0.05)

@@ -12,7 +12,7 @@ from scipy import stats
 from gbflow.inference import Likelihood, Observation, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space, waveform
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import measure, signal
+from gbflow.simulator.physics.observables import observables, signal
 from gbflow.simulator.populations import user
 from gbflow.simulator.populations.power_table import CELL
 from gbflow.simulator.runtime.arrays import flatten
@@ -100,7 +100,7 @@ def test_the_table_and_the_signal_s_density_count_the_draws(problem, drawn):
 
 @pytest.mark.parametrize(
     "columns",
-    [dict, partial(measure, response=CARTWHEEL), partial(signal, response=CARTWHEEL)],
+    [dict, partial(observables, response=CARTWHEEL), partial(signal, response=CARTWHEEL)],
     ids=["own", "measured", "signal"],
 )
 def test_each_density_peaks_at_the_truth_and_its_quick_sum_is_its_sum(problem, drawn, columns):

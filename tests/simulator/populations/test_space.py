@@ -72,7 +72,7 @@ def test_the_cloud_s_integrals_over_sky_errors_are_those_of_a_ball():
     problem = Problem(CLOUD, grid=GRID)
     offset, error = (own.ravel() for own in np.meshgrid([0, 0.02, 0.05, 1.0], [0.003, 0.03, 0.1]))
     place = sky.unit_vectors(np.radians(280.47) + 0 * offset, np.radians(-32.89) + offset)
-    binaries = sky.angles(sky.turned(sky.TO_ECLIPTIC["galactic"], place)) | {"sky_error": error}
+    binaries = sky.angles(sky.rotate(sky.TO_ECLIPTIC["galactic"], place)) | {"sky_error": error}
     binaries |= {
         "frequency": 5e-3 + 0 * error,
         "strain": 1e-23 + 0 * error,

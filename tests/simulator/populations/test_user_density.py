@@ -8,7 +8,7 @@ import pytest
 from gbflow.inference import Likelihood, observe
 from gbflow.simulator import InputError, Problem, Simulator, Sources, Space
 from gbflow.simulator.detectors.constellation import CARTWHEEL
-from gbflow.simulator.physics.observables import measure
+from gbflow.simulator.physics.observables import observables
 from gbflow.simulator.runtime.arrays import flatten
 
 GRID = {"f_min": 1e-3, "f_max": 5e-3, "bin_width": 5e-4}
@@ -99,7 +99,7 @@ def test_a_binary_just_inside_an_edge_of_the_masses_is_not_ruled_out():
 
     problem = Problem(population(capped), grid=GRID)
     masses = np.linspace(0.79, 0.7999, 40)
-    binaries = measure(
+    binaries = observables(
         {"frequency": np.full(40, 3e-3), "chirp_mass": masses, "distance": np.full(40, 4.0)}, CARTWHEEL
     )
     assert np.ptp(problem.population.log_densities(binaries)(flatten(problem.complete()))) < 2.1

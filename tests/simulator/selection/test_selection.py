@@ -9,7 +9,7 @@ from scipy import stats
 from gbflow.simulator import InputError, Problem, Simulator, threshold, write_training_set
 from gbflow.simulator.physics import sky
 from gbflow.simulator.selection import thresholding
-from gbflow.simulator.selection.thresholding import RunningSplit
+from gbflow.simulator.selection.thresholding import RunningThreshold
 
 GRID = {"f_min": 1e-3, "f_max": 3e-3, "bin_width": 2.5e-4}
 PHYSICAL = Problem(grid=GRID, convention="physical")
@@ -51,7 +51,7 @@ def test_the_resolved_are_those_whose_final_snr_plus_n_reaches_the_threshold(
     snr = h * np.sqrt(problem.detector.duration * response / (problem.noise_psd(complete) + foreground))[bins]
     np.testing.assert_array_equal(resolved, (snr + offsets >= 7) & (bins >= 0))
 
-    running = RunningSplit.at(problem, complete, np.random.default_rng(5))
+    running = RunningThreshold.at(problem, complete, np.random.default_rng(5))
     for start in range(0, size, chunk):
         running.add(f[start : start + chunk], h[start : start + chunk])
     np.testing.assert_array_equal(running.rows, np.flatnonzero(resolved))

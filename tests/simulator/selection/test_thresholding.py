@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from gbflow.simulator import Grid, InputError, Problem, threshold, waveform
 from gbflow.simulator.selection import thresholding
-from gbflow.simulator.selection.thresholding import RunningSplit
+from gbflow.simulator.selection.thresholding import RunningThreshold
 
 PROBLEM = Problem()
 
@@ -58,7 +58,7 @@ def test_streaming_in_any_chunks_gives_the_same_result(rows, chunk):
     f, h = catalogue(rows)
     params = {"snr_threshold": 7.01}
     whole = both(f, h, params)
-    running = RunningSplit.at(PROBLEM, PROBLEM.complete(params), np.random.default_rng(0))
+    running = RunningThreshold.at(PROBLEM, PROBLEM.complete(params), np.random.default_rng(0))
     for start in range(0, len(f), chunk):
         running.add(f[start : start + chunk], h[start : start + chunk])
     np.testing.assert_array_equal(running.rows, np.flatnonzero(whole.resolved))
