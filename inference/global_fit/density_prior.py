@@ -76,9 +76,9 @@ class DensityPriors(BinPriors):
         if context.faintest_snr:
             self._selection = replace(self._selection, snr_threshold=context.faintest_snr, snr_scatter=_FADE)
         self._knots = self._component.sources._knots()
-        self._n_u = len(_pooled(self._knots.chirps))
+        self._n_u = len(_pooled(self._knots.u_cells))
         # These are the lower edges of the first cells.
-        self._first_u = float(self._knots.chirps[0] - CELL / 2)
+        self._first_u = float(self._knots.u_cells[0] - CELL / 2)
         self._first_v = self._component.first_strain_factor - CELL / 2
         self._first_power = self._first_u + self._first_v
         self._signals: dict[int, _Histograms] = {}

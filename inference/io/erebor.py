@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -283,4 +284,4 @@ def _samples(columns: Mapping[str, Any], label: str) -> TableSource:
     if "amplitude" in samples and (samples["amplitude"] < -10).all():
         samples["amplitude"] = np.exp(samples["amplitude"])
         remarks.append("its amplitudes are negative, so they are taken as ln A")
-    return memory_source(samples, label, "GLASS chain", None, remarks)
+    return replace(memory_source(samples, label, "GLASS chain", None), remarks=remarks)

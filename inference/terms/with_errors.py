@@ -75,7 +75,7 @@ class DensityWithErrors:
         knots = component.sources._knots()
         self._sources = ChirpMassDistributions(knots, frequency)
         self._rays = Rays(component, step, fineness)
-        first_u, self._to_u = onto_nodes(knots.chirps / step)
+        first_u, self._to_u = onto_nodes(knots.u_cells / step)
         end_u = first_u + self._to_u.shape[1]
 
         # The strain, in units of that of a binary with u = v = 0.

@@ -100,7 +100,7 @@ class CatalogueDensity:
         self._nodes = component.density_nodes
         self._distances: Callable[..., tuple[Floats, Floats, Floats]] = distances or self._nodes.evaluate
         knots = component.sources._knots()
-        self._u_cells = knots.chirps
+        self._u_cells = knots.u_cells
         frequency = waveform.frequency(binaries)
         strain = component.sky_response.strain(binaries)
         self._sources = ChirpMassDistributions(knots, frequency)

@@ -173,7 +173,7 @@ class Knots:
 
     Attributes:
         nodes: The quadrature over the masses, at the knots that are not cut.
-        chirps: u at the centre of each cell.
+        u_cells: u at the centre of each cell.
         log_frequency: ln f of each knot, in rising order.
         is_cut: Whether each knot lacks some masses, because of contact or of the bounds on the separation.
         breaks: The indices of the first knot, of those at which the spacing changes, and of the last.
@@ -186,7 +186,7 @@ class Knots:
         self._contact = contact
         bounds = sources.bounds
         self.nodes = MassNodes(bounds, sides, level.stride, level.ratios)
-        self.chirps = self.nodes.cells
+        self.u_cells = self.nodes.cells
         # The four `ends` are ln f of the first knot, of the first and the last uncut one, and of the last.
         if "frequency" in bounds:
             ends = np.log(bounds["frequency"]).repeat(2)
@@ -309,7 +309,7 @@ class ChirpMassDistributions:
     def evaluate(self, params: Hyperparameters) -> tuple[Floats, Floats]:
         """Return the shapes, (sets, shapes, cells), and ln of the unnormalised rates, (sets, knots)."""
         own, which = distinct(params, self._knots.sources.parameters)
-        shapes = np.empty((len(own["n_binaries"]), len(self._owners), len(self._knots.chirps)))
+        shapes = np.empty((len(own["n_binaries"]), len(self._owners), len(self._knots.u_cells)))
         log_rates = np.empty((len(shapes), len(self._used)))
         for knots, own_shapes, own_rates in self._knots.evaluate(own, self._used):
             shapes[:, self._shape_of[knots[: own_shapes.shape[1]]]] = own_shapes

@@ -244,7 +244,7 @@ class Sources(Factor):
             rates = at_nodes.rates(log_rates - self._log_norm(params)[:, None])
             return shapes, rates.take(node, axis=1) * factors
 
-        first_edge = knots.chirps[0] - CELL / 2 + chirp_masses.log_strain_squared(frequency[node])
+        first_edge = knots.u_cells[0] - CELL / 2 + chirp_masses.log_strain_squared(frequency[node])
         return PowerTable(bins[node], at_nodes.shapes[side, node], first_edge, evaluate)
 
     def _log_marginal(self, column: str, values: Floats, params: Hyperparameters) -> Floats:

@@ -110,7 +110,7 @@ def _lay_out(batch: Batch) -> tuple[Any, Ints, Singles]:
     slices["width"] = width = (2 * (high - low) / n_slices)[owner]
     slices["start"] = start = low[owner] + width * (counter // 2)
     slices["rise"] = 4 / 3 * width
-    least_h2 = np.exp(knots.chirps[0] - CELL / 2 + chirp_masses.log_strain_squared(np.exp(start)))
+    least_h2 = np.exp(knots.u_cells[0] - CELL / 2 + chirp_masses.log_strain_squared(np.exp(start)))
     slices["psd_unit"] = least_h2 * batch.problem.psd_per_strain_squared[bins] / batch.noise_psd[0, owner]
 
     distributions = chirp_masses.ChirpMassDistributions(knots, np.exp(start + width / 2))
@@ -192,7 +192,7 @@ def _resolved_binaries(batch: Batch, slices: Any, columns: Floats) -> Binaries:
     rng = np.random.default_rng(int(batch.keys[0]))
     position = position + rng.uniform(-0.49, 0.49, len(slices)) / 2**16  # the kernel draws only 16 bits
     frequency = np.exp(slices["start"] + slices["width"] * position)
-    u = np.log(mass_factor) + component.sources._knots().chirps[0] - CELL / 2
+    u = np.log(mass_factor) + component.sources._knots().u_cells[0] - CELL / 2
     table = _draw_masses(component.sources, batch.params, frequency, u, rng)
 
     # If the masses were moved inside an edge, the distance keeps the strain that was thresholded.

@@ -1,7 +1,7 @@
 """Turns a simulated galaxy's resolved binaries into the catalogue that a global fit would give.
 
-`catalogue_with_errors` adds measurement errors. `ImperfectFit` also misses some faint or crowded binaries, and adds
-false ones; see "A real fit's catalogue" in docs/analytic.md.
+`catalogue_with_errors` adds measurement errors. `ImperfectFit` also misses some faint or crowded binaries,
+and adds false ones; see "A real fit's catalogue" in docs/analytic.md.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Divides given binaries into resolved ones and a foreground, by equation (S) of docs/method.md.
 
-`threshold` does so for arrays, and `RunningThreshold` for binaries that arrive in chunks. `reference_threshold`
-is the reference implementation: it reads like the equation, and every fast path is tested against it.
+`threshold` does so for arrays, and `RunningThreshold` for binaries that arrive in chunks.
+`reference_threshold` reads like the equation, and every fast path is tested against it.
 """
 
 from dataclasses import dataclass

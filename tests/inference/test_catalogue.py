@@ -18,7 +18,7 @@ def test_a_catalogue_is_a_dict_of_columns_that_knows_its_kind(observation, measu
     assert isinstance(observation.resolved, dict)
     assert observation.resolved.kind is Kind.TRUE_VALUES and measured.resolved.kind is Kind.WITH_ERRORS
     observables = observation.resolved.observables(observation.problem)
-    assert observables.kind is Kind.CHECKED_QUANTITIES
+    assert observables.kind is Kind.OBSERVABLES
     np.testing.assert_allclose(observables.strain(observation.problem), observation.strain)
     again = ResolvedCatalogue.from_array(observables.to_array())
     assert all(np.array_equal(again[name], observables[name]) for name in observables)
