@@ -12,6 +12,7 @@ from typing import Any
 
 from gbflow.reports import tables
 from gbflow.simulator import CatalogueOptions, InputError, Problem, threshold_catalogue, write_training_set
+from gbflow.simulator.detectors.description import changed_detector
 from gbflow.simulator.io import outputs
 from gbflow.simulator.io.formats import require_each_once
 from gbflow.simulator.populations.user import UserComponent
@@ -26,10 +27,10 @@ def read_problem(options: Settings | None, stored: Problem | None = None) -> Pro
     """Build the problem that the options describe. What they leave out comes from `stored`, if given."""
     description = stored.to_dict() if stored else {}
     for key, value in (options or {}).items():
-        if value is not None:
+        if key == "detector" and value is not None:
+            description[key] = changed_detector(description.get(key, {}), value)
+        elif value is not None:
             is_merged = isinstance(value, dict) and key != "population"
-            if key == "detector" and is_merged and "name" in value and stored:
-                is_merged = value["name"] == stored.detector.name  # another detector has other arms
             description[key] = description.get(key, {}) | value if is_merged else value
     return Problem(**description)
 

@@ -5,6 +5,7 @@ binary in the band is drawn here, and the unresolved ones become a TDI time seri
 values is the galaxy.
 """
 
+import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -88,6 +89,8 @@ def observe(
     imperfect = None if fit is None else build(ImperfectFit, fit, "fit")
     if measured and (errors or imperfect):
         raise InputError("choose either measured, for exact signals, or errors, for noisy ones")
+    if not isinstance(residual, str | os.PathLike | None):
+        raise InputError(f"residual is the file to write, such as 'residual.h5', not {residual!r}")
     if residual is not None and (imperfect or catalogue is not None):
         advice = "for a catalogue, use gbflow threshold --waveforms"
         raise InputError(f"a residual is made only for a perfect fit of a simulated galaxy; {advice}")

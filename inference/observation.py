@@ -10,16 +10,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import CatalogueOptions, InputError, Problem
+from gbflow.simulator import CatalogueOptions, Detector, InputError, Problem
 from gbflow.simulator.detectors.errors import SAMPLES, is_known
 from gbflow.simulator.io.outputs import PathLike, finish_renames, output_folder, write_json
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.io.text import read_text
+from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.arrays import Floats, Ints, select
 
 from .catalogue import Kind, ResolvedCatalogue
@@ -216,9 +218,9 @@ class Observation:
             The observation, with only the binaries that lie in the spectrum's bins.
         """
         problem = problem or Problem()
-        _require_convention(spectrum, problem)
+        _check_origin(spectrum, problem)
         fit = FitOptions(fit_prior, min_confidence, progress)
-        _require_convention(resolved, problem)
+        _check_origin(resolved, problem)
         return _with_catalogue(problem, read_spectrum(spectrum, problem), resolved, options, fit)
 
     @classmethod
@@ -261,7 +263,7 @@ class Observation:
         problem = problem or Problem()
         problem.detector._require_cartwheel("inference from a residual")
         fit = FitOptions(fit_prior, min_confidence, progress)
-        _require_convention(resolved, problem)
+        _check_origin(resolved, problem)
         if sky == "population" and not problem.population.has_sky:
             raise InputError(f"the population {problem.population_name} has no sky; choose the sky 'free'")
         sky = sky or ("population" if problem.population.has_sky else "free")
@@ -285,15 +287,22 @@ class Observation:
         names = {} if self.names is None else {"name": self.names}
         folder = Path(folder)
         with output_folder(folder, "observe", observation_files(self.problem), force, [CONVENTION_FILE]):
-            if self.problem.convention != "paper":
-                write_json(folder / CONVENTION_FILE, {"problem": {"convention": self.problem.convention}})
+            if origin := _origin(self.problem):
+                write_json(folder / CONVENTION_FILE, {"problem": origin})
             write_table(folder / "resolved.csv", names | self.resolved)
             write_table(folder / "spectrum.csv", select(spectrum, self.band))
 
 
 def observation_files(problem: Problem) -> list[str]:
     """Return the names of the files that `Observation.write` writes for this problem."""
-    return ["spectrum.csv", "resolved.csv", *[CONVENTION_FILE] * (problem.convention != "paper")]
+    return ["spectrum.csv", "resolved.csv", *[CONVENTION_FILE] * bool(_origin(problem))]
+
+
+def _origin(problem: Problem) -> dict[str, Any]:
+    """Return the convention and the detector, which tables do not show, unless both are the default."""
+    if problem.convention == "paper" and problem.detector == Detector():
+        return {}
+    return {key: problem.to_dict()[key] for key in ("convention", "detector")}
 
 
 def _with_catalogue(
@@ -333,8 +342,8 @@ def _is_sharp_mock(table: Any) -> bool:
     return any(isinstance(own, dict) and own.get("snr_scatter") == 0 for own in settings)
 
 
-def _require_convention(tables: Any, problem: Problem) -> None:
-    """Refuse a table, or any in a list, that gbflow made in another convention than the problem's."""
+def _check_origin(tables: Any, problem: Problem) -> None:
+    """Refuse any table that gbflow made in another convention, and warn of one made for another detector."""
     for table in tables if isinstance(tables, list | tuple) else [tables]:
         for companion, described in _problems_beside(table):
             if (made := described.get("convention", "paper")) != problem.convention:
@@ -342,3 +351,8 @@ def _require_convention(tables: Any, problem: Problem) -> None:
                     f"{table} was made in the {made} convention, as {companion} beside it says, but this "
                     f"analysis is in the {problem.convention} one; change --emulator or --problem.convention"
                 )
+            if "detector" in described:
+                theirs, ours = ({"name": "lisa", **own["detector"]} for own in (described, problem.to_dict()))
+                for key, there, here in islice(differences(theirs, ours, "detector"), 1):
+                    message = f"the tables beside {companion} were made with {key} {there}, not {here}"
+                    warnings.warn(f"{message}; check --problem.detector", stacklevel=1)

@@ -221,7 +221,9 @@ class Expansion(Term):
         coordinates = np.array([self._coordinate(name, params) for name in self._names])
         self._centre = coordinates.mean(axis=1)
         self._spread = coordinates.std(axis=1)
-        self._whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.corrcoef(coordinates)))).T
+        # Two switches may always be opposite, which would make their correlation singular.
+        correlation = np.corrcoef(coordinates) + 1e-10 * np.eye(len(coordinates))
+        self._whiten = np.linalg.inv(np.linalg.cholesky(correlation)).T
         self._monomials = np.array(list(combinations_with_replacement(range(len(self._centre) + 1), degree)))
         return int(_SETS_PER_COEFFICIENT * len(self._monomials)) + 20
 

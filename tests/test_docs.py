@@ -58,9 +58,13 @@ def test_the_global_fit_page_runs(tmp_path, monkeypatch):
     )
 
 
-def test_the_detectors_page_adds_a_detector():
-    names = run_page("detectors.md")
-    assert names["problem"].detector.name == "flat" and names["n_resolved"] > 10_000
+@pytest.mark.slow
+def test_the_detectors_page_adds_a_detector(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    chain = run_page("detectors.md")["chain"]
+    assert chain.problem.detector.name == "flat" and chain.converged
+    height = chain.summary()["parameters"]["disk_height"]
+    assert abs(height["mean"] - 0.3) < 4 * height["std"]
 
 
 def test_the_residuals_page_runs():

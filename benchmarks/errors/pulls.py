@@ -11,13 +11,13 @@ Each pull is one Newton step from the truth, with the binaries' own scores as th
 import sys
 
 import numpy as np
-import plain_milky_way as plain
 
 from gbflow.inference.terms.with_errors import TermWithErrors
 from gbflow.simulator import Detector, Problem, Simulator
 from gbflow.simulator.physics import sky
 from gbflow.simulator.runtime.arrays import Binaries, Floats, flatten, select
 from gbflow.simulator.selection.imperfect import with_errors
+from tests import plain_milky_way as plain
 
 NAMES = "primary_mass", "secondary_slope", "disk_length", "disk_height", "bulge_radius", "bulge_fraction"
 PROBLEM = Problem("milky_way")

@@ -12,6 +12,7 @@ A walker's position has three groups of coordinates, as "Sampling" in docs/metho
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,19 @@ _STARTS = 5
 _RIVAL = 15.0
 """A fit whose ln L is within this of the best could still win, once its fewer parameters are counted."""
 _SEARCH_MEMBERS_PER_PARAMETER = 8
+
+_MOST_COMBINED = 5
+"""The most optional components whose every combination is searched."""
+
+
+def _switch_settings(n_optional: int) -> Floats:
+    """Return the combinations of switches to search, (combinations, switches), the most present first."""
+    settings = np.array(list(product((0.0, 1.0), repeat=n_optional)))
+    if n_optional > _MOST_COMBINED:
+        settings = settings[np.isin(settings.sum(axis=1), (0, 1, n_optional - 1, n_optional))]
+        message = f"with over {_MOST_COMBINED} optional components, the search for a start skips combinations"
+        warnings.warn(f"{message}, so the chain may miss the best; make fewer optional", stacklevel=2)
+    return settings[np.argsort(-settings.sum(axis=1), kind="stable")]
 
 
 class _Peak(NamedTuple):
@@ -104,7 +118,7 @@ class Target:
         """Search for the posterior, and return positions spread like it, (n, coordinates), the best first.
 
         A reversible jump moves no other hyperparameter, so it may never reach a fit that lacks a component.
-        The search therefore covers the full model, and the model without each optional component in turn.
+        The search therefore covers every choice of which optional components are present.
         Every one of these fits supplies positions, unless another fits far better.
 
         Args:
@@ -113,7 +127,7 @@ class Target:
             report: A function that is called with the number of each generation.
         """
         seeds = rng.random(self.n_seeds)
-        states = 1 - np.eye(len(self.optional) + 1, len(self.optional), -1)
+        states = _switch_settings(len(self.optional))
         # The peaks are found lazily, because the order of the random draws decides a seeded result.
         peaks: Iterable[_Peak] = (self._find_peak(seeds, switches, rng) for switches in states)
         if self.likelihood._is_costly and not self.n_seeds:

@@ -118,6 +118,17 @@ def _from_mapping(given: Any, grid: Grid, trusted: bool) -> Detector:
     )
 
 
+def changed_detector(stored: dict[str, Any], given: Mapping[str, Any] | str) -> dict[str, Any]:
+    """Apply a user's settings to a stored description. Naming another detector keeps only the `years`."""
+    given = {"name": given} if isinstance(given, str) else dict(given)
+    name = stored.get("name", Detector.name)
+    if str(given.get("name", name)).lower() != name:
+        stored = {key: stored[key] for key in stored.keys() & {"years"}}
+    if "table" in stored and "noise" not in given and given.keys() & {"arm_length"}:
+        raise InputError("the stored detector is a table for its own arm_length, which cannot be changed")
+    return stored | given
+
+
 def describe(detector: Detector, grid: Grid) -> dict[str, Any]:
     """The plain values from which `as_detector` makes a detector that behaves as this one does."""
     model = next(kind for kind in type(detector).__mro__ if kind in SHIPPED.values())(
@@ -138,12 +149,14 @@ def _factors_on(model: Detector, detector: Detector, grid: Grid) -> dict[str, Fl
     frequency = np.unique(_rounded(np.append(_TABLE_FREQUENCIES, grid.centres)))
     metrology, acceleration = detector._noise_parts(frequency) / model._noise_parts(frequency)
     factors = {"frequency": frequency, "metrology": metrology, "acceleration": acceleration}
-    if type(detector).response is not Detector.response:
-        factors["response"] = detector.response(frequency) / model.response(frequency)
-    if type(detector).measurement_errors is not Detector.measurement_errors:
-        snr = np.full(len(frequency), 10.0)
-        usual = Detector.measurement_errors(detector, snr, frequency)
-        ratios = np.divide(detector.measurement_errors(snr, frequency), usual)
+    if not np.array_equal(response := detector.response(frequency), model.response(frequency)):
+        factors["response"] = response / model.response(frequency)
+    # Its errors need a column only if they are not those that its stored motion will imply.
+    motion = _table(detector, "", {"frequency": frequency})
+    plain = _from_mapping(describe(model, grid) | {"table": motion}, grid, trusted=False)
+    snr = np.full(len(frequency), 10.0)
+    ratios = np.divide(detector.measurement_errors(snr, frequency), plain.measurement_errors(snr, frequency))
+    if not np.allclose(ratios, 1, rtol=1e-6):
         factors["derivative_error"], factors["sky_error"] = ratios
     # A user's noise may be undefined far from the band, and either of its parts may be 0.
     is_defined = np.isfinite(list(factors.values())).all(axis=0)

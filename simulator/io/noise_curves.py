@@ -181,9 +181,9 @@ def _warn_of_foreground(frequency: Floats, noise: Floats, detector: Detector, pa
     peak = excess.argmax()
     if excess[peak] > _BUMP and _CONFUSED_BAND[0] < frequency[peak] < _CONFUSED_BAND[1]:
         warnings.warn(
-            f"{path} rises to {excess[peak]:.1f} times an instrument's noise near "
+            f"{path} rises to {excess[peak]:.1f} times the shape of {detector.name}'s noise near "
             f"{1e3 * frequency[peak]:.2g} mHz, as if it includes confusion noise, which LEGWORK's curves do "
-            "by default; that foreground is then counted twice, so give the instrument's noise alone",
+            "by default; if it does, that foreground is counted twice, so give the instrument's noise alone",
             stacklevel=3,
         )
 

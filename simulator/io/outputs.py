@@ -36,6 +36,8 @@ _FIRST_BYTES = {".csv": (b"name,frequency,chirp_mass_q025,",), ".md": (b"# Data 
 _SUMMARY_KEYS = {"infer": "seconds_per_effective_sample", "threshold": "n_resolved_per_bin"}
 """By command, a key that only its `summary.json` has."""
 
+_ORIGIN_KEYS = {"convention", "detector"}
+
 
 def is_own(path: Path) -> bool:
     """Tell whether gbflow wrote a file. It knows only the kinds that may be updated or removed unasked."""
@@ -51,7 +53,8 @@ def is_own(path: Path) -> bool:
             is_listed = "waveforms" in _json(path.with_name("summary.json"))
             return is_listed and start.startswith(b"frequency,frequency_derivative,amplitude,")
         if path.name == "convention.json":
-            return _json(path) in [{"problem": {"convention": name}} for name in ("paper", "physical")]
+            stored = _json(path)
+            return list(stored) == ["problem"] and {"convention"} <= set(stored["problem"]) <= _ORIGIN_KEYS
         if path.name == "calibration.unfinished.json":
             return {"format_version", "settings", "galaxies"} <= _json(path).keys()
         if path.suffix == ".html":

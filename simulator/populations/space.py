@@ -29,6 +29,8 @@ _FINEST_ON_A_LINE, _FINEST_IN_SPACE = 2e-3, 0.1
 _GUIDE = 48, 48
 """The number of cells in height and in longitude, in the table that proposes a binary's direction."""
 _SEARCH_DIRECTIONS, _SEARCH_DISTANCES, _SEARCH_ZOOMS = 20_000, 32, 4
+_SATELLITE_REACH = 40
+"""How far the quadrature over a satellite extends across the sky, in units of its radius."""
 _COMPACT = 0.15
 """The greatest angular radius of a satellite, in radians."""
 
@@ -92,8 +94,10 @@ class Shells:
         sun_z = 0 if satellite else self._sun[2]
         thin, narrow = (satellite.radius, satellite.radius / satellite.distance) if satellite else _CROWDING
         plane = np.clip(0, sun_z - radius, sun_z + radius)
-        z, of_height = _crowded(radius + np.sign(height) * (sun_z - plane), thin, height)
-        angle, of_azimuth = _crowded(np.pi, narrow, azimuth)
+        reach = _SATELLITE_REACH if satellite else math.inf
+        highest = np.minimum(radius + np.sign(height) * (sun_z - plane), reach * thin)
+        z, of_height = _crowded(highest, thin, height)
+        angle, of_azimuth = _crowded(min(np.pi, reach * narrow), narrow, azimuth)
         rise = ((plane + z - sun_z) / radius).clip(-1, 1)
         across = np.sqrt(1 - rise**2)
         longitude = angle if satellite else angle + self._to_centre
@@ -187,6 +191,7 @@ class Space(Factor):
         SpaceLevel(0.04, 24, 32),
         SpaceLevel(0.027, 36, 50),
     )
+    _CHOICES = "_level", "_satellite", "_nodes_by_level"
 
     def __init__(
         self,
@@ -206,7 +211,6 @@ class Space(Factor):
         low, high = self.bounds["distance"]
         middle = math.sqrt(low * high) if self.sun is None else np.linalg.norm(self.sun).clip(low, high)
         self._given_centre = check_number(middle if centre is None else centre, "centre", low, high, "kpc")
-        self._nodes_by_level: dict[tuple[SpaceLevel, Response], DistanceNodes] = {}
 
     def draw(self, params: Mapping[str, float], n: int, rng: np.random.Generator) -> Binaries:
         """Draw the distances of independent binaries.
@@ -236,19 +240,21 @@ class Space(Factor):
         """Where the fiducial density lies, if it is compact and away from the Galactic centre, or None."""
         if self.sun is None:
             return None
-        mean, radius, log_mass = self._locate(np.zeros(3), 0.0)
+        mean, radius, _ = self._locate(0, np.zeros(3), 0.0)
         distance = float(np.linalg.norm(mean))
         if not radius < _COMPACT * distance or np.linalg.norm(self.sun + mean) < 5 * radius:
             return None
-        if self._locate(mean, 10 * radius)[2] > log_mass - 5:  # a grid on one clump would miss another
-            return None
+        for row in range(len(self._validated["n_binaries"])):  # a grid on one clump would miss another
+            if self._locate(row, mean, 15 * radius)[2] > self._locate(row, mean, 0.0)[2] - 5:
+                return None
         # The density's axes differ from the Galactic ones by a rotation about z.
         longitude = math.atan2(mean[1], mean[0]) - math.atan2(-self.sun[1], -self.sun[0])
         return Satellite(longitude, math.asin(mean[2] / distance), distance, radius)
 
-    def _locate(self, hole: Floats, hole_radius: float) -> tuple[Floats, float, float]:
-        """Return the fiducial density's mean offset from the Sun, its width, and ln of its integral.
+    def _locate(self, row: int, hole: Floats, hole_radius: float) -> tuple[Floats, float, float]:
+        """Return the density's mean offset from the Sun, its width, and ln of its integral.
 
+        `row` picks one of the validated sets of hyperparameters, of which the first is the fiducial one.
         Lengths are in kpc, and the sphere about `hole` is left out.
         A compact density is looked at again in ever finer cubes about its mean.
         """
@@ -265,7 +271,7 @@ class Space(Factor):
             places = dict(zip("xyz", (self.sun[:, None] + offsets)[:, None], strict=True))
             is_counted = np.linalg.norm(offsets - hole[:, None], axis=0) > hole_radius
             is_counted &= (distance > 0.999 * low) & (distance < 1.001 * high)
-            logs = np.where(is_counted, self._log_density(select(self._validated, [0]), places)[0], -np.inf)
+            logs = np.where(is_counted, self._log_density(select(self._validated, [row]), places)[0], -np.inf)
             if logs.max() == -np.inf:
                 return np.zeros(3), math.inf, -math.inf
             masses = np.exp(logs - logs.max()) * volumes
@@ -277,6 +283,10 @@ class Space(Factor):
             offsets = mean[:, None] + step * (np.indices((31, 31, 31)).reshape(3, -1) - 15)
             volumes = step**3
         return mean, width, logs.max() + math.log(masses.sum())
+
+    @cached_property
+    def _nodes_by_level(self) -> dict[tuple[SpaceLevel, Response], "DistanceNodes"]:
+        return {}
 
     def _nodes(self, level: SpaceLevel | None = None, response: Response = None) -> "DistanceNodes":
         """Return the quadrature of a `level`, on shells of effective distance if a `response` is given."""
@@ -333,8 +343,10 @@ class DistanceNodes:
         index = (np.arcsinh((fine - centre) / finest) + np.log(fine / (fine + centre)) / 3) / level.step
         self.distances = np.interp(np.linspace(index[0], index[-1], int(np.ptp(index)) + 4), index, fine)
         if space.sun is not None:
-            heights, of_heights = _two_sided_rule(level.heights)
-            azimuths, of_azimuths = _two_sided_rule(level.longitudes)
+            # The levels are judged on the density's shape, but a satellite's integral needs more nodes.
+            spare = 8 if space._satellite else 0
+            heights, of_heights = _two_sided_rule(level.heights + spare)
+            azimuths, of_azimuths = _two_sided_rule(level.longitudes + spare)
             on_shells = self.shells.at(self.distances[:, None, None], heights[:, None], azimuths)
             self._places, volumes = self.shells.places(*on_shells)
             self._volumes = volumes * of_heights[:, None] * of_azimuths

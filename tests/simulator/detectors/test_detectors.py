@@ -1,6 +1,7 @@
 import json
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gbflow.cli import main
+from gbflow.cli.simulator_commands import read_problem
 from gbflow.inference import Likelihood, Observation, Whittle, observe
 from gbflow.simulator import (
     Detector,
@@ -118,6 +120,8 @@ def test_what_tianqin_cannot_do_is_refused_by_name(tmp_path, capsys):
     ):
         with pytest.raises(InputError, match="is not available for the detector tianqin"):
             attempt()
+    with pytest.raises(InputError, match="residual is the file to write"):
+        observe(problem=problem, residual=True)
     assert main(["observe", "--problem.detector.name=decigo", f"--out={tmp_path}/mock"]) == 2
     assert "choose from lisa, taiji, tianqin" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
@@ -133,7 +137,13 @@ def test_taiji_sees_lisa_s_annual_modulation_forty_degrees_earlier():
     np.testing.assert_allclose(taiji.pattern(times)[..., :2].sum(-1), later[..., :2].sum(-1), rtol=0.01)
 
 
-@pytest.mark.parametrize("detector", [Taiji(years=2), TianQin(arm_length=2e8), Lined(years=3)], ids=repr)
+class Interrupted(Detector):
+    duration = property(lambda self: 0.75 * self.years * 365.25 * 86_400)
+
+
+@pytest.mark.parametrize(
+    "detector", [Taiji(years=2), TianQin(arm_length=2e8), Lined(years=3), Interrupted()], ids=repr
+)
 def test_a_detector_survives_saving(detector, tmp_path):
     problem = Problem(detector=detector, grid={"f_min": 2.8e-3, "f_max": 3.2e-3}).with_parameters({})
     assert problem.detector is detector
@@ -175,3 +185,28 @@ def test_a_tabulated_noise_is_used_and_stored_without_its_file(tmp_path):
         Problem("milky_way", detector=stored.detector)
     with pytest.raises(InputError, match=r"detector.noise must map names to values"):
         Problem.from_dict({"detector": {"noise": "a stored file may not name another.csv"}})
+
+
+def test_flags_change_a_stored_detector_only_where_they_differ():
+    curve = {"frequency": FREQUENCY, "psd": 2 * Taiji().noise_psd(FREQUENCY)}
+    stored = Problem(detector={"name": "taiji", "years": 2, "noise": curve})
+    for same in ("taiji", {"name": "Taiji"}, {"years": 2}):
+        assert read_problem({"detector": same}, stored) == stored
+    assert read_problem({"detector": {"name": "tianqin"}}, stored).detector == TianQin(years=2)
+    with pytest.raises(InputError, match="a table for its own arm_length"):
+        read_problem({"detector": {"arm_length": 2e9}}, stored)
+
+
+@pytest.mark.parametrize(
+    ("detector", "message"), [("tianqin", "name tianqin, not lisa"), ({"years": 2}, "years 2.0, not 4.0")]
+)
+def test_a_mock_that_is_read_with_another_detector_draws_a_warning(detector, message, tmp_path):
+    grid = {"f_min": 3e-3, "f_max": 3.2e-3}
+    mock = observe(problem=Problem(grid=grid, detector=detector), measured=True)
+    for _ in range(2):
+        mock.write(tmp_path, force=True)
+    tables = tmp_path / "spectrum.csv", tmp_path / "resolved.csv"
+    with pytest.warns(UserWarning, match=message):
+        Observation.read(*tables, Problem(grid=grid))
+    with warnings.catch_warnings(action="error"):
+        Observation.read(*tables, mock.problem)

@@ -3,6 +3,7 @@ import pytest
 from scipy import special, stats
 
 from gbflow.inference import Likelihood, Observation, SamplerSettings, infer, observe
+from gbflow.inference.mcmc.run import sample_in_memory
 from gbflow.simulator import InputError, Problem, Simulator
 from gbflow.simulator.populations.catalogue_density import CatalogueDensity
 
@@ -159,3 +160,18 @@ def test_a_jump_that_cannot_happen_is_not_taken_for_certainty(tmp_path):
     with pytest.warns(UserWarning) as caught:
         chain = infer(likelihood, tmp_path, SamplerSettings(warmup_steps=25, max_steps=50))
     assert any("lmc came or went only" in str(warning.message) for warning in caught) and not chain.converged
+
+
+def test_two_optional_components_that_are_both_absent_are_not_taken_for_one():
+    """With fixed sizes, no single jump leads from a fit with one component to the fit with neither."""
+    components = {"components": {"toy": "toy", "a": "toy", "b": "toy"}, "optional": ["a", "b"]}
+    problem = Problem(components, grid={"f_min": 2e-3, "f_max": 3e-3})
+    fixed = {
+        name: problem.parameters[name].fiducial for name in problem.priors if name not in problem.switches
+    }
+    fixed |= {"a_n_binaries": 4e5, "b_n_binaries": 4e5, "a_mass_mean": 0.635, "b_mass_mean": 0.7}
+    problem = problem.with_parameters(fixed | {"n_binaries": {"low": 1e5, "high": 3e6}})
+    mock = observe({"n_binaries": 1e6, "a_present": 0, "b_present": 0}, problem=problem, seed=1)
+    settings = SamplerSettings(warmup_steps=0, max_steps=4, search_generations=1)
+    chain = sample_in_memory(Likelihood(mock, "analytic"), settings, 0)
+    assert max(chain.presence.values()) < 0.01

@@ -116,3 +116,18 @@ def test_an_optional_cloud_is_weighed_by_polynomials_as_by_the_integrals(is_ther
         special.logsumexp(on, b=1 / len(on)) - likelihood(centre | {f"{CLOUD}_present": 0.0})
     )
     assert abs(present.mean() - expected) < 4.5 * np.sqrt(expected * (1 - expected) / chain.ess.min())
+
+
+def test_a_tiny_cluster_is_integrated_whole_and_a_second_clump_within_the_priors_is_not_lost():
+    def ball(x, y, z, radius):
+        return np.exp(-0.5 * (x**2 + y**2 + z**2) / radius**2) / (2 * np.pi * radius**2) ** 1.5
+
+    def pair(params, x, y, z):
+        return ball(x + 1, y + 41, z + 27, 1.5) + params["share"] * ball(x - 15, y + 38, z + 44, 1.0)
+
+    cluster = Space(
+        lambda _, x, y, z: ball(x + 6.2, y + 2.6, z + 3.2, 0.005), distance=(4, 5), sun=(-8.1, 0, 0)
+    )
+    assert cluster._nodes().evaluate({"n_binaries": np.ones(1)})[2] == pytest.approx(0, abs=2e-3)
+    share = {"share": {"fiducial": 0, "low": 0, "high": 0.5}}
+    assert Space(pair, share, distance=(1e-3, 100), sun=(-8.1, 0, 0))._satellite is None
