@@ -131,7 +131,8 @@ class Target:
         # The peaks are found lazily, because the order of the random draws decides a seeded result.
         peaks: Iterable[_Peak] = (self._find_peak(seeds, switches, rng) for switches in states)
         if self.likelihood._is_costly and not self.n_seeds:
-            peaks = self._expand_around(list(peaks), rng)
+            full = self._find_peak(seeds, states[0], rng)
+            peaks = self._expand_around([full, *(self._peak_near(full, own) for own in states[1:])], rng)
         fits = []
         for peak in peaks:
             members = _positions(self._evolve(peak, seeds, generations, rng, report), seeds, peak.switches)
@@ -158,6 +159,14 @@ class Target:
         self._approximation = self.likelihood
         best = polish(cost, best) if coarse else best
         return _Peak(switches, best.position + members @ best.axes.T, best)
+
+    def _peak_near(self, full: _Peak, switches: Floats) -> _Peak:
+        """Find the peak that has these switches, starting from the full model's, which is much quicker."""
+        assert full.best
+        cost = partial(self._cost, np.empty(0), switches)
+        best = polish(cost, full.best)
+        offsets = np.linalg.solve(full.best.axes, (full.members - full.best.position).T)
+        return _Peak(switches, best.position + (best.axes @ offsets).T, best)
 
     def _expand_around(self, peaks: list[_Peak], rng: np.random.Generator) -> list[_Peak]:
         """Fit one set of polynomials around all the peaks that could win, and return those peaks."""
