@@ -63,6 +63,17 @@ def test_the_noise_at_3_mhz_and_the_observing_time_are_the_published_ones(
     assert detector.duration == years * 365.25 * 86_400
 
 
+def test_tianqin_s_sensitivity_is_legwork_s():
+    from astropy import units
+    from legwork import psd
+
+    theirs = psd.tianqin_psd(FREQUENCY * units.Hz, confusion_noise=None).value
+    # LEGWORK takes the acceleration noise's transfer function at long waves.
+    np.testing.assert_allclose(
+        TianQin().noise_psd(FREQUENCY) / TianQin().response(FREQUENCY), theirs, rtol=1e-3
+    )
+
+
 @given(st.floats(0, 6.28), st.floats(-1.57, 1.57), st.floats(0, 1.57))
 def test_the_sky_response_is_the_yearly_mean_of_a_turning_plane_s(longitude, latitude, cone_angle):
     response = sky.SkyResponse(longitude, latitude, cone_angle)
