@@ -63,7 +63,7 @@ def problem_options(
         detector: Any of name ("lisa", "taiji" or "tianqin"), years, arm_length in metres, and noise, which
             is the file of a noise curve.
         fixed_total: Draw exactly n_binaries binaries, in place of a Poisson number.
-        convention: "physical", which is what LISA would see, or "paper". The default is the population's own.
+        convention: "physical", which is what a detector sees, or "paper". The default is the population's.
     """
 
 

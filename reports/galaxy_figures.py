@@ -118,8 +118,11 @@ def foreground(runs: Runs) -> Figure:
     nearest = min(_ROBSON, key=lambda tabulated: abs(tabulated - years))
     response = problem.detector.response(frequency)
     noise = np.median(first(runs)._predicted_noise, axis=0)
-    axes.plot(x, robson(frequency, nearest) * response, "-.k", label=f"Robson et al. (2019), {nearest:g} yr")
-    axes.plot(x, karnesis(frequency, years) * response, ":k", label=f"Karnesis et al. (2021), {years:g} yr")
+    for fit, line, label, duration in (
+        (robson, "-.k", "Robson et al. (2019)", nearest),
+        (karnesis, ":k", "Karnesis et al. (2021)", years),
+    ):
+        axes.plot(x, fit(frequency, duration) * response, line, label=f"{label}, {duration:g} yr of LISA")
     axes.plot(x, noise, "--", color=style.GREY, label="instrument noise")
     style.label_spectrum(axes, problem, yscale="log", ylabel=f"foreground {style.PSD_LABEL}")
     axes.set_ylim(noise.min() / 30, 3 * noise.max())

@@ -94,7 +94,9 @@ def check_noise_curve(
             raise InputError(f"{message}; {remedy}")
         warnings.warn(f"{message}; if it is, {remedy}", stacklevel=3)
     elif distances[stated] > _FAR_DEX:
-        message = f"{subject} is typically a factor of {10 ** distances[stated]:.2g} from LISA's {expected}"
+        message = (
+            f"{subject} is typically a factor of {10 ** distances[stated]:.2g} from the model's {expected}"
+        )
         warnings.warn(f"{message}, and fits no other convention; check its units", stacklevel=3)
 
 
@@ -170,7 +172,7 @@ def _noise_of(table: Table, grid: Grid, detector: Detector) -> tuple[Floats, Flo
     _warn_of_foreground(judged, interpolate_log_log(judged, frequency, noise), detector, table.path)
     ratio = np.median(interpolate_log_log(grid.centres, frequency, noise) / detector.noise_psd(grid.centres))
     if not 1e-5 < ratio < 1e5:
-        raise InputError(f"{subject} is {ratio:.1g} times LISA's; it must be in 1/Hz, and frequency in Hz")
+        raise InputError(f"{subject} is {ratio:.1g} times the model's; give it in 1/Hz, against Hz")
     return frequency, noise
 
 
