@@ -63,7 +63,7 @@ class ThresholdReport:
         physical, paper = (result.by_convention[name] for name in ("physical", "paper"))
         yield f"{summary['n_resolved']:,} of {summary['n_binaries']:,} binaries are resolved, on {grid}."
         yield f"That, like all outputs, is in the {convention} convention (--problem.convention)."
-        yield f"From {low:g} to {high:g} mHz, a real detector sees the {physical:,} of the physical convention."
+        yield f"From {low:g} to {high:g} mHz, a detector sees the {physical:,} of the physical convention."
         yield f"The paper convention, which has four times the confusion noise, resolves {paper:,}."
         if n_above := summary["n_above"]:
             yield f"Neither counts the {n_above:,} above that band; raise --problem.grid.f_max for them."

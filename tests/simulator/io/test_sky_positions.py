@@ -151,7 +151,7 @@ def test_the_command_gives_both_counts_and_its_tables_keep_their_convention(tmp_
     counts = json.loads(capsys.readouterr().out)["by_convention"]
     assert counts["physical"] == EXPECTED.n_resolved.sum() > counts["paper"]
     assert main(["threshold", str(path), "--problem.convention=physical", f"--out={tmp_path}/out"]) == 0
-    assert f"a real detector sees the {counts['physical']:,} of the physical" in capsys.readouterr().out
+    assert f"a detector sees the {counts['physical']:,} of the physical" in capsys.readouterr().out
 
     tables = tmp_path / "out/foreground.csv", tmp_path / "out/resolved.csv"
     np.testing.assert_allclose(
