@@ -26,6 +26,7 @@ import docstring_parser
 from jsonargparse import ArgumentParser
 
 from . import options
+from .config_files import inline_configuration
 
 FAILED_CHECK = 1
 BAD_INPUT = 2
@@ -137,7 +138,7 @@ def _dispatch(arguments: list[str]) -> bool | None:
 
 def _run(name: str, arguments: list[str]) -> bool | None:
     """Parse a command's arguments, and run it with its input files protected from being overwritten."""
-    arguments, inputs = options.inline_configuration(_group_resolved_files(arguments))
+    arguments, inputs = inline_configuration(_group_resolved_files(arguments))
     if name == "train":  # Lightning parses its own options
         given: dict[str, Any] = {"arguments": arguments}
     else:

@@ -25,7 +25,8 @@ from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.errors import build, check_count
 from gbflow.simulator.runtime.jobs import progress_bar
 
-from .options import Calibrate, Compare, Demo, Infer, LikelihoodFlags, Refine, Settings, read_mapping
+from .config_files import read_mapping
+from .options import Calibrate, Compare, Demo, Infer, LikelihoodFlags, Refine, Settings
 from .simulator_commands import catalogue_options, load_code, optional_folder, read_problem, verdict, warn
 
 _LIKELIHOOD_OPTIONS = "resolved_term", "realisations", "method", "device", "threads"

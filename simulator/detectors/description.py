@@ -13,7 +13,7 @@ import numpy as np
 
 from ..io.noise_curves import checked_noise_curve, read_noise_curve
 from ..physics.grid import Grid
-from ..runtime.arrays import Floats, finite_array
+from ..runtime.arrays import Floats, finite_array, rounded
 from ..runtime.errors import InputError, build, check_mapping, check_names
 from .constellation import Orbit
 from .detector import Detector, in_hertz
@@ -23,6 +23,8 @@ from .tianqin import TianQin
 SHIPPED: dict[str, type[Detector]] = {kind.name: kind for kind in (Detector, Taiji, TianQin)}
 _TABLE_FREQUENCIES = np.geomspace(1e-5, 1, 201)
 """Where a subclass is tabulated, in Hz, beside the centres of the problem's bins."""
+_DIGITS = 9
+"""The significant digits of the numbers that a problem stores."""
 _COLUMNS = "frequency", "metrology", "acceleration", "response", "derivative_error", "sky_error"
 _MOTION = "axis", "cone_angle", "duty_cycle", "orbit"
 
@@ -146,7 +148,7 @@ def describe(detector: Detector, grid: Grid) -> dict[str, Any]:
 
 def _factors_on(model: Detector, detector: Detector, grid: Grid) -> dict[str, Floats]:
     """The ratios of a subclass's functions of frequency to those of the shipped detector that it extends."""
-    frequency = np.unique(_rounded(np.append(_TABLE_FREQUENCIES, grid.centres)))
+    frequency = np.unique(rounded(np.append(_TABLE_FREQUENCIES, grid.centres), _DIGITS))
     metrology, acceleration = detector._noise_parts(frequency) / model._noise_parts(frequency)
     factors = {"frequency": frequency, "metrology": metrology, "acceleration": acceleration}
     if not np.array_equal(response := detector.response(frequency), model.response(frequency)):
@@ -168,11 +170,6 @@ def _table(detector: Detector, label: str, factors: Mapping[str, Any]) -> dict[s
         "label": label,
         "axis": [float(angle) for angle in detector.axis],
         "cone_angle": float(detector.cone_angle),
-        "duty_cycle": _rounded([detector.duration / Detector(detector.years).duration])[0],
+        "duty_cycle": rounded([detector.duration / Detector(detector.years).duration], _DIGITS)[0],
         "orbit": asdict(detector.orbit),
-    } | {name: _rounded(own) for name, own in factors.items()}
-
-
-def _rounded(values: Any) -> list[float]:
-    """Round to nine digits, so that another processor's last digits do not make another detector."""
-    return [float(f"{value:.9g}") for value in values]
+    } | {name: rounded(own, _DIGITS) for name, own in factors.items()}

@@ -139,3 +139,8 @@ def select(columns: Mapping[str, Floats], index: Any) -> dict[str, Floats]:
 def flatten(params: Hyperparameters) -> Hyperparameters:
     """Return the hyperparameters with each array flattened to one dimension."""
     return {name: values.reshape(-1) for name, values in params.items()}
+
+
+def rounded(values: Any, digits: int) -> list[float]:
+    """Round to significant digits, so that another processor's last digits do not change a stored problem."""
+    return [float(f"{value:.{digits}g}") for value in values]

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from gbflow.cli import main
-from gbflow.cli.options import read_mapping
+from gbflow.cli.config_files import read_mapping
 from gbflow.inference import Observation
 from gbflow.inference.observation import EXAMPLE
 from gbflow.reports import demo

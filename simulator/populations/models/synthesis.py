@@ -23,13 +23,15 @@ from ...io.tables import Table
 from ...io.text import is_number, require_small, split
 from ...physics.grid import Grid
 from ...physics.quantities import name_and_unit, plain
-from ...runtime.arrays import Binaries, Floats, Hyperparameters, select, short_digest
+from ...runtime.arrays import Binaries, Floats, Hyperparameters, rounded, select, short_digest
 from ...runtime.errors import InputError, build, check_mapping
 from ..chirp_masses import log_strain_squared
 from ..component import Component
 from ..parameters import Parameter, check_parameter_name, fixed, size_parameter, uniform
 from ..power_table import CELL, PowerTable
 
+_DIGITS = 7
+"""The significant digits of the numbers that a problem stores."""
 CATALOGUE_KEYS = "catalogues", "catalogue"
 """The keys that name a table that lists several catalogues, and a single catalogue."""
 MAX_CELLS = 500_000_000
@@ -170,9 +172,9 @@ class CatalogueComponent(Component):
             if not totals[k]:
                 raise InputError(f"{file} has no binary in the grid, {self._grid}")
         summary: dict[str, Any] = {"found_at": path, "parameters": listed, "rows": rows.astype(int).tolist()}
-        summary |= {"binaries": _rounded(totals), "mean_weight": _rounded(squares / totals)}
+        summary |= {"binaries": rounded(totals, _DIGITS), "mean_weight": rounded(squares / totals, _DIGITS)}
         moments = [each @ np.vander(np.arange(float(_N_CELLS)), 3) for each in histograms]
-        summary["digest"] = short_digest(np.array(_rounded(np.ravel(moments))))
+        summary["digest"] = short_digest(np.array(rounded(np.ravel(moments), _DIGITS)))
         first, last = np.flatnonzero(histograms.any(axis=(0, 1)))[[0, -1]]
         return summary, (histograms[..., first : last + 1].copy(), _FAINTEST + first * CELL)
 
@@ -265,8 +267,3 @@ class CatalogueSources(CatalogueComponent):
         frequency, strain = super().draw(params, n, rng).values()
         u = 2 * np.log(strain) - log_strain_squared(frequency)
         return {"frequency": frequency, "chirp_mass": np.exp(0.3 * u)}
-
-
-def _rounded(values: Floats) -> list[float]:
-    """Round to seven digits, so that another processor's last digits do not make another problem."""
-    return [float(f"{value:.7g}") for value in values]
