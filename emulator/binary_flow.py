@@ -148,7 +148,15 @@ class BinaryFlow:
 
     def thinning(self, above_cut: Tensor) -> Tensor:
         """Return the factor 1 - α e^(-β (t - t₀)), given t - t₀ of shape (..., n)."""
-        return 1 - self._depth * (-self._rate * above_cut).clamp(-30, 0).exp()
+        return 1 - self._depth * self._decay(above_cut)
+
+    def joint_thinning(self, above_cut: Tensor, drops: Tensor) -> Tensor:
+        """Return the product of those n factors, if t₀ is lowered by each of k `drops`: (..., k)."""
+        lost = self._depth * self._decay(above_cut)
+        return torch.addcmul(lost.new_ones(()), lost[..., None], -self._decay(drops)[..., None, :]).prod(-2)
+
+    def _decay(self, above_cut: Tensor) -> Tensor:
+        return (-self._rate * above_cut).clamp(-30, 0).exp()
 
     def log_norm(self, cut: Tensor) -> Tensor:
         """Return the logarithm of the thinned density's integral above each cut, (..., n)."""

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
+from gbflow.emulator.bin_flow_kernels import kernel
 from gbflow.emulator.network import NOISE_FACTORS
 from gbflow.simulator.runtime.arrays import Floats, Hyperparameters, Ints
-from gbflow.simulator.selection.kernels import kernel
 
 from .residual import AnnualModulation
 
@@ -145,11 +145,12 @@ def pooled_periodograms(samples: Any, edges: Ints, times: int, mixing: Floats) -
     """
     sums = np.zeros((times, len(edges) - 1, 3, 3), np.complex128)
     for segment in range(len(samples)):
+        first, second, third = samples[segment, 0], samples[segment, 1], samples[segment, 2]
         for pool in range(len(edges) - 1):
             aa = bb = cc = 0.0
             ab = ac = bc = 0j
-            for i in range(edges[pool], edges[pool + 1]):
-                a, b, c = samples[segment, 0, i], samples[segment, 1, i], samples[segment, 2, i]
+            for i in range(np.uint64(edges[pool]), np.uint64(edges[pool + 1])):  # unsigned, to vectorise
+                a, b, c = first[i], second[i], third[i]
                 aa += (a * np.conj(a)).real
                 bb += (b * np.conj(b)).real
                 cc += (c * np.conj(c)).real
@@ -164,21 +165,15 @@ def pooled_periodograms(samples: Any, edges: Ints, times: int, mixing: Floats) -
             out[0, 2] += ac
             out[1, 2] += bc
     for out in sums.reshape(-1, 3, 3):
-        aa, bb, cc, ab, ac, bc = (
-            out[0, 0].real,
-            out[1, 1].real,
-            out[2, 2].real,
-            out[0, 1],
-            out[0, 2],
-            out[1, 2],
-        )
+        aa, bb, cc = out[0, 0].real, out[1, 1].real, out[2, 2].real
+        ab, ac, bc = out[0, 1], out[0, 2], out[1, 2]
         for i in range(3):
             x, y, z = mixing[i, 0], mixing[i, 1], mixing[i, 2]
-            first = x * aa + y * np.conj(ab) + z * np.conj(ac)
-            second = x * ab + y * bb + z * np.conj(bc)
-            third = x * ac + y * bc + z * cc
+            a = x * aa + y * np.conj(ab) + z * np.conj(ac)
+            b = x * ab + y * bb + z * np.conj(bc)
+            c = x * ac + y * bc + z * cc
             for k in range(3):
-                out[i, k] = first * mixing[k, 0] + second * mixing[k, 1] + third * mixing[k, 2]
+                out[i, k] = a * mixing[k, 0] + b * mixing[k, 1] + c * mixing[k, 2]
     return sums
 
 

@@ -85,8 +85,8 @@ class BinaryTerm:
         above[slots] = binaries[:, 1] - np.repeat(self._faintest, self._counts)
         self._lacks_fdot = torch.from_numpy(np.isnan(packed[:, 2])).view(-1, _ROW)
         self._packed = torch.from_numpy(np.nan_to_num(packed)).view(-1, _ROW, 3)
-        self._above_faintest = torch.from_numpy(above).float().view(-1, _ROW, 1)
-        self._is_binary = self._above_faintest[..., 0].isfinite()
+        self._above_faintest = torch.from_numpy(above).float().view(-1, _ROW)
+        self._is_binary = self._above_faintest.isfinite()
 
     def ceilings(self, least_psd: Floats) -> Floats:
         """Return the highest level at which all of a bin's binaries pass the threshold, (filled,).
@@ -121,8 +121,8 @@ class BinaryTerm:
         gaps = scale * np.expm1(_GAP_SPACING * np.log1p(ceilings[:, None] / scale))
         by_bin, by_row, log_uncut = self._evaluate(params)
         log_norm = by_bin.log_norm(torch.from_numpy(self._faintest[:, None] - gaps).float()).double().numpy()
-        above_cut = self._above_faintest + torch.from_numpy(gaps).float()[self._bin_of_row, None]
-        thinning = by_row.thinning(above_cut.flatten(1)).view_as(above_cut).prod(1).log()
+        drops = torch.from_numpy(gaps).float()[self._bin_of_row]
+        thinning = by_row.joint_thinning(self._above_faintest, drops).log()
         of_rows = log_uncut.sum(-1, keepdim=True).double() + thinning
         return gaps, np.add.reduceat(of_rows.numpy(), self._first_rows) - self._counts[:, None] * log_norm
 

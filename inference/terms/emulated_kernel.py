@@ -58,15 +58,16 @@ _vectorised = helper(fastmath=FASTMATH | {"reassoc"})
 Pair = tuple[float, float]
 
 
-@kernel
-def _log_data(level: float, measured: Pair, extra: Any, modes: Floats) -> float:
-    """Return E(ℓ) of equation (E): the sum of the spectrum's, the residual's and the binaries' terms."""
+@inline
+def _log_data(over_noise: float, measured: Pair, extra: Any, modes: Floats) -> float:
+    """Return E(ℓ) of equation (E) at this S / S_n: the spectrum's, the residual's and the binaries' terms."""
+    level = math.log(1 + over_noise)
+    if level > extra.ceiling:
+        level, over_noise = extra.ceiling, math.expm1(extra.ceiling)
     value = -0.5 * measured[1] * (level - measured[0]) ** 2
-    if extra.last_mode > extra.first_mode:
-        over_noise = math.expm1(level)
-        for i in range(extra.first_mode, extra.last_mode):
-            variance = 1 + modes[i, 2] * over_noise
-            value -= modes[i, 0] * math.log(variance) + modes[i, 1] / variance
+    for i in range(np.uint64(extra.first_mode), np.uint64(extra.last_mode)):
+        variance = 1 + modes[i, 2] * over_noise
+        value -= modes[i, 0] * math.log(variance) + modes[i, 1] / variance
     if extra.gaps[GAPS - 1] > 0:  # Lagrange's cubic through the table's four nearest entries
         gap = extra.ceiling - level
         first = 0
@@ -88,10 +89,10 @@ def _peak_of_data(measured: Pair, extra: Any, modes: Floats) -> Pair:
     low, high = 0.0, extra.ceiling
     section = (3 - math.sqrt(5)) / 2
     inner = section * high
-    best = _log_data(inner, measured, extra, modes)
+    best = _log_data(math.expm1(inner), measured, extra, modes)
     while high - low > 1e-4:
         trial = inner + section * (high - inner if high - inner > inner - low else low - inner)
-        value = _log_data(trial, measured, extra, modes)
+        value = _log_data(math.expm1(trial), measured, extra, modes)
         if value > best:
             inner, trial, best = trial, inner, value
         low, high = (low, trial) if trial > inner else (trial, high)
@@ -138,11 +139,11 @@ def _gaussian_window(knots: Floats, flow: Pair, measured: Pair) -> Pair:
     return low, max(high, low + 1e-12)
 
 
-@kernel
+@inline
 def _log_integrand(z: float, knots: Floats, flow: Pair, measured: Pair, extra: Any, modes: Floats) -> float:
     """Return ln φ(z) + E(ℓ(z)), in double precision."""
-    level = math.log1p(math.exp(min(flow[0] + flow[1] * flows.inverse_spline(knots, z), extra.ceiling)))
-    return log_normal_density(z) + _log_data(min(level, extra.ceiling), measured, extra, modes)
+    over_noise = math.exp(min(flow[0] + flow[1] * flows.inverse_spline(knots, z), extra.ceiling))
+    return log_normal_density(z) + _log_data(over_noise, measured, extra, modes)
 
 
 @kernel
