@@ -65,10 +65,11 @@ def _choose_likelihood(flags: LikelihoodFlags, is_cut: bool) -> tuple[str, Any, 
     name = flags.emulator or default_emulator(population)
     emulator = Emulator.load(name)
     if not flags.emulator and population not in (None, emulator.problem.population_name):
+        problem = problem or read_problem(flags.problem)
+        other = "analytic" if default_likelihood(problem, None)[0] == "analytic" else "direct"
         raise InputError(
-            f"the likelihood {likelihood!r} needs an emulator of the population "
-            f"{(problem or read_problem(flags.problem)).population_name}; train one and give --emulator, "
-            "or give --likelihood analytic (if the population has a density) or direct"
+            f"the likelihood {likelihood!r} needs an emulator of the population {problem.population_name}; "
+            f"train one and give --emulator, or give --likelihood {other}"
         )
     problem = read_problem(flags.problem, emulator.problem)
     if likelihood not in EMULATED:
@@ -159,6 +160,9 @@ def refine(flags: Refine) -> None:
     """Retrain an emulator around a run's posterior, and print its narrowed priors."""
     load_code(flags.population)
     chain = Chain.load(flags.run)
+    reason = default_likelihood(chain.problem, flags.emulator)[1]
+    if reason and not chain.metadata["likelihood"]["emulator"]:
+        raise InputError(f"{flags.run} used no emulator, and {reason}; train one and give --emulator")
     warn(message for message in chain.warnings if "gbflow refine" not in message)
     options = flags.pick("binary_points", "sigmas", "epochs")
     refined = _refine(chain, flags, Path(flags.out), points=check_count(flags.points, "points", 2), **options)

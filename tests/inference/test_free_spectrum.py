@@ -256,6 +256,7 @@ def gbflow(folder, monkeypatch, capsys):
         (None, "--frequencies 7", "has only 6 frequencies"),
         (None, "--problem.population=milky_way", "no population for a free spectrum"),
         (None, "--likelihood direct", "choose from analytic, emulator"),
+        (None, "--likelihood emulator", "or give --likelihood analytic\n"),
         (None, "--complete_above 15", "not for pulsar timing"),
     ],
 )
@@ -280,6 +281,7 @@ def test_the_whole_pipeline_runs(gbflow):
         "compare exact flow --out both",
     ):
         assert gbflow(line)[0] == 0, line
+    assert "exact used no emulator" in gbflow("refine exact --out refined.h5")[2]
     exact, flow = (json.loads(Path(run, "summary.json").read_text()) for run in ("exact", "flow"))
     for summary in (exact, flow):
         row = summary["parameters"]["density_factor"]
