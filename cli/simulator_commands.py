@@ -93,7 +93,8 @@ def simulate(flags: Simulate) -> None:
 def observe(flags: Observe) -> None:
     """Write a mock observation, with its true hyperparameters in `truth.json`."""
     from gbflow.inference import mocks
-    from gbflow.inference.observation import CONVENTION_FILE, observation_files
+    from gbflow.inference.io.origin import CONVENTION_FILE
+    from gbflow.inference.observation import observation_files
 
     out = Path(flags.out)
     options = catalogue_options(flags)

@@ -1,34 +1,24 @@
-"""The data of one inference: a measured spectrum, and a catalogue of resolved binaries.
+"""The data of one inference: a measured spectrum, and a catalogue of resolved binaries."""
 
-A table does not show the problem under which gbflow made it. So gbflow writes that problem in a JSON file
-beside the table, and this module compares it with the problem of the analysis that reads the table.
-"""
-
-import json
-import os
 import warnings
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gbflow.simulator import CatalogueOptions, Detector, InputError, Problem
+from gbflow.simulator import CatalogueOptions, InputError, Problem
 from gbflow.simulator.detectors.errors import SAMPLES, is_known
-from gbflow.simulator.io.outputs import PathLike, finish_renames, output_folder, write_json
+from gbflow.simulator.io.outputs import PathLike, output_folder, write_json
 from gbflow.simulator.io.tables import read_table, write_table
-from gbflow.simulator.io.text import read_text
 from gbflow.simulator.physics.grid import LOWEST_IN_SPACE
-from gbflow.simulator.problem import differences
 from gbflow.simulator.runtime.arrays import Floats, Ints, select
 from gbflow.simulator.runtime.errors import check_count
 
 from .catalogue import Kind, ResolvedCatalogue
 from .completeness import Cut, complete_strain, strain_noise
 from .io.free_spectrum import CEFFYL_FILES, FreeSpectrum, problem_for, read_free_spectrum
+from .io.origin import CONVENTION_FILE, check_origin, is_sharp_mock, origin_of
 from .io.resolved_tables import DEFAULT_CONFIDENCE, read_resolved
 from .io.samples import FitOptions
 from .io.spectrum import SIGMA_DEX_RANGE, checked_spectrum, describe_band, narrowed_band, read_spectrum
@@ -37,14 +27,6 @@ from .residuals.residual import Residual
 
 EXAMPLE = Path(__file__).parent / "example"
 """The folder of one fiducial galaxy, made by a separate, brute-force implementation of the toy model."""
-CONVENTION_FILE = "convention.json"
-_COMPANIONS = {
-    "spectrum.csv": (CONVENTION_FILE, "truth.json"),
-    "foreground.csv": ("summary.json",),
-    "resolved.csv": (CONVENTION_FILE, "truth.json", "summary.json"),
-}
-"""For each table of `gbflow observe` and `gbflow threshold`, the files beside it that hold its problem."""
-_MOST_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -239,9 +221,9 @@ class Observation:
         """
         problem = problem or Problem()
         problem._require_space_detector("a table of the spectrum, in place of --free_spectrum,")
-        _check_origin(spectrum, problem)
+        check_origin(spectrum, problem)
         fit = FitOptions(fit_prior, min_confidence, progress)
-        _check_origin(resolved, problem)
+        check_origin(resolved, problem)
         return _with_catalogue(problem, read_spectrum(spectrum, problem), resolved, options, fit)
 
     @classmethod
@@ -284,7 +266,7 @@ class Observation:
         problem = problem or Problem()
         problem.detector._require_cartwheel("inference from a residual")
         fit = FitOptions(fit_prior, min_confidence, progress)
-        _check_origin(resolved, problem)
+        check_origin(resolved, problem)
         if sky == "population" and not problem.population.has_sky:
             raise InputError(f"the population {problem.population_name} has no sky; choose the sky 'free'")
         sky = sky or ("population" if problem.population.has_sky else "free")
@@ -333,7 +315,7 @@ class Observation:
         if (size := check_count(size, "frequencies")) > len(frequency):
             raise InputError(f"{path} has only {len(frequency)} frequencies, not {size}")
         problem = problem_for(frequency[:size], problem, path)
-        _check_origin(beside := Path(path, "resolved.csv"), problem)
+        check_origin(beside := Path(path, "resolved.csv"), problem)
         spectrum = FreeSpectrum.on(problem.grid, log10_rho, density[:size])
         sources = {"frequency": np.empty(0), "amplitude": np.empty(0)}
         if resolved or beside.is_file():
@@ -363,7 +345,7 @@ class Observation:
         names = {} if self.names is None else {"name": self.names}
         folder = Path(folder)
         with output_folder(folder, "observe", observation_files(self.problem), force, [CONVENTION_FILE]):
-            if origin := _origin(self.problem):
+            if origin := origin_of(self.problem):
                 write_json(folder / CONVENTION_FILE, {"problem": origin})
             write_table(folder / "resolved.csv", names | self.resolved)
             if self.free_spectrum:
@@ -375,7 +357,7 @@ class Observation:
 def observation_files(problem: Problem) -> list[str]:
     """Return the names of the files that `Observation.write` writes for this problem."""
     spectrum = CEFFYL_FILES if problem._is_pulsar_timing else ["spectrum.csv"]
-    return [*spectrum, "resolved.csv", *[CONVENTION_FILE] * bool(_origin(problem))]
+    return [*spectrum, "resolved.csv", *[CONVENTION_FILE] * bool(origin_of(problem))]
 
 
 def _check_single_sources(sources: ResolvedCatalogue, problem: Problem) -> None:
@@ -391,13 +373,6 @@ def _check_single_sources(sources: ResolvedCatalogue, problem: Problem) -> None:
             raise InputError(f"the source of amplitude {amplitude:.3g} at {frequency:.4g} Hz must {rule}")
 
 
-def _origin(problem: Problem) -> dict[str, Any]:
-    """Return the convention and the detector, which tables do not show, unless both are the default."""
-    if problem.convention == "paper" and problem.detector == Detector():
-        return {}
-    return {key: problem.to_dict()[key] for key in ("convention", "detector")}
-
-
 def _with_catalogue(
     problem: Problem, spectrum: tuple[Floats, Floats], table: Any, options: Any, fit: FitOptions
 ) -> Observation:
@@ -408,7 +383,7 @@ def _with_catalogue(
     catalogue, returned = read_resolved(table, problem, options or CatalogueOptions(), psd, fit)
     data = Observation(problem, psd + returned, sigma_dex, catalogue, catalogue.names, band=band)
     # The noise in the strain is what softens the threshold, so only a mock can have a sharp one.
-    if data.has_errors and not problem.limits("snr_scatter")[1] and not _is_sharp_mock(table):
+    if data.has_errors and not problem.limits("snr_scatter")[1] and not is_sharp_mock(table):
         too = "" if is_known(catalogue, SAMPLES).all() else " and the strains as exact"
         message = f"snr_scatter is 0, so the threshold is taken as sharp{too}"
         warnings.warn(f"{message}; a real fit needs a problem with snr_scatter 1", stacklevel=3)
@@ -418,34 +393,3 @@ def _with_catalogue(
     if n_outside := len(catalogue.frequency) - len(data.frequency):
         warnings.warn(f"left out {n_outside:,} binaries in bins that have no spectrum", stacklevel=3)
     return data
-
-
-def _problems_beside(table: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the name of each JSON file that gbflow wrote beside a table, and the problem that it holds."""
-    path = Path(table) if isinstance(table, str | os.PathLike) else Path()
-    finish_renames(path.parent)
-    for companion in _COMPANIONS.get(path.name, ()):
-        with suppress(ValueError, KeyError, TypeError, RecursionError, OSError):
-            yield companion, {**json.loads(read_text(path.with_name(companion), _MOST_BYTES))["problem"]}
-
-
-def _is_sharp_mock(table: Any) -> bool:
-    """Tell whether gbflow made this table with a sharp threshold."""
-    settings = [made.get("parameters") for _, made in _problems_beside(table)]
-    return any(isinstance(own, dict) and own.get("snr_scatter") == 0 for own in settings)
-
-
-def _check_origin(tables: Any, problem: Problem) -> None:
-    """Refuse any table that gbflow made in another convention, and warn of one made for another detector."""
-    for table in tables if isinstance(tables, list | tuple) else [tables]:
-        for companion, described in _problems_beside(table):
-            if (made := described.get("convention", "paper")) != problem.convention:
-                raise InputError(
-                    f"{table} was made in the {made} convention, as {companion} beside it says, but this "
-                    f"analysis is in the {problem.convention} one; change --emulator or --problem.convention"
-                )
-            if "detector" in described:
-                theirs, ours = ({"name": "lisa", **own["detector"]} for own in (described, problem.to_dict()))
-                for key, there, here in islice(differences(theirs, ours, "detector"), 1):
-                    message = f"the tables beside {companion} were made with {key} {there}, not {here}"
-                    warnings.warn(f"{message}; check --problem.detector", stacklevel=1)

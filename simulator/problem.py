@@ -106,15 +106,29 @@ class Problem:
             raise InputError("fixed_total does not apply to catalogues, black holes or several populations")
         self.fixed_total = fixed_total
         own = {p.name: p for p in self.population.parameters}
-        self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
+        given = self._set_parameters(own, {} if parameters is None else parameters)
+        settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
+        self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
+        self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
+        if is_new and defaults_of(population)[1] == "physical" and "snr_scatter" not in {*given, *own}:
+            warnings.warn(
+                f"{self.population_name} takes milky_way's grid and convention, but its threshold is sharp; "
+                "set the parameter snr_scatter to 1, as in milky_way, or to 0",
+                stacklevel=2,
+            )
+        if is_new and given:
+            self._prepare()
 
+    def _set_parameters(self, own: dict[str, Parameter], settings: Any) -> dict[str, Any]:
+        """Add to the population's `own` hyperparameters those that `settings` name, which it returns."""
+        self.parameters: dict[str, Parameter] = own | {p.name: own.get(p.name, p) for p in COMMON_PARAMETERS}
         known = [*self.parameters, *INTERACTION, *FIT, YEARS.name]
         # An array has no use for the common parameters, which keep their defaults and are shown nowhere.
         self._unused = self.parameters.keys() - own.keys() if self._is_pulsar_timing else set()
         if self._is_pulsar_timing:
             known = list(own)
             self.parameters |= {p.name: replace(p, domain=(p.fiducial,) * 2) for p in COMMON_PARAMETERS}
-        given = check_mapping({} if parameters is None else parameters, known, "parameter")
+        given = check_mapping(settings, known, "parameter")
         self._has_imperfect_fit = bool(given.keys() & set(FIT) - own.keys())
         if self._has_imperfect_fit:
             if self.population.is_mixture:
@@ -129,17 +143,7 @@ class Problem:
             if not isinstance(_setting(YEARS, given[YEARS.name]), Prior):
                 raise InputError("the parameter years takes only a prior; fix it as detector.years")
             self.parameters[YEARS.name] = replace(YEARS, fiducial=self.detector.years)
-        settings = {name: _setting(p, given.get(name)) for name, p in self.parameters.items()}
-        self.priors = {name: s for name, s in settings.items() if isinstance(s, Prior)}
-        self.fixed = {name: s for name, s in settings.items() if not isinstance(s, Prior)}
-        if is_new and defaults_of(population)[1] == "physical" and "snr_scatter" not in {*given, *own}:
-            warnings.warn(
-                f"{self.population_name} takes milky_way's grid and convention, but its threshold is sharp; "
-                "set the parameter snr_scatter to 1, as in milky_way, or to 0",
-                stacklevel=2,
-            )
-        if is_new and given:
-            self._prepare()
+        return given
 
     def _prepare(self) -> int:
         """Validate the population across these priors. Returns what its `check_at` does."""
