@@ -35,10 +35,8 @@ def test_the_tutorial_recovers_its_parameters(tmp_path, monkeypatch):
     for folder in ("configs", "examples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
-    block = re.search(
-        r"```sh\n(.*?)```", (ROOT / "docs/populations.md").read_text(encoding="utf-8"), re.DOTALL
-    )[1]
-    for line in block.replace("\\\n", "").splitlines():
+    page = (ROOT / "docs/populations.md").read_text(encoding="utf-8")
+    for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines():
         monkeypatch.setattr(user, "_NAMED", {})  # as in a new process
         assert main(shlex.split(line)[1:]) == 0, line
     summary = json.loads(Path("out/galaxy_run/summary.json").read_text())

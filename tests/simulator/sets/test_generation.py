@@ -267,8 +267,8 @@ def test_a_scheduler_that_goes_away_is_reported_and_a_rerun_finishes(large, path
     with pytest.raises(InputError, match="finished shards are kept"):
         write_training_set(path, **LARGE, scheduler=cluster.scheduler_address)
     closer.join()
-    write_training_set(path, **LARGE)
-    assert_identical(path, large)
+    assert 0 < written(path) < 13
+    assert_identical(made_by_command(path, LARGE["points"]), large)
 
 
 def test_a_set_larger_than_the_disk_is_refused_at_once(path):
