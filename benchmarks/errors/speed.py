@@ -4,6 +4,7 @@ usage: python -m benchmarks.errors.speed
 
 No galaxy of the prior resolves that many. So the larger catalogue joins those of ten galaxies, and the
 parameters that only the counts would set are fixed in both runs. The counts then misfit, as that run warns.
+Both use the analytic likelihood, because a chain does not converge so far out in the emulator's tails.
 """
 
 import json
@@ -20,13 +21,13 @@ from gbflow.simulator import Problem
 
 MOST_SECONDS, MOST_MB, LARGEST_SHIFT = 300, 4000, 0.2
 FIXED = "--problem.parameters.n_binaries=2.6e7", "--problem.parameters.separation_slope=-1.3"
+ANALYTIC = "--likelihood=analytic"
 
 
 def timed(folder: Path, label: str, *flags: str) -> tuple[float, float, bool]:
     tables = f"--spectrum={folder}/spectrum.csv", f"--resolved={folder}/resolved.csv"
-    seconds, peak = measure(
-        "infer", *tables, "--emulator=milky_way", f"--out={folder}/run", "--force", *flags
-    )
+    problem = "--problem.population=milky_way"
+    seconds, peak = measure("infer", *tables, problem, f"--out={folder}/run", "--force", *flags)
     summary = json.loads((folder / "run/summary.json").read_text())
     shift = summary["integration_check"]["largest"]
     print(f"{label}: {seconds:.0f} s, {peak:,.0f} MB, shift {shift:.3f} σ, converged: {summary['converged']}")
@@ -40,8 +41,8 @@ def main(folder: Path) -> int:
     one.write(folder / "one")
     replace(one, resolved=ten).write(folder / "ten")
     seconds, peak, is_sound = timed(folder / "one", f"{len(one.bins):,} binaries")
-    small = timed(folder / "one", "the same, with two parameters fixed", *FIXED)
-    large = timed(folder / "ten", f"{len(ten['frequency']):,} binaries", *FIXED)
+    small = timed(folder / "one", "the same, with two parameters fixed", ANALYTIC, *FIXED)
+    large = timed(folder / "ten", f"{len(ten['frequency']):,} binaries", ANALYTIC, *FIXED)
     growth = large[0] / small[0], large[1] / small[1]
     print(f"ten times the binaries take {growth[0]:.1f} times as long, and {growth[1]:.1f} times the memory")
     return int(not (seconds < MOST_SECONDS and peak < MOST_MB and is_sound and large[2] and max(growth) < 10))

@@ -79,6 +79,8 @@ KEPT_FRACTION = 0.85
 MOST_FITTED = 10_000
 PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
+SECONDS_BEFORE_EARLY_CHECK = 120
+"""A wrong model can keep a chain from converging for hours, so a run this long checks its fit at once."""
 _SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES, _REPLICAS, _EVIDENCE = range(8)
 """The stages of a run, each of which has random numbers of its own."""
 _CHECKED_DRAWS = 60
@@ -271,6 +273,7 @@ class _Run:
     def sample(self, chain: Chain, progress: bool) -> Chain:
         """Extend the chain until it meets the targets for ESS and R-hat, or reaches `max_steps`."""
         settings = self.settings
+        is_unchecked = self.checkpoint is not None
         with progress_bar("sampling", None, progress) as update:
             while (done := len(chain.samples)) < settings.max_steps:
                 # The diagnostics cost more as the chain grows, so they run less often.
@@ -278,6 +281,11 @@ class _Run:
                     update(done, f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
                     if chain.ess.min() >= settings.target_ess and chain.rhat.max() < settings.target_rhat:
                         break
+                    if is_unchecked and sum(chain.metadata["seconds"].values()) > SECONDS_BEFORE_EARLY_CHECK:
+                        is_unchecked = False
+                        for misfit in self.predict(chain).misfits:
+                            message = f"the chain may be slow because its model does not fit: {misfit}"
+                            warnings.warn(message, stacklevel=2)
                 chain = self._advance(chain, _SAMPLING, done, min(BLOCK_STEPS, settings.max_steps - done))
             update(len(chain.samples), f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
         return chain

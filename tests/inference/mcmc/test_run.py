@@ -124,6 +124,20 @@ def test_data_that_the_posterior_does_not_predict_draw_a_warning(chain_folder):
     assert "resolved binaries, but the catalogue has" in replace(chain, observation=many).warnings[0]
 
 
+@pytest.mark.parametrize("copies", [1, 4])
+def test_a_long_run_warns_of_a_misfit_before_it_ends(chain_folder, emulator, tmp_path, monkeypatch, copies):
+    data = Chain.load(chain_folder).observation
+    data = replace(data, resolved={name: np.tile(own, copies) for name, own in data.resolved.items()})
+    likelihood = Likelihood(data, emulator=emulator)
+    monkeypatch.setattr(run, "SECONDS_BEFORE_EARLY_CHECK", 0)
+    with pytest.warns(UserWarning) as caught:
+        chain = infer(likelihood, tmp_path, SHORT)
+    early = [str(own.message) for own in caught if "may be slow" in str(own.message)]
+    assert sum("resolved binaries, but the catalogue has" in own for own in early) == (copies > 1)
+    assert bool(early) == (copies > 1)
+    np.testing.assert_array_equal(chain.samples, run.sample_in_memory(likelihood, SHORT, 0).samples)
+
+
 def test_an_interruption_inside_the_likelihood_is_quiet_and_keeps_the_old_results(
     chain_folder, observation, tmp_path, capsys
 ):
