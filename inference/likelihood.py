@@ -308,9 +308,9 @@ class Likelihood:
     def _is_costly(self) -> bool:
         return any(term.is_costly for term in self._terms.present)
 
-    def _expanded(self, params: Hyperparameters) -> tuple["Likelihood", "Likelihood"]:
+    def _expanded(self, params: Hyperparameters, least_error: float) -> tuple["Likelihood", "Likelihood"]:
         """Fit polynomials at `params`. Returns a copy that uses the accurate ones, and one that uses all."""
-        fit = partial(Expansion.fit, problem=self.problem, params=params)
+        fit = partial(Expansion.fit, problem=self.problem, params=params, least_error=least_error)
         fitted = self._terms.map(lambda term: term if term.draws_galaxies else fit(term))
         accurate = fitted.map(lambda e: e.term if isinstance(e, Expansion) and e.error >= TOLERANCE else e)
         # A useless guide would lead the walkers astray, and the term of the bins can do without one.

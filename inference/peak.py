@@ -220,12 +220,13 @@ class Expansion(Term):
         self._names = [name for name in names if np.ptp(self._coordinate(name, params))]
 
     @classmethod
-    def fit(cls, term: Term, problem: Problem, params: Hyperparameters) -> Term:
+    def fit(cls, term: Term, problem: Problem, params: Hyperparameters, least_error: float = 0.0) -> Term:
         """Return the expansion of the lowest degree that is within `TOLERANCE`, or else the last one tried.
 
         It returns `term` if no polynomial can be fitted.
 
         `params` are sets of hyperparameters around the peak. The term is evaluated at as few as are needed.
+        If the expansion is known to be worse than its fit shows, `least_error` is a floor on its error.
         """
         expansion = cls(term, problem, params)
         values = np.empty(0)
@@ -247,6 +248,7 @@ class Expansion(Term):
             expansion.error = expansion._solve(select(params, slice(len(values))), values)
             if expansion.error < TOLERANCE:
                 break
+        expansion.error = max(expansion.error, least_error)
         return expansion if degrees else term
 
     def _coordinate(self, name: str, params: Hyperparameters) -> Floats:

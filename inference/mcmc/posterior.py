@@ -74,6 +74,7 @@ class Target:
         evaluations: A running count of the evaluations of the likelihood.
         expanded_at: The positions at which polynomials were fitted to the likelihood, if any were.
         guide: Any approximate ln L that guides the walkers, as a function of their positions.
+        least_error: A floor on the polynomials' error in ln L. It is 0 unless they have misled a chain.
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -88,7 +89,7 @@ class Target:
         self.expanded_at = np.empty((0, self.n_free))
         self._approximation = likelihood
         self.guide: Callable[[Floats], Floats] | None = None
-        self._guide_error = 0.0
+        self.least_error = self._guide_error = 0.0
         self._flexible = None
         if problem._has_splines:
             cost = partial(self._cost, np.empty(0), np.empty(0))
@@ -107,7 +108,8 @@ class Target:
             flexible.fit(positions)
             self.guide = lambda position: flexible.log_posterior(position)[0] - self.log_prior(position)
         elif len(positions):
-            self._approximation, rough = self.likelihood._expanded(self.hyperparameters(positions))
+            params = self.hyperparameters(positions)
+            self._approximation, rough = self.likelihood._expanded(params, self.least_error)
             if self.is_costly and not (rough._is_costly or self.optional or self.n_seeds):
                 self.guide = lambda position: rough(self.hyperparameters(position))
                 self._guide_error = max(e.error for e in rough._terms.present if isinstance(e, Expansion))

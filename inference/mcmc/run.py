@@ -20,6 +20,7 @@ from gbflow.simulator.io.outputs import PathLike
 from gbflow.simulator.io.tables import write_table
 from gbflow.simulator.populations.models.smoothed_tables import CatalogueSources
 from gbflow.simulator.problem import differences
+from gbflow.simulator.runtime.arrays import Floats
 from gbflow.simulator.runtime.errors import check_count, check_number
 from gbflow.simulator.runtime.jobs import progress_bar
 
@@ -27,8 +28,17 @@ from ..derived import louder_sources
 from ..diagnostics import posterior_predictive
 from ..diagnostics.approximation_checks import check_emulator, check_integration
 from ..likelihood import Likelihood
+from ..peak import USELESS
 from .binary_posteriors import binary_posteriors
-from .chain import BINARIES_FILE, CHAIN_FILE, CHECKPOINT_FILE, POPULATION_FILE, Chain, statistics
+from .chain import (
+    BINARIES_FILE,
+    CHAIN_FILE,
+    CHECKPOINT_FILE,
+    MOST_EXPANSION_ERROR,
+    POPULATION_FILE,
+    Chain,
+    statistics,
+)
 from .eryn_bridge import run_block, temperature_ladder
 from .evidence import log_evidence
 from .posterior import Target
@@ -81,7 +91,7 @@ PREDICTED_GALAXIES = 1000
 SECONDS_BETWEEN_CHECKPOINTS = 5
 SECONDS_BEFORE_EARLY_CHECK = 120
 """A wrong model can keep a chain from converging for hours, so a run this long checks its fit at once."""
-_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES, _REPLICAS, _EVIDENCE = range(8)
+_SEARCH, _WARMUP, _SAMPLING, _PREDICTION, _CHECK, _BINARIES, _REPLICAS, _EVIDENCE, _EXPANSION = range(9)
 """The stages of a run, each of which has random numbers of its own."""
 _CHECKED_DRAWS = 60
 
@@ -201,6 +211,7 @@ class _Run:
         self.likelihood = target.likelihood
         self.identity = {"likelihood": self.likelihood.describe(), "sampler": asdict(settings), "seed": seed}
         self._last_saved = -np.inf
+        self._expansion_offset = 0.0
 
     def _rng(self, stage: int, step: int = 0) -> np.random.Generator:
         return np.random.default_rng([self.seed, stage, step])
@@ -209,9 +220,13 @@ class _Run:
         """Search for the posterior, and return a chain with no samples whose walkers start there."""
         started = time.perf_counter()
         rng = self._rng(_SEARCH)
-        target = self.target
         with progress_bar("searching", None, progress) as update:
-            members = target.start(self.settings.search_generations, rng, update)
+            members = self.target.start(self.settings.search_generations, rng, update)
+        return self._empty_chain(members, rng, time.perf_counter() - started)
+
+    def _empty_chain(self, members: Floats, rng: np.random.Generator, seconds: float) -> Chain:
+        """Return a chain with no samples, whose walkers start at `members` after a search of `seconds`."""
+        target = self.target
         # With a guide there is one temperature, because each evaluation is costly.
         shape = 1 if target.guide else self.settings.temperatures, self.settings.walkers
         betas = temperature_ladder(target.n_free, shape[0])
@@ -229,7 +244,7 @@ class _Run:
             "warmed_up_steps": 0,
             "evaluations": target.evaluations,
             "acceptance": 0.0,
-            "seconds": {"search": time.perf_counter() - started, "warmup": 0.0, "sampling": 0.0},
+            "seconds": {"search": seconds, "warmup": 0.0, "sampling": 0.0},
         }
         empty = np.empty((0, shape[1], len(self.likelihood.problem.priors)))
         return Chain(self.likelihood.observation, empty, empty[..., 0], metadata, _sampler_state=state)
@@ -248,6 +263,7 @@ class _Run:
         for field, saved, now in differences(identity, self.identity):
             if field not in ("sampler.target_ess", "sampler.max_steps", "sampler.target_rhat"):
                 raise InputError(f"the saved run and this one disagree on {field}: {saved} against {now}")
+        self.target.least_error = chain.metadata.get("least_expansion_error", 0.0)
         self.target.expand(chain._sampler_state.get("expanded_at", np.empty(0)))
         # An older run may have been saved without a guide, and so with more temperatures.
         state = dict(chain._sampler_state)
@@ -288,7 +304,28 @@ class _Run:
                             warnings.warn(message, stacklevel=2)
                 chain = self._advance(chain, _SAMPLING, done, min(BLOCK_STEPS, settings.max_steps - done))
             update(len(chain.samples), f"ESS {chain.ess.min():.0f}, R-hat {chain.rhat.max():.3f}")
-        return chain
+        return self._check_expansion(chain, progress)
+
+    def _check_expansion(self, chain: Chain, progress: bool) -> Chain:
+        """Compare any polynomials with ln L at the samples. If they differ, sample again with them as guides.
+
+        In the tail of a skewed posterior, a polynomial can rise to a false peak that captures the walkers.
+        """
+        target = self.target
+        if not len(target.expanded_at) or chain.problem._has_splines:
+            return chain
+        rng = self._rng(_EXPANSION)
+        errors = target.expansion_errors(chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS)))
+        chain.metadata["expansion_error"], self._expansion_offset = float(errors.std()), float(errors.mean())
+        if errors.std() < MOST_EXPANSION_ERROR or target.least_error or target.optional or target.n_seeds:
+            return chain
+        chain.metadata["least_expansion_error"] = target.least_error = USELESS
+        target.expand(positions := target.expanded_at)
+        target.evaluations = chain.metadata["evaluations"]
+        members = (positions + positions.mean(axis=0)) / 2  # the fit covers about twice the posterior's width
+        again = self._empty_chain(members, rng, sum(chain.metadata["seconds"].values()))
+        again = replace(again, metadata=chain.metadata | again.metadata)
+        return self.sample(self.warm_up(again, progress), progress)
 
     def predict(self, chain: Chain) -> Chain:
         """Return the chain with its posterior predictive galaxies."""
@@ -329,11 +366,7 @@ class _Run:
             found["emulator_check"] = check_emulator(self.likelihood, chain.flat, rng, progress)
         found |= log_evidence(self.target, chain.samples, chain.log_likelihood, self._rng(_EVIDENCE))
         found["evidence_of"] = self.likelihood._data_described()
-        if len(self.target.expanded_at) and not chain.problem._has_splines:
-            params = chain.problem.unstack(rng.choice(chain.flat, _CHECKED_DRAWS))
-            errors = self.target.expansion_errors(params)
-            found["expansion_error"] = float(errors.std())
-            found["log_evidence"] = found["log_evidence"] and found["log_evidence"] + float(errors.mean())
+        found["log_evidence"] = found["log_evidence"] and found["log_evidence"] + self._expansion_offset
         if term := self.likelihood._term_with_errors:
             found["integration_check"] = check_integration(term, chain.flat, rng)
         return found

@@ -95,6 +95,25 @@ def test_an_inaccurate_polynomial_only_guides_the_chain(measured, run, monkeypat
     assert abs(factor["log_bayes_factor"]) < 4 * factor["log_bayes_factor_error"] + 0.03
 
 
+def test_a_chain_that_a_polynomial_misleads_is_run_again(measured, run, monkeypatch, tmp_path):
+    heights = run[1].marginals()["disk_height"]
+
+    class Luring(likelihoods.Expansion):
+        """It passes its own test, but is too high beyond one standard deviation of the disk's height."""
+
+        def __call__(self, params, galaxies=None):
+            return super().__call__(params) + 1.5 * (params["disk_height"] > heights.mean() + heights.std())
+
+    monkeypatch.setattr(likelihoods, "Expansion", Luring)
+    likelihood, settings = Likelihood(measured, "analytic"), SamplerSettings(8, warmup_steps=25, max_steps=25)
+    chain = infer(likelihood, tmp_path, settings, truth={"disk_height": 0.3})
+    assert chain.metadata["expansion_error"] == 0 and chain.metadata["truth"] == {"disk_height": 0.3}
+    longer = infer(likelihood, tmp_path, replace(settings, max_steps=30), resume=True)
+    np.testing.assert_array_equal(longer.samples[:25], chain.samples)
+    true = likelihood(longer.problem.unstack(longer.samples[-3:]))
+    np.testing.assert_allclose(longer.log_likelihood[-3:], true, rtol=0, atol=1e-3)
+
+
 def test_two_halves_of_a_population_have_the_likelihood_of_the_whole(observation):
     """A mixture sums its binaries in another way, which leaves out other constants."""
     halves = with_problem(observation, {"components": {"a": "toy", "b": "toy"}}, {})
